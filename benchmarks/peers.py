@@ -195,8 +195,11 @@ def dask_dataframe(files):
 def in_memory(files):
     import polars as pl
 
-    dummies = [(pl.col(key) == level).cast(float).alias(f"{key}{level}") for key, level in DUMMIES]
-    frame = polars_rows(files).select("zone", *DENSE, *dummies).collect()
+    frame = polars_rows(files).collect()
+    # A level that no row has would be a column of zeros, which a Cholesky solve cannot take.
+    present = [(key, level) for key, level in DUMMIES if (frame[key] == level).any()]
+    dummies = [(pl.col(key) == level).cast(float).alias(f"{key}{level}") for key, level in present]
+    frame = frame.select("zone", *DENSE, *dummies)
     return frame.drop("zone", "y").to_numpy(), frame["y"].to_numpy(), frame["zone"].to_numpy()
 
 
