@@ -15,6 +15,7 @@ from cvar_anchor_scale.kernel.machine import STRIP, Machine, Rule
 from cvar_anchor_scale.kernel.numbering import Numberings
 from cvar_anchor_scale.kernel.pieces import pieces_of
 from cvar_anchor_scale.kernel.state import Shape, State, new_block
+from cvar_anchor_scale.kernel.sums import WIDE
 from cvar_anchor_scale.spec.keys import crossed, ranked
 from cvar_anchor_scale.spec.spec import features_of_spec
 from cvar_anchor_scale.statistics import limits
@@ -115,7 +116,7 @@ class Accumulator:
         """A block should stay in cache, unless wide rows of many slots would then each come alone to their sums."""
         used, numbers = self._state.used, self._width + self._pieces.extras
         columns = self._width + sum(self._layout.sizes(used.levels)[self._levels :])
-        wanted = max(_BLOCK_NUMBERS // numbers, 2 * columns * used.slots * (columns > 32))
+        wanted = max(_BLOCK_NUMBERS // numbers, 2 * columns * used.slots * (columns > WIDE))
         wanted = min(wanted, _MOST_BLOCK_NUMBERS // numbers, self.rows + rows) + STRIP
         if wanted > 1.25 * self._block.capacity:
             self._flush()

@@ -8,7 +8,7 @@ from cvar_anchor_scale.kernel.compiler import Doubles, Indices, Integers, compil
 from cvar_anchor_scale.kernel.machine import STRIP, Machine, Rule, judge, output, run_strip
 from cvar_anchor_scale.kernel.numbering import CAPACITY, COUNT, TABLE_WORDS, number
 from cvar_anchor_scale.kernel.simd import as_integers, at
-from cvar_anchor_scale.kernel.sums import Block, Sums, add_block
+from cvar_anchor_scale.kernel.sums import Block, Sums, add_block, fetch_wide_row
 from cvar_anchor_scale.kernel.tiles import transpose
 
 DONE, NEEDS_ROOM, GAVE_UP = range(3)
@@ -61,6 +61,9 @@ def _append(machine: Machine, rule: Rule, keys: Keys, sums: Sums, block: Block, 
         keys.places[i] = block.capacity  # a spare row
     for k in range(used):
         keys.places[rule.used[k]] = waiting + k
+    for k in range(used):
+        fetch_wide_row(block.rows, waiting + k, width)
+        fetch_wide_row(block.extras, waiting + k, sums.pieces.extras)
     _to_rows(machine, 0, width, count, keys.places, block.rows)
     _to_rows(machine, width, sums.pieces.extras, count, keys.places, block.extras)
     first, levels = width + sums.pieces.extras, sums.triangle.keys

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,9 @@ from cvar_anchor_scale.kernel.sums import Block, Sums
 from cvar_anchor_scale.kernel.tiles import NARROW
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.statistics.moments import Moments, blocks_of, level_pairs
+
+# Threads meet new levels at about the same time. By taking turns, only one holds two copies of an array.
+_growing = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -125,18 +129,21 @@ class State:
         """How many numbers are in use."""
         return sum(map(math.prod, self._shapes(self.used).values()))
 
+    def _enlarged(self, name: str, shape: tuple[int, ...], old: Shape) -> Floats:
+        array = aligned_zeros(*shape)
+        parts = self._parts(name, self._arrays[name], old)
+        for target, part in zip(self._parts(name, array, self._room), parts, strict=True):
+            target[...] = part
+        return array
+
     def grow(self, needed: Shape) -> None:
         """Make room. The arrays are replaced one at a time, so that there are never two copies of all."""
         old, levels = self._room, tuple(map(_more, needed.levels, self._room.levels))
         self._room = Shape(_more(needed.strata, old.strata), _more(needed.slots, old.slots), levels)
         for name, shape in self._shapes(self._room).items():
             if shape != self._arrays[name].shape:
-                array = aligned_zeros(*shape)
-                for new, part in zip(
-                    self._parts(name, array, self._room), self._parts(name, self._arrays[name], old), strict=True
-                ):
-                    new[...] = part
-                self._arrays[name] = array
+                with _growing:
+                    self._arrays[name] = self._enlarged(name, shape, old)
         if self._room.strata > old.strata:
             self.slot_of = np.resize(self.slot_of, self._room.strata)
             self.seen = np.zeros(self._room.strata, np.uint32)

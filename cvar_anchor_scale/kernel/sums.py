@@ -26,6 +26,7 @@ from cvar_anchor_scale.kernel.tiles import (
 
 RUN_ROWS = 128  # that are centred and multiplied at a time
 MOST_COMBINATIONS = 4_096
+WIDE = 32  # with more columns, a block may outgrow the cache
 _GROWTH = 16.0
 _AHEAD = 4
 
@@ -224,6 +225,12 @@ def _add_products(sums: Sums, slot: int, block: Block, count: int) -> None:
             gram_tile(out, sums.pitch, at(block.weighted, 4 * i), right, width, count)
 
 
+def fetch_wide_row(rows: Doubles, row: int, width: int) -> None:
+    """Start to load a wide row. Such rows are worked on four columns at a time, an order that no processor foresees."""
+    for j in range(width // 8 + 1 if width > WIDE else 0):
+        prefetch(rows, row * width + 8 * j)
+
+
 def _fetch(sums: Sums, stratum: int) -> None:
     """Start to load a stratum's sums, which are seldom in the cache if there are many."""
     slot, width = sums.slot_of[stratum], sums.width
@@ -236,6 +243,20 @@ def _fetch(sums: Sums, stratum: int) -> None:
         prefetch(sums.scatter, slot * width * sums.pitch + 8 * j)
 
 
+def _fetch_levels(sums: Sums, stratum: int, block: Block, row: int) -> None:
+    """The same for what `_add_to_levels` will touch for one row."""
+    width, start, slot = sums.width, sums.triangle.level_start, sums.slot_of[stratum]
+    for b in range(sums.triangle.keys):
+        code = block.levels[b * block.capacity + row]
+        level_sum = at(sums.level_sum, (slot * sums.levels + start[b] + code) * width)
+        prefetch(level_sum, 0)
+        prefetch(level_sum, width - 1)
+        prefetch(sums.level_weight, stratum * sums.levels + start[b] + code)
+        pairs = at(sums.pairs, slot * sums.pair_count + sums.triangle.pair_start[b] + code * start[b])
+        for a in range(b):
+            prefetch(pairs, start[a] + block.levels[a * block.capacity + row])
+
+
 def add_block(sums: Sums, block: Block, size: int) -> None:
     """Add a block's rows, one stratum after another."""
     width, present, start, pending = sums.width, _sort(block, size), 0, 0
@@ -245,6 +266,7 @@ def add_block(sums: Sums, block: Block, size: int) -> None:
         slot, tally = sums.slot_of[stratum], at(sums.tally, stratum * TALLY_WORDS)
         if k + _AHEAD < present:
             _fetch(sums, block.present[k + _AHEAD])
+            _fetch_levels(sums, block.present[k + _AHEAD], block, block.order[block.ends[k + _AHEAD] - 1])
         grown = tally[WEIGHT] + (0 if sums.is_weighted else end - start)
         for i in range(start, end if sums.is_weighted else start):
             grown += block.weights[block.order[i]]
@@ -260,6 +282,8 @@ def add_block(sums: Sums, block: Block, size: int) -> None:
             shift = at(sums.shift, stratum * width)
             total = at(sums.total, stratum * width)
             low = at(sums.span, slot * 2 * width)
+            for i in range(run.size):
+                fetch_wide_row(block.rows, run.order[i], width)
             centre(run, shift, total, low, at(low, width), centred, weighted)
             if sums.triangle.keys:
                 _add_levels(sums, stratum, block, run, weighted, can_combine and run.size > 2)
