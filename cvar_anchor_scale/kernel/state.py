@@ -47,7 +47,7 @@ def new_block(capacity: int, width: int, keys: int, extras: int) -> Block:
         "combinations": capacity,
         "first_rows": sums.RUN_ROWS + 1,
         "levels": capacity * keys,
-        "order": capacity,
+        "order": capacity + sums.ROWS_AHEAD,
         "present": capacity + 1,
         "ends": capacity,
     }

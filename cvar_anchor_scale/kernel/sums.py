@@ -29,6 +29,7 @@ MOST_COMBINATIONS = 4_096
 WIDE = 32  # with more columns, a block may outgrow the cache
 _GROWTH = 16.0
 _AHEAD = 4
+ROWS_AHEAD = 6  # `order` has so many entries more, which name some row
 
 # The columns of `tally`, which has a row for each stratum.
 ROWS, WEIGHT, CENTRED_AT, SQUARE_WEIGHT, TALLY_WORDS = range(5)
@@ -189,6 +190,8 @@ def _add_levels(sums: Sums, stratum: int, block: Block, run: Run, weighted: Doub
         if by_combination:
             total = at(block.gathered, block.combinations[row] * (width + 4))
             weight, rows = total[width], total[width + 1]
+        else:
+            _fetch_levels(sums, block, run.order[k + ROWS_AHEAD])
         _add_to_levels(sums, stratum, block, row, total, weight, rows)
         if by_combination:
             clear(total, width + 4)
@@ -243,8 +246,9 @@ def _fetch(sums: Sums, stratum: int) -> None:
         prefetch(sums.scatter, slot * width * sums.pitch + 8 * j)
 
 
-def _fetch_levels(sums: Sums, stratum: int, block: Block, row: int) -> None:
+def _fetch_levels(sums: Sums, block: Block, row: int) -> None:
     """The same for what `_add_to_levels` will touch for one row."""
+    stratum = block.strata[row]
     width, start, slot = sums.width, sums.triangle.level_start, sums.slot_of[stratum]
     for b in range(sums.triangle.keys):
         code = block.levels[b * block.capacity + row]
@@ -266,7 +270,6 @@ def add_block(sums: Sums, block: Block, size: int) -> None:
         slot, tally = sums.slot_of[stratum], at(sums.tally, stratum * TALLY_WORDS)
         if k + _AHEAD < present:
             _fetch(sums, block.present[k + _AHEAD])
-            _fetch_levels(sums, block.present[k + _AHEAD], block, block.order[block.ends[k + _AHEAD] - 1])
         grown = tally[WEIGHT] + (0 if sums.is_weighted else end - start)
         for i in range(start, end if sums.is_weighted else start):
             grown += block.weights[block.order[i]]
