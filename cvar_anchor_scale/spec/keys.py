@@ -83,17 +83,29 @@ def label(key: object, present: Container[str]) -> str:
     return as_given if as_given in present else named
 
 
+def _natural_argsort(names: Sequence[str]) -> Ints:
+    """Sorting text is slow, so it is done only for names that are no numbers, or that share a value."""
+    values = np.array(
+        [float(name) if name.isascii() and (name.isdigit() or _NUMBER.fullmatch(name)) else np.nan for name in names]
+    )
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)  # NaNs count as one value
+    tied = np.flatnonzero(counts[places] > 1)
+    spelling = np.zeros(len(names), np.int64)
+    spelling[sorted(tied.tolist(), key=names.__getitem__)] = np.arange(len(tied))
+    return np.lexsort([spelling, values])
+
+
 def natural_order(names: Iterable[str]) -> list[str]:
     """Numbers by value, then text by code point."""
-    numbers: list[str] = []
-    words: list[str] = []
-    for name in sorted(names):
-        (numbers if name.isascii() and (name.isdigit() or _NUMBER.fullmatch(name)) else words).append(name)
-    return sorted(numbers, key=float) + words
+    listed = list(names)
+    return [listed[i] for i in _natural_argsort(listed).tolist()]
 
 
 def ranked(groups: Sequence[Sequence[str]]) -> tuple[list[str], list[Ints]]:
     """All names in natural order, and each group's names as places in that order."""
-    names = natural_order(set().union(*groups))
-    place = dict(zip(names, range(len(names)), strict=True))
-    return names, [np.fromiter(map(place.__getitem__, group), np.int64, len(group)) for group in groups]
+    code: dict[str, int] = {}
+    codes = [np.array([code.setdefault(name, len(code)) for name in group], np.int64) for group in groups]
+    names = list(code)
+    order = _natural_argsort(names)
+    place = np.argsort(order)
+    return [names[i] for i in order.tolist()], [place[own] for own in codes]

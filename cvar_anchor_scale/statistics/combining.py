@@ -46,6 +46,11 @@ class _Rows:
         else:
             target[np.ix_(index, *inner)] += values
 
+    def add_outer(self, target: Floats, left: Floats, right: Floats, *inner: Ints) -> None:
+        """Add the outer product of each row of `left` with that of `right`."""
+        products = (left.T @ right)[None] if len(self._targets) == 1 else left[:, :, None] * right[:, None, :]
+        self.add(target, products, *inner)
+
 
 def combine(parts: Sequence[Placed], slot: Ints, levels: Sequence[int]) -> Moments:
     """Merge strata exactly. `slot` gives the slot of each new stratum and `levels` the new level counts."""
@@ -92,6 +97,6 @@ def _recentre(out: Moments, part: Placed, block: slice) -> None:
     if not shift.any():
         return
     slots = _Rows(out.slot[strata])
-    slots.add(out.scatter, (old.weight[block, None] * shift)[:, :, None] * shift[:, None, :])
+    slots.add_outer(out.scatter, old.weight[block, None] * shift, shift)
     for target, weight, places in zip(out.level_sum, old.level_weight, part.levels, strict=True):
-        slots.add(target, weight[block, :, None] * shift[:, None, :], places)
+        slots.add_outer(target, weight[block], shift, places)
