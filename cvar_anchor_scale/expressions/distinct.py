@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Indices
 from cvar_anchor_scale.expressions.arithmetic import MICROSECONDS
+from cvar_anchor_scale.sources.arrays import encoded
 from cvar_anchor_scale.spec import tree, types
 from cvar_anchor_scale.spec.tree import Node
 from cvar_anchor_scale.tables import arrow_numbers, numpy_numbers, validity, with_values
@@ -69,12 +69,12 @@ class Distinct:
                 array = with_values(array, counts * self._grain, array.type)
         if self._repeats and not pa.types.is_nested(array.type):
             try:
-                encoded = pc.dictionary_encode(array, null_encoding="encode")
+                codes, values = encoded(array)
             except pa.ArrowNotImplementedError:
                 self._repeats = False
             else:
-                self._repeats = len(array) < _SAMPLE_ROWS or 2 * len(encoded.dictionary) < len(array)
-                return numpy_numbers(encoded.indices).view(np.uint32), encoded.dictionary
+                self._repeats = len(array) < _SAMPLE_ROWS or 2 * len(values) < len(array)
+                return codes, values
         return np.arange(len(array), dtype=np.uint32), array
 
     def _in_range(self, array: Any, counts: Any, start: int, stop: int) -> tuple[Indices, Any]:

@@ -105,6 +105,12 @@ def codes_of(batch: Any, name: str) -> tuple[Indices, Any] | None:
     return (codes, values) if codes.max(initial=0) < len(values) else None
 
 
+def encoded(array: Any) -> tuple[Indices, Any]:
+    """Each value's place among the distinct ones, and those, with null among them."""
+    result = pc.dictionary_encode(array, null_encoding="encode")
+    return numpy_numbers(result.indices).view(np.uint32), result.dictionary
+
+
 def coded(codes: Indices, values: Any) -> Any:
     """A dictionary array, for codes that are known to be in range."""
     if is_a.is_null(values.type):

@@ -111,7 +111,10 @@ class Converter:
             return arrays.coded(np.zeros(len(batch), np.uint32), self._converted(needed, array))
         if needed.use == "copy":
             return arrays.decoded(batch.column(needed.column))
-        if found := arrays.codes_of(batch, needed.column):
+        found = arrays.codes_of(batch, needed.column)
+        if not found and needed.use == "name":  # naming is slow, so it is done on the distinct cells
+            found = arrays.encoded(arrays.column_of(batch, needed.column))
+        if found:
             with suppress(CellError):  # in a value that no row has, or else the rows will show where
                 return arrays.coded(found[0], self._converted(needed, found[1]))
         return self._converted(needed, arrays.column_of(batch, needed.column))

@@ -99,9 +99,8 @@ class NameReader:
         return known
 
     def read(self, strings: Any) -> Any:
-        """Each cell's name. Only the distinct values are looked at."""
-        encoded = pc.dictionary_encode(strings)
-        known = self.learn(encoded.dictionary)
+        """Each cell's name."""
+        known = self.learn(strings)
         if self.is_folder:
             known = replace(known, has_values=True, has_words=True)
         elif self.reads_all:
@@ -110,7 +109,7 @@ class NameReader:
             raise SampleMisled
         if known._doubt and not known.has_words:  # among words, what is in doubt stays as it is written
             raise CellError.quoted_in(strings, known._doubt)
-        return known._names(encoded.dictionary).take(encoded.indices)
+        return known._names(strings)
 
     def _judgement(self) -> object:
         return self.has_words, self._decimal or ".", self.orders, self._doubt is None
