@@ -51,6 +51,16 @@ class Table:
         else:
             raise failures[0]
         self.compiler = Compiler(reduction.spec, warehouse.dialect, list(empty.columns) or None, empty.types, self.name)
+        if self.compiler.changes_case and warehouse.dialect.name == "postgres":
+            self._warn_of_locale()
+
+    def _warn_of_locale(self) -> None:
+        locale = self.warehouse.ask("SELECT datctype FROM pg_database WHERE datname = CURRENT_DATABASE()")
+        if locale.columns["datctype"][0] in ("C", "POSIX"):
+            warn(
+                f"The locale of {self.warehouse.name} is C, where lower, upper and ILIKE know only the letters A to Z, "
+                'unlike a scan of files. If the text has others, give its column COLLATE "und-x-icu" in --query.'
+            )
 
     def partitions(self) -> dict[str | None, tuple[list[Any], int]]:
         """The values that spell each partition, and its rows. None stands for the rows without one."""

@@ -15,6 +15,7 @@ from sqlglot import exp
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec.plan import Planner
 from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.tree import walk
 from cvar_anchor_scale.spec.types import Type
 from cvar_anchor_scale.warehouse.bases import spline_sql, wave_sql
 from cvar_anchor_scale.warehouse.columns import Columns, typed_plan
@@ -53,6 +54,8 @@ class Compiler:
         share = self._layers.share
         translator = Translator(dialect, Columns(dialect, stored or {}, spec.csv, self._layers.column), share)
         trees = dict(plan.values)
+        roots = [*trees.values(), *([plan.where[1]] if plan.where else [])]
+        self.changes_case = any(node.op in ("lower", "upper", "ilike") for node in walk(*roots))
         self._kept = plan.where and translator.value(plan.where[1], "boolean", plan.where[0].name)
         self._numbers = {t: share(translator.value(trees[t], "number", t.name), t.name) for t in self.shape.numbers}
         self._features = features_of_spec(spec)

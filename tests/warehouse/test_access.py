@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import time
+import warnings
 from dataclasses import replace
 
 import adbc_driver_postgresql.dbapi as adbc
@@ -95,7 +96,7 @@ def test_adbc_and_local_time(postgres, server):
     frame = rows().assign(t=lambda f: (f.a * 1e6).astype("datetime64[s]").dt.tz_localize("UTC").dt.as_unit("us"))
     own = spec(numeric={"h": "hour(timezone('America/New_York', t))"})
     postgres.load("Mixed", arrow(frame))
-    with adbc.connect(server.get_uri(), autocommit=True) as connection:
+    with adbc.connect(server.uri(), autocommit=True) as connection:
         assert_same(cas.scan(own, connection, table="Mixed"), cas.scan(own, frame))
 
 
@@ -111,10 +112,10 @@ def test_access_is_read_only_and_leaves_the_session_alone(postgres):
 def test_passwords_work_and_are_never_shown(postgres, server, cli, tmp_path, monkeypatch):
     postgres.load("t", arrow(rows()))
     postgres.connection.execute("CREATE ROLE reader LOGIN PASSWORD 'hunter2x'; GRANT SELECT ON t TO reader")
-    rules = server.pgdata / "pg_hba.conf"
+    rules = server.folder / "pg_hba.conf"
     rules.write_text("local all reader scram-sha-256\n" + rules.read_text())
     postgres.connection.execute("SELECT pg_reload_conf(), pg_sleep(0.3)")
-    host = server.get_uri().partition("?")[2]
+    host = server.uri().partition("?")[2]
     (tmp_path / "spec.toml").write_text('partition = "month"\n' + SPEC_TEXT)
     (tmp_path / "job.toml").write_text(
         'spec = "spec.toml"\noutput = "out"\nstore = "store"\n[train]\n'
@@ -149,7 +150,7 @@ def test_an_interrupt_cancels_the_query_and_a_lost_connection_is_exit_5(postgres
         "scan",
         "s.toml",
         "--connect",
-        server.get_uri(),
+        server.uri(),
         "--query",
         "SELECT t.* FROM t, pg_sleep(100)",
         "-o",
@@ -207,10 +208,10 @@ def test_the_store_tells_databases_with_the_same_table_apart(tmp_path, server, p
             assert mean_y(filled(connection, y + 10, "TEMPORARY")) == y + 10
     for y in (5, 6):
         postgres.connection.execute(f"CREATE DATABASE other_{y}")
-        with psycopg.connect(server.get_uri(f"other_{y}"), autocommit=True) as connection:
+        with psycopg.connect(server.uri(f"other_{y}"), autocommit=True) as connection:
             assert mean_y(filled(connection, y)) == y
             connection.execute("UPDATE same SET y = 0")
-            assert mean_y(server.get_uri(f"other_{y}")) == y
+            assert mean_y(server.uri(f"other_{y}")) == y
             connection.execute("CREATE SCHEMA second; SET search_path = second")
             assert mean_y(filled(connection, y + 10)) == y + 10
 
@@ -243,6 +244,23 @@ def test_engines_that_bill_by_bytes_see_the_table_once(duck, monkeypatch, weight
         assert (named.count("t"), named.count("cas_rows")) == (1, 1)
 
 
+def test_a_locale_without_accented_letters_is_named(postgres, server):
+    query = "SELECT y, word {} AS word FROM (VALUES (1, 'Ärger'), (2, 'ärger')) AS t (y, word)"
+    postgres.connection.execute("CREATE DATABASE plain TEMPLATE template0 LOCALE 'C'")
+
+    def scanned(database, environment, collation=""):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            own = cas.Spec(target="y", environment=environment)
+            statistics = cas.scan(own, server.uri(database), query=query.format(collation))
+        return len(statistics.environments), any("letters A to Z" in str(own.message) for own in caught)
+
+    assert scanned("postgres", "lower(word)") == (1, False)
+    assert scanned("plain", "word") == (2, False)
+    assert scanned("plain", "lower(word)") == scanned("plain", "word ILIKE 'ä%'") == (2, True)
+    assert scanned("plain", "lower(word)", 'COLLATE "und-x-icu"')[0] == 1
+
+
 def test_redshift_is_told_from_postgres(postgres, server, monkeypatch):
     import psycopg
 
@@ -253,11 +271,9 @@ def test_redshift_is_told_from_postgres(postgres, server, monkeypatch):
         "execute",
         lambda self, sql, *more, **options: sent.append(sql) or execute(self, sql, *more, **options),
     )
-    assert_same(
-        cas.scan(spec(), server.get_uri().replace("postgresql:", "redshift:"), table="t"), cas.scan(spec(), rows())
-    )
+    assert_same(cas.scan(spec(), server.uri().replace("postgresql:", "redshift:"), table="t"), cas.scan(spec(), rows()))
     monkeypatch.setattr(psycopg.ConnectionInfo, "server_version", 80002)
-    assert_same(cas.scan(spec(), server.get_uri(), table="t"), cas.scan(spec(), rows()))
+    assert_same(cas.scan(spec(), server.uri(), table="t"), cas.scan(spec(), rows()))
     assert not any("CLOCK_TIMESTAMP" in sql for sql in sent)
 
 
