@@ -18,9 +18,10 @@ demo: .venv-demo/installed
 test: .venv/installed
 	.venv/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-# Further engines, emulators and drivers. Spark needs Java 17 or later, and the report Chromium on the PATH.
+# Further engines, emulators and drivers, and the slow tests.
+# Spark needs Java 17 or later, and the report Chromium on the PATH.
 test-engines: .venv/installed-engines .venv-emulators/installed
-	.venv/bin/pytest -q -m engines -n 2 --dist loadfile
+	.venv/bin/pytest -q -m 'engines or slow' -n 2 --dist loadfile
 
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/pytest -q -n 2 tests/test_promises.py tests/test_sklearn.py tests/cli tests/selection/test_learn.py \

@@ -52,7 +52,14 @@ def run_shell(text, cli):
             subprocess.run(line, shell=True, check=True, env=os.environ | {"PATH": path}, timeout=120)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
+)
 def test_examples(page, demo, cli, tmp_path):
     shutil.copytree(demo, tmp_path / demo.name if page.name == "README.md" else tmp_path, dirs_exist_ok=True)
     for path in demo.glob("*/synthetic_*.parquet"):  # stand in for the README's downloads
@@ -93,6 +100,7 @@ def test_docstrings_give_arguments_returns_and_an_example():
             assert ("Returns:" in text) == (signature.return_annotation != "None"), name
 
 
+@pytest.mark.slow
 def test_docstring_examples(demo, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(demo, tmp_path, dirs_exist_ok=True)

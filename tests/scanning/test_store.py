@@ -104,6 +104,7 @@ def test_the_lock_dies_with_its_process(cli):
     assert cli("scan spec.toml rows.csv -o s.parquet --store store").code == 0
 
 
+@pytest.mark.slow
 def test_sigkill_at_twenty_seeded_moments(tmp_path):
     (tmp_path / "data").mkdir()
     (tmp_path / "spec.toml").write_text(SPEC_TEXT)

@@ -96,6 +96,7 @@ def simulated(random, environments):
     return cas.scan(spec(numeric={"a": "a"}, categorical={}), frame)
 
 
+@pytest.mark.slow
 def test_intervals_cover_near_their_nominal_rate():
     """80% intervals in 80 simulations: the count is 64, give or take 3.6, if they are right."""
     random = np.random.default_rng(0)
