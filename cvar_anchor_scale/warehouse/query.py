@@ -54,8 +54,7 @@ class Compiler:
         share = self._layers.share
         translator = Translator(dialect, Columns(dialect, stored or {}, spec.csv, self._layers.column), share)
         trees = dict(plan.values)
-        roots = [*trees.values(), *([plan.where[1]] if plan.where else [])]
-        self.changes_case = any(node.op in ("lower", "upper", "ilike") for node in walk(*roots))
+        self.changes_case = any(node.op in ("lower", "upper", "ilike") for node in walk(*plan.trees))
         self._kept = plan.where and translator.value(plan.where[1], "boolean", plan.where[0].name)
         self._numbers = {t: share(translator.value(trees[t], "number", t.name), t.name) for t in self.shape.numbers}
         self._features = features_of_spec(spec)
