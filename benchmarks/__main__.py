@@ -5,7 +5,19 @@ import re
 import warnings
 from pathlib import Path
 
-from benchmarks import batch, growth, learning, models, paper, pictures, scanning, shapes, solver, terms, warehouse
+from benchmarks import (
+    batch,
+    growth,
+    learning,
+    models,
+    paper,
+    pictures,
+    scanning,
+    shapes,
+    solver,
+    terms,
+    warehouse,
+)
 from benchmarks.data import FOLDER
 
 SECTIONS = {
@@ -47,7 +59,9 @@ def main():
             continue
         print(f"\n## {name}\n\n{text}", flush=True)
         for page in (Path(__file__).parent.parent / "docs").glob("*.md"):
-            parts = re.split(rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", page.read_text(), maxsplit=1)
+            parts = re.split(
+                rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", page.read_text(), maxsplit=1
+            )
             if len(parts) == 2:
                 page.write_text(f"{text}\n".join(parts))
 

@@ -21,7 +21,9 @@ def batch():
     months = [
         written(
             f"months/{i}.parquet",
-            lambda path, i=i: pq.write_table(pq.read_table(files[2 * i : 2 * i + 2]), path, compression="zstd"),
+            lambda path, i=i: pq.write_table(
+                pq.read_table(files[2 * i : 2 * i + 2]), path, compression="zstd"
+            ),
         )
         for i in range(25)
     ]
@@ -35,13 +37,23 @@ def batch():
     local, dask = map(middle, interleaved(ways, 3).values())
     agree(objective, our_objective())
     note("All 25 on local threads", local)
-    rows.append(("All 25 with `--dask local`, starting the cluster included", f"{dask.seconds:.1f}", ""))
+    rows.append(
+        ("All 25 with `--dask local`, starting the cluster included", f"{dask.seconds:.1f}", "")
+    )
     small = [
-        written(f"small/{i:04d}.parquet", lambda path, i=i: pq.write_table(trips(2_000, i), path)) for i in range(5_000)
+        written(f"small/{i:04d}.parquet", lambda path, i=i: pq.write_table(trips(2_000, i), path))
+        for i in range(5_000)
     ]
-    few, many = (note(f"{count:,} files of 2,000 rows", scan(small[:count])) for count in (500, 5_000))
+    few, many = (
+        note(f"{count:,} files of 2,000 rows", scan(small[:count])) for count in (500, 5_000)
+    )
     checks = targets(
-        ("Adding one file to 24, in % of the full scan", 100 * night.seconds / full.seconds, "≤", 15),
+        (
+            "Adding one file to 24, in % of the full scan",
+            100 * night.seconds / full.seconds,
+            "≤",
+            15,
+        ),
         ("Dask's time over local, 200 million rows", dask.seconds / local.seconds, "≤", 1.3),
         ("Time for 5,000 small files over 500", many.seconds / few.seconds, "≤", 10),
     )
@@ -57,14 +69,17 @@ def delta():
 
     files = deltalake.DeltaTable(folder := written("delta", write)).file_uris()
     # Files inside a table are refused, so the same bytes get names outside it.
-    links = [written(f"delta-files/{i}.parquet", partial(os.link, own)) for i, own in enumerate(files)]
+    links = [
+        written(f"delta-files/{i}.parquet", partial(os.link, own)) for i, own in enumerate(files)
+    ]
     ways = {"Its files alone": partial(scan, links), "The Delta table": partial(scan, [folder])}
     ways["Its files alone"]()
     objective = our_objective()
     plain, whole = map(middle, interleaved(ways, 5).values())
     agree(objective, our_objective())
     rows = [
-        (name, f"{run.seconds:.1f}", f"{run.megabytes:,.0f}") for name, run in zip(ways, (plain, whole), strict=True)
+        (name, f"{run.seconds:.1f}", f"{run.megabytes:,.0f}")
+        for name, run in zip(ways, (plain, whole), strict=True)
     ]
     checks = targets(("The table over its files", whole.seconds / plain.seconds, "≤", 1.2))
     return table(["100 million rows", "Seconds", "Peak MB"], rows) + "\n\n" + checks

@@ -17,7 +17,10 @@ SPEC = str(resources.files("cvar_anchor_scale.demo") / "taxi.toml")
 SAMPLES = Path(os.environ.get("CVAR_ANCHOR_DATA", Path(__file__).parents[2] / "shared/data"))
 HAS_SAMPLES = (SAMPLES / "yellow").is_dir()
 FILE_ROWS, MONTH_ROWS = 4_000_000, 7_000_000
-_TLC_LAYOUTS = {"gzip": {"compression_level": 6, "version": "1.0", "row_group_size": MONTH_ROWS}, "zstd": {}}
+_TLC_LAYOUTS = {
+    "gzip": {"compression_level": 6, "version": "1.0", "row_group_size": MONTH_ROWS},
+    "zstd": {},
+}
 
 
 def trips(rows, seed):
@@ -36,7 +39,10 @@ def written(name, write):
 
 
 def _taxi_file(i):
-    return written(f"taxi/{i:03d}.parquet", lambda path: pq.write_table(trips(FILE_ROWS, i), path, compression="zstd"))
+    return written(
+        f"taxi/{i:03d}.parquet",
+        lambda path: pq.write_table(trips(FILE_ROWS, i), path, compression="zstd"),
+    )
 
 
 def taxi_files(rows):
@@ -65,14 +71,20 @@ def tlc_month(i):
     random, real = np.random.default_rng(i), _real_trips()
     drawn = real.take(random.integers(len(real), size=MONTH_ROWS))
     hours = np.sort(random.integers(30 * 24, size=MONTH_ROWS))
-    pickup = (np.datetime64("2019-01") + i).astype("M8[s]") + 3600 * hours + random.integers(3600, size=MONTH_ROWS)
+    pickup = (
+        (np.datetime64("2019-01") + i).astype("M8[s]")
+        + 3600 * hours
+        + random.integers(3600, size=MONTH_ROWS)
+    )
     times = [own.astype("M8[us]") for own in (pickup, pickup + drawn["seconds"].to_numpy())]
     return pa.table([*times, *drawn.columns[1:]], names=COLUMNS)
 
 
 def _tlc_file(codec, i):
     options = {"compression": codec, "max_rows_per_page": 1 << 20} | _TLC_LAYOUTS[codec]
-    return written(f"{codec}/{i:02d}.parquet", lambda path: pq.write_table(tlc_month(i), path, **options))
+    return written(
+        f"{codec}/{i:02d}.parquet", lambda path: pq.write_table(tlc_month(i), path, **options)
+    )
 
 
 def tlc_files(codec, months=14):

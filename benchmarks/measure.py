@@ -37,7 +37,15 @@ class Timing(NamedTuple):
 def python(*arguments, **options):
     """Wall time and peak resident memory of a Python process, from start to exit."""
     with tempfile.NamedTemporaryFile("r") as figures:
-        command = [sys.executable, "-S", "-c", _LAUNCHER, figures.name, sys.executable, *map(str, arguments)]
+        command = [
+            sys.executable,
+            "-S",
+            "-c",
+            _LAUNCHER,
+            figures.name,
+            sys.executable,
+            *map(str, arguments),
+        ]
         done = subprocess.run(command, capture_output=True, text=True, **options)
         if done.returncode:
             raise RuntimeError(f"{arguments[:4]} failed:\n{done.stderr}")

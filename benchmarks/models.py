@@ -21,12 +21,17 @@ def selection(file):
         names = statistics.features
         squares = np.zeros(200)
         for held in chosen.rule["held_out"]:
-            others = cas.Spec(**spec | {"where": f"{spec['where']} AND PULocationID NOT IN ({', '.join(held)})"})
+            others = cas.Spec(
+                **spec | {"where": f"{spec['where']} AND PULocationID NOT IN ({', '.join(held)})"}
+            )
             models = cas.fit_grid(cas.scan(others, file), **grid)
             test = np.isin(zone, list(map(int, held)))
             own_x, own_y = x[test], y[test]
             squares += [
-                np.sum((own_y - own_x @ [m.coefficients[name] for name in names] - m.intercept) ** 2) for m in models
+                np.sum(
+                    (own_y - own_x @ [m.coefficients[name] for name in names] - m.intercept) ** 2
+                )
+                for m in models
             ]
         return squares / len(y)
 
@@ -45,20 +50,31 @@ def group_cvar(file, alpha=0.1):
 
     def parts(b):
         residual = y - x @ b
-        return 0, 0, np.bincount(zone, residual**2) / counts, lambda q: -2 * ((q / counts)[zone] * residual) @ x
+        return (
+            0,
+            0,
+            np.bincount(zone, residual**2) / counts,
+            lambda q: -2 * ((q / counts)[zone] * residual) @ x,
+        )
 
-    theirs, b = timed(lambda: annealed(parts, counts / len(y), alpha, np.linalg.solve(x.T @ x, x.T @ y)))
+    theirs, b = timed(
+        lambda: annealed(parts, counts / len(y), alpha, np.linalg.solve(x.T @ x, x.T @ y))
+    )
     return ours, theirs, agree(model.objective, cvar(parts(b)[2], counts / len(y), alpha), 1e-3)
 
 
 def models():
     files = taxi_files(100_000_000)
-    million = written("million.parquet", lambda path: pq.write_table(trips(1_000_000, 0), path, compression="zstd"))
+    million = written(
+        "million.parquet",
+        lambda path: pq.write_table(trips(1_000_000, 0), path, compression="zstd"),
+    )
     (selecting, refitting, chosen) = selection(files[0])
     (ours, theirs, error) = group_cvar(million)
     chosen.save(path := FOLDER / "model.json")
     small, large = (
-        command("predict", path, *some, "-o", OUTPUT, "--keep", "PULocationID") for some in (files[:3], files)
+        command("predict", path, *some, "-o", OUTPUT, "--keep", "PULocationID")
+        for some in (files[:3], files)
     )
     assert pq.read_metadata(OUTPUT).num_rows == 100_000_000
     rows = [
@@ -69,7 +85,11 @@ def models():
             "scores agree to 1e-6",
         ),
         ("Group CVaR on 1 million rows, scan included", f"{ours:.2f}", ""),
-        ("The same by softplus L-BFGS-B on the rows", f"{theirs:.1f}", f"objective {error:.0e} higher"),
+        (
+            "The same by softplus L-BFGS-B on the rows",
+            f"{theirs:.1f}",
+            f"objective {error:.0e} higher",
+        ),
         ("`predict`, 12 million rows", f"{small.seconds:.1f}", f"{small.megabytes:,.0f} MB"),
         ("`predict`, 100 million rows", f"{large.seconds:.1f}", f"{large.megabytes:,.0f} MB"),
     ]

@@ -37,11 +37,17 @@ PUBLISHED = {
 # What the text says of each table r[γ or group, α, shift].
 CLAIMS = {
     2: {
-        "At each γ, α = 0.1 has lower risk than α = 1 at δ = 0": lambda r: (r[:-1, 3, 0] < r[:-1, 0, 0]).all(),
+        "At each γ, α = 0.1 has lower risk than α = 1 at δ = 0": lambda r: (
+            r[:-1, 3, 0] < r[:-1, 0, 0]
+        ).all(),
         "… at least for γ up to 1": lambda r: (r[:3, 3, 0] < r[:3, 0, 0]).all(),
-        "At each γ, α = 0.1 has lower risk than α = 1 at δ = 4": lambda r: (r[:-1, 3, 2] < r[:-1, 0, 2]).all(),
+        "At each γ, α = 0.1 has lower risk than α = 1 at δ = 4": lambda r: (
+            r[:-1, 3, 2] < r[:-1, 0, 2]
+        ).all(),
         "… and higher risk at δ = 2": lambda r: (r[:-1, 3, 1] > r[:-1, 0, 1]).all(),
-        "At each γ, α = 0.05 has lower risk than α = 0.1 at δ = 4": lambda r: (r[:-1, 4, 2] < r[:-1, 3, 2]).all(),
+        "At each γ, α = 0.05 has lower risk than α = 0.1 at δ = 4": lambda r: (
+            r[:-1, 4, 2] < r[:-1, 3, 2]
+        ).all(),
         "… and higher risks at δ = 0 and 2": lambda r: (r[:-1, 4, :2] > r[:-1, 3, :2]).all(),
         "At α = 1, raising γ lowers the risks at δ = 0 and 2 and raises it at 4": lambda r: (
             np.diff(r[:-1, 0], axis=0) * [-1, -1, 1] >= 0
@@ -89,7 +95,8 @@ def risks(example, seed):
         cas.fit_grid(train, method="group-cvar", alpha=ALPHAS),
     )
     return np.reshape(
-        [own.risks for grid in grids for own in grid.evaluate(test)], (len(GAMMAS[example]) + 1, len(ALPHAS), -1)
+        [own.risks for grid in grids for own in grid.evaluate(test)],
+        (len(GAMMAS[example]) + 1, len(ALPHAS), -1),
     )
 
 
@@ -117,9 +124,23 @@ def example_1():
         )
         published = {1: 10, 0.1: 1}.get(model.alpha, "")
         rows.append(
-            (model.label, *(f"{risk:.3f}" for risk in model.evaluate(population).risks[::2]), needed, published)
+            (
+                model.label,
+                *(f"{risk:.3f}" for risk in model.evaluate(population).risks[::2]),
+                needed,
+                published,
+            )
         )
-    return table(["Model", "Risk, common", "Risk, rare", "γ that covers the rare shift at its α", "In the paper"], rows)
+    return table(
+        [
+            "Model",
+            "Risk, common",
+            "Risk, rare",
+            "γ that covers the rare shift at its α",
+            "In the paper",
+        ],
+        rows,
+    )
 
 
 def examples():
@@ -171,7 +192,9 @@ def taxi(cases):
     rows = []
     for name, sources in cases.items():
         train, test = (cas.scan(SPEC, source) for source in sources)
-        plain, anchor, tail = (cas.fit(train, gamma=g, alpha=a).evaluate(test) for g, a in ((1, 1), (16, 1), (1, 0.1)))
+        plain, anchor, tail = (
+            cas.fit(train, gamma=g, alpha=a).evaluate(test) for g, a in ((1, 1), (16, 1), (1, 0.1))
+        )
         cells = (f"{own.mean_risk:.4f} / {own.tail_risk:.4f}" for own in (plain, anchor, tail))
         rows.append(
             (
@@ -197,8 +220,14 @@ def taxi(cases):
 def taxi_samples():
     """None, which leaves the table as it is, where the public samples are absent."""
     cases = {
-        "Yellow samples, 2019 → April and May 2020": (SAMPLES / "yellow/*2019-*", SAMPLES / "yellow/*2020-*"),
-        "Green, March → April 2020": (SAMPLES / "green/*2020-03.csv.gz", SAMPLES / "green/*2020-04.csv.gz"),
+        "Yellow samples, 2019 → April and May 2020": (
+            SAMPLES / "yellow/*2019-*",
+            SAMPLES / "yellow/*2020-*",
+        ),
+        "Green, March → April 2020": (
+            SAMPLES / "green/*2020-03.csv.gz",
+            SAMPLES / "green/*2020-04.csv.gz",
+        ),
     }
     return taxi(cases) if HAS_SAMPLES else None
 
@@ -206,4 +235,12 @@ def taxi_samples():
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    print(taxi({"July 2019 → April 2020": [Path(sys.argv[1], f"yellow*{month}*") for month in ("2019-07", "2020-04")]}))
+    print(
+        taxi(
+            {
+                "July 2019 → April 2020": [
+                    Path(sys.argv[1], f"yellow*{month}*") for month in ("2019-07", "2020-04")
+                ]
+            }
+        )
+    )

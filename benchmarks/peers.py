@@ -19,7 +19,11 @@ COLUMNS = [
     "payment_type", "total_amount",
 ]  # fmt: skip
 DENSE = ["y", "d", "t", "dd", "tt", "dt", "p", "s1", "c1", "s2", "c2"]
-KEYS = {"weekday": range(1, 7), "rate": (2, 3, 4, 5, 6, 99), "payment": range(2, 5)}  # without their baselines
+KEYS = {
+    "weekday": range(1, 7),
+    "rate": (2, 3, 4, 5, 6, 99),
+    "payment": range(2, 5),
+}  # without their baselines
 DUMMIES = [(key, level) for key, levels in KEYS.items() for level in levels]
 
 
@@ -83,8 +87,12 @@ def duckdb_plain(files):
     """GROUP BY zone, with every sum of products over dummies."""
     dummies = {f"{key}{level}": f"({key} = {level})::DOUBLE" for key, level in DUMMIES}
     columns = ", ".join(f"{sql} AS {name}" for name, sql in dummies.items())
-    sql = f"SELECT {sums_sql([*DENSE, *dummies])} FROM (SELECT *, {columns} FROM rows) GROUP BY zone"
-    return anchor_objective(symmetric(duckdb_rows(files).sql(sql).fetchall(), 1 + len(DENSE) + len(dummies)))
+    sql = (
+        f"SELECT {sums_sql([*DENSE, *dummies])} FROM (SELECT *, {columns} FROM rows) GROUP BY zone"
+    )
+    return anchor_objective(
+        symmetric(duckdb_rows(files).sql(sql).fetchall(), 1 + len(DENSE) + len(dummies))
+    )
 
 
 def grouped_objective(result):
@@ -92,13 +100,17 @@ def grouped_objective(result):
     result = np.asarray(result, float)
     keys = dict(zip(KEYS, result[:, 1:4].T, strict=True))
     dummies = np.column_stack([keys[key] == level for key, level in DUMMIES])
-    return anchor_objective(from_groups(result[:, 0], dummies, symmetric(result[:, 4:], 1 + len(DENSE))))
+    return anchor_objective(
+        from_groups(result[:, 0], dummies, symmetric(result[:, 4:], 1 + len(DENSE)))
+    )
 
 
 def duckdb_grouped(files):
     """GROUP BY zone and the categoricals, with 77 sums."""
     sql = f"SELECT zone, {', '.join(KEYS)}, {sums_sql(DENSE)} FROM rows GROUP BY ALL"
-    return grouped_objective(np.column_stack(list(duckdb_rows(files).sql(sql).fetchnumpy().values())))
+    return grouped_objective(
+        np.column_stack(list(duckdb_rows(files).sql(sql).fetchnumpy().values()))
+    )
 
 
 def duckdb_wording(arguments):
@@ -111,10 +123,16 @@ def duckdb_wording(arguments):
     dense = {"y": spec["target"]} | spec["numeric"]
     for name, term in spec.get("periodic", {}).items():
         for wave, k in itertools.product(("sin", "cos"), range(1, term["harmonics"] + 1)):
-            dense[f"{name}_{wave}{k}"] = f"{wave}(({term['of']}) * {2 * np.pi * k / term['period']}::DOUBLE)"
+            dense[f"{name}_{wave}{k}"] = (
+                f"{wave}(({term['of']}) * {2 * np.pi * k / term['period']}::DOUBLE)"
+            )
     keys = {"zone": spec["environment"]} | spec["categorical"]
-    values = ", ".join(f"{sql} AS {name}" for name, sql in (spec.get("define", {}) | dense | keys).items())
-    complete = " AND ".join([*(f"isfinite({name})" for name in dense), *(f"{name} IS NOT NULL" for name in keys)])
+    values = ", ".join(
+        f"{sql} AS {name}" for name, sql in (spec.get("define", {}) | dense | keys).items()
+    )
+    complete = " AND ".join(
+        [*(f"isfinite({name})" for name in dense), *(f"{name} IS NOT NULL" for name in keys)]
+    )
     rows = f"SELECT {values} FROM read_parquet({files!r}) WHERE {spec['where']}"
     sql = f"SELECT {', '.join(keys)}, {sums_sql(dense)} FROM ({rows}) WHERE {complete} GROUP BY ALL"
     zones, *columns = duckdb.connect(config={"threads": THREADS}).sql(sql).fetchnumpy().values()
@@ -149,10 +167,13 @@ def polars_streaming(files):
     import polars as pl
 
     products = [
-        (pl.col(a) * pl.col(b)).sum().alias(f"{a}*{b}") for a, b in itertools.combinations_with_replacement(DENSE, 2)
+        (pl.col(a) * pl.col(b)).sum().alias(f"{a}*{b}")
+        for a, b in itertools.combinations_with_replacement(DENSE, 2)
     ]
     grouped = (
-        polars_rows(files).group_by("zone", *KEYS).agg(pl.len(), *(pl.col(name).sum() for name in DENSE), *products)
+        polars_rows(files)
+        .group_by("zone", *KEYS)
+        .agg(pl.len(), *(pl.col(name).sum() for name in DENSE), *products)
     )
     return grouped_objective(grouped.collect(engine="streaming").to_numpy())
 
@@ -167,16 +188,30 @@ def _zone_grams(frame):
     frame, t = frame.iloc[order], np.log(seconds.to_numpy()[order] / 60)
     d = np.log(frame.trip_distance.to_numpy())
     hour = frame.tpep_pickup_datetime.dt.hour.to_numpy()
-    waves = [wave(k * np.pi / 12 * np.arange(24))[hour] for k in (1, 2) for wave in (np.sin, np.cos)]
+    waves = [
+        wave(k * np.pi / 12 * np.arange(24))[hour] for k in (1, 2) for wave in (np.sin, np.cos)
+    ]
     keys = {
         "weekday": (frame.tpep_pickup_datetime.dt.dayofweek + 1) % 7,
         "rate": frame.RatecodeID,
         "payment": frame.payment_type,
     }
-    dense = [np.ones(len(d)), np.log(frame.total_amount), d, t, d * d, t * t, d * t, frame.passenger_count, *waves]
+    dense = [
+        np.ones(len(d)),
+        np.log(frame.total_amount),
+        d,
+        t,
+        d * d,
+        t * t,
+        d * t,
+        frame.passenger_count,
+        *waves,
+    ]
     z = np.array([*dense, *(keys[key].to_numpy() == level for key, level in DUMMIES)], float)
     zones, starts = np.unique(frame.PULocationID, return_index=True)
-    return pd.DataFrame([(block @ block.T).ravel() for block in np.split(z, starts[1:], axis=1)], index=zones)
+    return pd.DataFrame(
+        [(block @ block.T).ravel() for block in np.split(z, starts[1:], axis=1)], index=zones
+    )
 
 
 def dask_dataframe(files):
@@ -188,7 +223,9 @@ def dask_dataframe(files):
     size = 1 + len(DENSE) + len(DUMMIES)
     frame = dd.read_parquet(files, columns=COLUMNS, split_row_groups=True)
     with threadpool_limits(1):
-        parts = frame.map_partitions(_zone_grams, meta=pd.DataFrame(columns=range(size**2), dtype=float)).compute()
+        parts = frame.map_partitions(
+            _zone_grams, meta=pd.DataFrame(columns=range(size**2), dtype=float)
+        ).compute()
     return anchor_objective(parts.groupby(level=0).sum().to_numpy().reshape(-1, size, size))
 
 
@@ -242,9 +279,13 @@ def decompress_only(files):
     def decompress(file):
         metadata = pq.read_metadata(file)
         with pa.OSFile(file) as stream:
-            for group, i in itertools.product(range(metadata.num_row_groups), range(metadata.num_columns)):
+            for group, i in itertools.product(
+                range(metadata.num_row_groups), range(metadata.num_columns)
+            ):
                 chunk, rows = metadata.row_group(group).column(i), 0
-                column = PageColumn(stream.read_at, 1 << 18, chunk, pa.timestamp("us"), is_optional=True)
+                column = PageColumn(
+                    stream.read_at, 1 << 18, chunk, pa.timestamp("us"), is_optional=True
+                )
                 while rows < chunk.num_values:
                     column._left = 0
                     column._next_page()
@@ -267,7 +308,9 @@ def decode_duckdb(files):
 
     columns = ", ".join(f"last({name})" for name in COLUMNS)
     reader = "read_csv" if files[0].endswith(".csv") else "read_parquet"
-    duckdb.connect(config={"threads": THREADS}).sql(f"SELECT {columns} FROM {reader}({files!r})").fetchall()
+    duckdb.connect(config={"threads": THREADS}).sql(
+        f"SELECT {columns} FROM {reader}({files!r})"
+    ).fetchall()
 
 
 if __name__ == "__main__":

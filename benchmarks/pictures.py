@@ -29,7 +29,9 @@ def _robustness_set():
     figure, axes = canvas("Shift in x₁", "Shift in x₂", 5.2)
     for (gamma, alpha), colour in zip(((1, 1), (10, 1), (1, 0.1)), (GREY, *COLOURS), strict=False):
         needed = cas.coverage(population_1(), directions, alpha=alpha, intercept="none").gammas
-        axes.plot(*units.T * np.sqrt(gamma / needed), color=colour, label=f"γ = {gamma}, α = {alpha}")
+        axes.plot(
+            *units.T * np.sqrt(gamma / needed), color=colour, label=f"γ = {gamma}, α = {alpha}"
+        )
     axes.plot([1, -1], [0, 0], "o", color="black", label="Common shifts, 90%")
     axes.plot([0, 0], [3, -3], "*", color="black", markersize=11, label="Rare shifts, 10%")
     axes.set_aspect("equal")
@@ -51,7 +53,10 @@ def curves():
         return None
     text = re.search(r"(?s)```toml\n(.*?)```", (DOCS / "terms.md").read_text())[1]
     rows = []
-    for name, spec, smooth in (("The paper's features", SPEC, 0), ("This spec", tomllib.loads(text), 1e-4)):
+    for name, spec, smooth in (
+        ("The paper's features", SPEC, 0),
+        ("This spec", tomllib.loads(text), 1e-4),
+    ):
         train, test = (cas.scan(spec, SAMPLES / f"yellow/*{year}-*") for year in (2019, 2020))
         grid = cas.fit_grid(train, gamma=1, alpha=[1, 0.1], smooth=smooth)
         risks = (f"{own.mean_risk:.4f} / {own.tail_risk:.4f}" for own in grid.evaluate(test))

@@ -11,7 +11,17 @@ import pyarrow.parquet as pq
 import cvar_anchor_scale as cas
 from benchmarks import peers
 from benchmarks.data import HAS_SAMPLES, SPEC, taxi_files, tlc_files, trips, written
-from benchmarks.measure import OUTPUT, agree, command, interleaved, middle, python, scan, table, targets
+from benchmarks.measure import (
+    OUTPUT,
+    agree,
+    command,
+    interleaved,
+    middle,
+    python,
+    scan,
+    table,
+    targets,
+)
 
 STREAMING = {
     "duckdb_plain": "DuckDB, all sums of products over dummies",
@@ -39,22 +49,36 @@ def against_peers():
     runs = {}
     for codec in ("gzip", "zstd"):
         scan(files := tlc_files(codec))  # fills the page cache and the compile cache
-        quick = {"ours": partial(scan, files)} | {name: partial(peer, name, files) for name in LIMITS}
+        quick = {"ours": partial(scan, files)} | {
+            name: partial(peer, name, files) for name in LIMITS
+        }
         runs[codec] = {name: middle(own) for name, own in interleaved(quick, 3).items()}
         runs[codec]["one"], objective = scan(files, "--threads", 1), our_objective()
         for name in STREAMING:
             runs[codec][name] = peer(name, files)
             agree(objective, json.loads(runs[codec][name].out))
     labels = {"ours": "**cvar-anchor scan**", "one": "The same on one thread"} | STREAMING | LIMITS
-    gzip, zstd = ({name: run.seconds / own["ours"].seconds for name, run in own.items()} for own in runs.values())
+    gzip, zstd = (
+        {name: run.seconds / own["ours"].seconds for name, run in own.items()}
+        for own in runs.values()
+    )
     rows = [
-        (label, *(f"{own[name].seconds:.1f}" for own in runs.values()), f"{runs['gzip'][name].megabytes:,.0f}")
+        (
+            label,
+            *(f"{own[name].seconds:.1f}" for own in runs.values()),
+            f"{runs['gzip'][name].megabytes:,.0f}",
+        )
         for name, label in labels.items()
     ]
     checks = targets(
         ("Time over DuckDB's decoding, gzip", 1 / gzip["decode_duckdb"], "≤", 1.1),
         ("Time over DuckDB's decoding, zstd", 1 / zstd["decode_duckdb"], "≤", 1.5),
-        ("Time over decompression alone, gzip (long-term goal)", 1 / gzip["decompress_only"], "≤", 1.5),
+        (
+            "Time over decompression alone, gzip (long-term goal)",
+            1 / gzip["decompress_only"],
+            "≤",
+            1.5,
+        ),
         ("Times as fast as plain DuckDB, gzip", gzip["duckdb_plain"], "≥", 10),
         ("Times as fast as the best peer, gzip", min(gzip[name] for name in STREAMING), "≥", 4),
         ("Times as fast as the best peer, zstd", min(zstd[name] for name in STREAMING), "≥", 4),
@@ -65,14 +89,29 @@ def against_peers():
 
 
 def in_memory():
-    million = [written("million.parquet", lambda path: pq.write_table(trips(1_000_000, 0), path, compression="zstd"))]
+    million = [
+        written(
+            "million.parquet",
+            lambda path: pq.write_table(trips(1_000_000, 0), path, compression="zstd"),
+        )
+    ]
     rows = []
-    for name, count, files in (("scikit_learn", 24, taxi_files(24_000_000)), ("ivmodels", 1, million)):
+    for name, count, files in (
+        ("scikit_learn", 24, taxi_files(24_000_000)),
+        ("ivmodels", 1, million),
+    ):
         own, run = scan(files), peer(name, files)
         agree(our_objective(), json.loads(run.out))
-        figures = (f"{run.seconds:.1f}", f"{run.megabytes:,.0f}", f"{own.seconds:.1f}", f"{own.megabytes:,.0f}")
+        figures = (
+            f"{run.seconds:.1f}",
+            f"{run.megabytes:,.0f}",
+            f"{own.seconds:.1f}",
+            f"{own.megabytes:,.0f}",
+        )
         rows.append((name.replace("_", "-"), count, *figures))
-    return table(["In memory", "Million rows", "Seconds", "Peak MB", "Our seconds", "Our peak MB"], rows)
+    return table(
+        ["In memory", "Million rows", "Seconds", "Peak MB", "Our seconds", "Our peak MB"], rows
+    )
 
 
 def wordings():
@@ -86,7 +125,10 @@ def wordings():
         agree(our_objective(), json.loads((theirs := peer("duckdb_wording", [spec, *files])).out))
         rows.append((f"`{spec.name}`", f"{seconds[spec]:.1f}", f"{theirs.seconds:.1f}"))
     checks = targets(
-        *((f"`{spec.name}` over the taxi spec", seconds[spec] / seconds[SPEC], "≤", 1.3) for spec in specs)
+        *(
+            (f"`{spec.name}` over the taxi spec", seconds[spec] / seconds[SPEC], "≤", 1.3)
+            for spec in specs
+        )
     )
     return f"{table(['Spec', 'Seconds', 'DuckDB, grouped'], rows)}\n\n{checks}"
 
@@ -94,7 +136,10 @@ def wordings():
 def billion():
     """The 14 gzip files again and again, through links in folders that make them different rows."""
     files = tlc_files("gzip")
-    links = [written(f"again/copy={i}/a.parquet", lambda path, i=i: path.symlink_to(files[i % 14])) for i in range(143)]
+    links = [
+        written(f"again/copy={i}/a.parquet", lambda path, i=i: path.symlink_to(files[i % 14]))
+        for i in range(143)
+    ]
     small, large = scan(files), scan(links)
     assert cas.Statistics.load(OUTPUT).rows["read"] == 1_001_000_000
     rows = [
@@ -102,7 +147,11 @@ def billion():
         for n, run in ((98, small), (1_001, large))
     ]
     checks = targets(("Peak MB at a billion rows", large.megabytes, "≤", 1000))
-    return table(["Million rows", "Seconds", "Million rows a second", "Peak MB"], rows) + "\n\n" + checks
+    return (
+        table(["Million rows", "Seconds", "Million rows a second", "Peak MB"], rows)
+        + "\n\n"
+        + checks
+    )
 
 
 def start_up():

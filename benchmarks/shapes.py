@@ -12,7 +12,9 @@ from benchmarks.data import FOLDER, SPEC, taxi_files, trips, written
 from benchmarks.measure import first_release, interleaved, middle, scan, table, targets
 from benchmarks.scanning import peer
 
-WIDE = 'target = "x200"\nenvironment = "zone"\n[numeric]\n' + "".join(f'x{i} = "x{i}"\n' for i in range(200))
+WIDE = 'target = "x200"\nenvironment = "zone"\n[numeric]\n' + "".join(
+    f'x{i} = "x{i}"\n' for i in range(200)
+)
 
 
 CONTINUOUS = """target = "ln(y + 1)"
@@ -31,13 +33,17 @@ u = "CASE WHEN c > d THEN c - d ELSE 0 END"
 def wide_table(rows, seed):
     random = np.random.default_rng(seed)
     return pa.table(
-        {f"x{i}": random.normal(size=rows).round(2) for i in range(201)} | {"zone": random.integers(0, 262, rows)}
+        {f"x{i}": random.normal(size=rows).round(2) for i in range(201)}
+        | {"zone": random.integers(0, 262, rows)}
     )
 
 
 def wide_files(count):
     return [
-        written(f"wide/{i}.parquet", lambda path, i=i: pq.write_table(wide_table(200_000, i), path, compression="zstd"))
+        written(
+            f"wide/{i}.parquet",
+            lambda path, i=i: pq.write_table(wide_table(200_000, i), path, compression="zstd"),
+        )
         for i in range(count)
     ]
 
@@ -64,7 +70,9 @@ def one_row_group(count):
 def one_csv(count):
     def write(path):
         own = pq.read_table(taxi_files(4_000_000 * count)).slice(0, 2_000_000 * count)
-        in_seconds = pa.schema([f.with_type(pa.timestamp("s")) if "time" in f.name else f for f in own.schema])
+        in_seconds = pa.schema(
+            [f.with_type(pa.timestamp("s")) if "time" in f.name else f for f in own.schema]
+        )
         pyarrow.csv.write_csv(own.cast(in_seconds), path)
 
     return [written(f"trips-{count}.csv", write)]
@@ -76,14 +84,19 @@ def continuous_files(count):
         columns = {name: random.lognormal(size=4_000_000) for name in "abcdy"}
         pq.write_table(pa.table(columns | {"zone": random.integers(0, 262, 4_000_000)}), path)
 
-    return [written(f"continuous/{i}.parquet", lambda path, i=i: write(path, i)) for i in range(count)]
+    return [
+        written(f"continuous/{i}.parquet", lambda path, i=i: write(path, i)) for i in range(count)
+    ]
 
 
 def shapes():
     taxi = Path(SPEC).read_text()
 
     def environments(count):
-        return taxi.replace('environment = "PULocationID"', f'environment = "epoch_us(dropoff) // 1000000 % {count}"')
+        return taxi.replace(
+            'environment = "PULocationID"',
+            f'environment = "epoch_us(dropoff) // 1000000 % {count}"',
+        )
 
     def levels(count):
         return f'{taxi}slot = "epoch_us(dropoff) // 1000000 % {count}"\n'
@@ -112,13 +125,17 @@ def shapes():
         for file in files(10):  # or whoever goes first would pay for filling the page cache
             Path(file).read_bytes()
         ours = partial(scan, files(10), *options, spec=path)
-        large, old = map(middle, interleaved({"ours": ours, "old": partial(ours, **first_release())}, 3).values())
+        large, old = map(
+            middle, interleaved({"ours": ours, "old": partial(ours, **first_release())}, 3).values()
+        )
         small = scan(files(1), *options, spec=path)
         gains[name], peaks[name] = old.seconds / large.seconds, large.megabytes
         million = int(small.out.split()[1].replace(",", "")) / 1e6
         seconds = f"{small.seconds:.1f} → {large.seconds:.1f}"
         megabytes = f"{small.megabytes:,.0f} → {large.megabytes:,.0f}"
-        rows.append((name, f"{million:g} → {10 * million:g}", seconds, megabytes, f"{gains[name]:.1f}"))
+        rows.append(
+            (name, f"{million:g} → {10 * million:g}", seconds, megabytes, f"{gains[name]:.1f}")
+        )
     ways = [partial(scan, one_csv(10)), partial(peer, "decode_duckdb", one_csv(10))]
     ours, theirs = (middle(own).seconds for own in interleaved(dict(enumerate(ways)), 3).values())
     checks = targets(
@@ -127,4 +144,8 @@ def shapes():
         ("Peak MB with 100,000 environments", peaks["100,000 environments"], "≤", 1000),
         ("The CSV file's time over DuckDB's `read_csv`", ours / theirs, "≤", 1.5),
     )
-    return table(["Shape", "Million rows", "Seconds", "Peak MB", "Gain over the first release"], rows) + "\n\n" + checks
+    return (
+        table(["Shape", "Million rows", "Seconds", "Peak MB", "Gain over the first release"], rows)
+        + "\n\n"
+        + checks
+    )

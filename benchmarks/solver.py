@@ -41,7 +41,9 @@ def annealed(smooth_and_terms, weights, alpha, start):
     size = weights @ smooth_and_terms(start)[2]
     point = np.append(start, size)
     for width in size * 10.0 ** -np.arange(6):
-        point = minimize(objective, point, (width,), "L-BFGS-B", jac=True, options={"ftol": 1e-12, "gtol": 1e-8}).x
+        point = minimize(
+            objective, point, (width,), "L-BFGS-B", jac=True, options={"ftol": 1e-12, "gtol": 1e-8}
+        ).x
     return point[:-1]
 
 
@@ -75,7 +77,9 @@ class Arrays:
         level = cp.Parameter(nonneg=True)
         scale = cp.Parameter(nonneg=True)
         excess = self.weights @ cp.pos(cp.square(self.mean_y - self.mean_x @ b) - t)
-        problem = cp.Problem(cp.Minimize(cp.sum_squares(self.root_y - self.root_x @ b) + level * t + scale * excess))
+        problem = cp.Problem(
+            cp.Minimize(cp.sum_squares(self.root_y - self.root_x @ b) + level * t + scale * excess)
+        )
         for gamma, alpha in settings:
             level.value, scale.value = gamma, gamma / alpha
             problem.solve(cp.CLARABEL)
@@ -96,7 +100,8 @@ class Arrays:
 
             root = np.sqrt(gamma * self.weights)
             start = np.linalg.lstsq(
-                np.vstack([self.root_x, root[:, None] * self.mean_x]), np.append(self.root_y, root * self.mean_y)
+                np.vstack([self.root_x, root[:, None] * self.mean_x]),
+                np.append(self.root_y, root * self.mean_y),
             )[0]
             yield annealed(parts, self.weights, alpha, start)
 
@@ -109,7 +114,14 @@ def against_peers():
     seconds, models = timed(lambda: cas.fit_grid(statistics, **grid), 5)
     ours = seconds / len(models)
     cold = timed(lambda: cas.fit(statistics, gamma=4, alpha=0.1), 9)[0]
-    rows = [("**fit_grid**", len(models), f"{1e3 * ours:.2f}", f"largest gap {max(model.gap for model in models):.0e}")]
+    rows = [
+        (
+            "**fit_grid**",
+            len(models),
+            f"{1e3 * ours:.2f}",
+            f"largest gap {max(model.gap for model in models):.0e}",
+        )
+    ]
     rows.append(("`fit`, from cold", 1, f"{1e3 * cold:.1f}", ""))
     ratios = []
     for name, solver, some in (
@@ -119,7 +131,10 @@ def against_peers():
         settings = [(model.gamma, model.alpha) for model in some]
         with threadpool_limits(1):
             seconds, points = timed(lambda solver=solver, settings=settings: list(solver(settings)))
-        errors = [arrays.objective(b, m.gamma, m.alpha) / m.objective - 1 for b, m in zip(points, some, strict=True)]
+        errors = [
+            arrays.objective(b, m.gamma, m.alpha) / m.objective - 1
+            for b, m in zip(points, some, strict=True)
+        ]
         assert min(errors) > -1e-9, "a peer found a lower objective than a certified fit"
         rows.append(
             (
@@ -132,7 +147,9 @@ def against_peers():
         ratios.append(seconds / len(some) / ours)
     statistics.save(OUTPUT)
     axes = [",".join(map(str, own)) for own in (grid["gamma"], np.geomspace(0.01, 0.9, 40))]
-    whole = middle([command("fit", OUTPUT, "--gamma", axes[0], "--alpha", axes[1], "--json") for _ in range(5)]).seconds
+    whole = middle(
+        [command("fit", OUTPUT, "--gamma", axes[0], "--alpha", axes[1], "--json") for _ in range(5)]
+    ).seconds
     rows.insert(2, ("`cvar-anchor fit --json`, the whole process", 2000, f"{whole / 2:.2f}", ""))
     with threadpool_limits(1):
         their_cold = timed(lambda: list(arrays.with_cvxpy([(4, 0.1)])), 9)[0]
@@ -156,12 +173,17 @@ def many_environments():
     for count in (1_000, 10_000, 100_000, 1_000_000):
         random, names = np.random.default_rng(0), [f"x{i}" for i in range(24)]
         env = np.arange(3 * count) % count
-        columns = {name: random.standard_t(4, count)[env] + random.normal(size=len(env)) for name in [*names, "y"]}
+        columns = {
+            name: random.standard_t(4, count)[env] + random.normal(size=len(env))
+            for name in [*names, "y"]
+        }
         columns["y"] += sum(columns[name] for name in names)
         spec = cas.Spec(target="y", environment="env", numeric=dict(zip(names, names, strict=True)))
         statistics = cas.scan(spec, columns | {"env": env}, pooled=True)
         one = timed(lambda own=statistics: cas.fit(own, gamma=4, alpha=0.1))[0]
-        seconds, models = timed(lambda own=statistics: cas.fit_grid(own, gamma=[1, 2, 4, 8, 16], alpha=[0.1, 0.01]))
+        seconds, models = timed(
+            lambda own=statistics: cas.fit_grid(own, gamma=[1, 2, 4, 8, 16], alpha=[0.1, 0.01])
+        )
         rows.append(
             (
                 f"{count:,}",
@@ -172,5 +194,12 @@ def many_environments():
             )
         )
     return table(
-        ["Environments", "Seconds, one fit", "Seconds a fit, grid of 10", "µs an environment", "Largest gap"], rows
+        [
+            "Environments",
+            "Seconds, one fit",
+            "Seconds a fit, grid of 10",
+            "µs an environment",
+            "Largest gap",
+        ],
+        rows,
     )

@@ -7,7 +7,18 @@ from functools import partial
 import numpy as np
 
 from benchmarks.data import FOLDER, tlc_files, written
-from benchmarks.measure import OUTPUT, agree, command, interleaved, middle, python, scan, table, targets, timed
+from benchmarks.measure import (
+    OUTPUT,
+    agree,
+    command,
+    interleaved,
+    middle,
+    python,
+    scan,
+    table,
+    targets,
+    timed,
+)
 
 HEAD = """target = "ln(total_amount)"
 environment = "PULocationID"
@@ -53,7 +64,10 @@ def splines():
     runs = {name: middle(own) for name, own in interleaved(ways, 3).items()}
     columns = {name: len(json.loads(run.out)["features"]) for name, run in runs.items()}
     taxi, narrow, wide = runs.values()
-    rows = [(name, columns[name], f"{run.seconds:.1f}", f"{run.megabytes:,.0f}") for name, run in runs.items()]
+    rows = [
+        (name, columns[name], f"{run.seconds:.1f}", f"{run.megabytes:,.0f}")
+        for name, run in runs.items()
+    ]
     checks = targets(
         ("The second over the taxi spec", narrow.seconds / taxi.seconds, "≤", 2),
         ("The third over the taxi spec", wide.seconds / taxi.seconds, "≤", 10),
@@ -71,7 +85,13 @@ def _level_rows(count):
     env = random.integers(0, 100, rows)
     kind = random.integers(0, 15, rows)
     a, b = random.normal(size=(2, 100))[:, env] + random.normal(size=(2, rows))
-    y = a - b + random.normal(size=count)[level] + random.standard_t(3, 100)[env] + random.normal(size=rows)
+    y = (
+        a
+        - b
+        + random.normal(size=count)[level]
+        + random.standard_t(3, 100)[env]
+        + random.normal(size=rows)
+    )
     columns = {"y": y, "a": a, "b": b, "id": level, "kind": kind, "env": env}
     return written(f"levels-{count}.parquet", lambda path: pq.write_table(pa.table(columns), path))
 
@@ -88,7 +108,10 @@ def _peer(name, path):
     from glum import GeneralizedLinearRegressor
 
     x = frame[["a", "b", "id", "kind"]]
-    return np.mean((frame.y - GeneralizedLinearRegressor(alpha=0, drop_first=True).fit(x, frame.y).predict(x)) ** 2)
+    return np.mean(
+        (frame.y - GeneralizedLinearRegressor(alpha=0, drop_first=True).fit(x, frame.y).predict(x))
+        ** 2
+    )
 
 
 def many_levels():
@@ -97,14 +120,27 @@ def many_levels():
     for count in (20_000, 4_000):
         scanned = scan([path := _level_rows(count)], spec=spec)
         fits[count] = middle([command("fit", OUTPUT, "--json") for _ in range(3)])
-        rows += [(f"`scan`, {count:,} levels", scanned), (f"`fit` of six settings, {count:,} levels", fits[count])]
+        rows += [
+            (f"`scan`, {count:,} levels", scanned),
+            (f"`fit` of six settings, {count:,} levels", fits[count]),
+        ]
     for name in ("glum", "pyfixest"):
-        rows.append((f"{name}, least squares alone, 4,000 levels", run := python("-m", "benchmarks.terms", name, path)))
+        rows.append(
+            (
+                f"{name}, least squares alone, 4,000 levels",
+                run := python("-m", "benchmarks.terms", name, path),
+            )
+        )
         agree(json.loads(fits[4_000].out)["models"][0]["objective"], float(run.out), 1e-6)
     matrix = np.eye(4_000) + 1
     cholesky = timed(lambda: np.linalg.cholesky(matrix), 5).seconds
     checks = targets(
-        ("The six fits over one Cholesky factorisation of size 4,000", fits[4_000].seconds / cholesky, "≤", 30),
+        (
+            "The six fits over one Cholesky factorisation of size 4,000",
+            fits[4_000].seconds / cholesky,
+            "≤",
+            30,
+        ),
         ("Peak MB with 20,000 levels", fits[20_000].megabytes, "≤", 8000),
     )
     figures = [(name, f"{run.seconds:.1f}", f"{run.megabytes:,.0f}") for name, run in rows]

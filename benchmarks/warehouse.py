@@ -23,9 +23,7 @@ FIRST = f"""
     FROM trips
     WHERE total_amount > 0 AND trip_distance > 0 AND tpep_dropoff_datetime > tpep_pickup_datetime
       AND passenger_count IS NOT NULL AND "RatecodeID" IS NOT NULL"""
-DENSE = (
-    "y, d, t, d * d AS dd, t * t AS tt, d * t AS dt, p, sin(h) AS s1, cos(h) AS c1, sin(2 * h) AS s2, cos(2 * h) AS c2"
-)
+DENSE = "y, d, t, d * d AS dd, t * t AS tt, d * t AS dt, p, sin(h) AS s1, cos(h) AS c1, sin(2 * h) AS s2, cos(2 * h) AS c2"
 PLAIN = f"""
 SELECT {peers.sums_sql([*peers.DENSE, *DUMMIES])} FROM (
   SELECT zone, {DENSE}, {", ".join(f"{sql} AS {name}" for name, sql in DUMMIES.items())}, {FENCE}
@@ -72,7 +70,9 @@ def postgres():
         objective = cas.fit(statistics, gamma=peers.GAMMA, alpha=1).objective
         agree(
             objective,
-            peers.anchor_objective(peers.symmetric(np.array(sums, float), 1 + len(peers.DENSE) + len(DUMMIES))),
+            peers.anchor_objective(
+                peers.symmetric(np.array(sums, float), 1 + len(peers.DENSE) + len(DUMMIES))
+            ),
         )
         agree(objective, peers.grouped_objective(groups))
         agree(objective, cas.fit(local, gamma=peers.GAMMA, alpha=1).objective)

@@ -10,7 +10,14 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cvar_anchor_scale.errors import CertificateError, CvarAnchorWarning, DataError, Error, RetryLaterError, SpecError
+from cvar_anchor_scale.errors import (
+    CertificateError,
+    CvarAnchorWarning,
+    DataError,
+    Error,
+    RetryLaterError,
+    SpecError,
+)
 from cvar_anchor_scale.version import __version__
 
 if TYPE_CHECKING:

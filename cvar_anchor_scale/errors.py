@@ -71,7 +71,9 @@ def warn(message: str) -> None:
 def listing(names: Iterable[object], most: int = 8) -> str:
     """The first few names, for a message."""
     words = [word if len(word) <= 80 else f"{word[:30]}...{word[-47:]}" for word in map(str, names)]
-    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")
+    return ", ".join(words[:most]) + (
+        f" and {len(words) - most:,} more" if len(words) > most else ""
+    )
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:

@@ -25,14 +25,24 @@ def _cgroup_numbers(controller: str, *names: str) -> list[list[int]]:
                 for group in (Path(path), *Path(path).parents):
                     folder = Path(f"/sys/fs/cgroup/{controllers}{group}")
                     with suppress(OSError, ValueError):  # "max" means no limit
-                        found.append([int(word) for name in names for word in (folder / name).read_text().split()])
+                        found.append(
+                            [
+                                int(word)
+                                for name in names
+                                for word in (folder / name).read_text().split()
+                            ]
+                        )
     return found
 
 
 def usable_cores() -> int:
     """Cores allowed by CPU affinity and by a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quotas = _cgroup_numbers("cpu", "cpu.max") + _cgroup_numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    quotas = _cgroup_numbers("cpu", "cpu.max") + _cgroup_numbers(
+        "cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"
+    )
     return min([cores, *(math.ceil(quota / period) for quota, period in quotas if quota > 0)])
 
 
@@ -42,7 +52,9 @@ def usable_memory() -> int:
 
     process = psutil.Process()
     used = process.memory_info()
-    limits = _cgroup_numbers("memory", "memory.max") + _cgroup_numbers("memory", "memory.limit_in_bytes")
+    limits = _cgroup_numbers("memory", "memory.max") + _cgroup_numbers(
+        "memory", "memory.limit_in_bytes"
+    )
     room = [psutil.virtual_memory().total - used.rss, *(limit - used.rss for (limit,) in limits)]
     if hasattr(psutil, "RLIMIT_AS") and hasattr(used, "data"):
         for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
@@ -69,7 +81,9 @@ def spare_address_space() -> None:
     import ctypes
 
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    os.environ.setdefault("MIMALLOC_ARENA_RESERVE", "32MiB")  # parts of Arrow use it whatever the default pool is
+    os.environ.setdefault(
+        "MIMALLOC_ARENA_RESERVE", "32MiB"
+    )  # parts of Arrow use it whatever the default pool is
     with suppress(AttributeError):  # another C library
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 

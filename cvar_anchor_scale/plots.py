@@ -9,4 +9,11 @@ from cvar_anchor_scale.reporting.figures import (
 )
 from cvar_anchor_scale.reporting.terms import term_effect
 
-__all__ = ["coefficient_paths", "ranked_risks", "shift_coverage", "tail_environments", "term_effect", "trade_off"]
+__all__ = [
+    "coefficient_paths",
+    "ranked_risks",
+    "shift_coverage",
+    "tail_environments",
+    "term_effect",
+    "trade_off",
+]

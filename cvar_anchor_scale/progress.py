@@ -14,7 +14,9 @@ def silent(_rows: int) -> None:
 
 
 @contextmanager
-def progress_bar(total: int | None, *, shown: bool, label: str = "Scanning", unit: str = "rows") -> Iterator[Advance]:
+def progress_bar(
+    total: int | None, *, shown: bool, label: str = "Scanning", unit: str = "rows"
+) -> Iterator[Advance]:
     """A function to call with each batch's count. For the rows of text files `total` is an estimate."""
     if not shown:
         yield silent
@@ -28,6 +30,8 @@ def progress_bar(total: int | None, *, shown: bool, label: str = "Scanning", uni
             return Text(f"{task.completed:,.0f} {unit}, {task.speed or 0:,.0f} {unit}/s")
 
     columns = (label, progress.BarColumn(12), Rate(), progress.TimeRemainingColumn(), "left")
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+    with progress.Progress(
+        *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
+    ) as bar:
         task = bar.add_task("", total=total)
         yield lambda rows: bar.advance(task, rows)

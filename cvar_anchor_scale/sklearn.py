@@ -26,17 +26,28 @@ from sklearn.utils.validation import (  # noqa: E402
     validate_data,
 )
 
-__all__ = ["CVaRAnchorRegressor", "CVaRAnchorRegressorCV", "GroupCVaRRegressor", "GroupCVaRRegressorCV"]
+__all__ = [
+    "CVaRAnchorRegressor",
+    "CVaRAnchorRegressorCV",
+    "GroupCVaRRegressor",
+    "GroupCVaRRegressorCV",
+]
 
 
 @functools.lru_cache(maxsize=8)
 def _spec(is_label: tuple[bool, ...], keys: int) -> cas.Spec:
     numeric = {f"x{i}": f"x{i}" for i, own in enumerate(is_label) if not own}
     labels = {
-        f"x{i}": {"of": f"x{i}", "missing": "level", "unseen": "average"} for i, own in enumerate(is_label) if own
+        f"x{i}": {"of": f"x{i}", "missing": "level", "unseen": "average"}
+        for i, own in enumerate(is_label)
+        if own
     }
     return cas.Spec(
-        target="y", environment=[f"e{i}" for i in range(keys)], weight="w", numeric=numeric, categorical=labels
+        target="y",
+        environment=[f"e{i}" for i in range(keys)],
+        weight="w",
+        numeric=numeric,
+        categorical=labels,
     )
 
 
@@ -44,7 +55,9 @@ def _label_column(values: Any) -> Any:
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # labels of mixed types
-        return pa.array([None if value is None or value != value else key_text(value) for value in values])
+        return pa.array(
+            [None if value is None or value != value else key_text(value) for value in values]
+        )
 
 
 def _holds_labels(column: Any) -> bool:
@@ -72,9 +85,13 @@ class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"environment": True}
     __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"environment": True}
 
-    def _scan(self, X: Any, y: Any, environment: Any, sample_weight: Any, *, reset: bool) -> cas.Statistics:
+    def _scan(
+        self, X: Any, y: Any, environment: Any, sample_weight: Any, *, reset: bool
+    ) -> cas.Statistics:
         if reset:
-            self._is_label = tuple(_holds_labels(X[name]) for name in X.columns) if hasattr(X, "dtypes") else ()
+            self._is_label = (
+                tuple(_holds_labels(X[name]) for name in X.columns) if hasattr(X, "dtypes") else ()
+            )
         if any(self._is_label):
             columns = self._frame_columns(X, reset=reset)
             y = column_or_1d(check_array(y, ensure_2d=False, input_name="y"), warn=True)
@@ -85,14 +102,18 @@ class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             self._is_label = (False,) * X.shape[1]
         weights = _check_sample_weight(sample_weight, y, dtype=np.float64, ensure_non_negative=True)
         if environment is None:
-            warn("No environment was given, so all rows are one environment and the fit is least squares.")
+            warn(
+                "No environment was given, so all rows are one environment and the fit is least squares."
+            )
             environment = np.zeros(len(y), np.int64)
         check_consistent_length(y, environment)
         if hasattr(environment, "columns"):
             keys = [np.asarray(environment[name]) for name in environment.columns]
         else:
             keys = list(
-                np.asarray(environment, object if isinstance(environment, list) else None).reshape(len(y), -1).T
+                np.asarray(environment, object if isinstance(environment, list) else None)
+                .reshape(len(y), -1)
+                .T
             )
         columns |= {f"e{i}": _key_column(key) for i, key in enumerate(keys)}
         table = pa.table(columns | {"y": y.astype(np.float64), "w": weights})
@@ -100,10 +121,14 @@ class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _frame_columns(self, X: Any, *, reset: bool) -> dict[str, Any]:
         if not hasattr(X, "columns"):
-            raise ValueError("This estimator was fitted on a frame with categories, so X must be such a frame.")
+            raise ValueError(
+                "This estimator was fitted on a frame with categories, so X must be such a frame."
+            )
         validate_data(self, X, skip_check_array=True, reset=reset)
         return {
-            f"x{i}": _label_column(X[name].to_numpy()) if is_label else check_array(X[[name]], dtype=np.float64)[:, 0]
+            f"x{i}": _label_column(X[name].to_numpy())
+            if is_label
+            else check_array(X[[name]], dtype=np.float64)[:, 0]
             for i, (name, is_label) in enumerate(zip(X.columns, self._is_label, strict=True))
         }
 
@@ -140,7 +165,9 @@ class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         return self._solve(self._scan(X, y, environment, sample_weight, reset=True))
 
-    def partial_fit(self, X: Any, y: Any, environment: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, X: Any, y: Any, environment: Any = None, sample_weight: Any = None
+    ) -> Self:
         """Add rows. The result is exactly that of `fit` on all rows so far.
 
         Args:
@@ -185,7 +212,9 @@ class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         if any(self._is_label):
             return self.model_.predict(self._frame_columns(X, reset=False))
-        predictions: Floats = validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
+        predictions: Floats = (
+            validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
+        )
         return predictions
 
 
@@ -252,7 +281,12 @@ class GroupCVaRRegressor(_Regressor):
     _method = "group-cvar"
 
     def __init__(
-        self, *, alpha: float = 0.1, ridge: float = 0.0, l1_ratio: float = 0.0, intercept: str = "joint"
+        self,
+        *,
+        alpha: float = 0.1,
+        ridge: float = 0.0,
+        l1_ratio: float = 0.0,
+        intercept: str = "joint",
     ) -> None:
         self.alpha = alpha
         self.ridge = ridge

@@ -25,7 +25,9 @@ def arrow_numbers(values: NDArray[Any]) -> Any:
     import pyarrow as pa
 
     values = np.ascontiguousarray(values)
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+    return pa.Array.from_buffers(
+        pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)]
+    )
 
 
 def arrow_texts(names: Sequence[str]) -> Any:
@@ -34,16 +36,26 @@ def arrow_texts(names: Sequence[str]) -> Any:
 
     encoded = [name.encode() for name in names]
     offsets = np.cumsum([0, *map(len, encoded)]).astype(np.int32)
-    return pa.StringArray.from_buffers(len(names), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
+    return pa.StringArray.from_buffers(
+        len(names), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))
+    )
 
 
 def numpy_numbers(array: Any) -> NDArray[Any]:
     """A read-only view of an Arrow array of numbers or times. Where the array is null, the value is arbitrary."""
     import pyarrow as pa
 
-    kind = "f" if pa.types.is_floating(array.type) else "u" if pa.types.is_unsigned_integer(array.type) else "i"
+    kind = (
+        "f"
+        if pa.types.is_floating(array.type)
+        else "u"
+        if pa.types.is_unsigned_integer(array.type)
+        else "i"
+    )
     dtype = np.dtype(f"{kind}{array.type.byte_width}")
-    view = np.frombuffer(array.buffers()[1] or b"", dtype, len(array), array.offset * dtype.itemsize)
+    view = np.frombuffer(
+        array.buffers()[1] or b"", dtype, len(array), array.offset * dtype.itemsize
+    )
     view.flags.writeable = False
     return view
 
@@ -51,7 +63,9 @@ def numpy_numbers(array: Any) -> NDArray[Any]:
 def validity(array: Any) -> NDArray[np.bool_]:
     """Which values are not null, for an Arrow array that has nulls."""
     bits = np.frombuffer(array.buffers()[0], np.uint8)
-    return np.unpackbits(bits, count=array.offset + len(array), bitorder="little")[array.offset :].view(np.bool_)
+    return np.unpackbits(bits, count=array.offset + len(array), bitorder="little")[
+        array.offset :
+    ].view(np.bool_)
 
 
 def with_values(array: Any, values: NDArray[Any], kind: Any) -> Any:
@@ -73,13 +87,17 @@ def cell_text(value: object) -> str:
 
 def printable(text: str) -> str:
     """Text in which control characters from users' data cannot act on the terminal."""
-    return "".join(letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text)
+    return "".join(
+        letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text
+    )
 
 
 def wrapped(text: str) -> str:
     """Text in lines of up to 80 letters. A longer word, such as a path, stays whole so that it can be copied."""
     lines = printable(text).split("\n")
-    return "\n".join(textwrap.fill(line, WIDTH, break_long_words=False, break_on_hyphens=False) for line in lines)
+    return "\n".join(
+        textwrap.fill(line, WIDTH, break_long_words=False, break_on_hyphens=False) for line in lines
+    )
 
 
 def text_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -87,7 +105,10 @@ def text_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     cells = [[printable(cell_text(value)).replace("\n", " ") for value in row] for row in rows]
     titles = [printable(head).split("\n") for head in heads]
     depth = max(map(len, titles))
-    lines = [*map(list, zip(*([""] * (depth - len(own)) + own for own in titles), strict=True)), *cells]
+    lines = [
+        *map(list, zip(*([""] * (depth - len(own)) + own for own in titles), strict=True)),
+        *cells,
+    ]
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     first = min(first, max(WIDTH - sum(widths) - 2 * len(widths), _LEAST_NAME))
     groups: list[list[int]] = [[]]
@@ -100,7 +121,12 @@ def text_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
         texts = []
         for name, *values in lines:
             *above, last = [name] if len(name) <= first else [*textwrap.wrap(name, WIDTH), ""]
-            texts += [*above, "  ".join([last.ljust(first), *(values[i].rjust(widths[i]) for i in group)]).rstrip()]
+            texts += [
+                *above,
+                "  ".join(
+                    [last.ljust(first), *(values[i].rjust(widths[i]) for i in group)]
+                ).rstrip(),
+            ]
         texts.insert(depth, "-" * (first + sum(widths[i] + 2 for i in group)))
         tables.append("\n".join(texts))
     return "\n\n".join(tables)
@@ -139,7 +165,11 @@ class Tabular:
             "<tr>" + "".join(f"<td>{html.escape(cell_text(value))}</td>" for value in row) + "</tr>"
             for row in zip(*(column.to_pylist() for column in shown.columns), strict=True)
         )
-        more = f"<p>{len(table):,} rows × {table.num_columns} columns</p>" if shown.shape != table.shape else ""
+        more = (
+            f"<p>{len(table):,} rows × {table.num_columns} columns</p>"
+            if shown.shape != table.shape
+            else ""
+        )
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{html.escape(repr(self))}</code></p>'
             f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{more}</div>"

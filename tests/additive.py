@@ -12,7 +12,8 @@ TERMS = {
     "numeric": {"n": {"of": "c", "clip": [-1, 1.5], "missing": 0.25}, "m": "d + 10"},
     "periodic": {"p": {"of": "h", "period": 24, "harmonics": 3}, "r": {"of": "3 * d", "period": 5}},
     "spline": {
-        name: {"of": of, "knots": KNOTS[name][0], "degree": KNOTS[name][1]} | ({"missing": -1} if of == "e" else {})
+        name: {"of": of, "knots": KNOTS[name][0], "degree": KNOTS[name][1]}
+        | ({"missing": -1} if of == "e" else {})
         for name, of in zip(KNOTS, "abe", strict=True)
     },
     "categorical": {"kind": "kind", "code": {"of": "code", "missing": "level"}},
@@ -34,7 +35,9 @@ def additive_spec(pairs, **changes):
 def additive_rows(seed=0, count=1500):
     """Rows with nulls, and with values beyond the knots and on them."""
     frame, random = rows(seed, count), np.random.default_rng(seed + 100)
-    frame = frame.assign(**{name: random.normal(size=count) for name in "cde"}, h=random.integers(0, 24, count))
+    frame = frame.assign(
+        **{name: random.normal(size=count) for name in "cde"}, h=random.integers(0, 24, count)
+    )
     frame = frame.assign(a=frame.a.round(1) / 2, b=(frame.b / 2).round(1))
     frame["y"] += np.sin(frame.a) * (frame.kind == "u") + frame.c * frame.b
     for name in ("a", "c", "e", "code"):
@@ -48,11 +51,17 @@ def factors(frame):
     def splines(name, x):
         knots, degree = KNOTS[name]
         padded = [knots[0]] * degree + knots + [knots[-1]] * degree
-        return BSpline.design_matrix(np.clip(x, knots[0], knots[-1]).to_numpy(float), padded, degree).toarray()
+        return BSpline.design_matrix(
+            np.clip(x, knots[0], knots[-1]).to_numpy(float), padded, degree
+        ).toarray()
 
     def waves(x, period, harmonics):
         return np.column_stack(
-            [f(2 * np.pi * k * x / period) for k in range(1, harmonics + 1) for f in (np.sin, np.cos)]
+            [
+                f(2 * np.pi * k * x / period)
+                for k in range(1, harmonics + 1)
+                for f in (np.sin, np.cos)
+            ]
         )
 
     return {
@@ -65,13 +74,18 @@ def factors(frame):
         "t": splines("t", frame.b),
         "q": splines("q", frame.e.fillna(-1)),
         "kind": np.column_stack([frame.kind == level for level in "uvw"]),
-        "code": np.column_stack([*(frame.code == level for level in range(1, 5)), frame.code.isna()]),
+        "code": np.column_stack(
+            [*(frame.code == level for level in range(1, 5)), frame.code.isna()]
+        ),
     }
 
 
 def design_blocks(frame, pairs):
     """The columns of each term and pair that get a coefficient."""
     own = {
-        name: columns[:, name in (*KNOTS, "kind", "code") :].astype(float) for name, columns in factors(frame).items()
+        name: columns[:, name in (*KNOTS, "kind", "code") :].astype(float)
+        for name, columns in factors(frame).items()
     }
-    return own | {(a, b): (own[a][:, :, None] * own[b][:, None]).reshape(len(frame), -1) for a, b in pairs}
+    return own | {
+        (a, b): (own[a][:, :, None] * own[b][:, None]).reshape(len(frame), -1) for a, b in pairs
+    }

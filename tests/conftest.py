@@ -9,7 +9,9 @@ from hypothesis import settings
 
 # No test may find real credentials, ask a metadata service for them, or go through a proxy.
 for name in [
-    name for name in os.environ if name.startswith(("AWS_", "GOOGLE_", "PG")) or name.lower().endswith("_proxy")
+    name
+    for name in os.environ
+    if name.startswith(("AWS_", "GOOGLE_", "PG")) or name.lower().endswith("_proxy")
 ]:
     del os.environ[name]
 os.environ.update(
@@ -50,7 +52,9 @@ def cli(capsys, tmp_path, monkeypatch):
     def run(*arguments):
         capsys.readouterr()
         with warnings.catch_warnings():
-            code = execute(arguments[0].split() if len(arguments) == 1 else list(map(str, arguments)))
+            code = execute(
+                arguments[0].split() if len(arguments) == 1 else list(map(str, arguments))
+            )
         return Outcome(code, *capsys.readouterr())
 
     yield run

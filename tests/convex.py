@@ -18,7 +18,9 @@ def clarabel(objective, constraints=()):
     task = cp.Problem(cp.Minimize(objective), list(constraints))
     for tolerance in (1e-11, 1e-9, 1e-7):
         try:
-            return task.solve(cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
+            return task.solve(
+                cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance
+            )
         except cp.SolverError:
             continue
     raise AssertionError("Clarabel failed")

@@ -12,13 +12,19 @@ import cvar_anchor_scale as cas
 
 ROWS = 24
 _START = datetime.datetime(2019, 12, 28)
-_TIMES = [_START + datetime.timedelta(seconds=seconds) for seconds in (0, 59, 3600, 86399, 4 * 86400 + 5, 5_500_000)]
+_TIMES = [
+    _START + datetime.timedelta(seconds=seconds)
+    for seconds in (0, 59, 3600, 86399, 4 * 86400 + 5, 5_500_000)
+]
 VALUES = {
     "i": (pa.int32(), [0, 1, -1, 2, 3, 7, -12, 2_000_000_000]),
     "n": (pa.int64(), [0, 1, 3, -5, 10, 1000, 4_000_000_000, -4_000_000_001]),
     "x": (pa.float64(), [0.0, 0.1, 0.3, -0.5, 1.0, 2.5, -7.25, 1000.0, np.nan]),
     "s": (pa.float32(), [0.0, 0.1, 0.3, 0.7, -2.5, 3.0, np.nan]),
-    "d": (pa.decimal128(9, 2), [Decimal(text) for text in ("0.00", "0.10", "0.20", "0.30", "-2.50", "19.99", "3.00")]),
+    "d": (
+        pa.decimal128(9, 2),
+        [Decimal(text) for text in ("0.00", "0.10", "0.20", "0.30", "-2.50", "19.99", "3.00")],
+    ),
     "w": (pa.string(), ["a", "B", "ab", "007", "7", "250.1", "250.10", "NA", "é"]),
     "v": (pa.string(), ["a", "7", "007", "250.1", "z"]),
     "f": (pa.bool_(), [True, False]),
@@ -30,7 +36,13 @@ VALUES = {
 def table(seed, values=VALUES):
     random = np.random.default_rng(seed)
     columns = {
-        name: pa.array([None if random.random() < 0.1 else own[random.integers(len(own))] for _ in range(ROWS)], kind)
+        name: pa.array(
+            [
+                None if random.random() < 0.1 else own[random.integers(len(own))]
+                for _ in range(ROWS)
+            ],
+            kind,
+        )
         for name, (kind, own) in values.items()
     }
     return pa.table({"id": range(ROWS), **columns})
@@ -76,7 +88,9 @@ _NUMBER_COLUMNS = st.sampled_from(
 )
 _LITERALS = _among("0", "1", "2", "3", "(-1)", "0.3", "0.1", "2.5", "100")
 _SIGNS = ("=", "<>", "<", "<=", ">", ">=")
-times = _among("t", "z", "date_trunc('day', t)", "date_trunc('month', z)", "(t + INTERVAL 90 MINUTE)")
+times = _among(
+    "t", "z", "date_trunc('day', t)", "date_trunc('month', z)", "(t + INTERVAL 90 MINUTE)"
+)
 
 
 def texts():
@@ -108,7 +122,10 @@ def numbers(depth):
         _of("sqrt({})", x, plain="CASE WHEN {0} >= 0 THEN sqrt({0}) END", smooth=(0,)),
         *(_of(form, x, smooth=(0,)) for form in ("-{}", "abs({})")),
         *(_of(form, x) for form in ("floor({})", "ceil({})", "round({})", "sign({})")),
-        *(_of(name + "({}, {})", x, y, smooth=(0, 1)) for name in ("coalesce", "least", "greatest")),
+        *(
+            _of(name + "({}, {})", x, y, smooth=(0, 1))
+            for name in ("coalesce", "least", "greatest")
+        ),
         _of("CASE WHEN {} THEN {} ELSE {} END", truth, x, y, smooth=(1, 2)),
         _of("{} * 2", truth, plain="{}::INT * 2"),
     )
@@ -123,7 +140,11 @@ def conditions(depth):
             lambda own: _same(f"({own.text})")
         ),
         signs.flatmap(lambda sign: _of(f"{{}} {sign} {{}}", x, x | _LITERALS)),
-        signs.flatmap(lambda sign: _of(f"{{}} {sign} {{}}", texts(), words) | _of(f"{{}} {sign} {{}}", times, moments)),
+        signs.flatmap(
+            lambda sign: (
+                _of(f"{{}} {sign} {{}}", texts(), words) | _of(f"{{}} {sign} {{}}", times, moments)
+            )
+        ),
         _of("{} BETWEEN 0 AND 0.3", x),
         _of("{} IN (0.1, 3)", x),
         _of("{} IS NULL", x | texts() | times),
@@ -131,7 +152,9 @@ def conditions(depth):
     if not depth:
         return leaves
     truth = conditions(depth - 1)
-    return st.one_of(leaves, _of("NOT {}", truth), _of("{} AND {}", truth, truth), _of("{} OR {}", truth, truth))
+    return st.one_of(
+        leaves, _of("NOT {}", truth), _of("{} AND {}", truth, truth), _of("{} OR {}", truth, truth)
+    )
 
 
 def row_values(text, source, **options):

@@ -22,7 +22,9 @@ ROOT = Path(__file__).parent.parent
 PUBLIC = Path(os.environ.get("CVAR_ANCHOR_DATA", ROOT.parent / "shared/data")).absolute()
 TAXI = ROOT / "cvar_anchor_scale/demo/taxi.toml"
 COMMAND = [sys.executable, "-m", "cvar_anchor_scale"]
-SPEC_TEXT = 'target = "y"\nenvironment = "env"\n[numeric]\na = "a"\nb = "b"\n[categorical]\nkind = "kind"\n'
+SPEC_TEXT = (
+    'target = "y"\nenvironment = "env"\n[numeric]\na = "a"\nb = "b"\n[categorical]\nkind = "kind"\n'
+)
 
 
 def public(path):
@@ -39,7 +41,10 @@ def taxi_case(name):
 def assert_taxi_case(statistics, case):
     """Row counts exactly, and objectives no worse than a feasible point found by CVXPY."""
     assert statistics.rows == case["rows"]
-    assert (len(statistics.environments), len(statistics.features)) == (case["environments"], case["features"])
+    assert (len(statistics.environments), len(statistics.features)) == (
+        case["environments"],
+        case["features"],
+    )
     models = [cas.fit(statistics, gamma=fit["gamma"], alpha=fit["alpha"]) for fit in case["fits"]]
     for model, fit in zip(models, case["fits"], strict=True):
         assert -1e-6 <= model.objective / fit["objective"] - 1 <= 1e-8
@@ -49,7 +54,12 @@ def assert_taxi_case(statistics, case):
 
 
 def spec(**changes):
-    keys = {"target": "y", "environment": "env", "numeric": {"a": "a", "b": "b"}, "categorical": {"kind": "kind"}}
+    keys = {
+        "target": "y",
+        "environment": "env",
+        "numeric": {"a": "a", "b": "b"},
+        "categorical": {"kind": "kind"},
+    }
     return cas.Spec(**keys | changes)
 
 
@@ -62,7 +72,8 @@ def rows(seed=0, count=600, environments=12):
     kind = random.choice(["u", "v", "w"], count)
     y = a - 0.5 * b + hidden + (kind == "v") + 0.3 * shift[:, 2] + random.normal(size=count)
     others = {
-        name: random.integers(low, high, count) for name, low, high in (("code", 1, 5), ("w", 0, 4), ("month", 1, 5))
+        name: random.integers(low, high, count)
+        for name, low, high in (("code", 1, 5), ("w", 0, 4), ("month", 1, 5))
     }
     return pd.DataFrame({"y": y, "a": a, "b": b, "env": env, "kind": kind, **others})
 
@@ -103,7 +114,11 @@ def row_objective(residual, env, gamma, alpha):
 def assert_same(first, second, tolerance=1e-10, *, accounting=True):
     """The same names and counts, and the same moments to rounding on each column's own scale."""
     ours, theirs = aggregates_of(first), aggregates_of(second)
-    assert (ours.layout, ours.partitions, ours.environments) == (theirs.layout, theirs.partitions, theirs.environments)
+    assert (ours.layout, ours.partitions, ours.environments) == (
+        theirs.layout,
+        theirs.partitions,
+        theirs.environments,
+    )
     if accounting:
         assert (first.rows, first.dropped_by) == (second.rows, second.dropped_by)
         assert ours.moments.rows.tolist() == theirs.moments.rows.tolist()
@@ -114,7 +129,9 @@ def assert_same(first, second, tolerance=1e-10, *, accounting=True):
         np.testing.assert_allclose(a.square_weight, b.square_weight, rtol=1e-12)
     size = np.sqrt(np.maximum(a.within_covariance().diagonal(), 0) + a.means().var(axis=0)) + 1e-9
     np.testing.assert_allclose(a.means() / size, b.means() / size, atol=tolerance, rtol=1e-15)
-    left, right = (m.within_covariance() if first.pooled or second.pooled else m.covariances() for m in (a, b))
+    left, right = (
+        m.within_covariance() if first.pooled or second.pooled else m.covariances() for m in (a, b)
+    )
     np.testing.assert_allclose(
         left / np.outer(size, size), right / np.outer(size, size), atol=tolerance, rtol=tolerance
     )
@@ -133,15 +150,21 @@ def assert_matches_rows(statistics, frame, weights=None):
         mean = np.average(z[own], axis=0, weights=weights[own])
         covariance = ((z[own] - mean).T * weights[own]) @ (z[own] - mean) / weights[own].sum()
         assert aggregates.moments.weight[i] == pytest.approx(weights[own].sum(), rel=1e-12)
-        assert aggregates.moments.square_weight[i] == pytest.approx(weights[own] @ weights[own], rel=1e-12)
+        assert aggregates.moments.square_weight[i] == pytest.approx(
+            weights[own] @ weights[own], rel=1e-12
+        )
         dense, counted = [j for j in order if j < aggregates.layout.dense], z[own & (weights > 0)]
         for ends, end in (
             (aggregates.moments.low, counted.min(axis=0)),
             (aggregates.moments.high, counted.max(axis=0)),
         ):
-            np.testing.assert_allclose(ends[i, dense], end[[order.index(j) for j in dense]], atol=1e-11, rtol=1e-12)
+            np.testing.assert_allclose(
+                ends[i, dense], end[[order.index(j) for j in dense]], atol=1e-11, rtol=1e-12
+            )
         np.testing.assert_allclose(means[i, order], mean, atol=1e-11, rtol=1e-12)
-        np.testing.assert_allclose(covariances[i][np.ix_(order, order)], covariance, atol=1e-11, rtol=1e-10)
+        np.testing.assert_allclose(
+            covariances[i][np.ix_(order, order)], covariance, atol=1e-11, rtol=1e-10
+        )
 
 
 @contextlib.contextmanager
@@ -154,7 +177,9 @@ def quiet():
 
 def process(*arguments, **options):
     """The command, as its own process."""
-    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options)
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
+    )
 
 
 def free_port():
@@ -166,7 +191,11 @@ def free_port():
 def listening(port, *command, **options):
     """Another program, from when it listens on a port of this machine."""
     with subprocess.Popen(
-        list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True, **options
+        list(map(str, command)),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+        **options,
     ) as server:
         try:
             for _ in range(1200):

@@ -35,8 +35,14 @@ def demo(tmp_path_factory):
 
 
 def test_the_demo_shows_what_the_method_is_for(demo):
-    test, grid = cas.Statistics.load(demo / "test.parquet"), cas.ModelGrid.load(demo / "models.json")
-    plain, chosen = grid.get(gamma=1, alpha=1).evaluate(test), cas.Model.load(demo / "chosen.json").evaluate(test)
+    test, grid = (
+        cas.Statistics.load(demo / "test.parquet"),
+        cas.ModelGrid.load(demo / "models.json"),
+    )
+    plain, chosen = (
+        grid.get(gamma=1, alpha=1).evaluate(test),
+        cas.Model.load(demo / "chosen.json").evaluate(test),
+    )
     assert chosen.tail_risk < 0.8 * plain.tail_risk
     assert (demo / "report.html").exists()
 
@@ -49,7 +55,9 @@ def run_shell(text, cli):
             assert outcome.code == 0, f"{line}\n{outcome.err}"
         else:
             path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-            subprocess.run(line, shell=True, check=True, env=os.environ | {"PATH": path}, timeout=120)
+            subprocess.run(
+                line, shell=True, check=True, env=os.environ | {"PATH": path}, timeout=120
+            )
 
 
 @pytest.mark.parametrize(
@@ -61,7 +69,9 @@ def run_shell(text, cli):
     ],
 )
 def test_examples(page, demo, cli, tmp_path):
-    shutil.copytree(demo, tmp_path / demo.name if page.name == "README.md" else tmp_path, dirs_exist_ok=True)
+    shutil.copytree(
+        demo, tmp_path / demo.name if page.name == "README.md" else tmp_path, dirs_exist_ok=True
+    )
     for path in demo.glob("*/synthetic_*.parquet"):  # stand in for the README's downloads
         os.symlink(path, path.name.replace("synthetic", "yellow"))
     names = {}
@@ -83,7 +93,9 @@ def public_callables():
     for kind in [own for own in found if inspect.isclass(own)]:
         members = (getattr(kind, name) for name in dir(kind) if not name.startswith(("_", "set_")))
         found += [own for own in members if inspect.isroutine(own)]
-    ours = (own for own in found if str(getattr(own, "__module__", "")).startswith("cvar_anchor_scale"))
+    ours = (
+        own for own in found if str(getattr(own, "__module__", "")).startswith("cvar_anchor_scale")
+    )
     return {own.__qualname__: own for own in (*ours, Coverage.covered)}
 
 
@@ -117,11 +129,15 @@ def test_links(page):
         assert target.exists(), path
         if anchor:
             titles = re.findall(r"(?m)^#+ (.*)", target.read_text())
-            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
+            ]
 
 
 def test_the_architecture_page_lists_the_real_imports():
-    rows = re.findall(r"(?m)^\| `(\w+)` \| [^|]+ \|(.*)\|$", (ROOT / "docs/architecture.md").read_text())
+    rows = re.findall(
+        r"(?m)^\| `(\w+)` \| [^|]+ \|(.*)\|$", (ROOT / "docs/architecture.md").read_text()
+    )
     listed, real = {name: set(re.findall(r"`(\w+)`", imports)) for name, imports in rows}, {}
     packages = {path.parent.name for path in (ROOT / "cvar_anchor_scale").glob("*/__init__.py")}
     for package in packages:

@@ -28,15 +28,25 @@ def test_statistics_of_format_1(name):
     assert_same(stored, fresh)
     assert set(stored.info()["ranges"].values()) == {None}
     assert_same(stored.merge(fresh, allow_repeats=True), fresh.merge(fresh, allow_repeats=True))
-    assert cas.fit(stored, alpha=0.5).objective == pytest.approx(cas.fit(fresh, alpha=0.5).objective, rel=1e-9)
+    assert cas.fit(stored, alpha=0.5).objective == pytest.approx(
+        cas.fit(fresh, alpha=0.5).objective, rel=1e-9
+    )
 
 
 def test_models_and_selections_of_format_1():
-    statistics, selection = cas.Statistics.load(V1 / "full.parquet"), cas.Selection.load(V1 / "selection.json")
-    assert (len(selection.scores), len(selection.coefficient_intervals)) == (2, len(statistics.features) + 1)
+    statistics, selection = (
+        cas.Statistics.load(V1 / "full.parquet"),
+        cas.Selection.load(V1 / "selection.json"),
+    )
+    assert (len(selection.scores), len(selection.coefficient_intervals)) == (
+        2,
+        len(statistics.features) + 1,
+    )
     for stored in (*cas.ModelGrid.load(V1 / "models.json"), selection.model, *selection.candidates):
         fresh = cas.fit(statistics, gamma=stored.gamma, alpha=stored.alpha)
-        assert stored.predict(V1 / "rows.csv") == pytest.approx(fresh.predict(V1 / "rows.csv"), abs=1e-6, nan_ok=True)
+        assert stored.predict(V1 / "rows.csv") == pytest.approx(
+            fresh.predict(V1 / "rows.csv"), abs=1e-6, nan_ok=True
+        )
 
 
 def test_a_store_of_format_1(tmp_path):
@@ -46,9 +56,13 @@ def test_a_store_of_format_1(tmp_path):
     entries = [cas.Statistics.load(path) for path in (tmp_path / "store/v1").iterdir()]
     assert_same(entries[0].merge(entries[1], allow_repeats=True), cas.scan(own, V1 / "rows.csv"))
     connection.register("t", other := pd.read_csv(V1 / "rows.csv").assign(y=0.0))
-    assert_same(cas.scan(own, connection, table="t", store=tmp_path / "store"), cas.scan(own, other))
+    assert_same(
+        cas.scan(own, connection, table="t", store=tmp_path / "store"), cas.scan(own, other)
+    )
     snapshot = Snapshot(LocalFile("x", "/no-such-folder/year=2019/x.parquet"), 10, "1-2")
-    assert file_key(Reduction(own, False, 1, 1), snapshot) == (V1 / "file-key.txt").read_text().strip()
+    assert (
+        file_key(Reduction(own, False, 1, 1), snapshot) == (V1 / "file-key.txt").read_text().strip()
+    )
 
 
 @pytest.mark.parametrize("name", ["terms", "pooled", "anchors"])
@@ -61,7 +75,10 @@ def test_statistics_of_format_2(name):
 
 
 def test_a_selection_of_format_2():
-    statistics, selection = cas.Statistics.load(V2 / "terms.parquet"), cas.Selection.load(V2 / "selection.json")
+    statistics, selection = (
+        cas.Statistics.load(V2 / "terms.parquet"),
+        cas.Selection.load(V2 / "selection.json"),
+    )
     new = pd.read_csv(V1 / "rows.csv").replace({"kind": {"u": "unseen"}})
     for stored in (selection.model, *selection.candidates):
         fresh = cas.fit(statistics, gamma=stored.gamma, alpha=stored.alpha, smooth=stored.smooth)
@@ -73,7 +90,9 @@ def test_packed_tail_weights_of_format_2():
     place = np.arange(1001)
     statistics = cas.scan({"target": "y", "environment": "env"}, {"y": np.sin(place), "env": place})
     for stored in cas.ModelGrid.load(V2 / "packed.json"):
-        assert stored.tail_weights == pytest.approx(cas.fit(statistics, alpha=stored.alpha).tail_weights, abs=1e-9)
+        assert stored.tail_weights == pytest.approx(
+            cas.fit(statistics, alpha=stored.alpha).tail_weights, abs=1e-9
+        )
 
 
 def public_surface():
@@ -81,26 +100,49 @@ def public_surface():
         yield name
         if inspect.isfunction(own) or inspect.ismethod(own) or name.endswith(("Spec", "Regressor")):
             yield from (
-                f"{name}({parameter})" for parameter in inspect.signature(own).parameters if parameter != "self"
+                f"{name}({parameter})"
+                for parameter in inspect.signature(own).parameters
+                if parameter != "self"
             )
 
     for module in (cas, plots, sklearn):
         for name in module.__all__:
-            own, full = getattr(module, name), f"{module.__name__}.{name}".removeprefix("cvar_anchor_scale.")
+            own, full = (
+                getattr(module, name),
+                f"{module.__name__}.{name}".removeprefix("cvar_anchor_scale."),
+            )
             yield from described(full, own)
             if inspect.isclass(own) and not issubclass(own, Exception):
                 members = {
-                    member for base in own.__mro__ if base.__module__.startswith("cvar_") for member in vars(base)
+                    member
+                    for base in own.__mro__
+                    if base.__module__.startswith("cvar_")
+                    for member in vars(base)
                 }
-                members |= {field.name for field in dataclasses.fields(own)} if dataclasses.is_dataclass(own) else set()
-                for member in members - {"set_fit_request", "set_partial_fit_request", "set_score_request"}:
+                members |= (
+                    {field.name for field in dataclasses.fields(own)}
+                    if dataclasses.is_dataclass(own)
+                    else set()
+                )
+                for member in members - {
+                    "set_fit_request",
+                    "set_partial_fit_request",
+                    "set_score_request",
+                }:
                     yield from (
-                        () if member.startswith("_") else described(f"{full}.{member}", getattr(own, member, None))
+                        ()
+                        if member.startswith("_")
+                        else described(f"{full}.{member}", getattr(own, member, None))
                     )
     for name, command in cli.commands.items():
-        yield from (f"cvar-anchor {name} {flag}" for parameter in command.params for flag in parameter.opts)
+        yield from (
+            f"cvar-anchor {name} {flag}" for parameter in command.params for flag in parameter.opts
+        )
 
 
 def test_the_public_surface_is_the_listed_one():
     """A name that is gone breaks users. A new one is kept for good, so it is added to the list on purpose."""
-    assert sorted(set(public_surface())) == (ROOT / "tests/fixtures/public.txt").read_text().splitlines()
+    assert (
+        sorted(set(public_surface()))
+        == (ROOT / "tests/fixtures/public.txt").read_text().splitlines()
+    )

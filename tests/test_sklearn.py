@@ -52,7 +52,9 @@ def test_environments_are_routed_through_a_pipeline_and_a_search():
             error_score="raise",
         )
         search.fit(X, FRAME.y, environment=FRAME.env, groups=FRAME.env)
-    model = cas.fit(cas.scan(spec(categorical={}), FRAME), gamma=search.best_estimator_[-1].gamma, alpha=0.1)
+    model = cas.fit(
+        cas.scan(spec(categorical={}), FRAME), gamma=search.best_estimator_[-1].gamma, alpha=0.1
+    )
     np.testing.assert_allclose(search.predict(X), model.predict(FRAME), atol=1e-8)
 
 
@@ -63,7 +65,9 @@ def test_missing_environments():
         CVaRAnchorRegressor().fit(X, FRAME.y)
 
 
-@pytest.mark.parametrize("convert", [lambda own: own.astype({"kind": "category"}), lambda own: own, pl.from_pandas])
+@pytest.mark.parametrize(
+    "convert", [lambda own: own.astype({"kind": "category"}), lambda own: own, pl.from_pandas]
+)
 def test_frames_with_categories(convert):
     frame = rows()
     x = convert(frame[["a", "kind", "b"]])
@@ -76,7 +80,9 @@ def test_frames_with_categories(convert):
 @pytest.mark.parametrize("estimator", [CVaRAnchorRegressorCV, GroupCVaRRegressorCV])
 def test_the_twins_choose_as_select_does(estimator):
     frame = rows(0, 2000, 40)
-    tuned = estimator(alpha=[1, 0.2], cautious=False).fit(frame[["a", "b", "kind"]], frame.y, frame.env)
+    tuned = estimator(alpha=[1, 0.2], cautious=False).fit(
+        frame[["a", "b", "kind"]], frame.y, frame.env
+    )
     chosen = cas.select(cas.scan(spec(), frame), alpha=[1, 0.2], method=tuned.model_.method).model
     assert (tuned.gamma_, tuned.alpha_, tuned.model_.objective) == pytest.approx(
         (chosen.gamma, chosen.alpha, chosen.objective)

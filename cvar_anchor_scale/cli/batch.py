@@ -11,7 +11,9 @@ from cvar_anchor_scale.cli import display, options
 
 @click.command()
 @click.argument("job")
-@click.option("--dry-run", is_flag=True, help="Show what would be read and what reused, and change nothing.")
+@click.option(
+    "--dry-run", is_flag=True, help="Show what would be read and what reused, and change nothing."
+)
 @click.option("--log-json", is_flag=True, help="Write stderr as JSON lines.")
 @options.as_json
 def run(job: str, dry_run: bool, log_json: bool, as_json: bool) -> None:
@@ -19,7 +21,11 @@ def run(job: str, dry_run: bool, log_json: bool, as_json: bool) -> None:
     from cvar_anchor_scale.job import config, runner
 
     loaded = config.load_job(job)
-    outcome = runner.preview(loaded) if dry_run else runner.run(loaded, progress=sys.stderr.isatty() and not log_json)
+    outcome = (
+        runner.preview(loaded)
+        if dry_run
+        else runner.run(loaded, progress=sys.stderr.isatty() and not log_json)
+    )
     if as_json:
         display.document(outcome)
     elif dry_run:

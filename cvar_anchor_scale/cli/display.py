@@ -32,11 +32,14 @@ def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def summary(info: Mapping[str, Any]) -> None:
     """The row accounting of statistics."""
     paragraph(
-        "Rows: {read:,} read = {filtered:,} filtered + {dropped:,} dropped + {used:,} used".format(**info["rows"])
+        "Rows: {read:,} read = {filtered:,} filtered + {dropped:,} dropped + {used:,} used".format(
+            **info["rows"]
+        )
     )
     if info["dropped_by"]:
         paragraph(
-            "Dropped rows lack: " + ", ".join(f"{name} ({count:,})" for name, count in info["dropped_by"].items())
+            "Dropped rows lack: "
+            + ", ".join(f"{name} ({count:,})" for name, count in info["dropped_by"].items())
         )
     for name, snapshot in info["snapshots"].items():
         paragraph(f"Snapshot {snapshot} of {name}")
@@ -49,7 +52,11 @@ def summary(info: Mapping[str, Any]) -> None:
 
 def details(info: Mapping[str, Any]) -> None:
     """The names and ranges in statistics."""
-    for title, key, most in (("Features", "features", 200), ("Partitions", "partitions", 40), ("Inputs", "inputs", 5)):
+    for title, key, most in (
+        ("Features", "features", 200),
+        ("Partitions", "partitions", 40),
+        ("Inputs", "inputs", 5),
+    ):
         if info[key]:
             paragraph(f"{title}: {listing(info[key], most)}")
     known = [(name, *span) for name, span in info["ranges"].items() if span]
@@ -57,7 +64,9 @@ def details(info: Mapping[str, Any]) -> None:
         print()
         table(("column", "least", "greatest"), known[:200])
     else:
-        paragraph("These statistics do not hold the columns' ranges. Scan the rows again to get them.")
+        paragraph(
+            "These statistics do not hold the columns' ranges. Scan the rows again to get them."
+        )
 
 
 def risks(evaluations: Sequence[Any], labels: Sequence[str] | None = None) -> None:
@@ -66,7 +75,10 @@ def risks(evaluations: Sequence[Any], labels: Sequence[str] | None = None) -> No
     heads = ("model", "mean risk", f"tail risk ({evaluations[0].tail:g})", "worst risk")
     table(
         heads,
-        ((label, own.mean_risk, own.tail_risk, own.worst_risk) for label, own in zip(labels, evaluations, strict=True)),
+        (
+            (label, own.mean_risk, own.tail_risk, own.worst_risk)
+            for label, own in zip(labels, evaluations, strict=True)
+        ),
     )
 
 
@@ -74,7 +86,13 @@ def preview(inputs: Mapping[str, Sequence[Mapping[str, Any]]]) -> None:
     """What a pass would read and reuse, for each of its purposes."""
     from cvar_anchor_scale.machine import format_size
 
-    rows = ((own["name"], part, own["chunks_read"], own["chunks_reused"]) for part in inputs for own in inputs[part])
+    rows = (
+        (own["name"], part, own["chunks_read"], own["chunks_reused"])
+        for part in inputs
+        for own in inputs[part]
+    )
     table(("input", "for", "chunks to read", "chunks to reuse"), rows)
-    if billed := [own["bytes_billed"] for part in inputs.values() for own in part if "bytes_billed" in own]:
+    if billed := [
+        own["bytes_billed"] for part in inputs.values() for own in part if "bytes_billed" in own
+    ]:
         print(f"At most {format_size(sum(billed))} ({sum(billed):,} bytes) would be billed.")

@@ -32,15 +32,22 @@ def _show_models(path: str, train: str | None, which: dict[str, Any], as_json: b
     )
     models = [grid.get(**which)] if is_chosen else grid
     statistics = cas.Statistics.load(train) if train else None
-    print(f"\n\n{'=' * 80}\n\n".join(model.summary(statistics) for model in models[:_MOST_SUMMARIES]))
+    print(
+        f"\n\n{'=' * 80}\n\n".join(model.summary(statistics) for model in models[:_MOST_SUMMARIES])
+    )
     if len(models) > _MOST_SUMMARIES:
-        print(f"\nThere are {len(models) - _MOST_SUMMARIES:,} more models. Choose one with --gamma and --alpha.")
+        print(
+            f"\nThere are {len(models) - _MOST_SUMMARIES:,} more models. Choose one with --gamma and --alpha."
+        )
 
 
 @options.command()
 @click.argument("stats", metavar="STATS|MODELS")
 @click.option(
-    "--train", cls=options.Input, metavar="STATS", help="A model's statistics, for standard errors that its file lacks."
+    "--train",
+    cls=options.Input,
+    metavar="STATS",
+    help="A model's statistics, for standard errors that its file lacks.",
 )
 @options.which_model
 @options.as_json

@@ -68,7 +68,11 @@ def learn_into(
     **settings: Any,
 ) -> None:
     """Learn, write the files, and print the outcome."""
-    from cvar_anchor_scale.models.evaluation import evaluations_of, overlaps_training, with_least_squares
+    from cvar_anchor_scale.models.evaluation import (
+        evaluations_of,
+        overlaps_training,
+        with_least_squares,
+    )
     from cvar_anchor_scale.models.summary import coefficients_by_term
     from cvar_anchor_scale.reporting.page import compared_models
     from cvar_anchor_scale.selection import verdict
@@ -85,10 +89,21 @@ def learn_into(
     paths = {name: f"{folder.rstrip('/')}/{name}" for name in _FILES}
     for path in paths.values():
         check_output(
-            path, [*([request.source] if request.in_warehouse else request.source), *holdout, *filter(None, [spec])]
+            path,
+            [
+                *([request.source] if request.in_warehouse else request.source),
+                *holdout,
+                *filter(None, [spec]),
+            ],
         )
     list_files(holdout)  # a wrong path should not wait for the training
-    result = learnt(request, wish, cas.Spec.load(spec) if spec else None, progress=sys.stderr.isatty(), **settings)
+    result = learnt(
+        request,
+        wish,
+        cas.Spec.load(spec) if spec else None,
+        progress=sys.stderr.isatty(),
+        **settings,
+    )
     selection = result.selection
     write_text(paths["spec.toml"], result.suggestion.toml())
     result.statistics.save(paths["statistics.parquet"])
@@ -102,11 +117,21 @@ def learn_into(
     )
     if residuals and can_report():
         cas.report(selection, residuals, paths["report.html"])
-    risks = evaluations_of(models, residuals, settings["tail"], quiet=True) if residuals and is_tested else []
+    risks = (
+        evaluations_of(models, residuals, settings["tail"], quiet=True)
+        if residuals and is_tested
+        else []
+    )
     risks = risks and [risks[selection.candidates.index(selection.model)], risks[-1]]
     if as_json:
         tested = (
-            {"holdout": {"tail": settings["tail"], "model": risks[0].to_dict(), "least_squares": risks[1].to_dict()}}
+            {
+                "holdout": {
+                    "tail": settings["tail"],
+                    "model": risks[0].to_dict(),
+                    "least_squares": risks[1].to_dict(),
+                }
+            }
             if risks
             else {}
         )
@@ -119,7 +144,9 @@ def learn_into(
         f"{verdict.in_full(selection)}"
     )
     if risks and residuals:
-        shared = ", which shares rows with the training" * overlaps_training(selection.model, residuals)
+        shared = ", which shares rows with the training" * overlaps_training(
+            selection.model, residuals
+        )
         print(f"\nOn the holdout{shared}:")
         display.risks(risks[: len(with_least_squares([selection.model]))])
     print()

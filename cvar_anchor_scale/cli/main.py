@@ -28,10 +28,29 @@ class _InOrder(click.Group):
     cls=_InOrder,
     commands=[
         *(demo.demo, learning.learn, learning.init),
-        *(rows.scan, inspecting.info, rows.merge, modelling.fit, modelling.evaluate, modelling.select),
-        *(modelling.report, modelling.coverage, modelling.predict, modelling.export, rows.sql, rows.import_, batch.run),
+        *(
+            rows.scan,
+            inspecting.info,
+            rows.merge,
+            modelling.fit,
+            modelling.evaluate,
+            modelling.select,
+        ),
+        *(
+            modelling.report,
+            modelling.coverage,
+            modelling.predict,
+            modelling.export,
+            rows.sql,
+            rows.import_,
+            batch.run,
+        ),
     ],
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 80, "show_default": True},
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "max_content_width": 80,
+        "show_default": True,
+    },
     epilog="Exit codes: 0 done, 2 wrong call or spec, 3 bad or unreadable data, 4 not certified, 5 try again later.",
 )
 @click.version_option(__version__, prog_name="cvar-anchor")
@@ -58,16 +77,25 @@ def _terminate(_signal: int, _frame: object) -> NoReturn:
 def _ending(error: BaseException) -> tuple[int, str]:
     cause: BaseException | None = error
     while cause is not None:
-        if isinstance(cause, KeyboardInterrupt):  # libraries wrap an interrupt in errors of their own
-            return 143 if isinstance(cause, _Terminated) else 130, "Stopped. Earlier outputs are unchanged."
+        if isinstance(
+            cause, KeyboardInterrupt
+        ):  # libraries wrap an interrupt in errors of their own
+            return 143 if isinstance(
+                cause, _Terminated
+            ) else 130, "Stopped. Earlier outputs are unchanged."
         cause = cause.__cause__ or cause.__context__
     if (limit := address_space_limit()) and re.search(_NO_ROOM, f"{type(error).__name__}: {error}"):
-        return 3, f"Out of memory: `ulimit -v` allows {format_size(limit)}. Raise it, or use fewer --threads."
+        return (
+            3,
+            f"Out of memory: `ulimit -v` allows {format_size(limit)}. Raise it, or use fewer --threads.",
+        )
     if isinstance(error, Error):
         return error.exit_code, str(error)
     if isinstance(error, click.ClickException):
         context = getattr(error, "ctx", None)
-        return 2, error.format_message() + (f" See `{context.command_path} --help`." if context else "")
+        return 2, error.format_message() + (
+            f" See `{context.command_path} --help`." if context else ""
+        )
     if isinstance(error, MemoryError):
         return 3, "Out of memory. Use --pooled, a coarser key or fewer features."
     if isinstance(error, OSError):
@@ -79,7 +107,9 @@ def execute(arguments: list[str]) -> int:
     """Run a command line and return its exit code."""
     messages.start(as_json="--log-json" in arguments)
     try:
-        with cli.make_context("cvar-anchor", [a for a in arguments if a != "--debug"] or ["--help"]) as context:
+        with cli.make_context(
+            "cvar-anchor", [a for a in arguments if a != "--debug"] or ["--help"]
+        ) as context:
             cli.invoke(context)
         sys.stdout.flush()
     except click.exceptions.Exit as ending:
@@ -104,10 +134,14 @@ def main() -> NoReturn:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a terminal without Greek letters
     if sys.argv[1:2] in (["scan"], ["predict"]):
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # unused there, and its idle threads spin at start-up
+        os.environ.setdefault(
+            "OPENBLAS_NUM_THREADS", "1"
+        )  # unused there, and its idle threads spin at start-up
     if address_space_limit():
         spare_address_space()
-    gc.set_threshold(200_000)  # collecting during imports, and again at exit, takes a fifth of a second
+    gc.set_threshold(
+        200_000
+    )  # collecting during imports, and again at exit, takes a fifth of a second
     code = execute(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

@@ -23,9 +23,12 @@ class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         message, level = redact(record.getMessage()), record.levelname.lower()
         if self._as_json:
-            time = datetime.datetime.fromtimestamp(record.created, datetime.UTC).isoformat(timespec="milliseconds")
+            time = datetime.datetime.fromtimestamp(record.created, datetime.UTC).isoformat(
+                timespec="milliseconds"
+            )
             line = json.dumps(
-                {"time": time, "level": level, "event": "message", "message": message} | getattr(record, "fields", {})
+                {"time": time, "level": level, "event": "message", "message": message}
+                | getattr(record, "fields", {})
             )
         else:
             from cvar_anchor_scale.tables import printable, wrapped
@@ -35,7 +38,10 @@ class _Handler(logging.Handler):
             line = shown(message if level == "info" else f"{level.capitalize()}: {message}")
         try:
             print(line, file=sys.stderr, flush=True)
-        except (OSError, ValueError):  # nobody is listening any more, which is no reason to lose the work
+        except (
+            OSError,
+            ValueError,
+        ):  # nobody is listening any more, which is no reason to lose the work
             sys.stderr = open(os.devnull, "w")  # noqa: SIM115
 
 

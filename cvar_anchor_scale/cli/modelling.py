@@ -27,7 +27,13 @@ def _show_models(models: cas.ModelGrid) -> None:
     from cvar_anchor_scale.models.summary import shown_coefficients
 
     rows = [
-        (m.label, m.objective, "local optimum" if m.gap is None else f"{m.gap:.0e}", tail_size(m) or None, m.threshold)
+        (
+            m.label,
+            m.objective,
+            "local optimum" if m.gap is None else f"{m.gap:.0e}",
+            tail_size(m) or None,
+            m.threshold,
+        )
         for m in models[:_MOST_MODELS]
     ]
     display.table(("model", "objective", "gap", "environments\nin tail", "threshold"), rows)
@@ -40,10 +46,13 @@ def _show_models(models: cas.ModelGrid) -> None:
             ("(intercept)", *(m.intercept for m in models)),
             *((name, *(m.coefficients[name] for m in models)) for name in shown),
         ]
-        heads = [m.label.removeprefix("CVaR ").removeprefix("anchor ").replace(" ", "\n") for m in models]
+        heads = [
+            m.label.removeprefix("CVaR ").removeprefix("anchor ").replace(" ", "\n") for m in models
+        ]
         digits = 6 if len(models) <= 4 else 4
         display.table(
-            ("coefficient", *heads), ((name, *(f"{value:.{digits}g}" for value in own)) for name, *own in values)
+            ("coefficient", *heads),
+            ((name, *(f"{value:.{digits}g}" for value in own)) for name, *own in values),
         )
         if more := len(models[0].coefficients) - len(shown):
             print(f"... and {more:,} more coefficients, which --json and -o give.")
@@ -60,9 +69,17 @@ def _show_models(models: cas.ModelGrid) -> None:
 )
 @options.output("the models", required=False)
 @options.as_json
-def fit(stats: tuple[str, ...], source: tuple[str, ...], output: str | None, as_json: bool, **settings: Any) -> None:
+def fit(
+    stats: tuple[str, ...],
+    source: tuple[str, ...],
+    output: str | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
     """Fit a grid of models from statistics, each with a certificate."""
-    models = cas.fit_grid(_merged(stats), source=source or None, progress=sys.stderr.isatty(), **settings)
+    models = cas.fit_grid(
+        _merged(stats), source=source or None, progress=sys.stderr.isatty(), **settings
+    )
     if output:
         models.save(output)
     if as_json:
@@ -82,7 +99,9 @@ def fit(stats: tuple[str, ...], source: tuple[str, ...], output: str | None, as_
     help="Also write every environment's risk, to .csv or .parquet.",
 )
 @options.as_json
-def evaluate(models: str, stats: tuple[str, ...], tail: float, environments: str | None, as_json: bool) -> None:
+def evaluate(
+    models: str, stats: tuple[str, ...], tail: float, environments: str | None, as_json: bool
+) -> None:
     """Give models' exact risks on other statistics or rows, beside least squares."""
     from cvar_anchor_scale.models.evaluation import evaluations_of, residuals_on, with_least_squares
     from cvar_anchor_scale.models.record import least_squares_beside
@@ -98,13 +117,19 @@ def evaluate(models: str, stats: tuple[str, ...], tail: float, environments: str
         def labelled(own: cas.Evaluation) -> Any:
             table = own.to_arrow()
             for name in ("ridge", "alpha", "gamma", "label"):
-                table = table.add_column(0, name.replace("label", "model"), pa.repeat(getattr(own, name), len(table)))
+                table = table.add_column(
+                    0, name.replace("label", "model"), pa.repeat(getattr(own, name), len(table))
+                )
             return table
 
         write_tables(environments, labelled(evaluations[0]).schema, map(labelled, evaluations))
     if as_json:
         display.document(
-            {"tail": tail, "results": [own.to_dict() for own in evaluations], "least_squares": plain.to_dict()}
+            {
+                "tail": tail,
+                "results": [own.to_dict() for own in evaluations],
+                "least_squares": plain.to_dict(),
+            }
         )
     else:
         display.risks([*evaluations, plain][: len(with_least_squares(grid))])
@@ -115,7 +140,11 @@ def _show_selection(selection: cas.Selection) -> None:
     from cvar_anchor_scale.selection import verdict
 
     risks = ("mean_risk", "tail_risk", "worst_risk")
-    front = [(m, s) for m, s in zip(selection.candidates, selection.scores, strict=True) if s["pareto"] or s["chosen"]]
+    front = [
+        (m, s)
+        for m, s in zip(selection.candidates, selection.scores, strict=True)
+        if s["pareto"] or s["chosen"]
+    ]
     rows = [
         (m.label, *(s[r] for r in risks), "chosen" * s["chosen"])
         for m, s in sorted(front, key=lambda pair: pair[1]["mean_risk"])
@@ -128,7 +157,10 @@ def _show_selection(selection: cas.Selection) -> None:
         print()
         display.table(
             ("coefficient", "estimate", "2.5%", "97.5%"),
-            ((name, *vars(intervals[name]).values()) for name in ("(intercept)", *shown_coefficients(selection.model))),
+            (
+                (name, *vars(intervals[name]).values())
+                for name in ("(intercept)", *shown_coefficients(selection.model))
+            ),
         )
 
 
@@ -137,21 +169,35 @@ def _show_selection(selection: cas.Selection) -> None:
 @options.grid("0.25 to 64, doubling", "1,0.5,0.2,0.1,0.05")
 @click.option("--by", default="tail", help="The risk to minimise: tail, mean or worst.")
 @click.option(
-    "--allowance", type=float, help="Consider only settings within this share of the best mean risk, such as 0.02."
+    "--allowance",
+    type=float,
+    help="Consider only settings within this share of the best mean risk, such as 0.02.",
 )
-@click.option("--cautious", is_flag=True, help="Keep least squares unless validation shows a gain beyond noise.")
+@click.option(
+    "--cautious",
+    is_flag=True,
+    help="Keep least squares unless validation shows a gain beyond noise.",
+)
 @options.tail
 @click.option(
-    "--validation", help="environments (K folds), partitions (leave one out) or rolling.  [default: environments]"
+    "--validation",
+    help="environments (K folds), partitions (leave one out) or rolling.  [default: environments]",
 )
 @click.option("--holdout", cls=options.Input, metavar="STATS", help="Validate on these statistics.")
 @click.option("--include-holdout", is_flag=True, help="Refit on the holdout's rows too.")
 @click.option("--folds", default=5, help="How many folds of environments.")
 @click.option("--seed", default=0, help="For the folds and the bootstrap.")
-@click.option("--bootstrap", default=0, metavar="DRAWS", help="Refits for intervals of the coefficients, such as 200.")
+@click.option(
+    "--bootstrap",
+    default=0,
+    metavar="DRAWS",
+    help="Refits for intervals of the coefficients, such as 200.",
+)
 @options.output("the chosen model with all scores", required=False)
 @options.as_json
-def select(stats: tuple[str, ...], holdout: str | None, output: str | None, as_json: bool, **settings: Any) -> None:
+def select(
+    stats: tuple[str, ...], holdout: str | None, output: str | None, as_json: bool, **settings: Any
+) -> None:
     """Choose gamma, alpha, ridge and smooth by validation, and refit."""
     selection = cas.select(
         _merged(stats),
@@ -177,10 +223,19 @@ def select(stats: tuple[str, ...], holdout: str | None, output: str | None, as_j
     metavar="STATS",
     help="The training statistics, to show coverage by the whole robustness set.",
 )
-@click.option("--tail", type=float, help="The share of rows in the tail risk.  [default: the selection's, or 0.1]")
+@click.option(
+    "--tail",
+    type=float,
+    help="The share of rows in the tail risk.  [default: the selection's, or 0.1]",
+)
 @options.which_model
 def report(
-    models: str, stats: tuple[str, ...], output: str, train: str | None, tail: float | None, **which: Any
+    models: str,
+    stats: tuple[str, ...],
+    output: str,
+    train: str | None,
+    tail: float | None,
+    **which: Any,
 ) -> None:
     """Write a self-contained HTML report on held-out statistics or rows."""
     from cvar_anchor_scale.selection.result import load_models
@@ -214,14 +269,17 @@ def coverage(train: str, new: str, gamma: float, as_json: bool, **settings: Any)
     found = cas.coverage(cas.Statistics.load(train), cas.Statistics.load(new), **settings)
     covered = set(found.covered(gamma))
     rows = sorted(
-        zip(found.environments, found.rows.tolist(), found.gammas.tolist(), strict=True), key=lambda row: -row[2]
+        zip(found.environments, found.rows.tolist(), found.gammas.tolist(), strict=True),
+        key=lambda row: -row[2],
     )
     if as_json:
         entries = [
             {"environment": name, "rows": n, "gamma": json_number(own), "covered": name in covered}
             for name, n, own in rows
         ]
-        display.document({"gamma": json_number(gamma), "alpha": found.alpha, "environments": entries})
+        display.document(
+            {"gamma": json_number(gamma), "alpha": found.alpha, "environments": entries}
+        )
         return
     display.paragraph(
         f"γ={gamma:g} α={found.alpha:g} covers {len(covered):,} of {len(rows):,} environments. The largest shifts:\n"
@@ -235,7 +293,9 @@ def coverage(train: str, new: str, gamma: float, as_json: bool, **settings: Any)
 @options.output("the predictions, as .parquet or .csv")
 @options.which_model
 @options.names("--keep", "Columns to copy to the output.")
-def predict(models: str, sources: tuple[str, ...], output: str, keep: list[str] | None, **which: Any) -> None:
+def predict(
+    models: str, sources: tuple[str, ...], output: str, keep: list[str] | None, **which: Any
+) -> None:
     """Write a prediction for every row, in input order."""
     rows = cas.ModelGrid.load(models).get(**which).predict_to(sources, output, keep=keep or ())
     log.info("Wrote %s rows to %s.", f"{rows:,}", output)

@@ -31,12 +31,20 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
 
 def _split(_context: object, _parameter: object, text: str | None) -> list[str] | None:
     """At the commas that are not inside brackets."""
-    return None if text is None else [name.strip() for name in re.split(r",(?![^()]*\))", text) if name.strip()]
+    return (
+        None
+        if text is None
+        else [name.strip() for name in re.split(r",(?![^()]*\))", text) if name.strip()]
+    )
 
 
-def one_source(sources: tuple[str, ...], connect: str | None, settings: dict[str, Any]) -> str | tuple[str, ...]:
+def one_source(
+    sources: tuple[str, ...], connect: str | None, settings: dict[str, Any]
+) -> str | tuple[str, ...]:
     """The files or the warehouse that a command was given."""
-    if bool(sources) == bool(connect) or bool(connect) != bool(settings["table"] or settings["query"]):
+    if bool(sources) == bool(connect) or bool(connect) != bool(
+        settings["table"] or settings["query"]
+    ):
         raise click.UsageError("Give either SOURCES, or --connect with --table or --query.")
     return connect or sources
 
@@ -48,23 +56,46 @@ def names(flag: str, description: str) -> Callable[[F], F]:
 
 def output(what: str, *, required: bool = True) -> Callable[[F], F]:
     """-o, a path or URI."""
-    return click.option("-o", "--output", cls=Output, metavar="FILE", required=required, help=f"Where to write {what}.")
+    return click.option(
+        "-o",
+        "--output",
+        cls=Output,
+        metavar="FILE",
+        required=required,
+        help=f"Where to write {what}.",
+    )
 
 
 def grid(gamma: str, alpha: str) -> Callable[[F], F]:
     """The options of a fit."""
     return _together(
-        click.option("--gamma", metavar="G,G", help=f"Weights of the penalty, from 0 to inf.  [default: {gamma}]"),
         click.option(
-            "--alpha", metavar="A,A", help=f"Tail shares in (0, 1]; 1 is anchor regression.  [default: {alpha}]"
+            "--gamma",
+            metavar="G,G",
+            help=f"Weights of the penalty, from 0 to inf.  [default: {gamma}]",
         ),
-        click.option("--ridge", metavar="R,R", default="0", help="Penalties on the standardised coefficients."),
         click.option(
-            "--smooth", metavar="S,S", default="0", help="Penalties on the roughness of splines and interactions."
+            "--alpha",
+            metavar="A,A",
+            help=f"Tail shares in (0, 1]; 1 is anchor regression.  [default: {alpha}]",
+        ),
+        click.option(
+            "--ridge",
+            metavar="R,R",
+            default="0",
+            help="Penalties on the standardised coefficients.",
+        ),
+        click.option(
+            "--smooth",
+            metavar="S,S",
+            default="0",
+            help="Penalties on the roughness of splines and interactions.",
         ),
         click.option("--l1-ratio", default=0.0, help="The lasso's share of --ridge."),
         click.option(
-            "--method", default="cvar-anchor", help="Or group-cvar, group-dro, chi2-anchor, kl-anchor, debiased-anchor."
+            "--method",
+            default="cvar-anchor",
+            help="Or group-cvar, group-dro, chi2-anchor, kl-anchor, debiased-anchor.",
         ),
         click.option("--radius", metavar="R,R", help="Sizes of the chi2 or KL ball.  [default: 1]"),
         intercept,
@@ -72,11 +103,15 @@ def grid(gamma: str, alpha: str) -> Callable[[F], F]:
     )
 
 
-as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON document in place of a table.")
+as_json = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON document in place of a table."
+)
 intercept = click.option("--intercept", default="joint", help="Or centered, none.")
 tail = click.option("--tail", default=0.1, help="The share of rows in the tail risk.")
 dialect = click.option(
-    "--dialect", required=True, help="duckdb, postgres, clickhouse, spark, bigquery, snowflake, redshift or trino."
+    "--dialect",
+    required=True,
+    help="duckdb, postgres, clickhouse, spark, bigquery, snowflake, redshift or trino.",
 )
 columns = names("--columns", "The table's column names, to settle aliases and letter case.")
 relation = _together(
@@ -85,7 +120,10 @@ relation = _together(
 )
 warehouse = _together(
     click.option(
-        "--connect", cls=Input, metavar="URI", help="A warehouse's URI or a DuckDB file, in place of SOURCES."
+        "--connect",
+        cls=Input,
+        metavar="URI",
+        help="A warehouse's URI or a DuckDB file, in place of SOURCES.",
     ),
     relation,
     click.option("--dialect", help="The warehouse's dialect, where its URI does not show it."),
@@ -97,19 +135,33 @@ workers = _together(
 wish = _together(
     click.option("--target", metavar="EXPR", help="What to predict, such as 'ln(price)'."),
     click.option(
-        "--environment", metavar="EXPR", multiple=True, help="The groups that may shift. Repeat it to cross keys."
+        "--environment",
+        metavar="EXPR",
+        multiple=True,
+        help="The groups that may shift. Repeat it to cross keys.",
     ),
-    click.option("--formula", metavar="Y~X", help="The target and terms, such as 'log(y) ~ s(a) * C(b)'."),
-    names("--features", "The candidates.  [default: every column that the target and environment do not read]"),
+    click.option(
+        "--formula", metavar="Y~X", help="The target and terms, such as 'log(y) ~ s(a) * C(b)'."
+    ),
+    names(
+        "--features",
+        "The candidates.  [default: every column that the target and environment do not read]",
+    ),
     names("--categorical", "Columns whose values are labels."),
     click.option("--where", metavar="EXPR", help="Use only these rows."),
     click.option("--seed", default=0, help="For the sample and the folds."),
 )
 reduction = _together(
     click.option(
-        "--pooled", is_flag=True, help="Keep one Gram matrix for all environments: enough to fit, not to evaluate."
+        "--pooled",
+        is_flag=True,
+        help="Keep one Gram matrix for all environments: enough to fit, not to evaluate.",
     ),
-    click.option("--max-dropped", type=float, help="Fail if more than this share of unfiltered rows lack a value."),
+    click.option(
+        "--max-dropped",
+        type=float,
+        help="Fail if more than this share of unfiltered rows lack a value.",
+    ),
 )
 which_model = _together(
     *(
@@ -127,7 +179,12 @@ class Guarded(click.Command):
 
         def given(*kinds: type) -> list[str]:
             values = (ctx.params[own.name or ""] for own in self.params if isinstance(own, kinds))
-            return [own for value in values if value for own in (value if isinstance(value, tuple) else [value])]
+            return [
+                own
+                for value in values
+                if value
+                for own in (value if isinstance(value, tuple) else [value])
+            ]
 
         for own in given(Output):
             check_output(own, given(click.Argument, Input))

@@ -11,15 +11,21 @@ import cvar_anchor_scale as cas
 from cvar_anchor_scale.cli import display, options
 
 
-def _preview(spec: str, source: Any, refresh: tuple[str, ...], settings: dict[str, Any]) -> list[dict[str, Any]]:
+def _preview(
+    spec: str, source: Any, refresh: tuple[str, ...], settings: dict[str, Any]
+) -> list[dict[str, Any]]:
     from cvar_anchor_scale.scanning.api import preview_pass, reduction_for
     from cvar_anchor_scale.scanning.request import Request
     from cvar_anchor_scale.scanning.store import Store
 
     request = Request(
-        source, refresh=refresh, **{name: settings[name] for name in ("table", "query", "dialect", "snapshot")}
+        source,
+        refresh=refresh,
+        **{name: settings[name] for name in ("table", "query", "dialect", "snapshot")},
     )
-    reduction = reduction_for(cas.Spec.load(spec), **{name: settings[name] for name in ("pooled", "threads", "memory")})
+    reduction = reduction_for(
+        cas.Spec.load(spec), **{name: settings[name] for name in ("pooled", "threads", "memory")}
+    )
     return preview_pass(request, reduction, Store(settings["store"]) if settings["store"] else None)
 
 
@@ -35,20 +41,39 @@ def _save(statistics: cas.Statistics, output: str, as_json: bool) -> None:
 @options.reduction
 @options.workers
 @click.option(
-    "--memory", metavar="SIZE", help="What the statistics may take, such as 2GB.  [default: 60% of what is usable]"
+    "--memory",
+    metavar="SIZE",
+    help="What the statistics may take, such as 2GB.  [default: 60% of what is usable]",
 )
-@click.option("--store", metavar="DIR", help="Keep each chunk's statistics here, and read only what changed.")
-@click.option("--prune", is_flag=True, help="Afterwards delete the store's entries that this scan did not use.")
+@click.option(
+    "--store", metavar="DIR", help="Keep each chunk's statistics here, and read only what changed."
+)
+@click.option(
+    "--prune",
+    is_flag=True,
+    help="Afterwards delete the store's entries that this scan did not use.",
+)
 @options.warehouse
-@options.names("--refresh", "Partitions to query again although the store has them; `latest` is the last stored.")
+@options.names(
+    "--refresh",
+    "Partitions to query again although the store has them; `latest` is the last stored.",
+)
 @click.option(
     "--snapshot",
     type=int,
     metavar="ID",
     help="A Delta table's version or an Iceberg table's snapshot.  [default: the latest]",
 )
-@click.option("--max-bytes-billed", metavar="SIZE", help="On BigQuery, refuse to be billed for more, such as 100GB.")
-@click.option("--dry-run", is_flag=True, help="Show what would be read, reused and billed, and change nothing.")
+@click.option(
+    "--max-bytes-billed",
+    metavar="SIZE",
+    help="On BigQuery, refuse to be billed for more, such as 100GB.",
+)
+@click.option(
+    "--dry-run",
+    is_flag=True,
+    help="Show what would be read, reused and billed, and change nothing.",
+)
 @options.as_json
 def scan(
     spec: str,
@@ -72,7 +97,9 @@ def scan(
         else:
             display.preview({"scan": inputs})
         return
-    statistics = cas.scan(spec, source, progress=sys.stderr.isatty(), refresh=refresh or (), **settings)
+    statistics = cas.scan(
+        spec, source, progress=sys.stderr.isatty(), refresh=refresh or (), **settings
+    )
     _save(statistics, output, as_json)
 
 
@@ -106,6 +133,12 @@ def sql(spec: str, **settings: Any) -> None:
 @options.output("the statistics")
 @options.reduction
 @options.as_json
-def import_(spec: str, result: tuple[str, ...], output: str, as_json: bool, **settings: Any) -> None:
+def import_(
+    spec: str, result: tuple[str, ...], output: str, as_json: bool, **settings: Any
+) -> None:
     """Turn that query's exported result into statistics."""
-    _save(cas.import_result(spec, result if len(result) > 1 else result[0], **settings), output, as_json)
+    _save(
+        cas.import_result(spec, result if len(result) > 1 else result[0], **settings),
+        output,
+        as_json,
+    )

@@ -25,8 +25,33 @@ _CYCLES = {
     "second": ("second", 0, 60, 0), "minute": ("minute", 0, 60, 0), "hour": ("hour", 0, 24, 0),
     "dayofweek": ("day", 4, 7, 0), "isodow": ("day", 3, 7, 1),
 }  # fmt: skip
-_SMOOTH = {"add", "sub", "mul", "div", "neg", "abs", "sqrt", "exp", "ln", "log2", "log10", "sin", "cos", "power"}
-_ON_NUMBERS = _SMOOTH | {"mod", "intdiv", "sign", "floor", "ceil", "trunc", "round", "guard", "defined"}
+_SMOOTH = {
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "neg",
+    "abs",
+    "sqrt",
+    "exp",
+    "ln",
+    "log2",
+    "log10",
+    "sin",
+    "cos",
+    "power",
+}
+_ON_NUMBERS = _SMOOTH | {
+    "mod",
+    "intdiv",
+    "sign",
+    "floor",
+    "ceil",
+    "trunc",
+    "round",
+    "guard",
+    "defined",
+}
 _ON_ANY = {*tree.COMPARISONS, *tree.CHOICES, "same", "in", "is_null", "and", "or", "not"}
 _INTEGER_LIMITS = {types.INTEGER: 2.0**31, types.BIGINT: 2.0**53, types.HUGEINT: 2.0**53}
 _TIMES = (types.DATE, types.TIMESTAMP, types.INSTANT)
@@ -35,14 +60,22 @@ _MOST_LISTED = 16
 
 def column_of(node: Node) -> Node | None:
     """The column that a node only reads, or only turns into a double."""
-    if node.op == "cast" and node.type == types.DOUBLE and node.operands[0].type.kind in ("number", "boolean"):
+    if (
+        node.op == "cast"
+        and node.type == types.DOUBLE
+        and node.operands[0].type.kind in ("number", "boolean")
+    ):
         node = node.operands[0]
     return node if node.input else None
 
 
 def _fits(node: Node) -> bool:
     """Whether a double can stand for the node's value."""
-    return node.type.is_float or node.type.scale == 0 or node.type in (*_TIMES, types.BOOLEAN, types.NULL)
+    return (
+        node.type.is_float
+        or node.type.scale == 0
+        or node.type in (*_TIMES, types.BOOLEAN, types.NULL)
+    )
 
 
 def _in_doubles(node: Node) -> bool:
@@ -58,10 +91,15 @@ def operands_of(node: Node) -> Sequence[Node]:
         return first.operands
     if node.op == "cast":
         if node.type == types.DOUBLE and first.op in tree.CHOICES and first.type.is_exact:
-            return [Node(first.op, first.form, first.operands, type=types.DOUBLE)]  # which takes its results as doubles
+            return [
+                Node(first.op, first.form, first.operands, type=types.DOUBLE)
+            ]  # which takes its results as doubles
         return node.operands
     if _in_doubles(node):
-        return [tree.cast(own, types.DOUBLE) if own.type.kind == "number" else own for own in node.operands]
+        return [
+            tree.cast(own, types.DOUBLE) if own.type.kind == "number" else own
+            for own in node.operands
+        ]
     return node.operands
 
 
@@ -72,21 +110,41 @@ def can_run(node: Node) -> bool:
     op, operands = node.op, operands_of(node)
     first, last = operands[0], operands[-1]
     if op in ("add", "sub") and node.type.kind == "time":
-        return first.type in _TIMES and last.op == "interval" and last.detail in MICROSECONDS and not last.inputs
+        return (
+            first.type in _TIMES
+            and last.op == "interval"
+            and last.detail in MICROSECONDS
+            and not last.inputs
+        )
     is_compared = op in (*tree.COMPARISONS, "in")
-    if not all(_fits(own) or (is_compared and own.op == "number" and len(own.detail) <= 15) for own in operands):
+    if not all(
+        _fits(own) or (is_compared and own.op == "number" and len(own.detail) <= 15)
+        for own in operands
+    ):
         return False
     if op in _ON_ANY:
         return op != "in" or len(operands) <= _MOST_LISTED
     if all(own.type in _TIMES for own in operands):
-        units = {"date_part": ("epoch", *_CYCLES), "date_diff": MICROSECONDS, "date_trunc": MICROSECONDS}
-        return node.detail in units.get(op, ()) or op == "epoch_us" or (op == "cast" and node.type in _TIMES)
+        units = {
+            "date_part": ("epoch", *_CYCLES),
+            "date_diff": MICROSECONDS,
+            "date_trunc": MICROSECONDS,
+        }
+        return (
+            node.detail in units.get(op, ())
+            or op == "epoch_us"
+            or (op == "cast" and node.type in _TIMES)
+        )
     if any(own.type in _TIMES for own in operands):
         return False
     if op == "cast":
         return node.type in (types.DOUBLE, types.BOOLEAN, *_INTEGER_LIMITS)
     rounds_to_float32 = node.type == types.FLOAT and op in ("add", "sub", "mul", "div", "mod")
-    return op in _ON_NUMBERS and not rounds_to_float32 and (op not in ("round", "trunc") or len(operands) == 1)
+    return (
+        op in _ON_NUMBERS
+        and not rounds_to_float32
+        and (op not in ("round", "trunc") or len(operands) == 1)
+    )
 
 
 def choice(program: Program, op: str, operands: Sequence[int]) -> int:
@@ -123,7 +181,10 @@ def spline_value(program: Program, x: int, spline: Spline, place: int | None) ->
         factors = [u] * m + [apply("not", u)] * (spline.degree - m)
         if any(weights):
             terms.append(
-                functools.reduce(multiply, factors + ([program.pick(weights, span)] if set(weights) != {1} else []))
+                functools.reduce(
+                    multiply,
+                    factors + ([program.pick(weights, span)] if set(weights) != {1} else []),
+                )
             )
     return functools.reduce(add, terms)
 
@@ -145,10 +206,18 @@ def _calendar(program: Program, node: Node, times: Sequence[int], is_loose: bool
         span = times[0] if len(times) == 1 else apply("sub", *times)
         if is_loose or len(times) == 1:
             return apply("div", span, constant(1e6))
-        rest = apply("mod", span, constant(MICROSECONDS["day"]))  # DuckDB rounds an interval's days and rest apart
-        return apply("add", *(apply("div", own, constant(1e6)) for own in (apply("sub", span, rest), rest)))
+        rest = apply(
+            "mod", span, constant(MICROSECONDS["day"])
+        )  # DuckDB rounds an interval's days and rest apart
+        return apply(
+            "add", *(apply("div", own, constant(1e6)) for own in (apply("sub", span, rest), rest))
+        )
     unit, before, length, first = _CYCLES[node.detail]
-    place = apply("cycle", apply("add", count(unit), constant(before)) if before else count(unit), constant(length))
+    place = apply(
+        "cycle",
+        apply("add", count(unit), constant(before)) if before else count(unit),
+        constant(length),
+    )
     return apply("add", place, constant(first)) if first else place
 
 
@@ -157,11 +226,15 @@ def _guard(program: Program, domain: str, x: int, y: int) -> int:
     if domain == "a power's base":
         of_zero = apply("and", apply("eq", x, zero), apply("ge", y, zero))
         of_negative = apply("and", apply("lt", x, zero), apply("eq", y, apply("floor", y)))
-        return apply("case", apply("or", apply("gt", x, zero), apply("or", of_zero, of_negative)), x, null)
+        return apply(
+            "case", apply("or", apply("gt", x, zero), apply("or", of_zero, of_negative)), x, null
+        )
     if domain == "a sine":
         return apply("case", apply("le", apply("abs", x), one), x, null)
     inside = apply({"not negative": "ge", "not zero": "ne"}.get(domain, "gt"), x, zero)
-    return apply("case", apply("and", inside, apply("ne", x, one)) if domain == "a base" else inside, x, null)
+    return apply(
+        "case", apply("and", inside, apply("ne", x, one)) if domain == "a base" else inside, x, null
+    )
 
 
 def _cast(program: Program, node: Node, x: int) -> int:
@@ -170,7 +243,9 @@ def _cast(program: Program, node: Node, x: int) -> int:
     if node.type == types.DOUBLE:
         return x
     whole = program.apply("rint", x) if node.operands[0].type.is_float else x
-    return program.checked(whole, _INTEGER_LIMITS[node.type])  # beyond which DuckDB has an error to give
+    return program.checked(
+        whole, _INTEGER_LIMITS[node.type]
+    )  # beyond which DuckDB has an error to give
 
 
 def _loosely(program: Program, node: Node, operands: Sequence[Node]) -> int | None:
@@ -198,7 +273,9 @@ def emit(program: Program, node: Node, is_loose: bool) -> int:
     if op in tree.CHOICES:
         return choice(program, op, operands)
     if op == "in":
-        return functools.reduce(functools.partial(apply, "or"), (apply("eq", x, own) for own in operands[1:]))
+        return functools.reduce(
+            functools.partial(apply, "or"), (apply("eq", x, own) for own in operands[1:])
+        )
     if op not in _ON_ANY and all(own.type in _TIMES for own in nodes):
         return _calendar(program, node, operands, is_loose)
     if op == "guard":
@@ -207,7 +284,9 @@ def emit(program: Program, node: Node, is_loose: bool) -> int:
         return _cast(program, node, x)
     if op in ("mod", "intdiv"):
         quotient, huge = apply("div", *operands), program.constant(1e300)
-        program.checked(apply("case", apply("gt", apply("abs", quotient), huge), huge, quotient))  # it may overflow
+        program.checked(
+            apply("case", apply("gt", apply("abs", quotient), huge), huge, quotient)
+        )  # it may overflow
         return apply("mod", *operands) if op == "mod" else apply("trunc", quotient)
     if op == "neg":
         return apply("mul", x, program.constant(-1))

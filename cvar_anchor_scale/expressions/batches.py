@@ -28,26 +28,39 @@ def registers_of(program: Program, spec: Spec, term: Term, node: Node) -> list[i
         token = program.value(Wanted(node, key=term))
         if term.role == "categorical" and spec.categorical[term.name].missing:
             token = program.apply(
-                "coalesce", program.apply("if_finite", token, token, token), program.token(MISSING_LEVEL)
+                "coalesce",
+                program.apply("if_finite", token, token, token),
+                program.token(MISSING_LEVEL),
             )
         return [token]
     if term.role == "spline":
         spline = spec.spline[term.name]
-        return [program.value(Wanted(node, basis=(spline, place))) for place in (*range(spline.degree + 1), None)]
+        return [
+            program.value(Wanted(node, basis=(spline, place)))
+            for place in (*range(spline.degree + 1), None)
+        ]
     if term.role != "periodic":
         return [program.value(Wanted(node, is_loose=True))]
     periodic = spec.periodic[term.name]
-    waves = ((periodic.period, k, quarters) for k in range(1, periodic.harmonics + 1) for quarters in (0, 1))
+    waves = (
+        (periodic.period, k, quarters)
+        for k in range(1, periodic.harmonics + 1)
+        for quarters in (0, 1)
+    )
     return [program.value(Wanted(node, wave=wave)) for wave in waves]
 
 
 @functools.lru_cache(maxsize=32)
 def _typed(plan: Plan, kinds: tuple[Any, ...]) -> Plan:
     pairs = zip(plan.inputs, kinds, strict=False)
-    typed = plan.typed([types.NULL if needed.use == "copy" else types.of_arrow(kind) for needed, kind in pairs])
+    typed = plan.typed(
+        [types.NULL if needed.use == "copy" else types.of_arrow(kind) for needed, kind in pairs]
+    )
     for needed, kind in zip(plan.inputs, kinds, strict=False):
         if needed.use != "copy" and types.of_arrow(kind) == types.INVALID:
-            raise DataError(f"the column {needed.column!r} is a {kind}. Cast it to a number, time, boolean or text.")
+            raise DataError(
+                f"the column {needed.column!r} is a {kind}. Cast it to a number, time, boolean or text."
+            )
     return typed
 
 
@@ -62,11 +75,15 @@ def _explain(error: Exception, chunk: Chunk, plan: Plan, columns: Columns, rows:
             break
     inputs = {f"c{i}": needed.column for i, needed in enumerate(columns)}
     lines = re.split(r"\n\s*(?:Candidate functions|LINE \d)", str(error))[0]
-    reason = re.sub(r"\bc\d+\b", lambda match: inputs.get(match[0], match[0]), " ".join(lines.split()))
+    reason = re.sub(
+        r"\bc\d+\b", lambda match: inputs.get(match[0], match[0]), " ".join(lines.split())
+    )
     if re.search(r"\((TIMESTAMP|DATE|INTERVAL|TIME)[A-Z ]* -> DOUBLE", reason):
         reason += ". A time is not a number; use epoch(), hour() or date_diff()"
     in_spec = re.search(r"Unimplemented type|(Binder|Catalog|Parser|Permission) Error", reason)
-    return (SpecError if in_spec else DataError)(f"{chunk.name}: cannot compute {culprit}: {reason}")
+    return (SpecError if in_spec else DataError)(
+        f"{chunk.name}: cannot compute {culprit}: {reason}"
+    )
 
 
 class Batches:
@@ -79,18 +96,27 @@ class Batches:
     @contextmanager
     def _evaluator(self, chunk: Chunk, batch: Any) -> Iterator[tuple[Evaluator, Columns]]:
         kinds = tuple(
-            getattr(kind, "value_type", kind) if hasattr(kind, "index_type") else kind for kind in batch.schema.types
+            getattr(kind, "value_type", kind) if hasattr(kind, "index_type") else kind
+            for kind in batch.schema.types
         )
         try:
             plan = _typed(chunk.converter.plan, kinds)
         except DataError as error:
             raise DataError(f"{chunk.name}: {error}") from None
         if plan not in self._evaluators:
-            if len(self._evaluators) >= 32:  # columns without values in some batches can come in many patterns
+            if (
+                len(self._evaluators) >= 32
+            ):  # columns without values in some batches can come in many patterns
                 self._evaluators.clear()
             build = functools.partial(self._build, plan)
-            self._evaluators[plan] = Evaluator(build, self.tokens, where=plan.where and plan.where[1])
-        columns = {needed: own for needed, own in zip(plan.inputs, batch.columns, strict=False) if needed.use != "copy"}
+            self._evaluators[plan] = Evaluator(
+                build, self.tokens, where=plan.where and plan.where[1]
+            )
+        columns = {
+            needed: own
+            for needed, own in zip(plan.inputs, batch.columns, strict=False)
+            if needed.use != "copy"
+        }
         try:
             yield self._evaluators[plan], columns
         except engine.QueryError as error:

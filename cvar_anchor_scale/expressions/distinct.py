@@ -17,9 +17,22 @@ from cvar_anchor_scale.spec.tree import Node
 from cvar_anchor_scale.tables import arrow_numbers, numpy_numbers, validity, with_values
 
 _DAY = MICROSECONDS["day"]
-_OF_DAYS = ("dayname", "monthname", "last_day", "isoyear", "year_of_week_iso", "yearweek", "decade", "century")
+_OF_DAYS = (
+    "dayname",
+    "monthname",
+    "last_day",
+    "isoyear",
+    "year_of_week_iso",
+    "yearweek",
+    "decade",
+    "century",
+)
 _UNITS_OF_DAYS = ("dayofweek", "isodow", "dayofyear", "week", "month", "quarter", "year")
-_STRFTIME = {"[aAwudbhBmyYjUWVGx%]": _DAY, "[HIp]": MICROSECONDS["hour"], "M": MICROSECONDS["minute"]}
+_STRFTIME = {
+    "[aAwudbhBmyYjUWVGx%]": _DAY,
+    "[HIp]": MICROSECONDS["hour"],
+    "M": MICROSECONDS["minute"],
+}
 _WHOLE_MINUTES_SINCE = 1096 * _DAY  # 1973, by when no zone's offset had seconds
 _PAGE, _MOST_IN_RANGE = 256, 8_192
 _SAMPLE_ROWS = 8_192
@@ -31,7 +44,10 @@ def _grain_of(node: Node) -> int:
         return _DAY if node.detail in _UNITS_OF_DAYS else MICROSECONDS.get(node.detail, 1)
     if node.op == "time_to_str" and node.operands[-1].op == "string":
         letters = re.findall("%-?(.)", node.operands[-1].detail)
-        grains = (next((own for codes, own in _STRFTIME.items() if re.match(codes, letter)), 1) for letter in letters)
+        grains = (
+            next((own for codes, own in _STRFTIME.items() if re.match(codes, letter)), 1)
+            for letter in letters
+        )
         return min(grains, default=_DAY)
     return _DAY if node.op in _OF_DAYS or (node.op == "cast" and node.type == types.DATE) else 1
 
@@ -65,7 +81,9 @@ class Distinct:
             earliest = _WHOLE_MINUTES_SINCE if self._has_zone else -(2**62)
             if earliest < low * self._grain and high * self._grain < 2**62:
                 if high - low < _MOST_IN_RANGE:
-                    return self._in_range(array, counts, low // _PAGE * _PAGE, (high // _PAGE + 1) * _PAGE)
+                    return self._in_range(
+                        array, counts, low // _PAGE * _PAGE, (high // _PAGE + 1) * _PAGE
+                    )
                 array = with_values(array, counts * self._grain, array.type)
         if self._repeats and not pa.types.is_nested(array.type):
             try:

@@ -28,7 +28,9 @@ Consume: TypeAlias = Callable[[Machine, int], int]
 """Runs a machine over so many rows, and says how many were done before it gave up."""
 
 
-def ask_duckdb(nodes: Sequence[Node], columns: Columns, rows: int, only_where: Node | None = None) -> list[Any]:
+def ask_duckdb(
+    nodes: Sequence[Node], columns: Columns, rows: int, only_where: Node | None = None
+) -> list[Any]:
     """Each node's value in every row, or with `only_where` in the rows where that is true."""
     inputs = {needed: f"c{i}" for i, needed in enumerate(columns)}
     sql = [tree.duckdb_sql(node, inputs.__getitem__) for node in nodes]
@@ -37,7 +39,9 @@ def ask_duckdb(nodes: Sequence[Node], columns: Columns, rows: int, only_where: N
         sql = [f"CASE WHEN {condition} THEN {own} END" for own in sql]
     read = frozenset[Input]().union(*(node.inputs for node in [*nodes, only_where] if node))
     given = {name: decoded(columns[needed]) for needed, name in inputs.items() if needed in read}
-    result = engine.query(f"SELECT {', '.join(sql)} FROM rows", pa.record_batch(given or {"none": pa.nulls(rows)}))
+    result = engine.query(
+        f"SELECT {', '.join(sql)} FROM rows", pa.record_batch(given or {"none": pa.nulls(rows)})
+    )
     return [decoded(column) for column in result.columns]
 
 
@@ -49,9 +53,17 @@ def _as_numbers(array: Any) -> Any:
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         if pa.types.is_date32(kind):  # a far date would overflow in microseconds
             return with_values(array, numpy_numbers(array) * 86400e6, pa.float64())
-        return array.cast(pa.timestamp("us", getattr(kind, "tz", None)), safe=False).view(pa.int64())
-    if pa.types.is_decimal(kind):  # Arrow's own cast can be a bit off, and these two are correctly rounded
-        low, high = np.frombuffer(array.buffers()[1], np.int64, 2 * len(array), 16 * array.offset).reshape(-1, 2).T
+        return array.cast(pa.timestamp("us", getattr(kind, "tz", None)), safe=False).view(
+            pa.int64()
+        )
+    if pa.types.is_decimal(
+        kind
+    ):  # Arrow's own cast can be a bit off, and these two are correctly rounded
+        low, high = (
+            np.frombuffer(array.buffers()[1], np.int64, 2 * len(array), 16 * array.offset)
+            .reshape(-1, 2)
+            .T
+        )
         if kind.scale <= 22 and (high == low >> 63).all() and np.abs(low).max() < EXACT_BELOW:
             return with_values(array, low / 10.0**kind.scale, pa.float64())
         array = array.cast(pa.string())
@@ -64,7 +76,9 @@ class _Tables:
     def __init__(self, needed: Input, wanted: Sequence[Wanted], tokens: Tokens) -> None:
         self._needed, self._count = needed, len(wanted)
         self._distinct = Distinct(own.node for own in wanted)
-        self._evaluator = Evaluator(lambda program: list(map(program.value, wanted)), tokens, tables=False)
+        self._evaluator = Evaluator(
+            lambda program: list(map(program.value, wanted)), tokens, tables=False
+        )
         self._values: Any = None
         self._tables = np.zeros((0, 0))
 
@@ -91,15 +105,30 @@ class _Runner:
         steps = np.array(program.steps, np.int64)
         sources = np.zeros((program.source_count, machine.SOURCE_WORDS), np.int64)
         self._machine = Machine(steps, len(steps), sources, registers, outputs, len(outputs))
-        self._tables = {needed: _Tables(needed, list(own), tokens) for needed, (_, own) in program.tables.items()}
+        self._tables = {
+            needed: _Tables(needed, list(own), tokens)
+            for needed, (_, own) in program.tables.items()
+        }
 
-    def run(self, columns: Columns, rows: int, consume: Consume, only_where: Node | None = None) -> int:
+    def run(
+        self, columns: Columns, rows: int, consume: Consume, only_where: Node | None = None
+    ) -> int:
         program, sources, alive = self._program, self._machine.sources, []
-        asked = list(dict.fromkeys(wanted.node for wanted in program.loaded if not wanted.node.input))
-        answers = dict(zip(asked, ask_duckdb(asked, columns, rows, only_where), strict=True)) if asked else {}
+        asked = list(
+            dict.fromkeys(wanted.node for wanted in program.loaded if not wanted.node.input)
+        )
+        answers = (
+            dict(zip(asked, ask_duckdb(asked, columns, rows, only_where), strict=True))
+            if asked
+            else {}
+        )
         for wanted, source in program.loaded.items():
-            array = decoded(columns[wanted.node.input]) if wanted.node.input else answers[wanted.node]
-            alive.append(array := self._tokens.of(array, wanted.key) if wanted.key else _as_numbers(array))
+            array = (
+                decoded(columns[wanted.node.input]) if wanted.node.input else answers[wanted.node]
+            )
+            alive.append(
+                array := self._tokens.of(array, wanted.key) if wanted.key else _as_numbers(array)
+            )
             bitmap, values = array.buffers()
             is_integer = array.type == pa.int64()
             sources[source] = (
@@ -111,9 +140,9 @@ class _Runner:
         for needed, (code_source, table_sources) in program.tables.items():
             alive.append(found := self._tables[needed].of(columns[needed]))
             sources[code_source, 0] = address(found[0])
-            sources[list(table_sources.values()), 0] = address(found[1]) + found[1].strides[0] * np.arange(
-                len(found[1])
-            )
+            sources[list(table_sources.values()), 0] = address(found[1]) + found[1].strides[
+                0
+            ] * np.arange(len(found[1]))
         return consume(self._machine, rows)
 
 
@@ -124,9 +153,14 @@ class Evaluator:
     filter `where` is there to remove, so at the last attempt each is guarded by it.
     """
 
-    def __init__(self, build: Build, tokens: Tokens, *, tables: bool = True, where: Node | None = None) -> None:
+    def __init__(
+        self, build: Build, tokens: Tokens, *, tables: bool = True, where: Node | None = None
+    ) -> None:
         self._build, self._tokens, self._where = build, tokens, where
-        self._attempts: list[tuple[Mode, bool]] = [("tables" if tables else "rows", False), ("duckdb", False)]
+        self._attempts: list[tuple[Mode, bool]] = [
+            ("tables" if tables else "rows", False),
+            ("duckdb", False),
+        ]
         if where:
             self._attempts.append(("duckdb", True))
         self._runners: dict[tuple[Mode, frozenset[Input]], _Runner] = {}
@@ -136,12 +170,16 @@ class Evaluator:
         for attempt in list(self._attempts):
             mode, is_guarded = attempt
             coded = frozenset(
-                own for own, array in columns.items() if mode == "tables" and pa.types.is_dictionary(array.type)
+                own
+                for own, array in columns.items()
+                if mode == "tables" and pa.types.is_dictionary(array.type)
             )
             try:
                 if (mode, coded) not in self._runners:
                     self._runners[mode, coded] = _Runner(self._build, mode, coded, self._tokens)
-                done = self._runners[mode, coded].run(columns, rows, consume, self._where if is_guarded else None)
+                done = self._runners[mode, coded].run(
+                    columns, rows, consume, self._where if is_guarded else None
+                )
             except engine.QueryError:
                 if attempt == self._attempts[-1]:
                     raise

@@ -37,10 +37,16 @@ class Wanted:
     """A value for a register: a node as a double, as a key's token, as one of its waves or of its spline's values."""
 
     node: Node
-    is_loose: bool = False  # it only goes on into smooth arithmetic, so its last bit need not be DuckDB's
+    is_loose: bool = (
+        False  # it only goes on into smooth arithmetic, so its last bit need not be DuckDB's
+    )
     key: Term | None = None
-    wave: tuple[float, int, int] | None = None  # the period, the harmonic, and 0 for the sine or 1 for the cosine
-    basis: tuple[Spline, int | None] | None = None  # the place among the row's basis functions, or None for the span
+    wave: tuple[float, int, int] | None = (
+        None  # the period, the harmonic, and 0 for the sine or 1 for the cosine
+    )
+    basis: tuple[Spline, int | None] | None = (
+        None  # the place among the row's basis functions, or None for the span
+    )
 
 
 class Program:
@@ -53,8 +59,12 @@ class Program:
         self.lists: dict[int, Sequence[float]] = {}
         self.outputs: list[int] = []
         self.register_count = self.source_count = 0
-        self.loaded: dict[Wanted, int] = {}  # the source of each value that comes whole: a column, or from DuckDB
-        self.tables: dict[Input, tuple[int, dict[Wanted, int]]] = {}  # the source of a column's codes and of each table
+        self.loaded: dict[
+            Wanted, int
+        ] = {}  # the source of each value that comes whole: a column, or from DuckDB
+        self.tables: dict[
+            Input, tuple[int, dict[Wanted, int]]
+        ] = {}  # the source of a column's codes and of each table
         self._registers: dict[object, int] = {}
         self._runs: dict[Node, bool] = {}
 
@@ -107,7 +117,11 @@ class Program:
         """The register of a node that the machine computes with. Integers and times must fit a double exactly."""
         register = self.value(Wanted(node, is_loose))
         could_be_large = node.type.scale == 0 or node.type.kind == "time"
-        if not could_be_large or node.op == "date_part" or abs(self.constants.get(register, math.inf)) < EXACT_BELOW:
+        if (
+            not could_be_large
+            or node.op == "date_part"
+            or abs(self.constants.get(register, math.inf)) < EXACT_BELOW
+        ):
             return register
         return self.checked(register)
 
@@ -121,7 +135,9 @@ class Program:
         node = wanted.node
         if self._mode == "tables" and len(node.inputs) == 1:
             (needed,) = node.inputs
-            if needed in self._coded or not (self._runs_wholly(node) and (not wanted.key or _is_own_token(node))):
+            if needed in self._coded or not (
+                self._runs_wholly(node) and (not wanted.key or _is_own_token(node))
+            ):
                 return self._looked_up(needed, wanted)
         if wanted.wave:
             return arithmetic.wave(self, self.value(Wanted(node, True)), *wanted.wave)
@@ -136,7 +152,9 @@ class Program:
         if not _is_own_token(node):
             return self._loaded(wanted)
         if node.type != types.BOOLEAN:
-            return self.checked(self.apply("add", self.operand(node), self.constant(0)))  # which turns -0 into 0
+            return self.checked(
+                self.apply("add", self.operand(node), self.constant(0))
+            )  # which turns -0 into 0
         truth, (yes, no) = self.operand(node), map(self.token, ("true", "false"))
         return self.apply("case", truth, yes, self.apply("add", truth, no))
 
@@ -147,7 +165,8 @@ class Program:
             return None
         results = tree.result_places(node)
         operands = (
-            self.value(Wanted(own, key=wanted.key if i in results else None)) for i, own in enumerate(node.operands)
+            self.value(Wanted(own, key=wanted.key if i in results else None))
+            for i, own in enumerate(node.operands)
         )
         return arithmetic.choice(self, "case", list(operands))
 
@@ -155,7 +174,8 @@ class Program:
         if root not in self._runs:
             is_leaf = not root.inputs or bool(arithmetic.column_of(root))
             self._runs[root] = is_leaf or (
-                arithmetic.can_run(root) and all(map(self._runs_wholly, arithmetic.operands_of(root)))
+                arithmetic.can_run(root)
+                and all(map(self._runs_wholly, arithmetic.operands_of(root)))
             )
         return self._runs[root]
 
@@ -170,7 +190,9 @@ class Program:
                 else self._loaded(wanted)
             )
         literal = node.operands[0] if node.op == "cast" and node.type == types.DOUBLE else node
-        if literal.op == "number" and len(literal.detail) <= 15:  # which DuckDB and Python read alike
+        if (
+            literal.op == "number" and len(literal.detail) <= 15
+        ):  # which DuckDB and Python read alike
             return self.constant(float(literal.detail))
         form = "EPOCH_US({})" if node.type.kind == "time" or node.type == types.INTERVAL else "{}"
         value = engine.constant(f"CAST({form.format(tree.duckdb_sql(node))} AS DOUBLE)")

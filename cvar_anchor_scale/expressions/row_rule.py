@@ -44,7 +44,11 @@ class RowRule:
         def padding(outputs: list[_Output]) -> list[_Output]:
             return [*outputs, *[None] * (padded(len(outputs)) - len(outputs))]
 
-        dense = [of_product(product) for name in features.dense_terms for product in features.products(name)]
+        dense = [
+            of_product(product)
+            for name in features.dense_terms
+            for product in features.products(name)
+        ]
         self._outputs = padding(dense + of_roles("target", "anchor"))
         for piece in features.pieces(with_marginals=False):
             self._outputs += padding(list(map(list, piece.values)))
@@ -60,40 +64,63 @@ class RowRule:
         place = {name: i for i, name in enumerate(self.lacked)}
         self.places = [*(place[term.name] if term else -1 for term in self._terms), -1]
 
-    def _register(self, output: _Output, program: Program, columns: Mapping[Term, list[int]]) -> int:
+    def _register(
+        self, output: _Output, program: Program, columns: Mapping[Term, list[int]]
+    ) -> int:
         if isinstance(output, tuple):
             return columns[output[0]][output[1]]
         named = {term.name: own for term, own in columns.items()} if output else {}
         if isinstance(output, list):
-            return functools.reduce(functools.partial(program.apply, "mul"), (named[name][i] for name, i in output))
+            return functools.reduce(
+                functools.partial(program.apply, "mul"), (named[name][i] for name, i in output)
+            )
         strides = self._features.strides(output).items() if output else ()
         offsets = [
-            named[name][-1] if by == 1 else program.apply("mul", named[name][-1], program.constant(by))
+            named[name][-1]
+            if by == 1
+            else program.apply("mul", named[name][-1], program.constant(by))
             for name, by in strides
         ]
-        return functools.reduce(functools.partial(program.apply, "add"), offsets or [program.constant(0)])
+        return functools.reduce(
+            functools.partial(program.apply, "add"), offsets or [program.constant(0)]
+        )
 
     def outputs(self, plan: Plan, program: Program) -> list[int]:
         """Ask a program for them."""
-        columns = {term: registers_of(program, self._spec, term, node) for term, node in plan.values}
-        return [*(self._register(own, program, columns) for own in self._outputs), self.status(plan, program, columns)]
+        columns = {
+            term: registers_of(program, self._spec, term, node) for term, node in plan.values
+        }
+        return [
+            *(self._register(own, program, columns) for own in self._outputs),
+            self.status(plan, program, columns),
+        ]
 
     def status(self, plan: Plan, program: Program, columns: Mapping[Term, list[int]]) -> int:
         """The register that says what becomes of each row, given those of each term."""
         apply, constant = program.apply, program.constant
         status = constant(machine.USED)
         for weight in (own[0] for term, own in columns.items() if term.role == "weight"):
-            status = apply("case", apply("eq", weight, constant(0)), constant(machine.WEIGHTLESS), status)
-            status = apply("case", apply("lt", weight, constant(0)), constant(machine.NEGATIVE), status)
+            status = apply(
+                "case", apply("eq", weight, constant(0)), constant(machine.WEIGHTLESS), status
+            )
+            status = apply(
+                "case", apply("lt", weight, constant(0)), constant(machine.NEGATIVE), status
+            )
         values = [own[-1] for own in columns.values()]
         for first, second in zip(values[::2], [*values[1::2], values[-1]], strict=False):
             status = apply("if_finite", status, first, second)
         if plan.where:
-            status = apply("case", program.value(Wanted(plan.where[1])), status, constant(machine.FILTERED))
+            status = apply(
+                "case", program.value(Wanted(plan.where[1])), status, constant(machine.FILTERED)
+            )
         return status
 
     def _of(self, results: Floats, role: Role) -> list[Floats]:
-        return [row for term, row in zip(self._terms, results, strict=False) if term and term.role == role]
+        return [
+            row
+            for term, row in zip(self._terms, results, strict=False)
+            if term and term.role == role
+        ]
 
     def least_weight(self, results: Floats) -> float:
         """The lowest weight among rows that have every value."""
@@ -104,12 +131,19 @@ class RowRule:
         used = results[-1] == machine.USED
 
         def names(role: Role) -> list[Any]:
-            encoded = (pc.dictionary_encode(arrow_numbers(own[used])) for own in self._of(results, role))
-            return [arrow_texts(tokens.names(numpy_numbers(own.dictionary))).take(own.indices) for own in encoded]
+            encoded = (
+                pc.dictionary_encode(arrow_numbers(own[used])) for own in self._of(results, role)
+            )
+            return [
+                arrow_texts(tokens.names(numpy_numbers(own.dictionary))).take(own.indices)
+                for own in encoded
+            ]
 
         count = int(used.sum())
         partition = names("partition") or [pa.repeat(arrow_texts([""])[0], count)]
         numeric = [arrow_numbers(own[used] + 0.0) for own in self._of(results, "anchor")]
-        weights = arrow_numbers(self._of(results, "weight")[0][used] if self._spec.weight else np.ones(count))
+        weights = arrow_numbers(
+            self._of(results, "weight")[0][used] if self._spec.weight else np.ones(count)
+        )
         columns = [*partition, *numeric, *names("anchor_key"), weights]
         return pa.table(columns, names=anchor_rows.column_names(Layout.of(self._spec)))

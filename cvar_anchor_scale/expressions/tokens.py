@@ -51,7 +51,10 @@ class Tokens:
         token = self.of_name(key_text(value, verbatim=term.verbatim))
         # 250 beside 250.0 is how writers differ, but no writer of numbers also gives 250.00.
         is_decimal = isinstance(value, str) and "." in value and token < EXACT_BELOW
-        if is_decimal and (first := self._first_spelling.setdefault((term, token), str(value))) != value:
+        if (
+            is_decimal
+            and (first := self._first_spelling.setdefault((term, token), str(value))) != value
+        ):
             warn_of_merged_spellings(f"The key {term.text!r}", first, str(value))
         return token
 
@@ -70,7 +73,11 @@ class Tokens:
         if array.type in (pa.int64(), pa.float64()):
             values = numpy_numbers(array)
             if values.min() > -EXACT_BELOW and values.max() < EXACT_BELOW:
-                return array if array.type == pa.int64() else with_values(array, values + 0.0, array.type)  # not -0
+                return (
+                    array
+                    if array.type == pa.int64()
+                    else with_values(array, values + 0.0, array.type)
+                )  # not -0
         encoded = pc.dictionary_encode(array, null_encoding="encode")
         known = self._of_value.setdefault((term, array.type), {})
         tokens = []
@@ -80,11 +87,16 @@ class Tokens:
                 if token == token:
                     known[value] = token
             tokens.append(token)
-        return with_values(encoded.indices, np.array(tokens, float)[numpy_numbers(encoded.indices)], pa.float64())
+        return with_values(
+            encoded.indices, np.array(tokens, float)[numpy_numbers(encoded.indices)], pa.float64()
+        )
 
     def names(self, tokens: Floats) -> list[str]:
         """The names that tokens stand for."""
-        if np.abs(tokens).max(initial=0) < EXACT_BELOW and ((whole := tokens.astype(np.int64)) == tokens).all():
+        if (
+            np.abs(tokens).max(initial=0) < EXACT_BELOW
+            and ((whole := tokens.astype(np.int64)) == tokens).all()
+        ):
             return list(map(str, whole.tolist()))
         return [
             key_text(token) if token < EXACT_BELOW else self._names[int(token - EXACT_BELOW) // 2]

@@ -24,10 +24,42 @@ from cvar_anchor_scale.storage.guard import check_outside
 from cvar_anchor_scale.storage.secrets import is_uri
 from cvar_anchor_scale.warehouse.dialects import dialect_named
 
-_TOP = ("spec", "output", "store", "keep_runs", "tail", "report", "train", "holdout", "scan", "fit", "select", "gates")
-_SOURCE = ("sources", "connect", "table", "query", "refresh", "dialect", "max_bytes_billed", "snapshot")
+_TOP = (
+    "spec",
+    "output",
+    "store",
+    "keep_runs",
+    "tail",
+    "report",
+    "train",
+    "holdout",
+    "scan",
+    "fit",
+    "select",
+    "gates",
+)
+_SOURCE = (
+    "sources",
+    "connect",
+    "table",
+    "query",
+    "refresh",
+    "dialect",
+    "max_bytes_billed",
+    "snapshot",
+)
 _SCAN = ("threads", "memory", "pooled", "dask", "prune")
-_FIT = ("gamma", "alpha", "ridge", "intercept", "method", "l1_ratio", "radius", "features", "smooth")
+_FIT = (
+    "gamma",
+    "alpha",
+    "ridge",
+    "intercept",
+    "method",
+    "l1_ratio",
+    "radius",
+    "features",
+    "smooth",
+)
 _SELECT = ("by", "allowance", "validation", "folds", "seed", "bootstrap", "cautious")
 
 
@@ -78,25 +110,33 @@ def _expanded(value: Any) -> Any:
 def _typed(entries: dict[str, Any], key: str, kind: type, default: Any = None) -> Any:
     value = entries.get(key, default)
     if key in entries and (not isinstance(value, kind) or value == ""):
-        raise SpecError(f"{key} must be {'true or false' if kind is bool else 'text in quotes, and not empty'}.")
+        raise SpecError(
+            f"{key} must be {'true or false' if kind is bool else 'text in quotes, and not empty'}."
+        )
     return value
 
 
 def _path(text: str, folder: str) -> str:
-    return text if is_uri(text) else os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
+    return (
+        text if is_uri(text) else os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
+    )
 
 
 def _request(value: object, where: str, folder: str) -> Request:
     entries = table(value, where, _SOURCE)
     if "sources" in entries and set(entries) <= {"sources", "snapshot"}:
-        sources = [_path(source, folder) for source in texts(entries["sources"], f"{where} sources")]
+        sources = [
+            _path(source, folder) for source in texts(entries["sources"], f"{where} sources")
+        ]
         return Request(sources, snapshot=entries.get("snapshot"))
     if (
         {"sources", "snapshot"} & set(entries)
         or "connect" not in entries
         or ("table" in entries) == ("query" in entries)
     ):
-        raise SpecError(f"{where} needs either sources alone, or connect with one of table and query.")
+        raise SpecError(
+            f"{where} needs either sources alone, or connect with one of table and query."
+        )
     refresh, most = entries.get("refresh", []), entries.get("max_bytes_billed")
     if dialect := _typed(entries, "dialect", str):
         dialect_named(dialect)
@@ -147,9 +187,16 @@ def _job(content: dict[str, Any], path: str) -> Job:
         check_choice("feature", name, [*spec.numeric_names(), *features_of_spec(spec).terms])
     job = Job(
         reduction=reduction_for(
-            spec, pooled=_typed(scan, "pooled", bool, False), threads=scan.get("threads"), memory=scan.get("memory")
+            spec,
+            pooled=_typed(scan, "pooled", bool, False),
+            threads=scan.get("threads"),
+            memory=scan.get("memory"),
         ),
-        requests={name: _request(top[name], f"[{name}]", folder) for name in ("train", "holdout") if name in top},
+        requests={
+            name: _request(top[name], f"[{name}]", folder)
+            for name in ("train", "holdout")
+            if name in top
+        },
         output=_path(_typed(top, "output", str), folder),
         store=_path(_typed(top, "store", str), folder) if "store" in top else None,
         prune=_typed(scan, "prune", bool, False),
@@ -164,9 +211,15 @@ def _job(content: dict[str, Any], path: str) -> Job:
     by_holdout = select is not None and select["validation"] == "holdout"
     if "holdout" not in job.requests and (by_holdout or job.gates.max_tail_risk is not None):
         raise SpecError("max_tail_risk and validation by holdout need a [holdout] table.")
-    if job.reduction.pooled and ((select and not by_holdout) or (job.report and "holdout" not in job.requests)):
-        raise SpecError("Pooled statistics can be neither folded nor reported on. Use a holdout, or remove pooled.")
-    if job.store is None and (job.prune or any(request.refresh for request in job.requests.values())):
+    if job.reduction.pooled and (
+        (select and not by_holdout) or (job.report and "holdout" not in job.requests)
+    ):
+        raise SpecError(
+            "Pooled statistics can be neither folded nor reported on. Use a holdout, or remove pooled."
+        )
+    if job.store is None and (
+        job.prune or any(request.refresh for request in job.requests.values())
+    ):
         raise SpecError("prune and refresh need a store.")
     sources = [
         own
@@ -183,8 +236,12 @@ def _with_methods_checked(job: Job, settings: Sequence[Setting]) -> Job:
     """Refuse what the statistics will not be able to serve, or have the scan stop when that shows."""
     method, spec = settings[0].method, job.reduction.spec
     resamples = bool(job.select and job.select.get("bootstrap"))
-    if (method.startswith(("group", "debiased")) or resamples) and (spec.anchors or job.reduction.pooled):
-        lacks = "a spec with [anchors] has none" if spec.anchors else "pooled statistics do not keep it"
+    if (method.startswith(("group", "debiased")) or resamples) and (
+        spec.anchors or job.reduction.pooled
+    ):
+        lacks = (
+            "a spec with [anchors] has none" if spec.anchors else "pooled statistics do not keep it"
+        )
         raise SpecError(
             f"{'The bootstrap' if resamples else method} needs each environment's Gram matrix, and {lacks}."
         )

@@ -33,8 +33,12 @@ def publishing(output: str, run: str, keep_runs: int) -> Iterator[Path]:
     with temporary_folder() as staging:
         yield Path(staging)
         for name in os.listdir(staging):
-            ObjectFile(target.uri, f"{target.path}/runs/{run}/{name}").upload(os.path.join(staging, name))
-        ObjectFile(target.uri, f"{target.path}/current.json").upload(os.path.join(staging, MANIFEST))
+            ObjectFile(target.uri, f"{target.path}/runs/{run}/{name}").upload(
+                os.path.join(staging, name)
+            )
+        ObjectFile(target.uri, f"{target.path}/current.json").upload(
+            os.path.join(staging, MANIFEST)
+        )
 
 
 @contextmanager

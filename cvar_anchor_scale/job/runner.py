@@ -54,31 +54,40 @@ def _step(name: str, seconds: dict[str, float]) -> Iterator[None]:
 
 def _reduction(job: Job, name: str) -> Reduction:
     # Evaluation needs the full form, and no anchor rows.
-    return job.reduction if name == "train" else replace(job.reduction, pooled=False, needs_anchor_rows="")
+    return (
+        job.reduction
+        if name == "train"
+        else replace(job.reduction, pooled=False, needs_anchor_rows="")
+    )
 
 
 def preview(job: Job) -> dict[str, Any]:
     """What a run would read and what it would reuse. Nothing is written or locked."""
     store = Store(job.store) if job.store else None
     inputs = {
-        name: {"inputs": preview_pass(request, _reduction(job, name), store)} for name, request in job.requests.items()
+        name: {"inputs": preview_pass(request, _reduction(job, name), store)}
+        for name, request in job.requests.items()
     }
     return {"dry_run": True, "output": redact(job.output), **inputs}
 
 
-def _scan(job: Job, store: Store | None, manifest: dict[str, Any], progress: bool) -> dict[str, Statistics]:
+def _scan(
+    job: Job, store: Store | None, manifest: dict[str, Any], progress: bool
+) -> dict[str, Statistics]:
     scanned = {}
     if (holdout := job.requests.get("holdout")) and not holdout.in_warehouse:
         list_files(holdout.sources)  # a wrong path should not wait for the training scan
     for name, request in job.requests.items():
         with _step(f"scan {name}", manifest["seconds"]):
             dask = None if request.in_warehouse else job.dask
-            aggregates, inputs = run_pass(request, _reduction(job, name), store=store, dask=dask, progress=progress)
+            aggregates, inputs = run_pass(
+                request, _reduction(job, name), store=store, dask=dask, progress=progress
+            )
             scanned[name] = statistics = accepted(aggregates, job.gates.max_dropped)
             _reduction(job, name).check_anchor_rows(aggregates.anchor_rows)
-            manifest[name] = {key: statistics.info()[key] for key in ("rows", "dropped_by", "environments")} | {
-                "inputs": inputs
-            }
+            manifest[name] = {
+                key: statistics.info()[key] for key in ("rows", "dropped_by", "environments")
+            } | {"inputs": inputs}
         if name == "train" and statistics.rows["used"] < (job.gates.min_rows or 0):
             raise DataError(
                 f"Gate min_rows failed: {statistics.rows['used']:,} rows were used, "
@@ -109,7 +118,10 @@ def _evaluate(job: Job, models: ModelGrid, holdout: Statistics) -> dict[str, Any
 
 def _describe(path: Path) -> dict[str, Any]:
     with path.open("rb") as stream:
-        return {"bytes": path.stat().st_size, "sha256": hashlib.file_digest(stream, "sha256").hexdigest()}
+        return {
+            "bytes": path.stat().st_size,
+            "sha256": hashlib.file_digest(stream, "sha256").hexdigest(),
+        }
 
 
 def run(job: Job, *, progress: bool) -> dict[str, Any]:
@@ -127,7 +139,12 @@ def run(job: Job, *, progress: bool) -> dict[str, Any]:
         "folder": f"runs/{name}",
         "started": started.isoformat(),
     }
-    manifest |= {"versions": versions, "spec": job.reduction.spec.to_dict(), "gates": asdict(job.gates), "seconds": {}}
+    manifest |= {
+        "versions": versions,
+        "spec": job.reduction.spec.to_dict(),
+        "gates": asdict(job.gates),
+        "seconds": {},
+    }
     with ExitStack() as stack:
         store = stack.enter_context(Store(job.store).held()) if job.store else None
         with publishing(job.output, name, job.keep_runs) as folder:
@@ -136,14 +153,23 @@ def run(job: Job, *, progress: bool) -> dict[str, Any]:
                 fitted = _fit(job, scanned)
             models = ModelGrid([fitted.model]) if isinstance(fitted, Selection) else fitted
             manifest["models"] = [
-                setting_dict(model) | {"objective": model.objective, "gap": model.gap} for model in models
+                setting_dict(model) | {"objective": model.objective, "gap": model.gap}
+                for model in models
             ]
             if "holdout" in scanned:
                 with _step("evaluate", manifest["seconds"]):
-                    write_text(folder / "evaluation.json", dumps(_evaluate(job, models, scanned["holdout"])))
+                    write_text(
+                        folder / "evaluation.json",
+                        dumps(_evaluate(job, models, scanned["holdout"])),
+                    )
             if job.report:
                 with _step("report", manifest["seconds"]):
-                    report(fitted, scanned.get("holdout", scanned["train"]), folder / "report.html", tail=job.tail)
+                    report(
+                        fitted,
+                        scanned.get("holdout", scanned["train"]),
+                        folder / "report.html",
+                        tail=job.tail,
+                    )
             for part, statistics in scanned.items():
                 statistics.save(folder / f"{part}.parquet")
             fitted.save(folder / "models.json")
@@ -151,7 +177,10 @@ def run(job: Job, *, progress: bool) -> dict[str, Any]:
             manifest["finished"] = datetime.datetime.now(datetime.UTC).isoformat()
             write_text(folder / MANIFEST, dumps(manifest))
         _log.info(
-            "Published run %s in %s.", name, redact(job.output), extra={"fields": {"event": "published", "run": name}}
+            "Published run %s in %s.",
+            name,
+            redact(job.output),
+            extra={"fields": {"event": "published", "run": name}},
         )
         if store and job.prune:
             _log.info("Pruned %d stale entries from the store.", store.prune())

@@ -46,13 +46,18 @@ class Accumulator:
         self._features = features_of_spec(spec)
         self._whole = Layout.of(spec)
         self._layout = replace(
-            self._whole, blocks=tuple(own for own in self._whole.blocks if own.name not in self._features.marginals)
+            self._whole,
+            blocks=tuple(
+                own for own in self._whole.blocks if own.name not in self._features.marginals
+            ),
         )
         self._width, self._levels = padded(self._layout.dense), len(self._layout.levels)
         self._parts = len(spec.environment) + bool(spec.partition)
         count = self._levels + max(2 * self._parts - 1, 0)
         self._numberings = Numberings(count)
-        self._pieces = pieces_of(self._layout, self._features.pieces(with_marginals=False), self._width)
+        self._pieces = pieces_of(
+            self._layout, self._features.pieces(with_marginals=False), self._width
+        )
         self._state = State(self._width, self._layout, self._pieces, weighted=bool(spec.weight))
         self._block = new_block(0, self._width, self._levels, self._pieces.extras)
         self._progress = np.zeros(3, np.int64)
@@ -63,7 +68,16 @@ class Accumulator:
         self._counts = np.zeros(machine.LACKING + len(lacked), np.int64)
         self._rule = Rule(len(places) - 1, np.array(places, np.int64), self._counts, *strips[:2])
         known, pairs = np.zeros(count, np.int64), np.zeros(STRIP, np.int64)
-        self._keys = Keys(self._parts, self._crossed, self._numberings.words, count, known, strips[2], pairs, strips[3])
+        self._keys = Keys(
+            self._parts,
+            self._crossed,
+            self._numberings.words,
+            count,
+            known,
+            strips[2],
+            pairs,
+            strips[3],
+        )
         self.rows = 0
         self._make_room()
 
@@ -99,7 +113,9 @@ class Accumulator:
         progress[driver.COMPUTED], progress[driver.IS_LAST] = 0, is_last
         while True:
             block = self._block._replace(seen=self._state.seen)
-            outcome = driver.accumulate(own, self._rule, self._keys, self._state.record(), block, rows, progress)
+            outcome = driver.accumulate(
+                own, self._rule, self._keys, self._state.record(), block, rows, progress
+            )
             if outcome == driver.DONE:
                 return rows
             if outcome == driver.GAVE_UP:
@@ -140,10 +156,19 @@ class Accumulator:
             slots = counts[self._levels] if by_partition else 1
         levels, before = counts[: self._levels], state.used.strata
         # Every thread may meet every environment, and each holds padding and, while it grows, a second copy.
-        limits.check_size(strata, slots, self._whole, levels, copies=2 * reduction.threads + 1, budget=reduction.budget)
+        limits.check_size(
+            strata,
+            slots,
+            self._whole,
+            levels,
+            copies=2 * reduction.threads + 1,
+            budget=reduction.budget,
+        )
         state.grow(Shape(strata, slots, tuple(levels)))
         if reduction.pooled:
-            state.slot_of[before:strata] = self._codes_of_parts(before, strata)[0] if by_partition else 0
+            state.slot_of[before:strata] = (
+                self._codes_of_parts(before, strata)[0] if by_partition else 0
+            )
         else:
             state.slot_of[before:strata] = np.arange(before, strata)
         self._numberings.make_room(STRIP)
@@ -153,7 +178,9 @@ class Accumulator:
         """The statistics, in natural order. `names_of` gives the names of keys' tokens."""
         reduction, counts = self._reduction, self._counts.tolist()
         self._flush()
-        self._block = new_block(0, self._width, self._levels, self._pieces.extras)  # its memory is needed now
+        self._block = new_block(
+            0, self._width, self._levels, self._pieces.extras
+        )  # its memory is needed now
         aggregates = Aggregates.empty(reduction.spec, pooled=reduction.pooled)
         if self.rows > sum(counts[: machine.LACKING]):
             aggregates = self._named(names_of)
@@ -163,7 +190,9 @@ class Accumulator:
             dropped=counts[machine.DROPPED_ROWS],
             weightless=counts[machine.WEIGHTLESS_ROWS],
             dropped_by={
-                name: count for name, count in zip(self._lacked, counts[machine.LACKING :], strict=True) if count
+                name: count
+                for name, count in zip(self._lacked, counts[machine.LACKING :], strict=True)
+                if count
             },
         )
 
@@ -174,26 +203,51 @@ class Accumulator:
             values = self._numberings.values(i)
             if i < self._levels and self._crossed[i, 0] >= 0:
                 first, second = (names[own] for own in self._crossed[i])
-                names.append([crossed([first[pair >> 32], second[pair & 0xFFFFFFFF]]) for pair in values.tolist()])
+                names.append(
+                    [
+                        crossed([first[pair >> 32], second[pair & 0xFFFFFFFF]])
+                        for pair in values.tolist()
+                    ]
+                )
             else:
                 names.append(names_of(values.view(np.float64)))
         parts = [
             [own[code] for code in codes.tolist()]
-            for own, codes in zip(names[self._levels :], self._codes_of_parts(0, count), strict=True)
+            for own, codes in zip(
+                names[self._levels :], self._codes_of_parts(0, count), strict=True
+            )
         ]
         partitions = parts.pop(0) if spec.partition else [""] * count
-        environments = parts[0] if len(parts) == 1 else [*map(crossed, zip(*parts, strict=True))] or [""] * count
+        environments = (
+            parts[0]
+            if len(parts) == 1
+            else [*map(crossed, zip(*parts, strict=True))] or [""] * count
+        )
         strata = np.lexsort([ranked([own])[1][0] for own in (environments, partitions)])
         slots, starts = np.unique(self._state.slot_of[strata], return_index=True)
         levels = [ranked([own]) for own in names[: self._levels]]
         with np.errstate(all="ignore"):
             orders = [np.argsort(ranks[0]) for _, ranks in levels]
-            moments = self._state.moments(self._layout.dense, strata, slots[np.argsort(starts)], orders)
-        squares = dict(zip(self._layout.dense_names, moments.scatter.diagonal(axis1=1, axis2=2).T, strict=True))
-        squares |= zip((own.name for own in reversed(self._layout.blocks)), reversed(moments.pair_weight), strict=False)
-        if name := next((name for name, own in squares.items() if not np.isfinite(own).all()), None):
-            raise DataError(f"The values of {name} are too large to square. Rescale it, or filter them with `where`.")
+            moments = self._state.moments(
+                self._layout.dense, strata, slots[np.argsort(starts)], orders
+            )
+        squares = dict(
+            zip(self._layout.dense_names, moments.scatter.diagonal(axis1=1, axis2=2).T, strict=True)
+        )
+        squares |= zip(
+            (own.name for own in reversed(self._layout.blocks)),
+            reversed(moments.pair_weight),
+            strict=False,
+        )
+        if name := next(
+            (name for name, own in squares.items() if not np.isfinite(own).all()), None
+        ):
+            raise DataError(
+                f"The values of {name} are too large to square. Rescale it, or filter them with `where`."
+            )
         layout = replace(self._layout, levels=tuple(tuple(own) for own, _ in levels))
         layout, moments = with_marginals(layout, moments, self._features, self._whole.blocks)
         ordered = ([own[i] for i in strata.tolist()] for own in (partitions, environments))
-        return Aggregates(spec, layout, next(ordered), next(ordered), moments, self._reduction.pooled)
+        return Aggregates(
+            spec, layout, next(ordered), next(ordered), moments, self._reduction.pooled
+        )

@@ -35,7 +35,9 @@ def _intrinsic(own: Instruction) -> Any:
         def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
             given = zip(cgutils.unpack_tuple(builder, values[0]), arguments, strict=True)
             widened = (
-                context.cast(builder, value, kind, types.int64) if isinstance(kind, types.Integer) else value
+                context.cast(builder, value, kind, types.int64)
+                if isinstance(kind, types.Integer)
+                else value
                 for value, kind in given
             )
             result = own.emit(builder, *widened)
@@ -59,7 +61,9 @@ def _jitted(function: Any) -> Any:
                     names[name] = _jitted(inspect.unwrap(names[name]))
             copy = FunctionType(function.__code__, names)
             signature = tuple(map(_numba_type, field_types(function)))
-            _built[function] = numba.njit(signature, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(copy)
+            _built[function] = numba.njit(
+                signature, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
+            )(copy)
     return _built[function]
 
 
@@ -81,10 +85,16 @@ def build(function: Callable[..., Any]) -> bytes:
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
     passes.getModulePassManager().run(module, passes)
     # Code that can raise would call into Numba's runtime, and loading it without that ends the process.
-    outside = [own.name for own in module.functions if own.is_declaration and not own.name.startswith("llvm.")]
+    outside = [
+        own.name
+        for own in module.functions
+        if own.is_declaration and not own.name.startswith("llvm.")
+    ]
     assert not outside, f"{function.__name__} needs {outside}"
     return bytes(machine.emit_object(module))
 
 
 if __name__ == "__main__":
-    sys.stdout.buffer.write(build(inspect.unwrap(getattr(importlib.import_module(sys.argv[1]), sys.argv[2]))))
+    sys.stdout.buffer.write(
+        build(inspect.unwrap(getattr(importlib.import_module(sys.argv[1]), sys.argv[2])))
+    )

@@ -64,7 +64,11 @@ def is_record(kind: Any) -> bool:
 @functools.cache
 def field_types(owner: Any) -> list[Any]:
     """The annotations of a record's fields or of a function's parameters."""
-    return [kind for name, kind in typing.get_type_hints(owner, include_extras=True).items() if name != "return"]
+    return [
+        kind
+        for name, kind in typing.get_type_hints(owner, include_extras=True).items()
+        if name != "return"
+    ]
 
 
 def address(array: Any) -> int:
@@ -105,9 +109,13 @@ def _cache_folders() -> Iterator[Path]:
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cvar-anchor-scale"
     if hasattr(os, "getuid"):
         with suppress(OSError):
-            (shared := Path(tempfile.gettempdir(), f"cvar-anchor-scale-{os.getuid()}")).mkdir(0o700, exist_ok=True)
+            (shared := Path(tempfile.gettempdir(), f"cvar-anchor-scale-{os.getuid()}")).mkdir(
+                0o700, exist_ok=True
+            )
             status = shared.lstat()
-            if status.st_uid == os.getuid() and not status.st_mode & 0o022:  # or anyone could put code there
+            if (
+                status.st_uid == os.getuid() and not status.st_mode & 0o022
+            ):  # or anyone could put code there
                 yield shared
 
 
@@ -118,15 +126,22 @@ def target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     features = llvm.get_host_cpu_features().flatten()
-    return llvm.Target.from_default_triple().create_target_machine(llvm.get_host_cpu_name(), features, opt=3, jit=True)
+    return llvm.Target.from_default_triple().create_target_machine(
+        llvm.get_host_cpu_name(), features, opt=3, jit=True
+    )
 
 
 def _file_name(function: Callable[..., Any]) -> str:
     """A name that changes with the code and the processor."""
     import llvmlite.binding as llvm
 
-    files = {*Path(__file__).parent.glob("*.py"), Path(sys.modules[function.__module__].__file__ or "")}
-    digest = hashlib.sha256(f"{llvm.get_host_cpu_name()} {llvm.get_host_cpu_features().flatten()}".encode())
+    files = {
+        *Path(__file__).parent.glob("*.py"),
+        Path(sys.modules[function.__module__].__file__ or ""),
+    }
+    digest = hashlib.sha256(
+        f"{llvm.get_host_cpu_name()} {llvm.get_host_cpu_features().flatten()}".encode()
+    )
     for path in sorted(files):
         digest.update(path.read_bytes())
     return f"{function.__name__}-{digest.hexdigest()[:24]}.o"
@@ -134,7 +149,9 @@ def _file_name(function: Callable[..., Any]) -> str:
 
 @functools.cache
 def _say_compiling() -> None:
-    logging.getLogger(__name__).info("Compiling the scan kernel for this machine; later scans load it from a cache.")
+    logging.getLogger(__name__).info(
+        "Compiling the scan kernel for this machine; later scans load it from a cache."
+    )
 
 
 def _built(function: Callable[..., Any]) -> bytes:
@@ -142,8 +159,19 @@ def _built(function: Callable[..., Any]) -> bytes:
     import subprocess
 
     settings = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-    settings |= {"NUMBA_OPT": "0", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-    command = [sys.executable, "-P", "-m", f"{__package__}.building", function.__module__, function.__name__]
+    settings |= {
+        "NUMBA_OPT": "0",
+        "OPENBLAS_NUM_THREADS": "1",
+        "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
+    }
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        f"{__package__}.building",
+        function.__module__,
+        function.__name__,
+    ]
     if "python" in Path(sys.executable or "").name.lower():  # and not a program that embeds it
         with suppress(OSError, subprocess.CalledProcessError):
             return subprocess.run(command, env=settings, capture_output=True, check=True).stdout

@@ -34,7 +34,9 @@ class Keys(NamedTuple):
     places: Indices
 
 
-def _strata(machine: Machine, keys: Keys, first: int, width: int, used: Indices, count: int, strata: Indices) -> None:
+def _strata(
+    machine: Machine, keys: Keys, first: int, width: int, used: Indices, count: int, strata: Indices
+) -> None:
     """Number each used row's stratum. `first` is the place of its first part among the keys."""
     for part in range(keys.stratum_parts):
         tokens = as_integers(output(machine, width + first + part))
@@ -43,10 +45,19 @@ def _strata(machine: Machine, keys: Keys, first: int, width: int, used: Indices,
         if part:
             for k in range(count):
                 keys.pairs[used[k]] = strata[k] << 32 | keys.codes[k]
-            number(at(table, (keys.stratum_parts - 1) * TABLE_WORDS), keys.pairs, used, count, strata, keys.places)
+            number(
+                at(table, (keys.stratum_parts - 1) * TABLE_WORDS),
+                keys.pairs,
+                used,
+                count,
+                strata,
+                keys.places,
+            )
 
 
-def _to_rows(machine: Machine, first: int, width: int, count: int, places: Indices, rows: Doubles) -> None:
+def _to_rows(
+    machine: Machine, first: int, width: int, count: int, places: Indices, rows: Doubles
+) -> None:
     """Write so many outputs, from the `first` on, as the rows at these places."""
     for j in range(width // 4):
         a, b = output(machine, first + 4 * j), output(machine, first + 4 * j + 1)
@@ -54,7 +65,9 @@ def _to_rows(machine: Machine, first: int, width: int, count: int, places: Indic
         transpose(a, b, c, d, count, places, at(rows, 4 * j), width)
 
 
-def _append(machine: Machine, rule: Rule, keys: Keys, sums: Sums, block: Block, count: int, waiting: int) -> int:
+def _append(
+    machine: Machine, rule: Rule, keys: Keys, sums: Sums, block: Block, count: int, waiting: int
+) -> int:
     """Put a strip's used rows behind those that wait. Returns how many there were."""
     used, width = judge(machine, rule, count), sums.width
     for i in range(STRIP):
@@ -76,7 +89,12 @@ def _append(machine: Machine, rule: Rule, keys: Keys, sums: Sums, block: Block, 
                 keys.pairs[rule.used[k]] = a[k] << 32 | b[k]
             tokens = keys.pairs
         number(
-            at(keys.tables, key * TABLE_WORDS), tokens, rule.used, used, at(codes, key * block.capacity), keys.places
+            at(keys.tables, key * TABLE_WORDS),
+            tokens,
+            rule.used,
+            used,
+            at(codes, key * block.capacity),
+            keys.places,
         )
     _strata(machine, keys, levels, first, rule.used, used, at(block.strata, waiting))
     if sums.is_weighted:
@@ -88,11 +106,19 @@ def _append(machine: Machine, rule: Rule, keys: Keys, sums: Sums, block: Block, 
 
 @compiled
 def accumulate(
-    machine: Machine, rule: Rule, keys: Keys, sums: Sums, block: Block, rows: int, progress: Integers
+    machine: Machine,
+    rule: Rule,
+    keys: Keys,
+    sums: Sums,
+    block: Block,
+    rows: int,
+    progress: Integers,
 ) -> int:
     """Go on with a batch until it is done, a table or the sums need more room, or the machine gives up."""
     while True:
-        is_due = (progress[COMPUTED] == rows and progress[IS_LAST] == 1) or progress[WAITING] + STRIP > block.capacity
+        is_due = (progress[COMPUTED] == rows and progress[IS_LAST] == 1) or progress[
+            WAITING
+        ] + STRIP > block.capacity
         for t in range(keys.table_count):
             table = at(keys.tables, t * TABLE_WORDS)
             if table[COUNT] + STRIP > table[CAPACITY] or (is_due and table[COUNT] > keys.known[t]):

@@ -10,7 +10,14 @@ from typing import NamedTuple
 
 from cvar_anchor_scale.kernel.compiler import Doubles, Indices, Integers, compiled
 from cvar_anchor_scale.kernel.operations import apply
-from cvar_anchor_scale.kernel.simd import as_bytes, as_doubles, as_indices, as_integers, at, prefetch
+from cvar_anchor_scale.kernel.simd import (
+    as_bytes,
+    as_doubles,
+    as_indices,
+    as_integers,
+    at,
+    prefetch,
+)
 
 STRIP = 256  # rows, and the length of a register
 
@@ -45,7 +52,9 @@ class Rule(NamedTuple):
     """Which of a machine's outputs say whether a row counts."""
 
     status: int
-    names: Integers  # for each output, the place of the name that a lack of it is counted under, or -1
+    names: (
+        Integers  # for each output, the place of the name that a lack of it is counted under, or -1
+    )
     counts: Integers
     used: Indices  # the strip's used rows
     others: Indices

@@ -10,16 +10,22 @@ from cvar_anchor_scale.kernel.simd import as_integers, high_bits, prefetch
 
 # A table's words: the addresses of its slots and of its values in order, log₂ of its size, its count and its capacity.
 SLOTS, VALUES, BITS, COUNT, CAPACITY, TABLE_WORDS = range(6)
-_GOLDEN = 0x9E3779B97F4A7C15 - (1 << 64)  # 2⁶⁴ over the golden ratio, which keeps consecutive numbers apart
+_GOLDEN = 0x9E3779B97F4A7C15 - (
+    1 << 64
+)  # 2⁶⁴ over the golden ratio, which keeps consecutive numbers apart
 _FIRST_BITS = 12
 _EMPTY = -1  # as a double it is a NaN, which no used row has
 
 
-def number(table: Integers, values: Integers, rows: Indices, count: int, codes: Indices, places: Indices) -> None:
+def number(
+    table: Integers, values: Integers, rows: Indices, count: int, codes: Indices, places: Indices
+) -> None:
     """Write the number of each `values[rows[k]]` to `codes[k]`. `rows` rise, and the table has room for all."""
     slots, bits = as_integers(table[SLOTS]), table[BITS]  # each slot has a value and its number
     for i in range(rows[count - 1] + 1 if count else 0):
-        places[i] = high_bits((values[i] ^ high_bits(values[i], 32)) * _GOLDEN, bits)  # doubles differ at the top
+        places[i] = high_bits(
+            (values[i] ^ high_bits(values[i], 32)) * _GOLDEN, bits
+        )  # doubles differ at the top
     for k in range(count if bits > 16 else 0):
         prefetch(slots, 2 * places[rows[k]])
     for k in range(count):
@@ -39,7 +45,9 @@ class Numberings:
 
     def __init__(self, count: int) -> None:
         self.words = np.zeros((count, TABLE_WORDS), np.int64)
-        self._arrays: list[tuple[Ints, Ints]] = [(np.zeros(0, np.int64), np.zeros(0, np.int64))] * count
+        self._arrays: list[tuple[Ints, Ints]] = [
+            (np.zeros(0, np.int64), np.zeros(0, np.int64))
+        ] * count
         for i in range(count):
             self._rebuild(i, _FIRST_BITS)
 
@@ -53,11 +61,16 @@ class Numberings:
             self._rebuild(i, int(self.words[i, BITS]) + 2)
 
     def _rebuild(self, i: int, bits: int) -> None:
-        known, capacity = self.values(i), 1 << (bits - 2 + (bits > 16))  # a large table is fuller, to save memory
+        known, capacity = (
+            self.values(i),
+            1 << (bits - 2 + (bits > 16)),
+        )  # a large table is fuller, to save memory
         slots, values = np.full((1 << bits, 2), _EMPTY), np.empty(capacity, np.int64)
         values[: len(known)] = known
         unsigned = known.view(np.uint64)
-        places = (unsigned ^ unsigned >> np.uint64(32)) * np.uint64(_GOLDEN % (1 << 64)) >> np.uint64(64 - bits)
+        places = (unsigned ^ unsigned >> np.uint64(32)) * np.uint64(
+            _GOLDEN % (1 << 64)
+        ) >> np.uint64(64 - bits)
         waiting, places = np.arange(len(known)), places.astype(np.int64)
         while len(waiting):  # of those that want one free slot, one gets it and the others move on
             free = slots[places, 1] == _EMPTY

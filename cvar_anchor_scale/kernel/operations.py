@@ -30,7 +30,9 @@ def _ln(x: Vector) -> Vector:
     # Adding this carries into the exponent from √2 on, which leaves m between √½ and √2.
     root_half, carry = 0x3FE6A09E667F3BCD, 0x3FF0000000000000 - 0x3FE6A09E667F3BCD
     m = scaled.on_bits(("add", carry), ("and_", (1 << 52) - 1), ("add", root_half))
-    biased = scaled.on_bits(("add", carry), ("lshr", 52), ("or_", 0x4330000000000000))  # 2⁵² + the exponent's field
+    biased = scaled.on_bits(
+        ("add", carry), ("lshr", 52), ("or_", 0x4330000000000000)
+    )  # 2⁵² + the exponent's field
     k = biased - tiny.choose(2.0**52 + 1223, 2.0**52 + 1023)
     f = m - 1
     s = f / (f + 2)
@@ -45,7 +47,9 @@ def _ln(x: Vector) -> Vector:
 def _remainder(x: Vector, y: Vector) -> Vector:
     """With the sign of x, and exact while the quotient is below 2⁵³."""
     rest = ((x / y).call("trunc") * -1).call("fma", y, x)
-    rest = (rest * x.like(1).call("copysign", x) < 0).choose(rest + y.call("copysign", x), rest)  # it was rounded up
+    rest = (rest * x.like(1).call("copysign", x) < 0).choose(
+        rest + y.call("copysign", x), rest
+    )  # it was rounded up
     return (abs(x) < abs(y)).choose(x, rest)
 
 
@@ -54,7 +58,9 @@ def _wave(turns: Vector, quarters: Vector) -> Vector:
     t = turns + quarters * 0.25
     t = t - t.call("rint")
     angle = (abs(t) > 0.25).choose(t.like(0.5).call("copysign", t) - t, t) * (2 * math.pi)
-    sine = angle * _polynomial(angle * angle, [(-1) ** i / math.factorial(2 * i + 1) for i in range(11)])
+    sine = angle * _polynomial(
+        angle * angle, [(-1) ** i / math.factorial(2 * i + 1) for i in range(11)]
+    )
     return (abs(sine) < 1e-14).choose(0, sine)
 
 
@@ -82,11 +88,30 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "ln": lambda a: a.call("log"),
     **{
         name: lambda a, name=name: a.call(name)
-        for name in ("sqrt", "exp", "sin", "cos", "log2", "log10", "floor", "ceil", "trunc", "round", "rint")
+        for name in (
+            "sqrt",
+            "exp",
+            "sin",
+            "cos",
+            "log2",
+            "log10",
+            "floor",
+            "ceil",
+            "trunc",
+            "round",
+            "rint",
+        )
     },
     **{
         name: _comparison(sign)
-        for name, sign in {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items()
+        for name, sign in {
+            "eq": "==",
+            "ne": "!=",
+            "lt": "<",
+            "le": "<=",
+            "gt": ">",
+            "ge": ">=",
+        }.items()
     },
     "same": lambda a, b: (a.compared("==", b) | (a.is_nan() & b.is_nan())).choose(1, 0),
     "is_null": lambda a: a.is_nan().choose(1, 0),
@@ -97,17 +122,23 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "coalesce": lambda a, b: a.is_nan().choose(b, a),
     "least": lambda a, b: (a.is_nan() | (b < a)).choose(b, a),
     "greatest": lambda a, b: (a.is_nan() | (b > a)).choose(b, a),
-    "if_finite": lambda value, a, b: a.call("fmuladd", 0, b.call("fmuladd", 0, value)),  # and otherwise NaN
+    "if_finite": lambda value, a, b: a.call(
+        "fmuladd", 0, b.call("fmuladd", 0, value)
+    ),  # and otherwise NaN
 }
 
 
 @instruction()
-def apply(builder: Any, code: Any, target: Any, first: Any, second: Any, third: Any, count: Any) -> None:
+def apply(
+    builder: Any, code: Any, target: Any, first: Any, second: Any, third: Any, count: Any
+) -> None:
     """Run the operation that has this place in `OPERATIONS`, on whole vectors that cover `count` rows."""
     functions = list(OPERATIONS.values())
     for key in cases(builder, code, range(len(functions))):
         if key is not None:
             arity = functions[key].__code__.co_argcount - len(functions[key].__defaults__ or ())
             with loop(builder, count, LANES) as i:
-                operands = (Vector.load(builder, own, i, LANES) for own in (first, second, third)[:arity])
+                operands = (
+                    Vector.load(builder, own, i, LANES) for own in (first, second, third)[:arity]
+                )
                 functions[key](*operands).store(target, i)

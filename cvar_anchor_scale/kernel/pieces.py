@@ -35,7 +35,9 @@ class Triangle(NamedTuple):
     """
 
     keys: int
-    level_start: Integers  # where the columns of each key and block begin, and where the last one's end
+    level_start: (
+        Integers  # where the columns of each key and block begin, and where the last one's end
+    )
     pair_start: Integers  # where the rows of each begin, and where the last one's end
 
 
@@ -45,23 +47,42 @@ def pieces_of(layout: Layout, pieces: list[Piece], width: int) -> Pieces:
     for piece in pieces:
         block = layout.blocks[i := places[piece.block]]
         key, up_to = layout.key_of(block), sum(places[own.block] <= i for own in pieces)
-        words.append([i, piece.start, len(piece.values), -1 if key is None else key, len(block.columns), up_to])
+        words.append(
+            [
+                i,
+                piece.start,
+                len(piece.values),
+                -1 if key is None else key,
+                len(block.columns),
+                up_to,
+            ]
+        )
     extras = PIECE_LANES * len(pieces) + -(-len(places) // 4) * 4
     scratch = np.zeros(len(pieces), np.int64), np.arange(0, width, 4), np.zeros(PIECE_LANES)
     return Pieces(len(pieces), extras, np.array(words, np.int64), *scratch)
 
 
-def place_pieces(pieces: Pieces, triangle: Triangle, extras: Doubles, codes: Indices, stride: int) -> None:
+def place_pieces(
+    pieces: Pieces, triangle: Triangle, extras: Doubles, codes: Indices, stride: int
+) -> None:
     """Find where one row's pieces go. Its code of key k is `codes[k * stride]`."""
     for p in range(pieces.size):
         piece = at(pieces.words, p * PIECE_WORDS)
         place = triangle.level_start[triangle.keys + piece[BLOCK]] + piece[START]
         place += int(extras[PIECE_LANES * pieces.size + piece[BLOCK]])
-        pieces.places[p] = place + (codes[piece[KEY] * stride] * piece[COLUMNS] if piece[KEY] >= 0 else 0)
+        pieces.places[p] = place + (
+            codes[piece[KEY] * stride] * piece[COLUMNS] if piece[KEY] >= 0 else 0
+        )
 
 
 def add_pairs(
-    pieces: Pieces, triangle: Triangle, pairs: Doubles, extras: Doubles, codes: Indices, stride: int, p: int
+    pieces: Pieces,
+    triangle: Triangle,
+    pairs: Doubles,
+    extras: Doubles,
+    codes: Indices,
+    stride: int,
+    p: int,
 ) -> None:
     """Add the products of a placed piece, whose weighted values are `scaled`, with the keys and earlier pieces."""
     piece, start = at(pieces.words, p * PIECE_WORDS), triangle.level_start

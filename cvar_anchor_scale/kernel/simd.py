@@ -21,7 +21,9 @@ def _pointer_to(kind: Any, returns: Any) -> Any:
     """An instruction that takes an address or another pointer as a pointer to this kind."""
 
     def emit(builder: Any, value: Any) -> Any:
-        return (builder.inttoptr if value.type == INTEGER else builder.bitcast)(value, kind.as_pointer())
+        return (builder.inttoptr if value.type == INTEGER else builder.bitcast)(
+            value, kind.as_pointer()
+        )
 
     return instruction(returns)(emit)
 
@@ -39,7 +41,9 @@ def at(builder: Any, pointer: Any, offset: Any) -> Any:
 @instruction(int)
 def word_at(builder: Any, pointer: Any, offset: Any) -> Any:
     """The eight bytes at an offset, however that is aligned."""
-    return builder.load(builder.bitcast(builder.gep(pointer, [offset]), INTEGER.as_pointer()), align=1)
+    return builder.load(
+        builder.bitcast(builder.gep(pointer, [offset]), INTEGER.as_pointer()), align=1
+    )
 
 
 @instruction(int)
@@ -52,12 +56,16 @@ def high_bits(builder: Any, value: Any, count: Any) -> Any:
 def prefetch(builder: Any, pointer: Any, offset: Any) -> None:
     """Start to load an element into the cache. It may lie past the end of an array."""
     target = builder.bitcast(builder.gep(pointer, [offset]), ir.IntType(8).as_pointer())
-    _declared(builder, "llvm.prefetch.p0", ir.VoidType(), [target, _LANE(0), _LANE(3), _LANE(1)])  # to read and keep
+    _declared(
+        builder, "llvm.prefetch.p0", ir.VoidType(), [target, _LANE(0), _LANE(3), _LANE(1)]
+    )  # to read and keep
 
 
 def _declared(builder: Any, name: str, returns: Any, arguments: Sequence[Any]) -> Any:
     kind = ir.FunctionType(returns, [own.type for own in arguments])
-    return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, kind, name), arguments)
+    return builder.call(
+        builder.module.globals.get(name) or ir.Function(builder.module, kind, name), arguments
+    )
 
 
 @contextmanager
@@ -76,7 +84,9 @@ def loop(builder: Any, stop: Any, step: int) -> Iterator[Any]:
     hint = builder.module.add_metadata(["llvm.loop.unroll.disable"])
     own = ir.MDValue(builder.module, [hint], str(len(builder.module.metadata)))
     own.operands = (own, hint)  # LLVM wants a loop's metadata to begin with itself
-    builder.cbranch(builder.icmp_signed("<", following, stop), body, after).set_metadata("llvm.loop", own)
+    builder.cbranch(builder.icmp_signed("<", following, stop), body, after).set_metadata(
+        "llvm.loop", own
+    )
     builder.position_at_end(after)
 
 
@@ -109,7 +119,9 @@ class Vector:
     @classmethod
     def splat(cls, builder: Any, scalar: Any, lanes: int) -> Vector:
         """One double in every lane."""
-        first = builder.insert_element(ir.Constant(ir.VectorType(DOUBLE, lanes), ir.Undefined), scalar, _LANE(0))
+        first = builder.insert_element(
+            ir.Constant(ir.VectorType(DOUBLE, lanes), ir.Undefined), scalar, _LANE(0)
+        )
         return cls(builder, first).mixed(cls(builder, first), [0] * lanes)
 
     @staticmethod
@@ -119,7 +131,9 @@ class Vector:
 
     def store(self, pointer: Any, offset: Any) -> None:
         """Write the doubles from an offset on."""
-        self.builder.store(self.value, self._place(self.builder, pointer, offset, self.value.type.count), align=8)
+        self.builder.store(
+            self.value, self._place(self.builder, pointer, offset, self.value.type.count), align=8
+        )
 
     def _with(self, value: Any) -> Vector:
         return Vector(self.builder, value)
@@ -127,19 +141,27 @@ class Vector:
     def like(self, other: Vector | float) -> Vector:
         """A number in as many lanes as this has."""
         lanes = self.value.type.count
-        return other if isinstance(other, Vector) else self._with(ir.VectorType(DOUBLE, lanes)([float(other)] * lanes))
+        return (
+            other
+            if isinstance(other, Vector)
+            else self._with(ir.VectorType(DOUBLE, lanes)([float(other)] * lanes))
+        )
 
     def mixed(self, other: Vector, lanes: Sequence[int]) -> Vector:
         """Some lanes of this vector followed by the other."""
         return self._with(
-            self.builder.shuffle_vector(self.value, other.value, ir.VectorType(_LANE, len(lanes))(list(lanes)))
+            self.builder.shuffle_vector(
+                self.value, other.value, ir.VectorType(_LANE, len(lanes))(list(lanes))
+            )
         )
 
     def call(self, name: str, *others: Vector | float) -> Vector:
         """One of LLVM's functions of doubles, such as floor or fma."""
         arguments = [self.value, *(self.like(other).value for other in others)]
         return self._with(
-            _declared(self.builder, f"llvm.{name}.v{self.value.type.count}f64", self.value.type, arguments)
+            _declared(
+                self.builder, f"llvm.{name}.v{self.value.type.count}f64", self.value.type, arguments
+            )
         )
 
     def on_bits(self, *steps: tuple[str, int]) -> Vector:
@@ -152,7 +174,9 @@ class Vector:
 
     def choose(self, yes: Vector | float, no: Vector | float) -> Vector:
         """For truths: one value where they hold, and the other elsewhere."""
-        return self._with(self.builder.select(self.value, self.like(yes).value, self.like(no).value))
+        return self._with(
+            self.builder.select(self.value, self.like(yes).value, self.like(no).value)
+        )
 
     def compared(self, sign: str, other: Vector | float) -> Vector:
         """A comparison, which is false for NaN."""

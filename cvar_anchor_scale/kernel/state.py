@@ -66,7 +66,13 @@ def new_block(capacity: int, width: int, keys: int, extras: int) -> Block:
 
 
 def _more(needed: int, present: int) -> int:
-    return present if needed <= present else needed if needed <= 32 else max(needed + needed // 4, 2 * present)
+    return (
+        present
+        if needed <= present
+        else needed
+        if needed <= 32
+        else max(needed + needed // 4, 2 * present)
+    )
 
 
 class State:
@@ -81,7 +87,9 @@ class State:
         self._pairs = level_pairs(len(layout.group_names), len(layout.blocks))
         self._pitch = width if width <= NARROW else width + 4
         self.used = self._room = Shape(0, 0, (0,) * keys)
-        self._arrays = {name: aligned_zeros(*shape) for name, shape in self._shapes(self._room).items()}
+        self._arrays = {
+            name: aligned_zeros(*shape) for name, shape in self._shapes(self._room).items()
+        }
         self.slot_of, self.seen = np.zeros(0, np.uint32), np.zeros(0, np.uint32)
 
     def _pitches(self, starts: Ints) -> Ints:
@@ -90,7 +98,9 @@ class State:
     def _triangle(self, room: Shape) -> Triangle:
         sizes = self._layout.sizes(room.levels)
         starts = np.cumsum([0, *sizes], dtype=np.int64)
-        return Triangle(self._keys, starts, np.cumsum([0, *(self._pitches(starts) * sizes)], dtype=np.int64))
+        return Triangle(
+            self._keys, starts, np.cumsum([0, *(self._pitches(starts) * sizes)], dtype=np.int64)
+        )
 
     def _shapes(self, room: Shape) -> dict[str, tuple[int, ...]]:
         triangle, width = self._triangle(room), self._width
@@ -110,18 +120,26 @@ class State:
     def _parts(self, name: str, array: Floats, room: Shape) -> list[Floats]:
         """Views of an array's used part: one for each categorical or pair of them, where it has such."""
         used = self.used
-        array = array[: used.slots if name in ("span", "scatter", "level_sum", "pairs") else used.strata]
+        array = array[
+            : used.slots if name in ("span", "scatter", "level_sum", "pairs") else used.strata
+        ]
         _, starts, rows = self._triangle(room)
         sizes = self._layout.sizes(used.levels)
         if name == "pairs":
             shapes = zip(np.diff(starts), self._pitches(starts), strict=True)
             groups = [
-                array[:, a:b].reshape(len(array), *shape) for a, b, shape in zip(rows, rows[1:], shapes, strict=False)
+                array[:, a:b].reshape(len(array), *shape)
+                for a, b, shape in zip(rows, rows[1:], shapes, strict=False)
             ]
-            return [groups[j][:, : sizes[j], starts[i] : starts[i] + sizes[i]].swapaxes(1, 2) for i, j in self._pairs]
+            return [
+                groups[j][:, : sizes[j], starts[i] : starts[i] + sizes[i]].swapaxes(1, 2)
+                for i, j in self._pairs
+            ]
         if name.startswith("level"):
             sizes = sizes[: self._keys * self._weighted] if name == "level_rows" else sizes
-            return [array[:, start : start + count] for start, count in zip(starts, sizes, strict=False)]
+            return [
+                array[:, start : start + count] for start, count in zip(starts, sizes, strict=False)
+            ]
         return [array]
 
     @property
@@ -154,9 +172,17 @@ class State:
         """The sums as compiled code takes them."""
         triangle = self._triangle(self._room)
         counts = {"levels": "level_weight", "pair_count": "pairs"}
-        fields: dict[str, Any] = {name: self._arrays[own].shape[1] for name, own in counts.items()} | self._arrays
+        fields: dict[str, Any] = {
+            name: self._arrays[own].shape[1] for name, own in counts.items()
+        } | self._arrays
         return Sums(
-            self._width, self._pitch, triangle, self._pieces, is_weighted=self._weighted, slot_of=self.slot_of, **fields
+            self._width,
+            self._pitch,
+            triangle,
+            self._pieces,
+            is_weighted=self._weighted,
+            slot_of=self.slot_of,
+            **fields,
         )
 
     def moments(self, dense: int, strata: Ints, slots: Ints, levels: Sequence[Ints]) -> Moments:
@@ -164,7 +190,9 @@ class State:
 
         def taken(name: str, rows: Ints, *inner: Sequence[Ints]) -> list[Any]:
             parts = self._parts(name, self._arrays.pop(name), self._room)
-            return [_reordered(part, rows, *(axis[i] for axis in inner)) for i, part in enumerate(parts)]
+            return [
+                _reordered(part, rows, *(axis[i] for axis in inner)) for i, part in enumerate(parts)
+            ]
 
         columns, pairs, levels = np.arange(dense), self._pairs, self._layout.with_blocks(levels)
         (tally,), (shift,), (total,) = (
@@ -186,7 +214,9 @@ class State:
             low=span[:, 0, :dense],
             high=span[:, 1, :dense],
             level_sum=tuple(taken("level_sum", slots, levels, [columns] * len(levels))),
-            pair_weight=tuple(taken("pairs", slots, [levels[i] for i, _ in pairs], [levels[j] for _, j in pairs])),
+            pair_weight=tuple(
+                taken("pairs", slots, [levels[i] for i, _ in pairs], [levels[j] for _, j in pairs])
+            ),
             blocks=len(self._layout.blocks),
         )
         _centre(moments, total, step)
@@ -217,4 +247,6 @@ def _centre(moments: Moments, total: Floats, step: Floats) -> None:
                 target[block] -= left[block, :, None] * step[block, None, :]
     below = np.tri(step.shape[1], k=-1, dtype=np.bool_)
     for block in blocks_of(len(moments.scatter), below.size):
-        moments.scatter[block] = np.where(below, moments.scatter[block].swapaxes(1, 2), moments.scatter[block])
+        moments.scatter[block] = np.where(
+            below, moments.scatter[block].swapaxes(1, 2), moments.scatter[block]
+        )

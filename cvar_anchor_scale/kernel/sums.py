@@ -10,7 +10,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from cvar_anchor_scale.kernel.compiler import Doubles, Indices
-from cvar_anchor_scale.kernel.pieces import LANES, PIECE_WORDS, Pieces, Triangle, add_pairs, place_pieces
+from cvar_anchor_scale.kernel.pieces import (
+    LANES,
+    PIECE_WORDS,
+    Pieces,
+    Triangle,
+    add_pairs,
+    place_pieces,
+)
 from cvar_anchor_scale.kernel.simd import at, prefetch
 from cvar_anchor_scale.kernel.tiles import (
     NARROW,
@@ -158,7 +165,9 @@ def _add_to_levels(
         sums.level_weight[stratum * sums.levels + start[b] + code] += weight
         if sums.is_weighted:
             sums.level_rows[stratum * sums.levels + start[b] + code] += rows
-        pairs = at(sums.pairs, slot * sums.pair_count + sums.triangle.pair_start[b] + code * start[b])
+        pairs = at(
+            sums.pairs, slot * sums.pair_count + sums.triangle.pair_start[b] + code * start[b]
+        )
         for a in range(b):
             pairs[start[a] + block.levels[a * block.capacity + row]] += weight
 
@@ -179,7 +188,9 @@ def _number_combinations(sums: Sums, block: Block, size: int) -> bool:
     return True
 
 
-def _add_levels(sums: Sums, stratum: int, block: Block, run: Run, weighted: Doubles, by_combination: bool) -> None:
+def _add_levels(
+    sums: Sums, stratum: int, block: Block, run: Run, weighted: Doubles, by_combination: bool
+) -> None:
     """Add a run's centred rows to their levels. Rows with the same levels are first added up, where there are few."""
     width, count = sums.width, 0 if by_combination else run.size
     if by_combination:
@@ -211,7 +222,15 @@ def _add_pieces(sums: Sums, stratum: int, block: Block, run: Run, centred: Doubl
             place, lanes = pieces.places[p], pieces.words[p * PIECE_WORDS + LANES]
             scale_and_add(at(extras, 4 * p), run.weights[row], pieces.scaled, at(totals, place))
             level_sum = at(sums.level_sum, (slot * sums.levels + place) * width)
-            add_outer(level_sum, width, pieces.scaled, lanes, at(centred, k * width), pieces.fours, width // 4)
+            add_outer(
+                level_sum,
+                width,
+                pieces.scaled,
+                lanes,
+                at(centred, k * width),
+                pieces.fours,
+                width // 4,
+            )
             add_pairs(pieces, sums.triangle, pairs, extras, codes, block.capacity, p)
 
 
@@ -256,7 +275,9 @@ def _fetch_levels(sums: Sums, block: Block, row: int) -> None:
         prefetch(level_sum, 0)
         prefetch(level_sum, width - 1)
         prefetch(sums.level_weight, stratum * sums.levels + start[b] + code)
-        pairs = at(sums.pairs, slot * sums.pair_count + sums.triangle.pair_start[b] + code * start[b])
+        pairs = at(
+            sums.pairs, slot * sums.pair_count + sums.triangle.pair_start[b] + code * start[b]
+        )
         for a in range(b):
             prefetch(pairs, start[a] + block.levels[a * block.capacity + row])
 
@@ -279,7 +300,13 @@ def add_block(sums: Sums, block: Block, size: int) -> None:
             _recentre(sums, stratum, whole, grown, block.step)
         tally[ROWS], tally[WEIGHT] = tally[ROWS] + end - start, grown
         while start < end:
-            run = Run(block.rows, block.weights, at(block.order, start), min(end - start, RUN_ROWS - pending), width)
+            run = Run(
+                block.rows,
+                block.weights,
+                at(block.order, start),
+                min(end - start, RUN_ROWS - pending),
+                width,
+            )
             centred = at(block.centred, pending * width)
             weighted = at(block.weighted, pending * width)
             shift = at(sums.shift, stratum * width)
@@ -294,6 +321,10 @@ def add_block(sums: Sums, block: Block, size: int) -> None:
                 _add_pieces(sums, stratum, block, run, centred)
             start, pending = start + run.size, pending + run.size
             # Pooled strata share a slot, and their rows are multiplied together.
-            if pending == RUN_ROWS or k + 1 == present or sums.slot_of[block.present[k + 1]] != slot:
+            if (
+                pending == RUN_ROWS
+                or k + 1 == present
+                or sums.slot_of[block.present[k + 1]] != slot
+            ):
                 _add_products(sums, slot, block, pending)
                 pending = 0

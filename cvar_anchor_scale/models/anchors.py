@@ -39,7 +39,9 @@ class Projection:
         loadings = whitener.T @ covariance[np.ix_(anchors, columns)]
         total = covariance[np.ix_(columns, columns)]
         factor = root(total - loadings.T @ loadings, 10 * total.diagonal())
-        return cls(aggregates.layout, mean[columns], loadings, factor.T @ factor, mean[anchors], whitener)
+        return cls(
+            aggregates.layout, mean[columns], loadings, factor.T @ factor, mean[anchors], whitener
+        )
 
     def stand_ins(self) -> Floats:
         """Equally weighted points with the projection's mean and covariance, which is all that α = 1 needs."""
@@ -55,15 +57,21 @@ class Projection:
             return column.combine_chunks() if hasattr(column, "chunks") else column
 
         layout, count = self.layout, len(self.layout.anchors)
-        numeric = np.array([numpy_numbers(values(f"numeric {name}")) for name in layout.anchors]).reshape(
-            count, len(rows)
-        )
-        u = (numeric.T - self.anchor_mean[:count]) @ self.whitener[:count] - self.anchor_mean[count:] @ self.whitener[
+        numeric = np.array(
+            [numpy_numbers(values(f"numeric {name}")) for name in layout.anchors]
+        ).reshape(count, len(rows))
+        u = (numeric.T - self.anchor_mean[:count]) @ self.whitener[:count] - self.anchor_mean[
             count:
-        ]
+        ] @ self.whitener[count:]
         levels = layout.levels[len(layout.categoricals) :]
         for name, own, start in zip(
-            layout.anchor_keys, levels, itertools.accumulate(map(len, levels), initial=count), strict=False
+            layout.anchor_keys,
+            levels,
+            itertools.accumulate(map(len, levels), initial=count),
+            strict=False,
         ):
-            u += self.whitener[start + numpy_numbers(pc.index_in(values(f"key {name}"), value_set=arrow_texts(own)))]
+            u += self.whitener[
+                start
+                + numpy_numbers(pc.index_in(values(f"key {name}"), value_set=arrow_texts(own)))
+            ]
         return u, numpy_numbers(values("weight"))

@@ -49,19 +49,27 @@ class Design:
         rare = coding.rare_levels(aggregates := by_environment(aggregates))
         aggregates = coding.with_rare_pooled(aggregates, rare)
         baselines, moments = coding.baselines(aggregates, quiet=quiet), aggregates.moments
-        named = coding.coefficient_columns(aggregates, baselines | coding.commonest_levels(aggregates))
+        named = coding.coefficient_columns(
+            aggregates, baselines | coding.commonest_levels(aggregates)
+        )
         columns, width = [*named.values(), aggregates.layout.target], aggregates.layout.width
         limits.check_matrices(
-            "A fit", width * 6 * (len(moments.weight) + width * bool(aggregates.spec.anchors)), _ADVICE
+            "A fit",
+            width * 6 * (len(moments.weight) + width * bool(aggregates.spec.anchors)),
+            _ADVICE,
         )
         if aggregates.spec.anchors:
             projection = Projection.of(aggregates, columns)
             means = projection.stand_ins()
             weights, strata = np.full(len(means), 1 / len(means)), np.zeros(len(means), np.int64)
-            return cls(aggregates, [*named], columns, means, weights, strata, rare, baselines, projection)
+            return cls(
+                aggregates, [*named], columns, means, weights, strata, rare, baselines, projection
+            )
         means = np.ascontiguousarray(moments.means()[:, columns])
         weights = moments.weight / moments.weight.sum()
-        return cls(aggregates, [*named], columns, means, weights, np.arange(len(weights)), rare, baselines)
+        return cls(
+            aggregates, [*named], columns, means, weights, np.arange(len(weights)), rare, baselines
+        )
 
     @cached_property
     def within(self) -> Floats:
@@ -69,7 +77,9 @@ class Design:
         limits.check_matrices("This fit", 14 * self.aggregates.layout.width**2, _ADVICE)
         if self.projection:
             return self.projection.residual_covariance
-        return self.aggregates.moments.within_covariance(self.repeats)[np.ix_(self.columns, self.columns)]
+        return self.aggregates.moments.within_covariance(self.repeats)[
+            np.ix_(self.columns, self.columns)
+        ]
 
     @cached_property
     def wide_within(self) -> Covariance:
@@ -84,12 +94,20 @@ class Design:
         limits.check_matrices("A fit", 6 * layout.width * (layout.width - len(span)), _ADVICE)
         is_dummy = (z >= span.start) & (z < span.stop)
         others = np.where(z >= span.stop, z - len(span), z)[~is_dummy]
-        columns = self.aggregates.moments.within_covariance(self.repeats, without=key)[np.ix_(z, others)]
-        return Covariance(np.flatnonzero(is_dummy), np.flatnonzero(~is_dummy), columns, self.means, self.weights)
+        columns = self.aggregates.moments.within_covariance(self.repeats, without=key)[
+            np.ix_(z, others)
+        ]
+        return Covariance(
+            np.flatnonzero(is_dummy), np.flatnonzero(~is_dummy), columns, self.means, self.weights
+        )
 
     def within_times(self, directions: Floats) -> Floats:
         """The covariance within environments times some columns."""
-        return self.wide_within.times(directions) if len(self.names) > WIDE else self.within @ directions
+        return (
+            self.wide_within.times(directions)
+            if len(self.names) > WIDE
+            else self.within @ directions
+        )
 
     @cached_property
     def roughness(self) -> list[tuple[Ints, Floats]]:
@@ -104,28 +122,42 @@ class Design:
             if (moved := own.pop(f"{name}={baseline}", None)) is not None:
                 levels = self.aggregates.layout.feature_levels()[name]
                 own |= {
-                    f"{name}={level}": own.get(f"{name}={level}", 0.0) - moved for level in levels if level != baseline
+                    f"{name}={level}": own.get(f"{name}={level}", 0.0) - moved
+                    for level in levels
+                    if level != baseline
                 }
                 intercept += moved
         if own.keys() != coefficients.keys():
-            own = {name: own[name] for name in self.aggregates.layout.feature_columns() if name in own}
+            own = {
+                name: own[name] for name in self.aggregates.layout.feature_columns() if name in own
+            }
         return intercept, own
 
-    def reported(self, slopes: Floats, intercept: float, mode: str) -> tuple[float, dict[str, float]]:
+    def reported(
+        self, slopes: Floats, intercept: float, mode: str
+    ) -> tuple[float, dict[str, float]]:
         """A fit's intercept and coefficients, relative to the spec's baselines if it has an intercept."""
         return self._rebased(
-            dict(zip(self.names, slopes.tolist(), strict=True)), intercept, {} if mode == "none" else self.baselines
+            dict(zip(self.names, slopes.tolist(), strict=True)),
+            intercept,
+            {} if mode == "none" else self.baselines,
         )
 
-    def slopes_of(self, coefficients: Mapping[str, float], intercept: float) -> tuple[float, Floats]:
+    def slopes_of(
+        self, coefficients: Mapping[str, float], intercept: float
+    ) -> tuple[float, Floats]:
         """The reverse of `reported`."""
-        intercept, own = self._rebased(coefficients, intercept, coding.commonest_levels(self.aggregates))
+        intercept, own = self._rebased(
+            coefficients, intercept, coding.commonest_levels(self.aggregates)
+        )
         return intercept, np.array([own[name] for name in self.names])
 
     def require_environments(self, what: str, *, full: bool = True) -> None:
         """Refuse anchors, and if `full` pooled statistics, for work on each environment."""
         if self.projection:
-            raise SpecError(f"{what} needs discrete environments, and this spec has [anchors] in their place.")
+            raise SpecError(
+                f"{what} needs discrete environments, and this spec has [anchors] in their place."
+            )
         if full:
             require_full(self.aggregates, what)
 
@@ -133,9 +165,16 @@ class Design:
         """Each environment's covariance of z."""
         self.require_environments(what)
         limits.check_matrices(
-            what, 5 * len(self.aggregates.environments) * len(self.columns) ** 2, "Use fewer features."
+            what,
+            5 * len(self.aggregates.environments) * len(self.columns) ** 2,
+            "Use fewer features.",
         )
-        return self.aggregates.moments.covariances().take(self.strata, 0).take(self.columns, 1).take(self.columns, 2)
+        return (
+            self.aggregates.moments.covariances()
+            .take(self.strata, 0)
+            .take(self.columns, 1)
+            .take(self.columns, 2)
+        )
 
     def with_features(self, kept: Sequence[int]) -> Design:
         """The design of some coefficients."""
@@ -149,10 +188,18 @@ class Design:
                 residual_covariance=residual,
             )
         names, columns = [self.names[i] for i in kept], [self.columns[i] for i in z]
-        return replace(self, names=names, columns=columns, means=self.means[:, z], projection=projection)
+        return replace(
+            self, names=names, columns=columns, means=self.means[:, z], projection=projection
+        )
 
     def repeated(self, repeats: Floats) -> Design:
         """The design in which each environment occurs that many times."""
         strata = np.flatnonzero(repeats)
         weights = (self.weights * repeats)[strata]
-        return replace(self, means=self.means[strata], weights=weights / weights.sum(), strata=strata, repeats=repeats)
+        return replace(
+            self,
+            means=self.means[strata],
+            weights=weights / weights.sum(),
+            strata=strata,
+            repeats=repeats,
+        )

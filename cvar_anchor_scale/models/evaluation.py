@@ -82,7 +82,9 @@ class Evaluation(Setting, Tabular):
             >>> list(evaluation.to_dict())[-3:]
             ['mean_risk', 'tail_risk', 'worst_risk']
         """
-        return setting_dict(self) | {name: getattr(self, name) for name in ("mean_risk", "tail_risk", "worst_risk")}
+        return setting_dict(self) | {
+            name: getattr(self, name) for name in ("mean_risk", "tail_risk", "worst_risk")
+        }
 
     def to_arrow(self) -> Any:
         """List the environments' risks.
@@ -96,8 +98,23 @@ class Evaluation(Setting, Tabular):
         """
         import pyarrow as pa
 
-        names = ("environment", "rows", "weight", "mean_residual", "squared_mean", "variance", "risk")
-        figures = (self.rows, self.weights, self.mean_residuals, self.mean_residuals**2, self.variances, self.risks)
+        names = (
+            "environment",
+            "rows",
+            "weight",
+            "mean_residual",
+            "squared_mean",
+            "variance",
+            "risk",
+        )
+        figures = (
+            self.rows,
+            self.weights,
+            self.mean_residuals,
+            self.mean_residuals**2,
+            self.variances,
+            self.risks,
+        )
         return pa.table([list(self.environments), *figures], names=names)
 
     def __eq__(self, other: object) -> bool:
@@ -119,17 +136,24 @@ def check_comparable(spec: Spec, layout: Layout, aggregates: Aggregates) -> None
     Filters and environments may differ.
     """
     own = aggregates.layout
-    if spec == aggregates.spec and {*layout.numeric, *layout.group_names} <= {*own.numeric, *own.group_names}:
+    if spec == aggregates.spec and {*layout.numeric, *layout.group_names} <= {
+        *own.numeric,
+        *own.group_names,
+    }:
         return
     ours, theirs = feature_meanings(spec), feature_meanings(aggregates.spec)
     for name in ("", *terms_in(spec, layout)):
-        if ours[name] != theirs.get(name) or (name in layout.group_names) != (name in own.group_names):
+        if ours[name] != theirs.get(name) or (name in layout.group_names) != (
+            name in own.group_names
+        ):
             raise SpecError(
                 f"{name or 'The target'} is {ours[name]} in the model but {theirs.get(name, 'absent')} in the "
                 "statistics, or is left out of them. Scan the rows with the model's spec."
             )
     if absent := [name for name in layout.numeric if name not in own.numeric]:
-        raise SpecError(f"The statistics lack {listing(absent)}. Scan the rows with the model's spec.")
+        raise SpecError(
+            f"The statistics lack {listing(absent)}. Scan the rows with the model's spec."
+        )
 
 
 def unseen_listed(unseen: Mapping[str, int]) -> list[str]:
@@ -140,7 +164,9 @@ def unseen_listed(unseen: Mapping[str, int]) -> list[str]:
 def warn_of_unseen(unseen: Mapping[str, int]) -> None:
     """Say which levels count as the baseline."""
     if unseen:
-        warn(f"Levels that training never saw count as the baseline: {listing(unseen_listed(unseen))}.")
+        warn(
+            f"Levels that training never saw count as the baseline: {listing(unseen_listed(unseen))}."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +191,9 @@ def residuals_from(models: Sequence[ModelRecord], aggregates: Aggregates) -> Res
     check_comparable(models[0].spec, training_of(models[0]).layout, aggregates)
     given, aggregates, effects = aggregates, by_environment(aggregates), Effects(models)
     moments, layout = aggregates.moments, aggregates.layout
-    check_matrices("This evaluation", 5 * len(models) * len(moments.weight), "Evaluate fewer models at a time.")
+    check_matrices(
+        "This evaluation", 5 * len(models) * len(moments.weight), "Evaluate fewer models at a time."
+    )
     directions = -effects.on_columns(layout)
     directions[layout.target] = 1
     with blas_threads_for(layout.width):
@@ -173,12 +201,16 @@ def residuals_from(models: Sequence[ModelRecord], aggregates: Aggregates) -> Res
         variances = np.ascontiguousarray(moments.variances(directions).T)
     unseen = {
         f"{name}={level}": round(total)
-        for (name, levels), rows in zip(layout.feature_levels().items(), moments.level_counts, strict=False)
+        for (name, levels), rows in zip(
+            layout.feature_levels().items(), moments.level_counts, strict=False
+        )
         for level, total in zip(levels, rows.sum(axis=0).tolist(), strict=True)
         if effects.counts_as_baseline(name, level)
     }
     own = (aggregates.spec, aggregates.environments, moments.rows, moments.weight, means, variances)
-    return Residuals(*own, aggregates.account(), [digest for _, digest in aggregates.inputs], unseen, given)
+    return Residuals(
+        *own, aggregates.account(), [digest for _, digest in aggregates.inputs], unseen, given
+    )
 
 
 def overlaps_training(model: ModelRecord, residuals: Residuals) -> bool:
@@ -188,7 +220,8 @@ def overlaps_training(model: ModelRecord, residuals: Residuals) -> bool:
         return False
     if residuals.spec.where != model.spec.where:
         return bool(
-            training.summary["rows"]["used"] + rows["used"] > max(rows["read"], training.summary["rows"]["read"])
+            training.summary["rows"]["used"] + rows["used"]
+            > max(rows["read"], training.summary["rows"]["read"])
         )
     return not (
         training.strata
@@ -210,7 +243,9 @@ def evaluations_of(
     if not quiet:
         warn_of_unseen(residuals.unseen)
         if residuals.spec.anchors:
-            warn("These statistics have anchors and so one environment. For tail risks, scan with an `environment`.")
+            warn(
+                "These statistics have anchors and so one environment. For tail risks, scan with an `environment`."
+            )
     return [
         Evaluation(
             **vars(setting_of(model)),
@@ -237,6 +272,8 @@ def residuals_on(models: Sequence[ModelRecord], data: Any) -> Residuals:
     """The residuals on statistics, on a file of them, or on rows."""
     if isinstance(data, Statistics):
         return residuals_from(models, aggregates_of(data))
-    from cvar_anchor_scale.models.light_pass import residuals_in_files_or_frames  # which needs the readers
+    from cvar_anchor_scale.models.light_pass import (
+        residuals_in_files_or_frames,
+    )  # which needs the readers
 
     return residuals_in_files_or_frames(models, data)

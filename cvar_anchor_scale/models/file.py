@@ -42,12 +42,23 @@ _FIRST_KEYS = {
 }  # fmt: skip
 _BY_TERM = ("rare", "shares", "ranges")
 _MOST_LISTED = 1_000  # environments, up to which every model lists its tail weights by name
-_Environments: TypeAlias = tuple[list[str], dict[str, int], Any]  # names, their places, and their shares
+_Environments: TypeAlias = tuple[
+    list[str], dict[str, int], Any
+]  # names, their places, and their shares
 
 
 def entry(model: ModelRecord) -> dict[str, Any]:
     """One model, without its tail."""
-    names = ("intercept", "coefficients", "objective", "gap", "penalty", "threshold", "noise_share", "r_squared")
+    names = (
+        "intercept",
+        "coefficients",
+        "objective",
+        "gap",
+        "penalty",
+        "threshold",
+        "noise_share",
+        "r_squared",
+    )
     errors = {"standard_errors": vars(own)} if (own := stored_errors(model)) else {}
     return setting_dict(model) | {name: getattr(model, name) for name in names} | errors
 
@@ -64,9 +75,15 @@ def _has_first_keys(spec: Spec) -> bool:
     """Whether a reader of version 1 knows all that the spec says. A file gets the lowest version that can hold it."""
     keys = spec.to_dict()
     entries = [
-        own for table in ("numeric", "categorical") for own in keys.get(table, {}).values() if isinstance(own, dict)
+        own
+        for table in ("numeric", "categorical")
+        for own in keys.get(table, {}).values()
+        if isinstance(own, dict)
     ]
-    inner = [*(f"csv.{key}" for key in keys.get("csv", ())), *(f"entry.{key}" for own in entries for key in own)]
+    inner = [
+        *(f"csv.{key}" for key in keys.get("csv", ())),
+        *(f"entry.{key}" for own in entries for key in own),
+    ]
     return _FIRST_KEYS.issuperset([*keys, *inner])
 
 
@@ -77,11 +94,19 @@ def document(models: Sequence[ModelRecord], *, compact: bool = False) -> dict[st
     many = len(tail.names) > _MOST_LISTED and sum(map(tail_size, models)) > 2 * len(tail.names)
     shares = tail.shares if compact and many else None
     content = {
-        "format_version": 1 if shares is None and _has_first_keys(training.spec) else FORMAT_VERSION,
+        "format_version": 1
+        if shares is None and _has_first_keys(training.spec)
+        else FORMAT_VERSION,
         "spec": training.spec.to_dict(),
         "order": spec_order(training.spec),
-        "levels": {name: list(levels) for name, levels in zip(layout.key_names, layout.levels, strict=True)},
-        "training": {**training.summary, "digests": list(training.digests), "strata": list(training.strata)},
+        "levels": {
+            name: list(levels) for name, levels in zip(layout.key_names, layout.levels, strict=True)
+        },
+        "training": {
+            **training.summary,
+            "digests": list(training.digests),
+            "strata": list(training.strata),
+        },
         "least_squares": {
             "intercept": intercept,
             "coefficients": coefficients,
@@ -89,10 +114,16 @@ def document(models: Sequence[ModelRecord], *, compact: bool = False) -> dict[st
         },
         "models": [_with_tail(model, shares) for model in models],
     }
-    further = {"blocks": [own.name for own in layout.blocks], **{key: getattr(training, key) for key in _BY_TERM}}
+    further = {
+        "blocks": [own.name for own in layout.blocks],
+        **{key: getattr(training, key) for key in _BY_TERM},
+    }
     content |= {key: own for key, own in further.items() if own}
     if shares is not None:
-        content["environments"] = {"names": list(tail.names), "shares": tail_weights.packed_shares(shares)}
+        content["environments"] = {
+            "names": list(tail.names),
+            "shares": tail_weights.packed_shares(shares),
+        }
     return content
 
 
@@ -104,7 +135,9 @@ def _finite(value: Any) -> float:
 
 def _coefficients(values: Mapping[str, Any], names: Sequence[str]) -> dict[str, float]:
     if unknown := set(values).difference(names):
-        raise ValueError(f"the coefficient {min(unknown)!r} is not in its spec, or not in every model")
+        raise ValueError(
+            f"the coefficient {min(unknown)!r} is not in its spec, or not in every model"
+        )
     if lacking := set(names).difference(values):
         raise ValueError(f"a model lacks the coefficient {min(lacking)!r}")
     return {name: _finite(values[name]) for name in names}
@@ -132,18 +165,23 @@ def _training(spec: Spec, content: Mapping[str, Any]) -> Training:
     layout = _layout(spec, content)
     plain = content["least_squares"]
     summary = dict(content["training"])
-    columns = {name: i for name, i in layout.feature_columns().items() if name in plain["coefficients"]}
+    columns = {
+        name: i for name, i in layout.feature_columns().items() if name in plain["coefficients"]
+    }
     levels, present = layout.feature_levels(), set(columns.values())
     for name in (*layout.categoricals, *(own.name for own in layout.blocks)):
         factors = features_of_spec(spec).terms[name]
         needed = math.prod(
-            len(own.columns or levels[own.name]) - (own.kind in ("categorical", "spline")) for own in factors
+            len(own.columns or levels[own.name]) - (own.kind in ("categorical", "spline"))
+            for own in factors
         )
         if (found := len(present.intersection(layout.spans[name]))) != needed:
             raise ValueError(f"{name!r} has {found} coefficients where {needed} are needed")
     rare, shares, ranges = (dict(content.get(key, {})) for key in _BY_TERM)
     for name, own in levels.items():
-        if (spec.categorical[name].unseen and len(shares[name]) != len(own)) or (name in rare) > (OTHER_LEVEL in own):
+        if (spec.categorical[name].unseen and len(shares[name]) != len(own)) or (name in rare) > (
+            OTHER_LEVEL in own
+        ):
             raise ValueError(f"the shares or rare levels of {name!r} do not match its levels")
     fitted = _finite(plain["intercept"]), _coefficients(plain["coefficients"], list(columns))
     shares = {name: list(map(_finite, own)) for name, own in shares.items()}
@@ -157,14 +195,19 @@ def _setting(values: Mapping[str, Any]) -> Setting:
     """The setting, if it is one that a fit could have had."""
     check_choice("method", method := values["method"], METHODS)
     values = {"smooth": 0.0, **values}
-    given = {name: number(name, values[name]) for name in (*METHODS[method], "ridge", "l1_ratio", "smooth")}
+    given = {
+        name: number(name, values[name])
+        for name in (*METHODS[method], "ridge", "l1_ratio", "smooth")
+    }
     (setting,) = grid((1, 1), method=method, intercept=values["intercept_mode"], **given)
     if wrong := [name for name, value in setting_dict(setting).items() if value != values[name]]:
         raise ValueError(f"{method} cannot have {wrong[0]} = {values[wrong[0]]!r}")
     return setting
 
 
-def _tail(values: Mapping[str, Any], alpha: float, environments: _Environments | None) -> TailDetail:
+def _tail(
+    values: Mapping[str, Any], alpha: float, environments: _Environments | None
+) -> TailDetail:
     if environments and "packed_tail_weights" in values:
         names, place, shares = environments
         inside, weights = tail_weights.unpacked(values["packed_tail_weights"], shares, alpha)
@@ -174,22 +217,34 @@ def _tail(values: Mapping[str, Any], alpha: float, environments: _Environments |
         inside, weights = np.arange(len(listed)), np.array(list(listed.values()), float)
     if not ((weights >= 0) & (weights <= 1 + 1e-6)).all():
         raise ValueError("its tail weights are not between 0 and 1")
-    leaders = [(place[e["environment"]], int(e["rows"]), _finite(e["mean_residual"])) for e in values.get("tail", ())]
+    leaders = [
+        (place[e["environment"]], int(e["rows"]), _finite(e["mean_residual"]))
+        for e in values.get("tail", ())
+    ]
     return TailDetail(names, inside, weights, leaders, shares)
 
 
-def _model(kind: type[M], values: Mapping[str, Any], training: Training, environments: _Environments | None) -> M:
+def _model(
+    kind: type[M], values: Mapping[str, Any], training: Training, environments: _Environments | None
+) -> M:
     setting = _setting(values)
-    figures: dict[str, Any] = {name: _finite(values[name]) for name in ("intercept", "objective", "penalty")}
+    figures: dict[str, Any] = {
+        name: _finite(values[name]) for name in ("intercept", "objective", "penalty")
+    }
     for name in ("gap", "threshold", "noise_share"):
         figures[name] = None if values[name] is None else _finite(values[name])
     figures["r_squared"] = None if values.get("r_squared") is None else _finite(values["r_squared"])
     figures["coefficients"] = _coefficients(values["coefficients"], list(training.least_squares[1]))
-    model = assemble(kind, training, _tail(values, setting.alpha, environments), **vars(setting), **figures)
+    model = assemble(
+        kind, training, _tail(values, setting.alpha, environments), **vars(setting), **figures
+    )
     if not (errors := values.get("standard_errors")):
         return model
     return with_errors(
-        model, StandardErrors(str(errors["method"]), {name: _finite(own) for name, own in errors["values"].items()})
+        model,
+        StandardErrors(
+            str(errors["method"]), {name: _finite(own) for name, own in errors["values"].items()}
+        ),
     )
 
 
@@ -220,7 +275,9 @@ def read(location: Location, kind: type[M]) -> tuple[list[M], list[M], dict[str,
         content = json.loads(data)
         version = content["format_version"]
     except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise DataError(f"{name} is not a model file, or is cut short. Make one with `cvar-anchor fit -o`.") from error
+        raise DataError(
+            f"{name} is not a model file, or is cut short. Make one with `cvar-anchor fit -o`."
+        ) from error
     if version not in range(1, FORMAT_VERSION + 1):
         raise DataError(
             f"{name} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
@@ -229,7 +286,9 @@ def read(location: Location, kind: type[M]) -> tuple[list[M], list[M], dict[str,
     try:
         spec = Spec.from_dict(content["spec"])
     except (SpecError, KeyError) as error:
-        raise (SpecError if isinstance(error, SpecError) else DataError)(f"{name} has a bad spec: {error}") from error
+        raise (SpecError if isinstance(error, SpecError) else DataError)(
+            f"{name} has a bad spec: {error}"
+        ) from error
     try:
         training = _training(_in_stored_order(name, spec, content), content)
         environments = _environments(content)

@@ -20,7 +20,13 @@ from cvar_anchor_scale.models.record import (
     assemble,
     no_tail,
 )
-from cvar_anchor_scale.models.solving import Optimum, WhitenedDesign, adversary_of, needs_anchor_rows, solve_grid
+from cvar_anchor_scale.models.solving import (
+    Optimum,
+    WhitenedDesign,
+    adversary_of,
+    needs_anchor_rows,
+    solve_grid,
+)
 from cvar_anchor_scale.progress import Advance, progress_bar, silent
 from cvar_anchor_scale.solve.adversaries import Tail
 from cvar_anchor_scale.solve.cutting import Pass
@@ -34,7 +40,9 @@ DEFAULT_GRID = ((1, 4, 16), (1, 0.1))
 _LEADERS = 50
 _SKETCH = 32
 _NOISY_SHARE = 0.5
-_UNKNOWN_SIZES = "These statistics are weighted and of format 1, which lacks the environments' effective sizes"
+_UNKNOWN_SIZES = (
+    "These statistics are weighted and of format 1, which lacks the environments' effective sizes"
+)
 
 
 @contextmanager
@@ -43,7 +51,9 @@ def _anchor_pass(
 ) -> Iterator[Pass | None]:
     projection = design.projection
     if source is not None and projection is None:
-        raise SpecError("source is only for a spec with [anchors]. Environments are fitted from statistics alone.")
+        raise SpecError(
+            "source is only for a spec with [anchors]. Environments are fitted from statistics alone."
+        )
     if source is None or projection is None or aggregates.anchor_rows is not None:
         yield None
         return
@@ -61,7 +71,9 @@ def _anchor_pass(
 
         second_moment = sum((block.T * weights) @ block for block, weights in rows())
         if np.abs(second_moment - np.eye(len(projection.loadings) + 1)).max() > 1e-6:
-            raise DataError("The source's anchors are not those in the statistics. Give the rows that were scanned.")
+            raise DataError(
+                "The source's anchors are not those in the statistics. Give the rows that were scanned."
+            )
         yield rows
 
 
@@ -83,24 +95,39 @@ def _warn_of_rank(whitened: WhitenedDesign, is_smoothed: bool) -> None:
         can_smooth[places] = True
 
     def cure(columns: Any) -> str:
-        return " Some --smooth would settle those of splines and interactions." if can_smooth[columns].any() else ""
+        return (
+            " Some --smooth would settle those of splines and interactions."
+            if can_smooth[columns].any()
+            else ""
+        )
 
-    is_mark = np.isin(names, list(features_of_spec(design.aggregates.spec).flags))  # of values that are never missing
+    is_mark = np.isin(
+        names, list(features_of_spec(design.aggregates.spec).flags)
+    )  # of values that are never missing
     used_as_intercept = False if whitening.carrier is None else whitening.carrier != 0
     if (
-        constant := (whitening.spread == 0) & np.logical_not(used_as_intercept) & ~(can_smooth & is_smoothed) & ~is_mark
+        constant := (whitening.spread == 0)
+        & np.logical_not(used_as_intercept)
+        & ~(can_smooth & is_smoothed)
+        & ~is_mark
     ).any():
-        warn(f"Constant columns get the coefficient 0: {listing(names[constant], 20)}.{cure(constant)}")
+        warn(
+            f"Constant columns get the coefficient 0: {listing(names[constant], 20)}.{cure(constant)}"
+        )
     if (collinear := np.abs(whitening.collinear).max(axis=1, initial=0) > 1e-5).any():
         count = whitening.collinear.shape[1]
-        drop = listing(names[_to_drop(whitening.collinear, 8)]) + (f" and {count - 8:,} more" if count > 8 else "")
+        drop = listing(names[_to_drop(whitening.collinear, 8)]) + (
+            f" and {count - 8:,} more" if count > 8 else ""
+        )
         warn(
             f"Collinear columns, or too nearly so for a Gram matrix to resolve: {listing(names[collinear], 20)}. "
             "Their coefficients are not determined one by one; the fit is optimal over the directions that are "
             f"resolved. Drop {drop}, centre a variable before taking its powers, or add a ridge.{cure(collinear)}"
         )
     if (weak := whitening.weak & ~collinear).any():
-        warn(f"Nearly collinear columns, whose coefficients have few exact digits: {listing(names[weak], 20)}.")
+        warn(
+            f"Nearly collinear columns, whose coefficients have few exact digits: {listing(names[weak], 20)}."
+        )
 
 
 def _sampling_variances(design: Design, slopes: Floats) -> Floats:
@@ -108,16 +135,22 @@ def _sampling_variances(design: Design, slopes: Floats) -> Floats:
     moments = design.aggregates.moments
     directions = np.vstack([-slopes.T, np.ones(len(slopes))])
     rows = moments.effective_rows()[:, None]
-    left = max(1 - float(design.weights @ (1 / rows[:, 0])), 1 / moments.rows.sum())  # after each mean is taken out
+    left = max(
+        1 - float(design.weights @ (1 / rows[:, 0])), 1 / moments.rows.sum()
+    )  # after each mean is taken out
     pooled = (design.within_times(directions) * directions).sum(axis=0) / left
     if design.aggregates.pooled:
         return np.asarray(pooled / rows)
-    expanded = np.zeros((moments.spans[-1].stop if moments.spans else moments.mean.shape[1], len(slopes)))
+    expanded = np.zeros(
+        (moments.spans[-1].stop if moments.spans else moments.mean.shape[1], len(slopes))
+    )
     expanded[design.columns] = directions
     return np.where(rows >= 2, moments.variances(expanded) / np.maximum(rows - 1, 1), pooled / rows)
 
 
-def _noise_shares(design: Design, settings: Sequence[Setting], fits: Sequence[Optimum]) -> list[float | None]:
+def _noise_shares(
+    design: Design, settings: Sequence[Setting], fits: Sequence[Optimum]
+) -> list[float | None]:
     """For each plug-in fit with a tail, the share of its penalty that sampling noise alone would give.
 
     A tail picks the luckiest environments, so pure noise gives several times their σ²/n. That is simulated.
@@ -137,7 +170,9 @@ def _noise_shares(design: Design, settings: Sequence[Setting], fits: Sequence[Op
         for i, noise in zip(block, variances.T, strict=True):
             adversary = adversary_of(settings[i], design.weights)
             simulated = sum(adversary.worst(values)[0] for values in luck * noise) / len(luck)
-            shares[i] = min(max(simulated, float(fits[i].q @ noise)) / max(fits[i].penalty, 1e-300), 1.0)
+            shares[i] = min(
+                max(simulated, float(fits[i].q @ noise)) / max(fits[i].penalty, 1e-300), 1.0
+            )
     return shares
 
 
@@ -156,9 +191,14 @@ def _tail(design: Design, setting: Setting, fit: Optimum) -> TailDetail:
     top = pull.argpartition(_LEADERS)[:_LEADERS] if len(pull) > _LEADERS else np.arange(len(pull))
     top = top[pull[top].argsort(kind="stable")]
     leaders = zip(
-        inside[top].tolist(), design.aggregates.moments.rows[inside[top]].tolist(), residuals[top].tolist(), strict=True
+        inside[top].tolist(),
+        design.aggregates.moments.rows[inside[top]].tolist(),
+        residuals[top].tolist(),
+        strict=True,
     )
-    return TailDetail(design.aggregates.environments, inside, weights, tuple(leaders), design.weights)
+    return TailDetail(
+        design.aggregates.environments, inside, weights, tuple(leaders), design.weights
+    )
 
 
 def solved(
@@ -186,10 +226,15 @@ def _usual_ranges(design: Design) -> dict[str, list[float]]:
     mean = moments.weight @ moments.mean / moments.weight.sum()
     reach = 3 * np.sqrt(moments.total_variances()[: moments.mean.shape[1]])
     ends = np.column_stack(
-        [np.fmax(mean - reach, moments.low.min(axis=0)), np.fmin(mean + reach, moments.high.max(axis=0))]
+        [
+            np.fmax(mean - reach, moments.low.min(axis=0)),
+            np.fmin(mean + reach, moments.high.max(axis=0)),
+        ]
     )
     return {
-        name: own for name, own in zip(names, ends.tolist(), strict=False) if name in design.aggregates.spec.numeric
+        name: own
+        for name, own in zip(names, ends.tolist(), strict=False)
+        if name in design.aggregates.spec.numeric
     }
 
 
@@ -200,18 +245,26 @@ def _r_squared(design: Design, fits: Sequence[Optimum]) -> list[float | None]:
     intercepts = np.array([design.weights @ design.means[:, -1], *(fit.intercept for fit in fits)])
     errors = (design.within_times(directions) * directions).sum(axis=0)
     for block in blocks_of(len(errors), len(design.weights)):
-        errors[block] += design.weights @ np.square(design.means @ directions[:, block] - intercepts[block])
+        errors[block] += design.weights @ np.square(
+            design.means @ directions[:, block] - intercepts[block]
+        )
     return [float(1 - own / errors[0]) if errors[0] > 0 else None for own in errors[1:]]
 
 
-def _training(aggregates: Aggregates, design: Design, plain: Optimum, reference: Setting) -> Training:
+def _training(
+    aggregates: Aggregates, design: Design, plain: Optimum, reference: Setting
+) -> Training:
     layout, moments = design.aggregates.layout, design.aggregates.moments
     groups = zip(layout.group_names, moments.level_weight, strict=True)
     shares = {name: (own.sum(axis=0) / moments.weight.sum()).tolist() for name, own in groups}
     means = dict(zip(layout.numeric, (design.weights @ design.means).tolist(), strict=False))
     features = features_of_spec(aggregates.spec)
-    paired = {name for pair in aggregates.spec.interaction.values() for name in pair}.intersection(features.dense_terms)
-    shares |= {name: [means.get(own, 0.0) for own in features.columns(name)] for name in sorted(paired)}
+    paired = {name for pair in aggregates.spec.interaction.values() for name in pair}.intersection(
+        features.dense_terms
+    )
+    shares |= {
+        name: [means.get(own, 0.0) for own in features.columns(name)] for name in sorted(paired)
+    }
     return Training(
         aggregates.spec,
         layout.without_anchors(),
@@ -246,7 +299,11 @@ def fit_settings(
             _warn_before_fitting(design, settings)
         with _anchor_pass(aggregates, design, settings, source) as rows:
             *fits, plain = solved(
-                design, [*settings, reference], rows, judged=None if quiet else judged, advance=advance
+                design,
+                [*settings, reference],
+                rows,
+                judged=None if quiet else judged,
+                advance=advance,
             )
         shares = [None] * len(fits) if quiet else _noise_shares(design, settings, fits)
         explained = _r_squared(design, fits)
@@ -261,15 +318,28 @@ def fit_settings(
         }
         tail = _tail(design, setting, fit)
         models.append(
-            assemble(Model, training, tail, **vars(setting), intercept=intercept, coefficients=coefficients, **figures)
+            assemble(
+                Model,
+                training,
+                tail,
+                **vars(setting),
+                intercept=intercept,
+                coefficients=coefficients,
+                **figures,
+            )
         )
     return ModelGrid(models)
 
 
 def _warn_before_fitting(design: Design, settings: Sequence[Setting]) -> None:
     warn_of_outliers(design.aggregates)
-    if settings[0].method == "debiased-anchor" and np.isnan(design.aggregates.moments.square_weight).any():
-        warn(f"{_UNKNOWN_SIZES}, so the row counts stand in, and too little noise is removed. Scan the rows again.")
+    if (
+        settings[0].method == "debiased-anchor"
+        and np.isnan(design.aggregates.moments.square_weight).any()
+    ):
+        warn(
+            f"{_UNKNOWN_SIZES}, so the row counts stand in, and too little noise is removed. Scan the rows again."
+        )
     if any(own.smooth for own in settings) and not design.roughness:
         warn("smooth has no effect, as there is no [spline] or [interaction]. Did you mean ridge?")
 
@@ -338,7 +408,9 @@ def fit_grid(
         intercept=intercept,
         smooth=smooth,
     )
-    aggregates = aggregates_of(statistics if features is None else statistics.subset(features=features))
+    aggregates = aggregates_of(
+        statistics if features is None else statistics.subset(features=features)
+    )
     with progress_bar(len(settings) + 1, shown=progress, label="Fitting", unit="fits") as advance:
         models = fit_settings(aggregates, settings, source=source, advance=advance)
     warn_of_weak_guarantees(models)
@@ -388,12 +460,26 @@ def fit(
         >>> model.gap <= 1e-9
         True
     """
-    given: dict[str, Any] = {"gamma": gamma, "alpha": alpha, "ridge": ridge, "radius": radius, "smooth": smooth}
+    given: dict[str, Any] = {
+        "gamma": gamma,
+        "alpha": alpha,
+        "ridge": ridge,
+        "radius": radius,
+        "smooth": smooth,
+    }
     settings = grid((1, 0.1), method=method, l1_ratio=l1_ratio, intercept=intercept, **given)
     if len(settings) > 1:
-        raise SpecError("fit takes one value of gamma, alpha, radius, ridge and smooth. Use fit_grid for several.")
+        raise SpecError(
+            "fit takes one value of gamma, alpha, radius, ridge and smooth. Use fit_grid for several."
+        )
     one = settings[0]
     given = {name: getattr(one, name) for name in ("ridge", "smooth", *METHODS[method])}
     return fit_grid(
-        statistics, method=method, l1_ratio=l1_ratio, intercept=intercept, features=features, source=source, **given
+        statistics,
+        method=method,
+        l1_ratio=l1_ratio,
+        intercept=intercept,
+        features=features,
+        source=source,
+        **given,
     )[0]

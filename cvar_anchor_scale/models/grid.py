@@ -55,13 +55,21 @@ class Setting:
         """The setting in a few words."""
         symbols = {"gamma": "γ", "alpha": "α", "radius": "radius"}
         parts = [f"{symbols[name]}={getattr(self, name):g}" for name in METHODS[self.method]]
-        penalties = [f"{name}={value:g}" for name in ("ridge", "l1_ratio", "smooth") if (value := getattr(self, name))]
+        penalties = [
+            f"{name}={value:g}"
+            for name in ("ridge", "l1_ratio", "smooth")
+            if (value := getattr(self, name))
+        ]
         parts += penalties
         if self.method != "cvar-anchor":
             return " ".join([self.method, *parts])
         if self.alpha < 1:
             return " ".join(["CVaR anchor", *parts])
-        return " ".join(["least squares", *penalties] if self.gamma == 1 and not self.ridge else ["anchor", *parts])
+        return " ".join(
+            ["least squares", *penalties]
+            if self.gamma == 1 and not self.ridge
+            else ["anchor", *parts]
+        )
 
 
 def is_least_squares(setting: Setting) -> bool:
@@ -76,7 +84,11 @@ def has_tail(setting: Setting) -> bool:
 
 def can_stream(setting: Setting) -> bool:
     """Whether it can be fitted by passes over anchor rows that the statistics do not keep."""
-    return setting.method == "cvar-anchor" and not setting.l1_ratio and setting.gamma not in (0, math.inf)
+    return (
+        setting.method == "cvar-anchor"
+        and not setting.l1_ratio
+        and setting.gamma not in (0, math.inf)
+    )
 
 
 def setting_of(holder: Setting) -> Setting:
@@ -119,7 +131,13 @@ def whole_number(name: str, value: Any, least: int, most: int = 1_000_000) -> in
 
 def numbers(name: str, values: Values) -> list[float]:
     """The distinct values of a parameter, from one number, a list, or text such as "1,4,inf"."""
-    items = values.split(",") if isinstance(values, str) else values if isinstance(values, Iterable) else [values]
+    items = (
+        values.split(",")
+        if isinstance(values, str)
+        else values
+        if isinstance(values, Iterable)
+        else [values]
+    )
     if not (checked := list(dict.fromkeys(number(name, item) for item in items))):
         raise SpecError(f"{name} needs at least one value.")
     return checked
@@ -140,7 +158,11 @@ def grid(
     """Every combination, γ varying slowest. `defaults` are for γ and α."""
     check_choice("method", method, METHODS)
     check_choice("intercept", intercept, INTERCEPTS)
-    unused: dict[str, Any] = {"gamma": 1.0, "alpha": 0.0 if method == "group-dro" else 1.0, "radius": None}
+    unused: dict[str, Any] = {
+        "gamma": 1.0,
+        "alpha": 0.0 if method == "group-dro" else 1.0,
+        "radius": None,
+    }
     axes: dict[str, list[Any]] = {}
     for name, given, default in zip(unused, (gamma, alpha, radius), (*defaults, 1.0), strict=True):
         axes[name] = numbers(name, default if given is None else given)
@@ -150,13 +172,22 @@ def grid(
             axes[name] = [unused[name]]
     ridges, l1_ratio = numbers("ridge", ridge), number("l1_ratio", l1_ratio)
     if l1_ratio and not any(ridges):
-        raise SpecError("l1_ratio is the lasso's share of the penalty whose strength is ridge. Give a ridge above 0.")
+        raise SpecError(
+            "l1_ratio is the lasso's share of the penalty whose strength is ridge. Give a ridge above 0."
+        )
     if (l1_ratio or method == "debiased-anchor") and {0.0, math.inf} & set(axes["gamma"]):
-        raise SpecError("The limits gamma = 0 and inf are not available with l1_ratio or debiased-anchor.")
+        raise SpecError(
+            "The limits gamma = 0 and inf are not available with l1_ratio or debiased-anchor."
+        )
     if l1_ratio and method == "debiased-anchor":
         raise SpecError("l1_ratio is not available with debiased-anchor. Use ridge alone.")
-    if (count := math.prod(map(len, (*axes.values(), ridges, smooths := numbers("smooth", smooth))))) > MOST_SETTINGS:
+    if (
+        count := math.prod(map(len, (*axes.values(), ridges, smooths := numbers("smooth", smooth))))
+    ) > MOST_SETTINGS:
         raise SpecError(f"The grid has {count:,} settings; the limit is {MOST_SETTINGS:,}.")
     mode: Any = intercept
     combinations = itertools.product(axes["gamma"], axes["alpha"], axes["radius"], ridges, smooths)
-    return [Setting(method, g, a, strength, l1_ratio, r, mode, smooth=s) for g, a, r, strength, s in combinations]
+    return [
+        Setting(method, g, a, strength, l1_ratio, r, mode, smooth=s)
+        for g, a, r, strength, s in combinations
+    ]

@@ -22,7 +22,12 @@ from cvar_anchor_scale.models.row_effects import RowEffects, distinct_tokens
 from cvar_anchor_scale.scanning.api import scan
 from cvar_anchor_scale.scanning.local import in_shares
 from cvar_anchor_scale.sources.chunk import Chunk
-from cvar_anchor_scale.sources.discovery import as_list, chunks_in_order, is_location, with_second_look
+from cvar_anchor_scale.sources.discovery import (
+    as_list,
+    chunks_in_order,
+    is_location,
+    with_second_look,
+)
 from cvar_anchor_scale.sources.frames import library_of
 from cvar_anchor_scale.spec.keys import crossed, ranked
 from cvar_anchor_scale.spec.plan import Plan, Planner
@@ -49,7 +54,9 @@ class _Sums:
         self.counts, self.dropped_by = Counter[str](), Counter[str]()
 
     def _outputs(self, plan: Plan, program: Program) -> list[int]:
-        columns = {term: registers_of(program, self.effects.spec, term, node) for term, node in plan.values}
+        columns = {
+            term: registers_of(program, self.effects.spec, term, node) for term, node in plan.values
+        }
         return [
             *(own for registers in columns.values() for own in registers),
             self._rule.status(plan, program, columns),
@@ -59,10 +66,14 @@ class _Sums:
         results = self._values.results(chunk, batch)
         terms = [term for term, _ in chunk.converter.plan.values]
         if (results[-1] == machine.NEGATIVE).any():
-            raise DataError(f"{chunk.name}: a row has a negative weight. Leave such rows out with `where`.")
+            raise DataError(
+                f"{chunk.name}: a row has a negative weight. Leave such rows out with `where`."
+            )
         dropped, used = np.isnan(results[-1]), np.flatnonzero(results[-1] == machine.USED)
         self.counts.update(
-            read=len(batch), dropped=int(dropped.sum()), filtered=int((results[-1] == machine.FILTERED).sum())
+            read=len(batch),
+            dropped=int(dropped.sum()),
+            filtered=int((results[-1] == machine.FILTERED).sum()),
         )
         lacking: dict[str, Any] = {}
         for term, own in self.effects.by_term(terms, results[:, dropped]).items():
@@ -75,27 +86,42 @@ class _Sums:
 
     def _add_used(self, values: dict[Term, Floats], rows: int) -> None:
         roles = {term.role: own[0] for term, own in values.items()}
-        residuals = roles["target"][:, None] - self.effects.predictions(values, self._values.tokens, rows)
+        residuals = roles["target"][:, None] - self.effects.predictions(
+            values, self._values.tokens, rows
+        )
         keys = [own[0] for term, own in values.items() if term.role == "environment"]
         codes = np.zeros(rows)
         for key in keys:
             codes = distinct_tokens(codes * rows + distinct_tokens(key)[0])[0].astype(float)
-        order = np.argsort(codes.astype(np.uint16 if codes.max() < 1 << 16 else np.int64), kind="stable")
+        order = np.argsort(
+            codes.astype(np.uint16 if codes.max() < 1 << 16 else np.int64), kind="stable"
+        )
         counts = np.bincount(codes.astype(np.int64))
         starts = np.cumsum(counts) - counts
         parts = [self._values.tokens.names(key[order[starts]]) for key in keys] or [[""]]
         known = len(self.places)
-        places = np.array([self.places.setdefault(crossed(own), len(self.places)) for own in zip(*parts, strict=True)])
+        places = np.array(
+            [
+                self.places.setdefault(crossed(own), len(self.places))
+                for own in zip(*parts, strict=True)
+            ]
+        )
         if len(self.places) > len(self.sums):
-            self.sums, self.shifts = (np.pad(own, ((0, len(self.places)), (0, 0))) for own in (self.sums, self.shifts))
+            self.sums, self.shifts = (
+                np.pad(own, ((0, len(self.places)), (0, 0))) for own in (self.sums, self.shifts)
+            )
         self.shifts[places[places >= known]] = residuals[order[starts[places >= known]]]
         centred = residuals[order] - np.repeat(self.shifts[places], counts, axis=0)
         weights = roles.get("weight", np.ones(rows))[order, None]
         columns = (weights, weights * centred, weights * centred**2)
-        self.sums[places] += np.column_stack([counts, *(np.add.reduceat(own, starts) for own in columns)])
+        self.sums[places] += np.column_stack(
+            [counts, *(np.add.reduceat(own, starts) for own in columns)]
+        )
 
 
-def _together(spec: Spec, models: Sequence[ModelRecord], parts: Sequence[_Sums], digests: Sequence[str]) -> Residuals:
+def _together(
+    spec: Spec, models: Sequence[ModelRecord], parts: Sequence[_Sums], digests: Sequence[str]
+) -> Residuals:
     names, ranks = ranked([list(own.places) for own in parts])
     counts, dropped_by, unseen = (
         sum(own, Counter[str]())
@@ -126,7 +152,9 @@ def _together(spec: Spec, models: Sequence[ModelRecord], parts: Sequence[_Sums],
     return Residuals(spec, names, *figures, account, digests, unseen)
 
 
-def residuals_in_files_or_frames(models: Sequence[ModelRecord], data: Any, spec: Spec | None = None) -> Residuals:
+def residuals_in_files_or_frames(
+    models: Sequence[ModelRecord], data: Any, spec: Spec | None = None
+) -> Residuals:
     """The residuals of models of one fit, on files of statistics or on the rows that their or another spec uses."""
     where = training_of(models[0]).summary.get("where_for_evaluation", models[0].spec.where)
     spec = spec or Spec.from_dict(models[0].spec.to_dict() | {"where": where})
@@ -144,7 +172,9 @@ def residuals_in_files_or_frames(models: Sequence[ModelRecord], data: Any, spec:
 
     def attempt(whole_files: bool) -> Residuals:
         digests: list[str] = []
-        chunks = chunks_in_order(sources, Planner(spec, whole_files=whole_files), usable_cores(), digests)
+        chunks = chunks_in_order(
+            sources, Planner(spec, whole_files=whole_files), usable_cores(), digests
+        )
         with blas_threads_for(0):
             return _together(spec, models, in_shares(chunks, work, min(usable_cores(), 8)), digests)
 

@@ -23,7 +23,9 @@ from cvar_anchor_scale.storage.documents import dumps
 from cvar_anchor_scale.storage.files import Location, write_text
 from cvar_anchor_scale.tables import Tabular
 
-_MOST_WITH_ERRORS = 12  # models in a file, up to which it gets the standard errors that take no refits
+_MOST_WITH_ERRORS = (
+    12  # models in a file, up to which it gets the standard errors that take no refits
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -179,7 +181,9 @@ class Model(ModelRecord, Tabular):
         """
         if statistics is None:
             return summary_text(self)
-        return summary_text(with_training(self, replace(training_of(self), statistics=aggregates_of(statistics))))
+        return summary_text(
+            with_training(self, replace(training_of(self), statistics=aggregates_of(statistics)))
+        )
 
     def to_sql(self, dialect: str, *, columns: Sequence[str] | None = None) -> str:
         """Write the prediction as SQL.
@@ -248,8 +252,12 @@ class ModelGrid(Sequence[Model], Tabular):
 
     def __init__(self, models: Sequence[Model]) -> None:
         self._models = tuple(models)
-        if not self._models or any(training_of(model) is not training_of(self._models[0]) for model in self._models):
-            raise SpecError("A grid needs at least one model, and all from the same call of fit_grid.")
+        if not self._models or any(
+            training_of(model) is not training_of(self._models[0]) for model in self._models
+        ):
+            raise SpecError(
+                "A grid needs at least one model, and all from the same call of fit_grid."
+            )
 
     @classmethod
     def load(cls, path: Location) -> ModelGrid:
@@ -287,7 +295,10 @@ class ModelGrid(Sequence[Model], Tabular):
     @cached_property
     def _with_errors(self) -> list[Model]:
         is_small = len(self[0].coefficients) <= WIDE and len(self) <= _MOST_WITH_ERRORS
-        return [with_errors(own, errors_of(own)) if is_small and has_clustered_errors(own) else own for own in self]
+        return [
+            with_errors(own, errors_of(own)) if is_small and has_clustered_errors(own) else own
+            for own in self
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """Give the grid as plain values.
@@ -335,7 +346,10 @@ class ModelGrid(Sequence[Model], Tabular):
             found = [
                 m
                 for m in self
-                if all(math.isclose(getattr(m, name) or 0, value, rel_tol=tolerance) for name, value in wanted.items())
+                if all(
+                    math.isclose(getattr(m, name) or 0, value, rel_tol=tolerance)
+                    for name, value in wanted.items()
+                )
             ]
             if len(found) == 1:
                 return found[0]
@@ -393,7 +407,9 @@ class ModelGrid(Sequence[Model], Tabular):
             names += ("smooth",)
         columns = {name: [getattr(model, name) for model in self] for name in names}
         for name in self[0].coefficients:
-            columns[f"coefficient_{name}" if name in names else name] = [model.coefficients[name] for model in self]
+            columns[f"coefficient_{name}" if name in names else name] = [
+                model.coefficients[name] for model in self
+            ]
         return pa.table(columns)
 
     @overload

@@ -19,7 +19,12 @@ from cvar_anchor_scale.models.evaluation import warn_of_unseen
 from cvar_anchor_scale.models.record import ModelRecord, features_of
 from cvar_anchor_scale.models.row_effects import RowEffects
 from cvar_anchor_scale.sources.chunk import Chunk
-from cvar_anchor_scale.sources.discovery import as_list, chunks_in_order, is_location, with_second_look
+from cvar_anchor_scale.sources.discovery import (
+    as_list,
+    chunks_in_order,
+    is_location,
+    with_second_look,
+)
 from cvar_anchor_scale.spec.plan import Plan, Planner
 from cvar_anchor_scale.spec.types import holds_strings
 from cvar_anchor_scale.storage.files import Location
@@ -30,7 +35,9 @@ T = TypeVar("T")
 _MOST_NAMES = 1_000_000  # of keys, before they are forgotten
 
 
-def _planned(model: ModelRecord, source: Any, keep: Sequence[str], run: Callable[[list[Chunk]], T]) -> T:
+def _planned(
+    model: ModelRecord, source: Any, keep: Sequence[str], run: Callable[[list[Chunk]], T]
+) -> T:
     """What `run` makes of the source's chunks, which are planned for the model's features alone."""
     sources = as_list(source)
 
@@ -50,7 +57,11 @@ class _Predictor:
         self._rows = self._nulls = 0
 
     def _outputs(self, plan: Plan, program: Program) -> list[int]:
-        return [own for term, node in plan.values for own in registers_of(program, self._effects.spec, term, node)]
+        return [
+            own
+            for term, node in plan.values
+            for own in registers_of(program, self._effects.spec, term, node)
+        ]
 
     def predict(self, chunk: Chunk, batch: Any) -> Floats:
         """NaN where a feature is missing."""
@@ -69,7 +80,9 @@ class _Predictor:
         """Say which levels were unseen, and why predictions are null."""
         warn_of_unseen(self._effects.unseen)
         if self._nulls:
-            causes = listing(f"{name} ({count:,})" for name, count in self._lacking.most_common() if count)
+            causes = listing(
+                f"{name} ({count:,})" for name, count in self._lacking.most_common() if count
+            )
             warn(
                 f"{self._nulls:,} of {self._rows:,} predictions are null, for missing or infinite values in "
                 f"{causes or 'their sum'}. To predict for such rows, give those terms `missing` or coalesce(), and "
@@ -77,7 +90,9 @@ class _Predictor:
             )
 
 
-def _predictions(model: ModelRecord, chunks: Sequence[Chunk], kept: int = 0) -> Iterator[tuple[Floats, list[Any]]]:
+def _predictions(
+    model: ModelRecord, chunks: Sequence[Chunk], kept: int = 0
+) -> Iterator[tuple[Floats, list[Any]]]:
     """Batches of predictions, each with the last `kept` inputs of its rows."""
     predictor = _Predictor(model)
     with closing(in_order(chunks)) as batches:
@@ -101,13 +116,16 @@ def _kept_type(chunks: Sequence[Chunk], position: int) -> Any:
     for chunk in chunks:
         name = chunk.converter.plan.inputs[position].column
         kind = (
-            chunk.converter.constant(name).type if name in chunk.converter.constants else chunk.schema.field(name).type
+            chunk.converter.constant(name).type
+            if name in chunk.converter.constants
+            else chunk.schema.field(name).type
         )
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
         kinds.add(pa.string() if holds_strings(kind) and "binary" not in str(kind) else kind)
     try:
         return pa.unify_schemas(
-            [pa.schema([("x", kind)]) for kind in kinds or [pa.string()]], promote_options="permissive"
+            [pa.schema([("x", kind)]) for kind in kinds or [pa.string()]],
+            promote_options="permissive",
         ).types[0]
     except pa.ArrowException:
         return pa.string()
@@ -117,7 +135,9 @@ def write_predictions(model: ModelRecord, source: Any, path: Location, keep: Seq
     """Write the kept columns and `prediction` for every row."""
     keep = list(dict.fromkeys(keep))
     if "prediction" in keep:
-        raise SpecError("The column 'prediction' cannot be kept, as the output has one of that name.")
+        raise SpecError(
+            "The column 'prediction' cannot be kept, as the output has one of that name."
+        )
     check_table_output(path)
     source = as_list(source)
     check_output(path, filter(is_location, source))
@@ -126,15 +146,21 @@ def write_predictions(model: ModelRecord, source: Any, path: Location, keep: Seq
 
 def _write(model: ModelRecord, chunks: list[Chunk], path: Location, keep: Sequence[str]) -> int:
     if not chunks:
-        raise DataError("The input has no rows. Check that the source is the right one and is not empty.")
+        raise DataError(
+            "The input has no rows. Check that the source is the right one and is not empty."
+        )
     fields = [(name, _kept_type(chunks, i - len(keep))) for i, name in enumerate(keep)]
     schema = pa.schema([*fields, ("prediction", pa.float64())])
 
     def tables() -> Iterator[Any]:
         for values, columns in _predictions(model, chunks, len(keep)):
             try:
-                yield pa.table([*columns, pa.array(values, from_pandas=True)], names=schema.names).cast(schema)
+                yield pa.table(
+                    [*columns, pa.array(values, from_pandas=True)], names=schema.names
+                ).cast(schema)
             except pa.ArrowException as error:
-                raise DataError(f"The kept columns have types that differ too much between files: {error}") from error
+                raise DataError(
+                    f"The kept columns have types that differ too much between files: {error}"
+                ) from error
 
     return write_tables(path, schema, tables())

@@ -26,9 +26,13 @@ class Training:
     least_squares: tuple[float, dict[str, float]]
     least_squares_smooth: float
     rare: Mapping[str, Sequence[str]]  # the levels that are pooled into one
-    shares: Mapping[str, Sequence[float]]  # the means of the columns of each key, block and term that interacts
+    shares: Mapping[
+        str, Sequence[float]
+    ]  # the means of the columns of each key, block and term that interacts
     ranges: Mapping[str, Sequence[float]]  # where most of each number's values lie, for figures
-    strata: Sequence[int]  # the least hashes of the strata's names, to tell subsets of one scan apart
+    strata: Sequence[
+        int
+    ]  # the least hashes of the strata's names, to tell subsets of one scan apart
     statistics: Aggregates | None = None  # for standard errors; files and pickles do not keep them
 
     def __getstate__(self) -> dict[str, Any]:
@@ -47,7 +51,9 @@ class TailDetail:
     names: Sequence[str]
     inside: Ints
     weights: Floats
-    leaders: Sequence[tuple[int, int, float]]  # place, rows and mean residual of those that pull hardest
+    leaders: Sequence[
+        tuple[int, int, float]
+    ]  # place, rows and mean residual of those that pull hardest
     shares: Floats | None = None  # of all the environments; small model files do not keep them
 
 
@@ -84,7 +90,13 @@ class ModelRecord(Setting):
     def tail_weights(self) -> dict[str, float]:
         """The worst-case weight q of each environment that has any. They sum to 1, and certify the fit."""
         names = self._tail.names
-        return dict(zip((names[i] for i in self._tail.inside.tolist()), self._tail.weights.tolist(), strict=True))
+        return dict(
+            zip(
+                (names[i] for i in self._tail.inside.tolist()),
+                self._tail.weights.tolist(),
+                strict=True,
+            )
+        )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, ModelRecord):
@@ -142,9 +154,16 @@ def tail_size(model: ModelRecord) -> int:
 def tail_leaders(model: ModelRecord) -> list[dict[str, Any]]:
     """The environments that add most to the penalty."""
     tail = model._tail
-    weights = tail.weights[tail.inside.searchsorted([place for place, _, _ in tail.leaders])].tolist()
+    weights = tail.weights[
+        tail.inside.searchsorted([place for place, _, _ in tail.leaders])
+    ].tolist()
     return [
-        {"environment": tail.names[place], "rows": rows, "mean_residual": residual, "weight": weight}
+        {
+            "environment": tail.names[place],
+            "rows": rows,
+            "mean_residual": residual,
+            "weight": weight,
+        }
         for (place, rows, residual), weight in zip(tail.leaders, weights, strict=True)
     ]
 

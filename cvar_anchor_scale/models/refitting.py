@@ -34,23 +34,32 @@ def training_design(model: ModelRecord, aggregates: Aggregates) -> Design:
         design.aggregates.layout.without_anchors() != training.layout
         or aggregates.rows["used"] != training.summary["rows"]["used"]
     ):
-        raise SpecError("These are not the statistics that the model was fitted on. Give the training statistics.")
+        raise SpecError(
+            "These are not the statistics that the model was fitted on. Give the training statistics."
+        )
     return design
 
 
 def resamples(count: int, draws: int, seed: int) -> Iterator[Floats]:
     """For each draw, how often each of so many units occurs in it."""
     random = np.random.default_rng(whole_number("seed", seed, 0, 2**63))
-    return (np.bincount(random.integers(count, size=count), minlength=count).astype(float) for _ in range(draws))
+    return (
+        np.bincount(random.integers(count, size=count), minlength=count).astype(float)
+        for _ in range(draws)
+    )
 
 
 def refits(model: ModelRecord, design: Design, draws: int, seed: int) -> Floats:
     """The intercept and coefficients (columns) on resampled environments (rows). NaN is for those that a draw lacks."""
     layout, names = design.aggregates.layout, list(model.coefficients)
-    level_weights = dict(zip(layout.categoricals, design.aggregates.moments.level_weight, strict=False))
+    level_weights = dict(
+        zip(layout.categoricals, design.aggregates.moments.level_weight, strict=False)
+    )
     estimates = np.full((draws, len(names) + 1), np.nan)
     for row, repeats in zip(
-        estimates, resamples(len(design.weights), draws * (len(design.weights) > 1), seed), strict=False
+        estimates,
+        resamples(len(design.weights), draws * (len(design.weights) > 1), seed),
+        strict=False,
     ):
         with blas_threads_for(len(names)):
             ((_, fit, _),) = solve_grid(design.repeated(repeats), [setting_of(model)])
@@ -58,7 +67,9 @@ def refits(model: ModelRecord, design: Design, draws: int, seed: int) -> Floats:
         row[:] = [intercept, *map(coefficients.__getitem__, names)]
         # A level that the draw lacks has no coefficient in it. Without the baseline, none of its kind has.
         for name, levels in layout.feature_levels().items():
-            lacking = {f"{name}={levels[i]}" for i in np.flatnonzero(repeats @ level_weights[name] == 0)}
+            lacking = {
+                f"{name}={levels[i]}" for i in np.flatnonzero(repeats @ level_weights[name] == 0)
+            }
             if lacking - set(names):
                 lacking, row[0] = {f"{name}={own}" for own in levels}, np.nan
             row[1:][[feature in lacking for feature in names]] = np.nan
@@ -84,23 +95,38 @@ def _clustered(model: ModelRecord, design: Design) -> Floats:
     hessian = model.gamma * (means.T * weights) @ means
     scores[:, 1:] += moments.covariances_with(direction)[:, design.columns[:-1]]
     hessian[1:, 1:] += design.within[:-1, :-1]
-    hessian[1:, 1:] += model.ridge * np.diag(design.aggregates.moments.total_variances()[design.columns[:-1]])
+    hessian[1:, 1:] += model.ridge * np.diag(
+        design.aggregates.moments.total_variances()[design.columns[:-1]]
+    )
     for places, matrix in design.roughness:
         hessian[np.ix_(places + 1, places + 1)] += model.smooth * matrix
     scale = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
-    inverse = np.linalg.pinv(hessian / np.outer(scale, scale), 1e-12, hermitian=True) / np.outer(scale, scale)
+    inverse = np.linalg.pinv(hessian / np.outer(scale, scale), 1e-12, hermitian=True) / np.outer(
+        scale, scale
+    )
     # Each row is what one environment moves the fit by. A penalty leaves the scores with a mean, which is no noise.
     moves = ((scores - weights @ scores) * weights[:, None]) @ inverse
-    moved = [design.reported(own[1:], own[0] - own[1:] @ centre, model.intercept_mode) for own in moves]
-    squares = np.square([[first, *map(rest.__getitem__, model.coefficients)] for first, rest in moved]).sum(axis=0)
+    moved = [
+        design.reported(own[1:], own[0] - own[1:] @ centre, model.intercept_mode) for own in moves
+    ]
+    squares = np.square(
+        [[first, *map(rest.__getitem__, model.coefficients)] for first, rest in moved]
+    ).sum(axis=0)
     rows = moments.rows.sum()
-    errors: Floats = np.sqrt(squares * count / (count - 1) * (rows - 1) / max(rows - len(hessian), 1))
+    errors: Floats = np.sqrt(
+        squares * count / (count - 1) * (rows - 1) / max(rows - len(hessian), 1)
+    )
     return errors
 
 
 def standard_errors(model: ModelRecord, aggregates: Aggregates | None) -> StandardErrors | None:
     """Clustered by environment where that is valid, and otherwise from the bootstrap. Pooled statistics give none."""
-    if aggregates is None or aggregates.pooled or aggregates.spec.anchors or len(model.coefficients) > _MOST_COLUMNS:
+    if (
+        aggregates is None
+        or aggregates.pooled
+        or aggregates.spec.anchors
+        or len(model.coefficients) > _MOST_COLUMNS
+    ):
         return None
     if len((design := training_design(model, aggregates)).weights) < 2:
         return None

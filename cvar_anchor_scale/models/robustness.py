@@ -51,14 +51,18 @@ class Coverage(Tabular):
         """
         limit = number("gamma", gamma) * (1 + 1e-8)
         return [
-            name for name, own in zip(self.environments, self.gammas, strict=True) if own <= limit and own < math.inf
+            name
+            for name, own in zip(self.environments, self.gammas, strict=True)
+            if own <= limit and own < math.inf
         ]
 
     def to_arrow(self) -> Any:
         """A row for each environment."""
         import pyarrow as pa
 
-        return pa.table({"environment": list(self.environments), "rows": self.rows, "gamma": self.gammas})
+        return pa.table(
+            {"environment": list(self.environments), "rows": self.rows, "gamma": self.gammas}
+        )
 
     def __repr__(self) -> str:
         return (
@@ -72,7 +76,9 @@ def _training_shifts(design: Design, alpha: float) -> tuple[Floats, Floats]:
     if design.projection is None or alpha == 1:
         return design.means, design.weights
     if design.aggregates.anchor_rows is None:
-        raise SpecError("These statistics lack the anchors' distribution, which alpha < 1 needs. Round the anchors.")
+        raise SpecError(
+            "These statistics lack the anchors' distribution, which alpha < 1 needs. Round the anchors."
+        )
     u, weights = design.projection.whitened(design.aggregates.anchor_rows)
     return design.projection.centre + u @ design.projection.loadings, weights / weights.sum()
 
@@ -86,7 +92,10 @@ def coverage_of(design: Design, new: Aggregates, alpha: float, intercept: str) -
     columns, means = new.layout.feature_columns(), new.moments.means()
     zero = np.zeros(len(means))
     shifts = np.column_stack(
-        [*(means[:, columns[n]] if n in columns else zero for n in design.names), means[:, new.layout.target]]
+        [
+            *(means[:, columns[n]] if n in columns else zero for n in design.names),
+            means[:, new.layout.target],
+        ]
     )
     seen, weights = _training_shifts(design, alpha)
     centre = weighted_mean(seen, weights) * (intercept != "none")
@@ -95,12 +104,23 @@ def coverage_of(design: Design, new: Aggregates, alpha: float, intercept: str) -
         (points - centre) / np.where(spread > 0, spread, np.maximum(np.abs(centre), 1e-150))
         for points in (seen, shifts)
     )
-    if intercept == "joint":  # the intercept is one more coefficient, of a column that is 1 in every environment
-        seen, shifts = (np.column_stack([points, np.ones(len(points))]) for points in (seen, shifts))
-    return Coverage(alpha, new.environments, new.moments.rows, covering_gammas(seen, Tail(weights, alpha), shifts))
+    if (
+        intercept == "joint"
+    ):  # the intercept is one more coefficient, of a column that is 1 in every environment
+        seen, shifts = (
+            np.column_stack([points, np.ones(len(points))]) for points in (seen, shifts)
+        )
+    return Coverage(
+        alpha,
+        new.environments,
+        new.moments.rows,
+        covering_gammas(seen, Tail(weights, alpha), shifts),
+    )
 
 
-def coverage(statistics: Statistics, new: Statistics, *, alpha: float, intercept: str = "joint") -> Coverage:
+def coverage(
+    statistics: Statistics, new: Statistics, *, alpha: float, intercept: str = "joint"
+) -> Coverage:
     """The smallest γ at which the guarantee of a fit on `statistics` covers each environment of `new`.
 
     A shift is an environment's mean of the features and target. If it is covered, the squared mean residual there
@@ -123,7 +143,9 @@ def coverage(statistics: Statistics, new: Statistics, *, alpha: float, intercept
         >>> len(cas.coverage(train, cas.Statistics.load("test.parquet"), alpha=0.1).gammas)
         262
     """
-    return coverage_of(Design.of(aggregates_of(statistics), quiet=True), aggregates_of(new), alpha, intercept)
+    return coverage_of(
+        Design.of(aggregates_of(statistics), quiet=True), aggregates_of(new), alpha, intercept
+    )
 
 
 def gammas_for_model(model: ModelRecord, evaluation: Evaluation) -> Floats:
@@ -171,7 +193,11 @@ def worst_case_shift(model: ModelRecord, statistics: Statistics) -> Shift:
     centre[-1] -= centre @ direction - intercept
     residuals = (seen - centre) @ direction
     q = Tail(weights, model.alpha).worst_weights(residuals**2)
-    shift = (q * residuals) @ (seen - centre) * math.sqrt(model.gamma / max(float(q @ residuals**2), 1e-300))
+    shift = (
+        (q * residuals)
+        @ (seen - centre)
+        * math.sqrt(model.gamma / max(float(q @ residuals**2), 1e-300))
+    )
     residual = float(shift @ direction)
     features = dict(zip(design.names, shift[:-1].tolist(), strict=True))
     return Shift(

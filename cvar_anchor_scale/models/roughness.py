@@ -44,7 +44,9 @@ def _columns(aggregates: Aggregates, name: str, kept: Mask) -> tuple[Ints, Ints,
     factors = features.terms[name]
     levels = dict(zip(layout.key_names, layout.levels, strict=True))
     counts = [len(own.columns or levels[own.name]) for own in factors]
-    columns = np.array(layout.spans.get(name) or list(map(layout.numeric.index, features.columns(name))))
+    columns = np.array(
+        layout.spans.get(name) or list(map(layout.numeric.index, features.columns(name)))
+    )
     axes = np.array(np.unravel_index(np.arange(len(columns)), counts))
     if name in features.crosses:
         numbers = [{level: i for i, level in enumerate(levels[own.name])} for own in factors]
@@ -62,7 +64,11 @@ def roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[tuple[Ints
     place = np.full(layout.width, -1)
     found = []
     if not (
-        terms := {name: features.terms[name] for name in present if name in spec.spline or name in spec.interaction}
+        terms := {
+            name: features.terms[name]
+            for name in present
+            if name in spec.spline or name in spec.interaction
+        }
     ):
         return []
     place[columns] = np.arange(len(columns))
@@ -72,14 +78,23 @@ def roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[tuple[Ints
     for name, factors in terms.items():
         own, axes, counts = located[name]
         if name in spec.interaction:
-            matrix = np.prod([_spread(*given, variances) for given in zip(factors, axes, counts, strict=True)], axis=0)
+            matrix = np.prod(
+                [_spread(*given, variances) for given in zip(factors, axes, counts, strict=True)],
+                axis=0,
+            )
         else:
             # The curve is the spline's own, plus each of its interactions averaged over the other term.
             curve = np.eye(counts[0])[:, axes[0]]
-            for other in (other for other, pair in terms.items() if len(pair) == 2 and factors[0] in pair):
+            for other in (
+                other for other, pair in terms.items() if len(pair) == 2 and factors[0] in pair
+            ):
                 (more, along, _), side = located[other], terms[other].index(factors[0])
-                partner = _columns(aggregates, terms[other][1 - side].name, np.ones(layout.width, np.bool_))[0]
-                curve = np.hstack([curve, np.eye(counts[0])[:, along[side]] * means[partner[along[1 - side]]]])
+                partner = _columns(
+                    aggregates, terms[other][1 - side].name, np.ones(layout.width, np.bool_)
+                )[0]
+                curve = np.hstack(
+                    [curve, np.eye(counts[0])[:, along[side]] * means[partner[along[1 - side]]]]
+                )
                 own = np.append(own, more)
             matrix = _steps(curve, _FREE_TREND)
         if matrix.any():  # a constant number has no interaction to penalise

@@ -38,7 +38,11 @@ class RowEffects:
         """The rows of results that are the `registers_of` each term in turn."""
         found, start, factors = {}, 0, features_of_spec(self.spec).terms
         for term in terms:
-            count = factors[term.name][0].lanes + (term.role == "spline") if term.role in ("periodic", "spline") else 1
+            count = (
+                factors[term.name][0].lanes + (term.role == "spline")
+                if term.role in ("periodic", "spline")
+                else 1
+            )
             found[term], start = results[start : start + count], start + count
         return found
 
@@ -47,11 +51,15 @@ class RowEffects:
         known, places = np.flatnonzero(np.isfinite(distinct)), np.zeros(len(distinct), np.int64)
         places[known] = self._effects.places_of(name, levels := tokens.names(distinct[known]))
         unseen = [
-            (i, level) for i, level in zip(known, levels, strict=True) if self._effects.counts_as_baseline(name, level)
+            (i, level)
+            for i, level in zip(known, levels, strict=True)
+            if self._effects.counts_as_baseline(name, level)
         ]
         counts = np.bincount(codes) if unseen else codes
         for i, level in unseen:
-            self.unseen[f"{name}={level}" if len(self.unseen) < _MOST_UNSEEN else "others"] += int(counts[i])
+            self.unseen[f"{name}={level}" if len(self.unseen) < _MOST_UNSEEN else "others"] += int(
+                counts[i]
+            )
         return places.take(codes)
 
     def _lanes(self, values: Mapping[Term, Floats], tokens: Tokens) -> dict[str, Any]:
@@ -66,7 +74,9 @@ class RowEffects:
                 lanes[term.name] = list(enumerate(own))
         return lanes
 
-    def by_model_term(self, values: Mapping[Term, Floats], tokens: Tokens) -> Iterator[tuple[str, Floats]]:
+    def by_model_term(
+        self, values: Mapping[Term, Floats], tokens: Tokens
+    ) -> Iterator[tuple[str, Floats]]:
         """What each of the models' terms adds, for rows that have every value."""
         lanes = self._lanes(values, tokens)
         return ((name, self._effects.of_term(name, lanes)) for name in self._effects.tables)
@@ -76,7 +86,9 @@ class RowEffects:
         with np.errstate(all="ignore"):
             total = self._effects.of_rows(self._lanes(values, tokens), rows)
         for own in (
-            own for term, own in values.items() if term.role == "categorical" and term.name in self._effects.tables
+            own
+            for term, own in values.items()
+            if term.role == "categorical" and term.name in self._effects.tables
         ):
             total[~np.isfinite(own[0])] = np.nan
         return total

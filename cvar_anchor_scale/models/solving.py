@@ -24,7 +24,11 @@ from cvar_anchor_scale.solve.terms import Quadratics, Squares
 from cvar_anchor_scale.solve.whitening import Whitening, root, whiten
 from cvar_anchor_scale.statistics.limits import MOST_ANCHOR_ROWS, check_matrices
 
-_ZERO_BELOW = (1e-5, 1e-7, 1e-9)  # standardised lasso coefficients; the first cut that stays certified is taken
+_ZERO_BELOW = (
+    1e-5,
+    1e-7,
+    1e-9,
+)  # standardised lasso coefficients; the first cut that stays certified is taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +58,17 @@ def needs_anchor_rows(design: Design, setting: Setting) -> bool:
 
 def _suits_span(design: Design, setting: Setting) -> bool:
     """Whether the fit is wide, and sees the rows only through a covariance and the environments' means."""
-    if len(design.names) <= WIDE or setting.l1_ratio or setting.intercept_mode == "none" or not setting.gamma:
+    if (
+        len(design.names) <= WIDE
+        or setting.l1_ratio
+        or setting.intercept_mode == "none"
+        or not setting.gamma
+    ):
         return False
     has_few = len(design.weights) < 0.7 * len(design.names)
-    return not setting.method.startswith(("group", "debiased")) and (has_few or is_least_squares(setting))
+    return not setting.method.startswith(("group", "debiased")) and (
+        has_few or is_least_squares(setting)
+    )
 
 
 def _whitening(design: Design, settings: Sequence[Setting]) -> Whitening:
@@ -70,14 +81,25 @@ def _whitening(design: Design, settings: Sequence[Setting]) -> Whitening:
 
         with_means = not all(map(is_least_squares, settings))
         return whiten_in_span(
-            design.wide_within, ridge=ridge, intercept=first.intercept_mode, penalties=penalties, with_means=with_means
+            design.wide_within,
+            ridge=ridge,
+            intercept=first.intercept_mode,
+            penalties=penalties,
+            with_means=with_means,
         )
     within = design.within
     penalty = np.zeros((len(design.names) * bool(penalties), len(design.names)))
     for places, matrix in penalties:
         penalty[np.ix_(places, places)] += matrix
     penalty = root(penalty, np.zeros(len(penalty))) if penalties else penalty
-    return whiten(within, design.means, design.weights, ridge=ridge, intercept=first.intercept_mode, penalty=penalty)
+    return whiten(
+        within,
+        design.means,
+        design.weights,
+        ridge=ridge,
+        intercept=first.intercept_mode,
+        penalty=penalty,
+    )
 
 
 class WhitenedDesign:
@@ -114,7 +136,11 @@ class WhitenedDesign:
     def _anchor_rows(self) -> tuple[Squares, Floats]:
         assert self.design.projection
         rows = self.design.aggregates.anchor_rows
-        check_matrices("A fit on the anchor rows", 3 * len(rows) * sum(self._anchor_map.shape), "Use coarser anchors.")
+        check_matrices(
+            "A fit on the anchor rows",
+            3 * len(rows) * sum(self._anchor_map.shape),
+            "Use coarser anchors.",
+        )
         u, weights = self.design.projection.whitened(rows)
         return Squares(u @ self._anchor_map[:-1] + self._anchor_map[-1]), weights / weights.sum()
 
@@ -131,7 +157,9 @@ class WhitenedDesign:
             problem = replace(problem, base=whitening.ridge, terms=self._risks)
         if strength := 2 * setting.ridge * setting.l1_ratio:
             if whitening.carrier is not None and whitening.carrier @ whitening.spread != 0:
-                raise SpecError("These features add up to a constant. With l1_ratio, use an intercept or drop one.")
+                raise SpecError(
+                    "These features add up to a constant. With l1_ratio, use an intercept or drop one."
+                )
             problem = replace(problem, lasso=whitening.lasso(strength))
         return problem
 
@@ -141,7 +169,11 @@ class WhitenedDesign:
         slopes, intercept = self.whitening.coefficients(solution.v, solution.shrunk)
         gap = solution.gap
         if self.whitening.outside:
-            gap += self.whitening.outside(slopes) / square / max(solution.objective, self.whitening.floor)
+            gap += (
+                self.whitening.outside(slopes)
+                / square
+                / max(solution.objective, self.whitening.floor)
+            )
         return Optimum(
             slopes,
             intercept,
@@ -159,14 +191,18 @@ class WhitenedDesign:
             solution = solve_debiased(problem, self._noise)
         else:
             solution = solve(problem, start)
-        return (self._with_zeros(setting, solution) if problem.lasso else self._fit(solution)), solution
+        return (
+            self._with_zeros(setting, solution) if problem.lasso else self._fit(solution)
+        ), solution
 
     def _with_zeros(self, setting: Setting, solution: Solution) -> Optimum:
         """Fit again without the coefficients that tend to zero, and certify that against the whole problem's bound."""
         assert solution.shrunk is not None
         whole, whitening = self._fit(solution), self.whitening
         scale = max(whole.objective, whitening.floor * whitening.unit**2 * min(1.0, setting.gamma))
-        sizes = np.abs(solution.shrunk) * 1e-6 / math.sqrt(whitening.floor)  # in standard deviations of the target
+        sizes = (
+            np.abs(solution.shrunk) * 1e-6 / math.sqrt(whitening.floor)
+        )  # in standard deviations of the target
         for cut in _ZERO_BELOW:
             kept = np.flatnonzero((sizes > cut) | (whitening.spread == 0))
             if len(kept) == len(sizes):
@@ -193,7 +229,10 @@ class WhitenedDesign:
                     f"{setting.label} is not available beyond {MOST_ANCHOR_ROWS:,} distinct anchor rows. "
                     "Use cvar-anchor with a finite gamma above 0 and no l1_ratio, or round the anchors."
                 )
-        fits = [StreamedFit(self._problem(s, streamed=True), s.alpha, self._anchor_map) for s in settings]
+        fits = [
+            StreamedFit(self._problem(s, streamed=True), s.alpha, self._anchor_map)
+            for s in settings
+        ]
         return list(map(self._fit, solve_streamed(fits, rows)))
 
 
@@ -214,7 +253,14 @@ def solve_grid(
     alike: dict[object, list[int]] = {}
     for i, setting in enumerate(settings):
         alike.setdefault(
-            (setting.ridge, setting.l1_ratio, setting.intercept_mode, setting.smooth, _suits_span(design, setting)), []
+            (
+                setting.ridge,
+                setting.l1_ratio,
+                setting.intercept_mode,
+                setting.smooth,
+                _suits_span(design, setting),
+            ),
+            [],
         ).append(i)
     for members in alike.values():
         i = members[0]
@@ -223,14 +269,22 @@ def solve_grid(
             lacking = design.aggregates.anchor_rows is None
             streamed = [i for i in members if lacking and needs_anchor_rows(design, settings[i])]
             ready = (
-                dict(zip(streamed, whitened.solve_streamed([settings[i] for i in streamed], rows), strict=True))
+                dict(
+                    zip(
+                        streamed,
+                        whitened.solve_streamed([settings[i] for i in streamed], rows),
+                        strict=True,
+                    )
+                )
                 if streamed
                 else {}
             )
             for i in _warm_order(settings, members):
                 fit, start = (ready[i], None) if i in ready else whitened.solve(settings[i], start)
                 if not (fit.gap <= PROMISED_GAP and np.isfinite(fit.slopes).all()):
-                    raise _uncertified(settings[i], f"its duality gap is {fit.gap:.1e}, above {PROMISED_GAP:.0e}")
+                    raise _uncertified(
+                        settings[i], f"its duality gap is {fit.gap:.1e}, above {PROMISED_GAP:.0e}"
+                    )
                 yield i, fit, whitened
         except np.linalg.LinAlgError as error:
             raise _uncertified(settings[i], str(error)) from error

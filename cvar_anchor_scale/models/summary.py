@@ -34,18 +34,26 @@ def coefficients_by_term(model: ModelRecord) -> dict[str, list[str]]:
     layout, features = training_of(model).layout, features_of_spec(model.spec)
     names = {i: name for name, i in layout.feature_columns().items()}
     columns = {
-        term: [names[i] for i in layout.spans[term]] if term in layout.spans else features.columns(term)
+        term: [names[i] for i in layout.spans[term]]
+        if term in layout.spans
+        else features.columns(term)
         for term in features_of(model)
-        if term not in features.flags or model.coefficients[term]  # or else the value was never missing
+        if term not in features.flags
+        or model.coefficients[term]  # or else the value was never missing
     }
-    return {term: [name for name in own if name in model.coefficients] for term, own in columns.items()}
+    return {
+        term: [name for name in own if name in model.coefficients] for term, own in columns.items()
+    }
 
 
 def shown_coefficients(model: ModelRecord) -> list[str]:
     """The coefficients that a screen has room for. Of too many, those of small, plain terms say most on their own."""
     if len(model.coefficients) <= MOST_COEFFICIENTS:
         return list(model.coefficients)
-    entangled = {*model.spec.spline, *features_of_spec(model.spec).with_parents(model.spec.interaction)}
+    entangled = {
+        *model.spec.spline,
+        *features_of_spec(model.spec).with_parents(model.spec.interaction),
+    }
     plain = (own for term, own in coefficients_by_term(model).items() if term not in entangled)
     shown: list[str] = []
     for own in sorted(plain, key=len):
@@ -79,7 +87,9 @@ def _terms(model: ModelRecord) -> str:
         for name, own in coefficients_by_term(model).items()
     ]
     more = f"\n... and {len(rows) - _MOST_TERMS:,} more terms" if len(rows) > _MOST_TERMS else ""
-    return text_table(("term", "kind", "coefficients", "range of effect"), rows[:_MOST_TERMS]) + more
+    return (
+        text_table(("term", "kind", "coefficients", "range of effect"), rows[:_MOST_TERMS]) + more
+    )
 
 
 def _coefficients(model: ModelRecord, errors: StandardErrors | None) -> list[str]:
@@ -112,17 +122,31 @@ def _coefficients(model: ModelRecord, errors: StandardErrors | None) -> list[str
 def summary_text(model: ModelRecord, verdict: Sequence[str] = ()) -> str:
     """The text, with any paragraphs on how the model was chosen."""
     account = training_of(model).summary
-    fit = "a local optimum without a certificate" if model.gap is None else f"certified to a gap of {model.gap:.0e}"
+    fit = (
+        "a local optimum without a certificate"
+        if model.gap is None
+        else f"certified to a gap of {model.gap:.0e}"
+    )
     head = (
         f"{model.spec.target}: {model.label}, on {account['rows']['used']:,} rows in {account['environments']:,} "
         f"environments. The objective is {model.objective:.6g}, {fit}."
     )
     head += "" if model.r_squared is None else f" R² on these rows is {model.r_squared:.4f}."
-    parts = [wrapped(head), *map(wrapped, verdict), _terms(model), *_coefficients(model, errors_of(model))]
+    parts = [
+        wrapped(head),
+        *map(wrapped, verdict),
+        _terms(model),
+        *_coefficients(model, errors_of(model)),
+    ]
     if leaders := tail_leaders(model)[:5]:
-        rows = [(own["environment"], own["rows"], own["mean_residual"], own["weight"]) for own in leaders]
+        rows = [
+            (own["environment"], own["rows"], own["mean_residual"], own["weight"])
+            for own in leaders
+        ]
         parts.append(
-            wrapped(f"{tail_size(model):,} environments have weight in the tail. These add most to the penalty:")
+            wrapped(
+                f"{tail_size(model):,} environments have weight in the tail. These add most to the penalty:"
+            )
         )
         parts.append(text_table(("environment", "rows", "mean residual", "weight"), rows))
     return "\n\n".join(parts)

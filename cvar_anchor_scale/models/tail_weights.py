@@ -22,7 +22,9 @@ def _encoded(array: Any) -> str:
 
 def _decoded(text: str, kind: str, count: int) -> Any:
     try:
-        data = zlib.decompressobj().decompress(base64.b64decode(text), count * np.dtype(kind).itemsize + 1)
+        data = zlib.decompressobj().decompress(
+            base64.b64decode(text), count * np.dtype(kind).itemsize + 1
+        )
     except zlib.error as error:
         raise ValueError(f"its tail weights are damaged ({error})") from None
     return np.frombuffer(data, kind)
@@ -52,7 +54,9 @@ def unpacked(entry: Mapping[str, str], shares: Floats, alpha: float) -> tuple[In
     """The environments that have weight, and their weights."""
     count = len(shares)
     full, partial = (
-        np.unpackbits(_decoded(entry[key], "u1", count).reshape(-(-count // 8)), count=count).astype(np.bool_)
+        np.unpackbits(
+            _decoded(entry[key], "u1", count).reshape(-(-count // 8)), count=count
+        ).astype(np.bool_)
         for key in ("full", "partial")
     )
     weights = np.where(full, Tail(shares, alpha).caps, 0.0)

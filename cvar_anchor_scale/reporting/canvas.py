@@ -15,13 +15,24 @@ from cvar_anchor_scale.errors import require
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7B4FA3", "#8C6D31")  # colour-blind safe
+COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#7B4FA3",
+    "#8C6D31",
+)  # colour-blind safe
 GREY = "#444444"
 
 
 def canvas(x_label: str, y_label: str, height: float = 4.0) -> tuple[Figure, Any]:
     """A figure narrow enough to be read on a phone, and its axes."""
-    figure = require("matplotlib.figure", "report").Figure(figsize=(4.8, height), layout="constrained")
+    figure = require("matplotlib.figure", "report").Figure(
+        figsize=(4.8, height), layout="constrained"
+    )
     axes = figure.subplots()
     axes.set_xlabel(x_label, parse_math=False)
     axes.set_ylabel(y_label, parse_math=False)
@@ -44,7 +55,10 @@ def logarithmic(axes: Any, which: str) -> None:
         axis.set_major_locator(ticker.MaxNLocator(4))
     else:
         axis.set_major_locator(
-            ticker.LogLocator(subs=(1,) if high - low > 2.6 else (1, 3) if high - low > 1.6 else (1, 2, 5), numticks=6)
+            ticker.LogLocator(
+                subs=(1,) if high - low > 2.6 else (1, 3) if high - low > 1.6 else (1, 2, 5),
+                numticks=6,
+            )
         )
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(ticker.NullLocator())
@@ -59,7 +73,13 @@ def short(name: str, most: int = 22) -> str:
 def legend(figure: Any, handles: Sequence[Any], labels: Sequence[str], columns: int) -> None:
     """A legend below the axes, where it hides nothing. Names are not read as TeX."""
     box = figure.legend(
-        handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9, columnspacing=1.2
+        handles,
+        labels,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        columnspacing=1.2,
     )
     for text in box.get_texts():
         text.set_parse_math(False)
@@ -70,8 +90,13 @@ def svg(figure: Any, salt: str) -> str:
     import matplotlib
 
     out = io.StringIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": salt}), warnings.catch_warnings():
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": salt}),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts
-        figure.savefig(out, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        figure.savefig(
+            out, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        )
     text = out.getvalue()
     return re.sub(r'<g id="(\w[\w.]*_\d+)"', f'<g id="{salt}-\\1"', text[text.index("<svg") :])

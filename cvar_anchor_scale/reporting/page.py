@@ -20,7 +20,13 @@ from cvar_anchor_scale.models.evaluation import (
 )
 from cvar_anchor_scale.models.grid import setting_of
 from cvar_anchor_scale.models.model import Model, ModelGrid
-from cvar_anchor_scale.models.record import features_of, least_squares_beside, tail_leaders, tail_size, training_of
+from cvar_anchor_scale.models.record import (
+    features_of,
+    least_squares_beside,
+    tail_leaders,
+    tail_size,
+    training_of,
+)
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, training_design
 from cvar_anchor_scale.models.robustness import coverage_of, gammas_for_model
 from cvar_anchor_scale.models.summary import shown_coefficients, term_ranges
@@ -47,7 +53,9 @@ def check_extra() -> None:
         require(module, "report")
 
 
-def _sentences(own: Evaluation, plain: Evaluation, why: str, residuals: Residuals, model: Model) -> list[str]:
+def _sentences(
+    own: Evaluation, plain: Evaluation, why: str, residuals: Residuals, model: Model
+) -> list[str]:
     sentences = [f"The model is {model.label}. {why}".strip()]
     scope = f"On these {len(own.environments):,} environments ({residuals.account['rows']['used']:,} rows)"
     tail = f"the worst {100 * own.tail:g}% of rows by environment"
@@ -61,7 +69,9 @@ def _sentences(own: Evaluation, plain: Evaluation, why: str, residuals: Residual
             f"that is {verdict.compared(own.tail_risk, plain.tail_risk)}, while the error over all rows, "
             f"{own.mean_risk:.4g}, is {verdict.compared(own.mean_risk, plain.mean_risk)}."
         )
-        sentences.append(verdict.on_noise(tail_difference(own.risks, plain.risks, own.weights, own.tail)))
+        sentences.append(
+            verdict.on_noise(tail_difference(own.risks, plain.risks, own.weights, own.tail))
+        )
         if 1 < len(own.environments) < FEW_ENVIRONMENTS:
             sentences.append("With so few environments that interval is too narrow.")
     if overlaps_training(model, residuals):
@@ -71,7 +81,9 @@ def _sentences(own: Evaluation, plain: Evaluation, why: str, residuals: Residual
     return sentences
 
 
-def _coverage(model: Model, own: Evaluation, residuals: Residuals, train: Statistics | None) -> dict[str, Any] | None:
+def _coverage(
+    model: Model, own: Evaluation, residuals: Residuals, train: Statistics | None
+) -> dict[str, Any] | None:
     if model.method.startswith(("group", "debiased")):
         return None
     inside = gammas_for_model(model, own) <= model.gamma * (1 + 1e-8)
@@ -83,7 +95,10 @@ def _coverage(model: Model, own: Evaluation, residuals: Residuals, train: Statis
         and len(own.environments) <= _MOST_COVERAGE_SOLVES
     ):
         whole = coverage_of(
-            training_design(model, aggregates_of(train)), residuals.statistics, model.alpha, model.intercept_mode
+            training_design(model, aggregates_of(train)),
+            residuals.statistics,
+            model.alpha,
+            model.intercept_mode,
         )
     return {
         "figure": svg(figures.shift_coverage(model, own, coverage=whole), "coverage"),
@@ -100,16 +115,24 @@ def compared_models(grid: Sequence[Model]) -> list[Model]:
 
 def _paths(grid: Sequence[Model], model: Model, residuals: Residuals) -> str | None:
     """Single coefficients say little about a spline, and rows give no spreads to scale them by."""
-    if len(grid) == 1 or not model.coefficients or not residuals.statistics or training_of(model).layout.blocks:
+    if (
+        len(grid) == 1
+        or not model.coefficients
+        or not residuals.statistics
+        or training_of(model).layout.blocks
+    ):
         return None
-    return svg(figures.coefficient_paths(grid, Statistics(residuals.statistics), chosen=model), "paths")
+    return svg(
+        figures.coefficient_paths(grid, Statistics(residuals.statistics), chosen=model), "paths"
+    )
 
 
 def _drawn_terms(model: Model) -> list[str]:
     """The terms that one coefficient does not describe: the largest first, each followed by its next interaction."""
     ranges, features = term_ranges(model), features_of_spec(model.spec)
     mains = sorted(
-        (name for name in ranges if features.terms[name][0].kind != "numeric"), key=lambda name: -ranges[name]
+        (name for name in ranges if features.terms[name][0].kind != "numeric"),
+        key=lambda name: -ranges[name],
     )
     pairs = [name for name in model.spec.interaction if name in features_of(model)]
     return [name for both in itertools.zip_longest(mains, pairs) for name in both if name]
@@ -118,7 +141,10 @@ def _drawn_terms(model: Model) -> list[str]:
 def _worst(own: Evaluation, plain: Evaluation) -> list[tuple[Any, ...]]:
     risks, reference = own.risks, plain.risks
     top = np.argsort(-risks)[:_TABLE_ROWS]
-    return [(own.environments[i], int(own.rows[i]), own.mean_residuals[i], risks[i], reference[i]) for i in top]
+    return [
+        (own.environments[i], int(own.rows[i]), own.mean_residuals[i], risks[i], reference[i])
+        for i in top
+    ]
 
 
 def report(
@@ -151,10 +177,18 @@ def report(
     check_writable(path)
     selection = models if isinstance(models, Selection) else None
     grid: Sequence[Model] = (
-        models.candidates if isinstance(models, Selection) else [models] if isinstance(models, Model) else models
+        models.candidates
+        if isinstance(models, Selection)
+        else [models]
+        if isinstance(models, Model)
+        else models
     )
     tail = (selection.rule["tail"] if selection else 0.1) if tail is None else tail
-    residuals = statistics if isinstance(statistics, Residuals) else residuals_on(compared_models(grid), statistics)
+    residuals = (
+        statistics
+        if isinstance(statistics, Residuals)
+        else residuals_on(compared_models(grid), statistics)
+    )
     *evaluations, plain = evaluations_of(compared_models(grid), residuals, tail)
     why = ""
     if selection and model in (None, selection.model):
@@ -168,36 +202,55 @@ def report(
             )
     if (own := next((e for e in evaluations if setting_of(e) == setting_of(model)), None)) is None:
         raise SpecError(f"{model.label} is not one of the models in the report.")
-    anchors = [e for e in evaluations if e.method == "cvar-anchor" and e.alpha == 1 and e.gamma > 1 and e is not own]
+    anchors = [
+        e
+        for e in evaluations
+        if e.method == "cvar-anchor" and e.alpha == 1 and e.gamma > 1 and e is not own
+    ]
     rivals = [min(anchors, key=lambda e: abs(e.mean_risk - own.mean_risk))] if anchors else []
     compared = [own, *rivals, *([plain] if setting_of(model) != setting_of(plain) else [])]
     leaders = tail_leaders(model)
     intervals = selection.coefficient_intervals if selection and model == selection.model else {}
     reference = least_squares_beside(model)
     pairs = {"(intercept)": (model.intercept, reference.intercept)}
-    pairs |= {name: (model.coefficients[name], reference.coefficients[name]) for name in shown_coefficients(model)}
+    pairs |= {
+        name: (model.coefficients[name], reference.coefficients[name])
+        for name in shown_coefficients(model)
+    }
     drawn = _drawn_terms(model)
-    jinja = require("jinja2", "report").Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    jinja = require("jinja2", "report").Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
     jinja.filters |= {
         "figure": lambda value, digits=4: "" if value is None else f"{value:.{digits}g}",
         "count": "{:,}".format,
     }
-    page = jinja.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")).render(
+    page = jinja.from_string(
+        resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    ).render(
         version=__version__,
         model=model,
         sentences=_sentences(own, plain, why, residuals, model),
         compared=compared,
         trade_off=svg(
             figures.trade_off(
-                [*evaluations, *([plain] if plain.label not in {e.label for e in evaluations} else [])], chosen=model
+                [
+                    *evaluations,
+                    *([plain] if plain.label not in {e.label for e in evaluations} else []),
+                ],
+                chosen=model,
             ),
             "trade",
         ),
         ranked=svg(figures.ranked_risks(compared), "ranked"),
         paths=_paths(grid, model, residuals),
-        terms=[svg(term_effect(model, name), f"term{i}") for i, name in enumerate(drawn[:_MOST_TERMS])],
+        terms=[
+            svg(term_effect(model, name), f"term{i}") for i, name in enumerate(drawn[:_MOST_TERMS])
+        ],
         term_count=len(drawn),
-        coefficients=[(name, *pair, intervals.get(name)) for name, pair in list(pairs.items())[:_MOST_LISTED]],
+        coefficients=[
+            (name, *pair, intervals.get(name)) for name, pair in list(pairs.items())[:_MOST_LISTED]
+        ],
         has_intervals=bool(intervals),
         tail_figure=svg(figures.tail_environments(model), "tail") if leaders else None,
         leaders=leaders[:_TABLE_ROWS],

@@ -47,12 +47,20 @@ def _axis(training: Training, factor: Factor, most_levels: int) -> _Axis:
     if factor.kind == "categorical":
         levels = training.levels[name]
         shown = np.sort(
-            np.argsort(-np.array(training.shares.get(name, np.ones(len(levels)))), kind="stable")[:most_levels]
+            np.argsort(-np.array(training.shares.get(name, np.ones(len(levels)))), kind="stable")[
+                :most_levels
+            ]
         )
         columns = (shown[:, None] == np.arange(len(levels) + 1)).astype(float)
-        title = short(name, 30) + (f" ({len(shown)} commonest of {len(levels):,})" if len(shown) < len(levels) else "")
+        title = short(name, 30) + (
+            f" ({len(shown)} commonest of {len(levels):,})" if len(shown) < len(levels) else ""
+        )
         return _Axis(
-            title, np.arange(len(shown), dtype=float), columns, columns[:, :-1], [short(levels[i], 14) for i in shown]
+            title,
+            np.arange(len(shown), dtype=float),
+            columns,
+            columns[:, :-1],
+            [short(levels[i], 14) for i in shown],
         )
     if spline := spec.spline.get(name):
         x = np.union1d(np.linspace(spline.knots[0], spline.knots[-1], _POINTS), spline.knots)
@@ -85,13 +93,20 @@ def _density(training: Training, name: str, axes: list[_Axis]) -> Floats | None:
     keys = features_of_spec(training.spec).keys(name)
     if len(keys) == 2:
         table = np.zeros([own.shape[1] for own in factors])
-        for share, level in zip(shares, training.layout.levels[training.layout.key_names.index(name)], strict=True):
-            table[tuple(training.levels[key].index(part) for key, part in zip(keys, parts_of(level), strict=True))] = (
-                share
-            )
+        for share, level in zip(
+            shares, training.layout.levels[training.layout.key_names.index(name)], strict=True
+        ):
+            table[
+                tuple(
+                    training.levels[key].index(part)
+                    for key, part in zip(keys, parts_of(level), strict=True)
+                )
+            ] = share
         shares = table
     return np.asarray(
-        factors[0] @ shares if len(axes) == 1 else factors[0] @ shares.reshape(-1, factors[1].shape[1]) @ factors[1].T
+        factors[0] @ shares
+        if len(axes) == 1
+        else factors[0] @ shares.reshape(-1, factors[1].shape[1]) @ factors[1].T
     )
 
 
@@ -120,10 +135,14 @@ def _name_levels(ruler: Any, axis: _Axis) -> None:
 
 def _curve(name: str, axis: _Axis, effects: Floats, density: Floats | None) -> Figure:
     figure, plot = canvas(axis.title, f"Effect of {short(name, 28)}", 3.4)
-    effects = effects - np.average(effects, axis=0, weights=None if density is None else density * axis.steps)
+    effects = effects - np.average(
+        effects, axis=0, weights=None if density is None else density * axis.steps
+    )
     styles = [{"marker": "o"}, {"marker": "x"}] if axis.levels else [{}, {"linestyle": "--"}]
     handles = [
-        plot.plot(axis.points, own, color=colour, **({"linestyle": "" if axis.levels else "-"} | style))[0]
+        plot.plot(
+            axis.points, own, color=colour, **({"linestyle": "" if axis.levels else "-"} | style)
+        )[0]
         for own, colour, style in zip(effects.T, (COLOURS[1], GREY), styles, strict=False)
     ]
     labels = ["model", "least squares"][: len(handles)]
@@ -137,7 +156,9 @@ def _curves(levels: _Axis, axis: _Axis, effects: Floats, density: Floats | None)
     figure, plot = canvas(axis.title, f"Effect, by {short(levels.title.split(' (')[0], 24)}", 3.9)
     if density is not None:  # a level's curve is drawn only where it has rows
         below = np.cumsum(density * axis.steps, axis=1)
-        inside = (below >= 0.005 * below[:, -1:]) & (np.roll(below, 1, axis=1) <= 0.995 * below[:, -1:])
+        inside = (below >= 0.005 * below[:, -1:]) & (
+            np.roll(below, 1, axis=1) <= 0.995 * below[:, -1:]
+        )
         effects = np.where(inside[..., None], effects, np.nan)
     handles, labels = [], list(levels.levels or ())
     for own, colour in zip(effects, COLOURS, strict=False):
@@ -164,12 +185,18 @@ def _heat_maps(first: _Axis, second: _Axis, effects: Floats, density: Floats | N
         levels = density.ravel()[order][
             np.searchsorted(mass.ravel()[order].cumsum(), np.array([0.005, 0.5]) * mass.sum())
         ]
-        effects = np.where((density > (0 if first.levels else levels[0]))[..., None], effects, np.nan)
+        effects = np.where(
+            (density > (0 if first.levels else levels[0]))[..., None], effects, np.nan
+        )
     for own, values, title in zip(plots, effects.T, ("Model", "Least squares"), strict=False):
         scale = {"vmin": np.nanmin(effects), "vmax": np.nanmax(effects)}
-        mesh = own.pcolormesh(first.points, second.points, values, shading="nearest", rasterized=True, **scale)
+        mesh = own.pcolormesh(
+            first.points, second.points, values, shading="nearest", rasterized=True, **scale
+        )
         if density is not None and not first.levels:
-            own.contour(first.points, second.points, density.T, levels[1:], colors="white", linewidths=0.8)
+            own.contour(
+                first.points, second.points, density.T, levels[1:], colors="white", linewidths=0.8
+            )
         own.set_ylabel(second.title, parse_math=False)
         own.set_title(title * (count > 1), fontsize=9, loc="left")
         _name_levels(own.xaxis, first)
@@ -202,8 +229,15 @@ def term_effect(model: Model, term: str) -> Figure:
     by_level = len(factors) == 2 and factors[0].kind == "categorical" != factors[1].kind
     axes = [_axis(training, own, len(COLOURS) if by_level else 16) for own in factors]
     density = _density(training, term, axes)
-    mains = [own.columns @ found.averaged(factor.name, without=term) for own, factor in zip(axes, factors, strict=True)]
+    mains = [
+        own.columns @ found.averaged(factor.name, without=term)
+        for own, factor in zip(axes, factors, strict=True)
+    ]
     if len(axes) == 1:
         return _curve(term, axes[0], mains[0], density)
-    effects = np.einsum("ia,abm,jb->ijm", axes[0].columns, found.tables[term], axes[1].columns, optimize=True)
-    return (_curves if by_level else _heat_maps)(axes[0], axes[1], effects + mains[0][:, None] + mains[1], density)
+    effects = np.einsum(
+        "ia,abm,jb->ijm", axes[0].columns, found.tables[term], axes[1].columns, optimize=True
+    )
+    return (_curves if by_level else _heat_maps)(
+        axes[0], axes[1], effects + mains[0][:, None] + mains[1], density
+    )

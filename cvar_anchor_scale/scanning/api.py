@@ -22,14 +22,18 @@ from cvar_anchor_scale.storage.files import Location
 _THREAD_BYTES = 250_000_000
 
 
-def reduction_for(spec: Spec, *, pooled: bool, threads: int | None, memory: str | int | None) -> Reduction:
+def reduction_for(
+    spec: Spec, *, pooled: bool, threads: int | None, memory: str | int | None
+) -> Reduction:
     """Checked settings, with this machine's defaults."""
     if threads is not None and (type(threads) is not int or not 1 <= threads <= 1024):
         raise SpecError(f"threads must be a whole number from 1 to 1024, not {threads!r}.")
     warn_of_base_ten(spec)
     budget = default_budget() if memory is None else parse_size(memory)
     # Each thread holds a few batches, so a small container with many cores gets fewer threads.
-    return Reduction(spec, pooled, threads or max(1, min(usable_cores(), budget // _THREAD_BYTES)), budget)
+    return Reduction(
+        spec, pooled, threads or max(1, min(usable_cores(), budget // _THREAD_BYTES)), budget
+    )
 
 
 def run_pass(
@@ -51,10 +55,14 @@ def run_pass(
     try:
         return scan_rows(request.sources, reduction, store=store, dask=dask, progress=progress)
     except MemoryError as error:
-        raise DataError("The scan ran out of memory. Use --pooled, a coarser key or fewer --threads.") from error
+        raise DataError(
+            "The scan ran out of memory. Use --pooled, a coarser key or fewer --threads."
+        ) from error
 
 
-def preview_pass(request: Request, reduction: Reduction, store: Store | None) -> list[dict[str, Any]]:
+def preview_pass(
+    request: Request, reduction: Reduction, store: Store | None
+) -> list[dict[str, Any]]:
     """What `run_pass` would read and reuse."""
     if request.in_warehouse:
         from cvar_anchor_scale.scanning.pushdown import preview_warehouse
@@ -63,7 +71,9 @@ def preview_pass(request: Request, reduction: Reduction, store: Store | None) ->
     from cvar_anchor_scale.scanning.passes import survey
     from cvar_anchor_scale.spec.plan import Planner
 
-    return survey(request.sources, reduction, store, Planner(reduction.spec), lambda _aggregates: None).inputs
+    return survey(
+        request.sources, reduction, store, Planner(reduction.spec), lambda _aggregates: None
+    ).inputs
 
 
 def scan(
@@ -125,7 +135,9 @@ def scan(
     if store is None and (prune or request.refresh):
         raise SpecError("prune and refresh need a store.")
     with nullcontext() if store is None else Store(store).held() as held:
-        statistics = accepted(run_pass(request, reduction, store=held, dask=dask, progress=progress)[0], max_dropped)
+        statistics = accepted(
+            run_pass(request, reduction, store=held, dask=dask, progress=progress)[0], max_dropped
+        )
         if held and prune:
             held.prune()
     return statistics

@@ -25,7 +25,10 @@ from cvar_anchor_scale.storage.secrets import redact
 
 _FAN_IN = 8
 # Without a dashboard nobody reads these, and both take the GIL many times a second.
-_UNWATCHED = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False}
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 _THREADS_A_WORKER = 4
 _WORKER_WAIT_SECONDS = 300
 
@@ -44,7 +47,8 @@ def connected(dask: Any, threads: int) -> Iterator[Any]:
                 cluster = distributed.LocalCluster(
                     n_workers=workers,
                     threads_per_worker=threads // workers,
-                    processes=workers > 1,  # a lone worker in another process would only import everything again
+                    processes=workers
+                    > 1,  # a lone worker in another process would only import everything again
                     host="127.0.0.1",
                     protocol="tcp",
                     worker_dashboard_address=None,
@@ -52,11 +56,15 @@ def connected(dask: Any, threads: int) -> Iterator[Any]:
                     scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
                     silence_logs=logging.CRITICAL,
                 )
-                client = stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
+                client = stack.enter_context(
+                    distributed.Client(stack.enter_context(cluster), set_as_default=False)
+                )
             elif isinstance(dask, str) and ":" in dask:
                 client = stack.enter_context(distributed.Client(dask, set_as_default=False))
             else:
-                raise SpecError(f"dask must be 'local', an address such as tcp://host:8786 or a Client, not {dask!r}.")
+                raise SpecError(
+                    f"dask must be 'local', an address such as tcp://host:8786 or a Client, not {dask!r}."
+                )
             yield client
         except Error:
             raise
@@ -68,7 +76,9 @@ def connected(dask: Any, threads: int) -> Iterator[Any]:
                 "with the same Python and Dask, on the scheduler and on every worker."
             ) from error
         except (OSError, distributed.KilledWorker, distributed.CancelledError) as error:
-            raise RetryLaterError(f"Dask could not finish the scan: {redact(str(error))}") from error
+            raise RetryLaterError(
+                f"Dask could not finish the scan: {redact(str(error))}"
+            ) from error
 
 
 def _on_worker(reduction: Reduction) -> Reduction:
@@ -80,7 +90,9 @@ def _reduce_chunk(chunk: Chunk, reduction: Reduction) -> Aggregates:
     try:
         return reduce_chunks([chunk], _on_worker(reduction))
     except RetryLaterError as error:
-        raise RetryLaterError(f"{error} (Dask workers must see each file at the same path as the client.)") from error
+        raise RetryLaterError(
+            f"{error} (Dask workers must see each file at the same path as the client.)"
+        ) from error
 
 
 def _reduce_frame(frame: Any, reduction: Reduction) -> Aggregates:
@@ -104,7 +116,10 @@ def _leaves(sources: Sequence[Any], reduction: Reduction) -> list[Any]:
         if hasattr(source, "to_delayed"):
             empty = frame_chunk(source._meta, Planner(reduction.spec))
             needed = [name for name in source.columns if str(name) in empty.converter.columns]
-            task = dask.delayed(functools.partial(_reduce_frame, reduction=reduction), name=f"scan-{uuid.uuid4().hex}")
+            task = dask.delayed(
+                functools.partial(_reduce_frame, reduction=reduction),
+                name=f"scan-{uuid.uuid4().hex}",
+            )
             leaves += [task(part) for part in (source[needed] if needed else source).to_delayed()]
         else:
             task = functools.partial(_reduce_chunk, source, reduction)
@@ -112,19 +127,25 @@ def _leaves(sources: Sequence[Any], reduction: Reduction) -> list[Any]:
     return leaves
 
 
-def reduce_on(client: Any, sources: Sequence[Any], reduction: Reduction, advance: Advance) -> Aggregates:
+def reduce_on(
+    client: Any, sources: Sequence[Any], reduction: Reduction, advance: Advance
+) -> Aggregates:
     """The statistics of chunks and Dask DataFrames. Without a client, Dask's own default scheduler runs them."""
     dask = require("dask", "dask")
     level = leaves = _leaves(sources, reduction)
     while len(level) > 1:
-        level = [dask.delayed(_merge)(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+        level = [
+            dask.delayed(_merge)(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
+        ]
     counted = [dask.delayed(_rows_read)(leaf) for leaf in leaves]
     try:
         if client is None:
             from dask.callbacks import Callback
 
             keys = {count.key for count in counted}
-            with Callback(posttask=lambda key, result, *_: advance(result) if key in keys else None):
+            with Callback(
+                posttask=lambda key, result, *_: advance(result) if key in keys else None
+            ):
                 return cast(Aggregates, dask.compute(level[0], *counted)[0])
         root, *counts = client.compute([level[0], *counted])
         for _, rows in _completed(client, counts, [root]):
@@ -136,7 +157,9 @@ def reduce_on(client: Any, sources: Sequence[Any], reduction: Reduction, advance
         raise DataError(f"Dask cannot read the rows: {error}") from error
 
 
-def _completed(client: Any, futures: list[Any], others: Sequence[Any] = ()) -> Iterator[tuple[int, Any]]:
+def _completed(
+    client: Any, futures: list[Any], others: Sequence[Any] = ()
+) -> Iterator[tuple[int, Any]]:
     """Each future's position and result. The list is emptied, so that workers can forget what has arrived."""
     import distributed
 
@@ -145,7 +168,9 @@ def _completed(client: Any, futures: list[Any], others: Sequence[Any] = ()) -> I
     arrivals = distributed.as_completed(futures, loop=client.loop)
     futures.clear()
     try:
-        deadline = time.monotonic() + _WORKER_WAIT_SECONDS  # only from now, as an adaptive cluster waits for work
+        deadline = (
+            time.monotonic() + _WORKER_WAIT_SECONDS
+        )  # only from now, as an adaptive cluster waits for work
         while not client.nthreads() and not arrivals.has_ready():
             if time.monotonic() > deadline:
                 raise TimeoutError(f"no worker came within {_WORKER_WAIT_SECONDS} seconds")

@@ -25,7 +25,9 @@ class _Stopped(Exception):
     """Another thread failed, or the user pressed Ctrl-C."""
 
 
-def in_threads(work: Callable[[T], R], items: Iterable[T], threads: int, stop: threading.Event) -> Generator[R]:
+def in_threads(
+    work: Callable[[T], R], items: Iterable[T], threads: int, stop: threading.Event
+) -> Generator[R]:
     """Results as they finish. A failure or an interrupt sets `stop`, which `work` must watch, and waits for it."""
     remaining = iter(items)
     with ThreadPoolExecutor(threads, "cvar-anchor") as pool:
@@ -33,9 +35,15 @@ def in_threads(work: Callable[[T], R], items: Iterable[T], threads: int, stop: t
             running = {pool.submit(work, item) for item in itertools.islice(remaining, threads + 1)}
             while running:
                 done, running = wait(running, return_when=FIRST_COMPLETED)
-                running |= {pool.submit(work, item) for item in itertools.islice(remaining, len(done))}
+                running |= {
+                    pool.submit(work, item) for item in itertools.islice(remaining, len(done))
+                }
                 # A thread that was only stopped must not hide the error that stopped it.
-                yield from (future.result() for future in done if not isinstance(future.exception(), _Stopped))
+                yield from (
+                    future.result()
+                    for future in done
+                    if not isinstance(future.exception(), _Stopped)
+                )
             if stop.is_set():
                 raise _Stopped
         except BaseException:
@@ -87,7 +95,9 @@ class _Feed:
             cursor.pieces.close()
 
 
-def in_shares(chunks: Sequence[Chunk], work: Callable[[Iterator[tuple[Chunk, Any]]], R], threads: int) -> list[R]:
+def in_shares(
+    chunks: Sequence[Chunk], work: Callable[[Iterator[tuple[Chunk, Any]]], R], threads: int
+) -> list[R]:
     """What `work` makes of each thread's share of the chunks' batches."""
     stop = threading.Event()
     with closing(_Feed(chunks, stop, silent)) as feed:
@@ -122,11 +132,16 @@ def reduce_chunks(
     stop = stop or threading.Event()
     shared = [Reducer(reduction) for _ in range(0, threads, _THREADS_SHARING)]
     with closing(_Feed(chunks, stop, advance)) as feed:
-        reducers = [*shared, *itertools.chain.from_iterable(in_threads(work, range(threads), threads, stop))]
+        reducers = [
+            *shared,
+            *itertools.chain.from_iterable(in_threads(work, range(threads), threads, stop)),
+        ]
     return merged_once([part for own in reducers for part in own.parts()], reduction)
 
 
-def reduce_each(chunks: Sequence[Chunk], reduction: Reduction, advance: Advance) -> Generator[tuple[int, Aggregates]]:
+def reduce_each(
+    chunks: Sequence[Chunk], reduction: Reduction, advance: Advance
+) -> Generator[tuple[int, Aggregates]]:
     """The position and statistics of each chunk, as they finish."""
     stop, each = threading.Event(), max(1, reduction.threads // max(len(chunks), 1))
 

@@ -15,7 +15,12 @@ from cvar_anchor_scale.progress import progress_bar
 from cvar_anchor_scale.scanning import cluster, local
 from cvar_anchor_scale.scanning.store import Store, fingerprint
 from cvar_anchor_scale.sources.chunk import Chunk, Snapshot
-from cvar_anchor_scale.sources.discovery import is_location, list_files, plan_files, with_second_look
+from cvar_anchor_scale.sources.discovery import (
+    is_location,
+    list_files,
+    plan_files,
+    with_second_look,
+)
 from cvar_anchor_scale.sources.frames import frame_chunk, library_of
 from cvar_anchor_scale.sources.parquet import CHUNK_ROWS
 from cvar_anchor_scale.spec.plan import Planner
@@ -37,15 +42,25 @@ class _Task:
 class Survey:
     """The work that a pass over files has to do."""
 
-    inputs: list[dict[str, Any]] = field(default_factory=list)  # for each input: its name, chunks read and reused
+    inputs: list[dict[str, Any]] = field(
+        default_factory=list
+    )  # for each input: its name, chunks read and reused
     sources: list[tuple[str, str]] = field(default_factory=list)
-    tables: dict[str, str] = field(default_factory=dict)  # with a digest that says which snapshot was read
+    tables: dict[str, str] = field(
+        default_factory=dict
+    )  # with a digest that says which snapshot was read
     tasks: list[_Task] = field(default_factory=list)
 
 
 def file_key(reduction: Reduction, snapshot: Snapshot) -> str | None:
     """The file's fingerprint in the store, or None if nothing would show that it has changed."""
-    identity = (snapshot.file.address, snapshot.hive_columns([]), snapshot.size, snapshot.version, CHUNK_ROWS)
+    identity = (
+        snapshot.file.address,
+        snapshot.hive_columns([]),
+        snapshot.size,
+        snapshot.version,
+        CHUNK_ROWS,
+    )
     view = (
         [repr(own.columns), repr(own.partition), hashlib.sha256(own.deleted).hexdigest()]
         if (own := snapshot.view)
@@ -69,7 +84,9 @@ def survey(
     counts: dict[Snapshot, int] = {}
     snapshots = list_files(locations)
     for snapshot in snapshots:
-        key = keys[snapshot] = file_key(reduction, store.versions.lasting(snapshot)) if store else None
+        key = keys[snapshot] = (
+            file_key(reduction, store.versions.lasting(snapshot)) if store else None
+        )
         stored[snapshot] = set()
         counts[snapshot] = store.chunk_count(key) if store and key else 0
         for i in range(counts[snapshot]):
@@ -84,7 +101,11 @@ def survey(
         snapshot, key = file.snapshot, keys[file.snapshot]
         digests[snapshot], counts[snapshot] = file.digest, len(file.chunks)
         result.tasks += [
-            _Task(chunk, (snapshot.file.name, file.digest), (key, i, len(file.chunks)) if key else None)
+            _Task(
+                chunk,
+                (snapshot.file.name, file.digest),
+                (key, i, len(file.chunks)) if key else None,
+            )
             for i, chunk in enumerate(file.chunks)
             if i not in stored[snapshot]
         ]
@@ -95,19 +116,31 @@ def survey(
         if view := snapshot.view:
             entry |= {"table": view.table, "snapshot": view.snapshot}
             result.tables[view.table] = f"{SNAPSHOT_MARK}{view.snapshot}:{view.table}"
-        result.inputs.append(entry | {"chunks_read": counts[snapshot] - reused, "chunks_reused": reused})
+        result.inputs.append(
+            entry | {"chunks_read": counts[snapshot] - reused, "chunks_reused": reused}
+        )
     return result
 
 
 def _warn_of_copies(sources: Sequence[tuple[str, str]]) -> None:
     first: dict[str, int] = {}
     places = [first.setdefault(digest, i) for i, (_, digest) in enumerate(sources)]
-    if copies := [f"{sources[i][0]} = {sources[place][0]}" for i, place in enumerate(places) if place != i]:
-        warn(f"Some files look like copies of each other, and their rows count each time: {listing(copies, 3)}.")
+    if copies := [
+        f"{sources[i][0]} = {sources[place][0]}" for i, place in enumerate(places) if place != i
+    ]:
+        warn(
+            f"Some files look like copies of each other, and their rows count each time: {listing(copies, 3)}."
+        )
 
 
 def scan_files(
-    locations: Sequence[Any], reduction: Reduction, whole_files: bool, *, store: Store | None, dask: Any, progress: bool
+    locations: Sequence[Any],
+    reduction: Reduction,
+    whole_files: bool,
+    *,
+    store: Store | None,
+    dask: Any,
+    progress: bool,
 ) -> tuple[Aggregates, list[dict[str, Any]]]:
     """The statistics of files, and what was done with each."""
     running = RunningMerge(reduction.budget)
@@ -119,8 +152,14 @@ def scan_files(
         reused = sum(entry["chunks_reused"] for entry in work.inputs)
         _log.info("Reading %d chunks; %d come from the store.", len(chunks), reused)
     with ExitStack() as stack:
-        client = stack.enter_context(cluster.connected(dask, reduction.threads)) if chunks and dask else None
-        advance = stack.enter_context(progress_bar(sum(chunk.rows or 0 for chunk in chunks), shown=progress))
+        client = (
+            stack.enter_context(cluster.connected(dask, reduction.threads))
+            if chunks and dask
+            else None
+        )
+        advance = stack.enter_context(
+            progress_bar(sum(chunk.rows or 0 for chunk in chunks), shown=progress)
+        )
         if chunks and store:
             each = (
                 cluster.reduce_each_on(client, chunks, reduction, advance)
@@ -145,13 +184,23 @@ def scan_frame(frame: Any, reduction: Reduction, *, dask: Any, progress: bool) -
     """The statistics of a frame or stream."""
     if library_of(frame) == "dask":
         with ExitStack() as stack:
-            client = stack.enter_context(cluster.connected(dask, reduction.threads)) if dask else None
+            client = (
+                stack.enter_context(cluster.connected(dask, reduction.threads)) if dask else None
+            )
             advance = stack.enter_context(progress_bar(None, shown=progress))
-            return signed(cluster.reduce_on(client, [frame], reduction, advance), "a Dask DataFrame")
+            return signed(
+                cluster.reduce_on(client, [frame], reduction, advance), "a Dask DataFrame"
+            )
     if dask:
-        raise SpecError(f"A {type(frame).__name__} is in this process, so it is scanned here. Leave out `dask`.")
+        raise SpecError(
+            f"A {type(frame).__name__} is in this process, so it is scanned here. Leave out `dask`."
+        )
     chunk = frame_chunk(frame, Planner(reduction.spec))
-    threads = reduction.threads if chunk.rows is None else min(reduction.threads, 1 + chunk.rows // 100_000)
+    threads = (
+        reduction.threads
+        if chunk.rows is None
+        else min(reduction.threads, 1 + chunk.rows // 100_000)
+    )
     with progress_bar(chunk.rows, shown=progress) as advance:
         return signed(local.reduce_chunks([chunk], reduction, threads, advance), f"a {chunk.name}")
 
@@ -163,12 +212,16 @@ def scan_rows(
     locations = [s for s in sources if is_location(s)]
     frames = [s for s in sources if not is_location(s)]
     if store and frames:
-        raise SpecError("A store needs files or a warehouse table: nothing tells whether a frame has changed.")
+        raise SpecError(
+            "A store needs files or a warehouse table: nothing tells whether a frame has changed."
+        )
     parts: list[Aggregates] = []
     inputs: list[dict[str, Any]] = []
     if locations:
         aggregates, inputs = with_second_look(
-            functools.partial(scan_files, locations, reduction, store=store, dask=dask, progress=progress)
+            functools.partial(
+                scan_files, locations, reduction, store=store, dask=dask, progress=progress
+            )
         )
         parts.append(aggregates)
     parts += [scan_frame(frame, reduction, dask=dask, progress=progress) for frame in frames]

@@ -7,7 +7,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
-from cvar_anchor_scale.errors import DataError, RetryLaterError, SpecError, check_choice, listing, warn
+from cvar_anchor_scale.errors import (
+    DataError,
+    RetryLaterError,
+    SpecError,
+    check_choice,
+    listing,
+    warn,
+)
 from cvar_anchor_scale.machine import format_size, parse_size
 from cvar_anchor_scale.scanning.acceptance import accepted, check_share
 from cvar_anchor_scale.scanning.request import Request
@@ -50,12 +57,16 @@ class Table:
                 failures.append(error)
         else:
             raise failures[0]
-        self.compiler = Compiler(reduction.spec, warehouse.dialect, list(empty.columns) or None, empty.types, self.name)
+        self.compiler = Compiler(
+            reduction.spec, warehouse.dialect, list(empty.columns) or None, empty.types, self.name
+        )
         if self.compiler.changes_case and warehouse.dialect.name == "postgres":
             self._warn_of_locale()
 
     def _warn_of_locale(self) -> None:
-        locale = self.warehouse.ask("SELECT datctype FROM pg_database WHERE datname = CURRENT_DATABASE()")
+        locale = self.warehouse.ask(
+            "SELECT datctype FROM pg_database WHERE datname = CURRENT_DATABASE()"
+        )
         if locale.columns["datctype"][0] in ("C", "POSIX"):
             warn(
                 f"The locale of {self.warehouse.name} is C, where lower, upper and ILIKE know only the letters A to Z, "
@@ -66,8 +77,12 @@ class Table:
         """The values that spell each partition, and its rows. None stands for the rows without one."""
         found: dict[str | None, tuple[list[Any], int]] = {}
         kind, term = self.compiler.key_kinds["part_0"], self.compiler.shape.keys["part_0"]
-        for value, rows in zip(*self.warehouse.ask(self.compiler.partitions(self.sql)).columns.values(), strict=False):
-            missing = value is None or (not isinstance(value, str) and key_text(value) in ("nan", "inf", "-inf"))
+        for value, rows in zip(
+            *self.warehouse.ask(self.compiler.partitions(self.sql)).columns.values(), strict=False
+        ):
+            missing = value is None or (
+                not isinstance(value, str) and key_text(value) in ("nan", "inf", "-inf")
+            )
             name = None if missing else key_name(value, kind, term)
             values, count = found.get(name, ([], 0))
             found[name] = [*values, None if missing else value], count + int(rows)
@@ -80,10 +95,19 @@ class Table:
         most = max(budget // row_bytes, 1)
         shift = []
         if self.warehouse.dialect.name == "postgres":
-            shift = [own[0] for own in self.warehouse.ask(self.compiler.shift(self.sql, condition)).columns.values()]
-        query = self.compiler.aggregate(self.sql, condition, most, shift, pooled=self._reduction.pooled)
+            shift = [
+                own[0]
+                for own in self.warehouse.ask(
+                    self.compiler.shift(self.sql, condition)
+                ).columns.values()
+            ]
+        query = self.compiler.aggregate(
+            self.sql, condition, most, shift, pooled=self._reduction.pooled
+        )
         # Snowflake can be set to fold even quoted names.
-        columns = {name.lower(): values for name, values in self.warehouse.ask(query).columns.items()}
+        columns = {
+            name.lower(): values for name, values in self.warehouse.ask(query).columns.items()
+        }
         if not len(columns.get("result_rows", ())):
             columns = {name: [] for name in (*shape.number_columns, *shape.text_columns)}
         elif (rows := int(columns["result_rows"][0])) > most:
@@ -97,31 +121,43 @@ class Table:
 class _Partitions:
     """A table's partitions, and those of them that the store can supply."""
 
-    def __init__(self, table: Table, refresh: Sequence[object], reduction: Reduction, store: Store) -> None:
+    def __init__(
+        self, table: Table, refresh: Sequence[object], reduction: Reduction, store: Store
+    ) -> None:
         self._table, self._reduction, self._store = table, reduction, store
         self._present = table.partitions()
         names = natural_order(name for name in self._present if name is not None)
         database = identity(table.warehouse, table.sql)
-        self._keys = {name: fingerprint(reduction, "warehouse", database, table.sql, name) for name in names}
-        self._stored = {name: aggregates for name in names if (aggregates := store.get(self._keys[name], 0, 1))}
+        self._keys = {
+            name: fingerprint(reduction, "warehouse", database, table.sql, name) for name in names
+        }
+        self._stored = {
+            name: aggregates for name in names if (aggregates := store.get(self._keys[name], 0, 1))
+        }
         stale = {label(name, self._keys) for name in refresh}
         if "latest" in stale and "latest" not in names:
             stale = stale - {"latest"} | set(list(self._stored)[-1:])
         for name in stale:
             check_choice("partition to refresh", name, names)
             self._stored.pop(name, None)
-        if changed := [name for name, own in self._stored.items() if own.rows["read"] != self._present[name][1]]:
+        if changed := [
+            name for name, own in self._stored.items() if own.rows["read"] != self._present[name][1]
+        ]:
             warn(
                 f"The store is out of date: the row count of partition {listing(changed)} has changed. "
                 "Name it under refresh."
             )
-        self.inputs = [_input(f"{table.name}, partition {name}", reused=name in self._stored) for name in names]
+        self.inputs = [
+            _input(f"{table.name}, partition {name}", reused=name in self._stored) for name in names
+        ]
 
     def aggregates(self) -> Aggregates:
         """Query the other partitions, all in one scan, and store each."""
         table, reduction, parts = self._table, self._reduction, list(self._stored.values())
         wanted = [name for name in self._present if name not in self._stored]
-        logging.getLogger(__name__).info("Querying %d partitions; %d come from the store.", len(wanted), len(parts))
+        logging.getLogger(__name__).info(
+            "Querying %d partitions; %d come from the store.", len(wanted), len(parts)
+        )
         if wanted:
             values = [value for name in wanted for value in self._present[name][0]]
             result = table.aggregate(table.compiler.among(values) if parts else None)
@@ -130,8 +166,12 @@ class _Partitions:
                     pooled=reduction.pooled, budget=reduction.budget
                 )
                 if not aggregates.rows["read"]:
-                    raise RetryLaterError(f"Partition {name!r} of {table.name} vanished while it was being read.")
-                if name and name in self._keys:  # rows without a partition are counted anew each time
+                    raise RetryLaterError(
+                        f"Partition {name!r} of {table.name} vanished while it was being read."
+                    )
+                if (
+                    name and name in self._keys
+                ):  # rows without a partition are counted anew each time
                     self._store.put(self._keys[name], 0, 1, aggregates)
                 parts.append(aggregates)
         return merged_once(parts, reduction)
@@ -142,18 +182,24 @@ def _input(name: str, *, reused: bool) -> dict[str, Any]:
 
 
 @contextmanager
-def _opened(request: Request, reduction: Reduction, store: Store | None) -> Iterator[tuple[Table, _Partitions | None]]:
+def _opened(
+    request: Request, reduction: Reduction, store: Store | None
+) -> Iterator[tuple[Table, _Partitions | None]]:
     if request.refresh and not reduction.spec.partition:
         raise SpecError("refresh names partitions, and the spec has no `partition`.")
     if store and not reduction.spec.partition:
-        warn("The spec has no `partition`, so the store cannot keep any of the table and all of it is queried.")
+        warn(
+            "The spec has no `partition`, so the store cannot keep any of the table and all of it is queried."
+        )
     with connect(request.source, request.dialect) as warehouse:
         if request.max_bytes_billed is not None:
             warehouse.adapter.limit_billing(parse_size(request.max_bytes_billed))
         table = Table(warehouse, request, reduction)
         yield (
             table,
-            _Partitions(table, request.refresh, reduction, store) if store and reduction.spec.partition else None,
+            _Partitions(table, request.refresh, reduction, store)
+            if store and reduction.spec.partition
+            else None,
         )
 
 
@@ -168,11 +214,15 @@ def scan_warehouse(
         return signed(aggregates, table.name), [_input(table.name, reused=False)]
 
 
-def preview_warehouse(request: Request, reduction: Reduction, store: Store | None) -> list[dict[str, Any]]:
+def preview_warehouse(
+    request: Request, reduction: Reduction, store: Store | None
+) -> list[dict[str, Any]]:
     """What `scan_warehouse` would read and reuse. Where counting partitions is billed, it is the most that may be."""
     with _opened(request, reduction, None) as (table, _):
         queries = [table.compiler.aggregate(table.sql)]
-        queries += [table.compiler.partitions(table.sql)] if store and reduction.spec.partition else []
+        queries += (
+            [table.compiler.partitions(table.sql)] if store and reduction.spec.partition else []
+        )
         if None not in (billed := list(map(table.warehouse.bytes_billed, queries))):
             return [_input(table.name, reused=False) | {"bytes_billed": sum(filter(None, billed))}]
     with _opened(request, reduction, store) as (table, partitions):
@@ -184,7 +234,9 @@ def first_rows(request: Request, spec: Spec, count: int) -> dict[str, Any]:
     import pyarrow as pa
 
     with _opened(request, Reduction(spec, False, 1, default_budget()), None) as (table, _):
-        columns = table.warehouse.ask(f"SELECT * FROM {table.sql} AS cas_source LIMIT {count}").columns
+        columns = table.warehouse.ask(
+            f"SELECT * FROM {table.sql} AS cas_source LIMIT {count}"
+        ).columns
     arrays = {}
     for name, values in columns.items():
         try:
@@ -204,7 +256,9 @@ def random_values(request: Request, spec: Spec, terms: Sequence[Term], count: in
     arrays = {term: pa.array(next(columns, ()), pa.float64()) for term in compiler.shape.numbers}
     for name, term in compiler.shape.keys.items():
         values = (None if own != own else own for own in next(columns, ()))
-        names = [None if own is None else key_name(own, compiler.key_kinds[name], term) for own in values]
+        names = [
+            None if own is None else key_name(own, compiler.key_kinds[name], term) for own in values
+        ]
         arrays[term] = pa.array(names, pa.string())
     rows = pa.table([arrays[term] for term in terms], list(map(str, range(len(terms)))))
     return rows.sort_by([(name, "ascending") for name in rows.column_names])
@@ -250,7 +304,11 @@ def sql(
 
 
 def import_result(
-    spec: Spec | Mapping[str, Any] | Location, result: Any, *, pooled: bool = False, max_dropped: float | None = None
+    spec: Spec | Mapping[str, Any] | Location,
+    result: Any,
+    *,
+    pooled: bool = False,
+    max_dropped: float | None = None,
 ) -> Statistics:
     """Read the result of `sql`'s query.
 
@@ -293,8 +351,12 @@ def import_result(
     try:
         chunks = chunks_in_order(result, Planner(reading, whole_files=True), 1)
     except SpecError as error:
-        raise DataError(f"{name} is not the result of this spec's query, with its header: {error}") from None
-    columns: dict[str, list[Any]] = {column: [] for column in (*shape.number_columns, *shape.text_columns)}
+        raise DataError(
+            f"{name} is not the result of this spec's query, with its header: {error}"
+        ) from None
+    columns: dict[str, list[Any]] = {
+        column: [] for column in (*shape.number_columns, *shape.text_columns)
+    }
     for chunk in chunks:
         with closing(chunk.pieces()) as pieces:
             for batch in (piece() for piece in pieces):
@@ -302,5 +364,7 @@ def import_result(
                     columns[needed.column.strip().lower()] += (
                         array.cast("string").cast("double") if str(array.type) == "float" else array
                     ).to_pylist()
-    aggregates = Result.of(shape, columns, compiler.key_kinds, name).aggregates(pooled=pooled, budget=default_budget())
+    aggregates = Result.of(shape, columns, compiler.key_kinds, name).aggregates(
+        pooled=pooled, budget=default_budget()
+    )
     return accepted(signed(aggregates, name), max_dropped)

@@ -41,7 +41,11 @@ class Reducer:
     def is_worth_sharing(self) -> bool:
         """Whether the sums are so large, and each row's work so small, that threads do better to take turns."""
         layout = Layout.of(self._reduction.spec)
-        return self._accumulator.numbers > _LARGE_NUMBERS and layout.dense <= _NARROW_COLUMNS and not layout.blocks
+        return (
+            self._accumulator.numbers > _LARGE_NUMBERS
+            and layout.dense <= _NARROW_COLUMNS
+            and not layout.blocks
+        )
 
     def add(self, chunk: Chunk, batch: Any) -> None:
         """Take a batch of a chunk's inputs."""
@@ -53,7 +57,9 @@ class Reducer:
                 "Weights must not be negative; leave such rows out with `where`."
             )
         if self._reduction.spec.anchors and not (self._anchors and self._anchors[0] is None):
-            self._anchors.append(self._rule.anchor_table(batches.results(chunk, batch), batches.tokens))
+            self._anchors.append(
+                self._rule.anchor_table(batches.results(chunk, batch), batches.tokens)
+            )
             if len(self._anchors) > 8 or sum(map(len, self._anchors)) > limits.MOST_ANCHOR_ROWS:
                 self._anchors = [anchor_rows.distinct(self._anchors, limits.MOST_ANCHOR_ROWS)]
                 self._reduction.check_anchor_rows(self._anchors[0])

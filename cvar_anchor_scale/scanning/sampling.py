@@ -55,13 +55,17 @@ def rereadable(request: Request) -> Iterator[Request]:
         yield replace(request, source=sources)
 
 
-def _spread_chunks(source: Any, planner: Planner, random: np.random.Generator, most: int) -> list[Chunk]:
+def _spread_chunks(
+    source: Any, planner: Planner, random: np.random.Generator, most: int
+) -> list[Chunk]:
     """Chunks from all over the source: at least `most`, and all of them if that is not too many rows."""
     sources: list[Any] = []
     given: list[Any] = as_list(source)
     for own in given:
         if library_of(own) == "dask":
-            sources += [own.partitions[int(i)] for i in np.sort(random.permutation(own.npartitions)[:most])]
+            sources += [
+                own.partitions[int(i)] for i in np.sort(random.permutation(own.npartitions)[:most])
+            ]
         else:
             sources.append(own)
     # A partition of a Dask frame is computed only when its turn comes.
@@ -69,14 +73,18 @@ def _spread_chunks(source: Any, planner: Planner, random: np.random.Generator, m
     chunks = chunks_in_order(sources, planner, usable_cores())
     share = _MOST_READ / max(sum(own.rows or 0 for own in chunks), 1)
     count = min(len(chunks), max(most, int(share * len(chunks))))
-    return [chunks[int(i)] for i in (np.arange(count) + random.random()) * len(chunks) / max(count, 1)]
+    return [
+        chunks[int(i)] for i in (np.arange(count) + random.random()) * len(chunks) / max(count, 1)
+    ]
 
 
 def _computed_later(partition: Any) -> Any:
     schema = pa.Schema.from_pandas(partition._meta_nonempty, preserve_index=False)
 
     def batches() -> Iterator[Any]:
-        yield from pa.Table.from_pandas(partition.compute(), schema, preserve_index=False).to_batches()
+        yield from pa.Table.from_pandas(
+            partition.compute(), schema, preserve_index=False
+        ).to_batches()
 
     return pa.RecordBatchReader.from_batches(schema, batches())
 
@@ -88,7 +96,9 @@ def glance(request: Request, spec: Spec) -> dict[str, list[Any]]:
 
         return {name: [own] for name, own in first_rows(request, spec, _GLANCE_ROWS).items()}
     found: dict[str, list[Any]] = {}
-    chunks = _spread_chunks(request.source, Planner(spec, only=(), keep=None), np.random.default_rng(0), 4)
+    chunks = _spread_chunks(
+        request.source, Planner(spec, only=(), keep=None), np.random.default_rng(0), 4
+    )
     for chunk in chunks[:: -(-len(chunks) // 4) or 1]:
         with closing(chunk.pieces()) as pieces:
             for batch in (piece() for piece in itertools.islice(pieces, 2)):
@@ -96,13 +106,21 @@ def glance(request: Request, spec: Spec) -> dict[str, list[Any]]:
                 for needed, array in zip(chunk.converter.plan.inputs, batch.columns, strict=False):
                     found.setdefault(needed.column, []).append(array.take(some))
     if not found:
-        raise DataError("The input has no rows. Check that the source is the right one and is not empty.")
+        raise DataError(
+            "The input has no rows. Check that the source is the right one and is not empty."
+        )
     return found
 
 
 def _outputs(plan: Plan, program: Program) -> list[int]:
-    wanted = [Wanted(node, key=term) if term.role in KEY_ROLES else Wanted(node, True) for term, node in plan.values]
-    return [*map(program.value, wanted), program.value(Wanted(plan.where[1])) if plan.where else program.constant(1)]
+    wanted = [
+        Wanted(node, key=term) if term.role in KEY_ROLES else Wanted(node, True)
+        for term, node in plan.values
+    ]
+    return [
+        *map(program.value, wanted),
+        program.value(Wanted(plan.where[1])) if plan.where else program.constant(1),
+    ]
 
 
 def _least(table: Any, count: int) -> Any:
@@ -110,7 +128,11 @@ def _least(table: Any, count: int) -> Any:
     if len(table) <= count:
         return table
     return table.take(
-        arrow_numbers(np.sort(np.argpartition(numpy_numbers(table.columns[-1].combine_chunks()), count)[:count]))
+        arrow_numbers(
+            np.sort(
+                np.argpartition(numpy_numbers(table.columns[-1].combine_chunks()), count)[:count]
+            )
+        )
     )
 
 
@@ -126,7 +148,9 @@ class _Reservoir:
         values, target = Batches(_outputs), [term.role for term in self._terms].index("target")
         with closing(chunk.pieces()) as pieces:
             for i, piece in enumerate(pieces):
-                if (i and isinstance(chunk, TextChunk) and random.random() > parsed_share) or not len(batch := piece()):
+                if (
+                    i and isinstance(chunk, TextChunk) and random.random() > parsed_share
+                ) or not len(batch := piece()):
                     continue
                 lots = random.random(len(batch))
                 if len(rows := np.flatnonzero(lots < self._bound)):
@@ -142,9 +166,13 @@ class _Reservoir:
             columns.append(column := arrow_numbers(row))
             if term.role in KEY_ROLES:
                 encoded = pc.dictionary_encode(pc.if_else(pc.is_finite(column), column, None))
-                columns[-1] = arrow_texts(values.tokens.names(numpy_numbers(encoded.dictionary))).take(encoded.indices)
+                columns[-1] = arrow_texts(
+                    values.tokens.names(numpy_numbers(encoded.dictionary))
+                ).take(encoded.indices)
         with self._lock:
-            self.tables.append(pa.table([*columns, arrow_numbers(lots)], list(map(str, range(len(columns) + 1)))))
+            self.tables.append(
+                pa.table([*columns, arrow_numbers(lots)], list(map(str, range(len(columns) + 1))))
+            )
             if sum(map(len, self.tables)) > 1.5 * self._count:
                 self.tables = [_least(pa.concat_tables(self.tables), self._count).combine_chunks()]
                 self._bound = pc.max(self.tables[0].columns[-1]).as_py()
@@ -156,7 +184,10 @@ def sampled_values(request: Request, spec: Spec, count: int, seed: int) -> dict[
 
     def attempt(whole_files: bool) -> Any:
         chunks = _spread_chunks(
-            request.source, Planner(spec, whole_files=whole_files), np.random.default_rng(seed), _MOST_CHUNKS
+            request.source,
+            Planner(spec, whole_files=whole_files),
+            np.random.default_rng(seed),
+            _MOST_CHUNKS,
         )
         reservoir = _Reservoir(own, count)
         share = _MOST_PARSED / max(sum(chunk.rows or 0 for chunk in chunks), 1)

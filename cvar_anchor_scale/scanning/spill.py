@@ -50,7 +50,9 @@ def spilled_anchors(aggregates: Aggregates, source: Any) -> Iterator[Callable[[]
             if writer:
                 writer.close()
         except OSError as error:
-            raise DataError(f"Cannot keep the anchors in {folder}: {error}. Point TMPDIR at a larger disk.") from error
+            raise DataError(
+                f"Cannot keep the anchors in {folder}: {error}. Point TMPDIR at a larger disk."
+            ) from error
         if rows != (scanned := int(aggregates.moments.rows.sum())):
             raise DataError(
                 f"The source has {rows:,} usable rows and the statistics {scanned:,}. Give the rows that were scanned."

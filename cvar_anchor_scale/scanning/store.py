@@ -37,7 +37,9 @@ class Store:
 
     def __init__(self, folder: Location) -> None:
         if is_uri(os.fspath(folder)):
-            raise SpecError(f"The store must be a local or mounted folder, not {redact(os.fspath(folder))}.")
+            raise SpecError(
+                f"The store must be a local or mounted folder, not {redact(os.fspath(folder))}."
+            )
         self._folder = Path(folder).expanduser() / _LAYOUT
         self._counts: dict[str, int] = {}
         self._present: set[str] = set()

@@ -66,10 +66,20 @@ def kind_of(arrays: Sequence[Any]) -> str:
             kinds.add("clock")
         else:
             kinds.add(
-                {"number": "number", "boolean": "text", "time": "time"}.get(types.of_arrow(array.type).kind, "other")
+                {"number": "number", "boolean": "text", "time": "time"}.get(
+                    types.of_arrow(array.type).kind, "other"
+                )
             )
     kinds.discard("empty")
-    return "other" if "other" in kinds else kinds.pop() if len(kinds) == 1 else "text" if kinds else "empty"
+    return (
+        "other"
+        if "other" in kinds
+        else kinds.pop()
+        if len(kinds) == 1
+        else "text"
+        if kinds
+        else "empty"
+    )
 
 
 def _stem(name: str) -> str:
@@ -79,7 +89,11 @@ def _stem(name: str) -> str:
 def from_columns(kinds: Mapping[str, str]) -> list[Candidate]:
     """Numbers and text as they are, the calendar parts of times, and the time between any two."""
     times = {name: column_sql(name) for name, kind in kinds.items() if kind.endswith("time")}
-    times |= {name: f"strptime({sql}, '%Y%m%dT%H%M%S')" for name, sql in times.items() if kinds[name] != "time"}
+    times |= {
+        name: f"strptime({sql}, '%Y%m%dT%H%M%S')"
+        for name, sql in times.items()
+        if kinds[name] != "time"
+    }
     found = []
     for name, kind in kinds.items():
         sql = times.get(name) or column_sql(name)
@@ -88,12 +102,18 @@ def from_columns(kinds: Mapping[str, str]) -> list[Candidate]:
         elif name in times or kind == "clock":
             parts = {"hour": f"hour({sql})"}
             if name in times:
-                parts |= {"weekday": f"isodow({sql})", "month": f"month({sql})", "days": f"epoch({sql}) / 86400"}
+                parts |= {
+                    "weekday": f"isodow({sql})",
+                    "month": f"month({sql})",
+                    "days": f"epoch({sql}) / 86400",
+                }
             found += [
                 Candidate(f"{_stem(name)}_{part}", text, part == "weekday", column=name, part=part)
                 for part, text in parts.items()
             ]
     for first, second in itertools.combinations(list(times)[:_MOST_TIMES], 2):
         name = "minutes" if len(times) == 2 else f"{_stem(first)}_to_{_stem(second)}"
-        found.append(Candidate(name, f"(epoch({times[second]}) - epoch({times[first]})) / 60", False))
+        found.append(
+            Candidate(name, f"(epoch({times[second]}) - epoch({times[first]})) / 60", False)
+        )
     return found

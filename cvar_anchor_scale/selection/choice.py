@@ -14,12 +14,24 @@ from cvar_anchor_scale.blas import blas_threads_for
 from cvar_anchor_scale.errors import SpecError, check_choice, warn
 from cvar_anchor_scale.models.evaluation import Evaluation, evaluate, summarise
 from cvar_anchor_scale.models.fitting import fit_settings, warn_of_weak_guarantees
-from cvar_anchor_scale.models.grid import Setting, Values, grid, least_squares, number, setting_dict, whole_number
+from cvar_anchor_scale.models.grid import (
+    Setting,
+    Values,
+    grid,
+    least_squares,
+    number,
+    setting_dict,
+    whole_number,
+)
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS
 from cvar_anchor_scale.progress import Advance, progress_bar
 from cvar_anchor_scale.selection.caution import LEAST_UNITS, cautious_choice
 from cvar_anchor_scale.selection.result import Selection
-from cvar_anchor_scale.selection.uncertainty import coefficient_intervals, resampled_risks, tail_difference
+from cvar_anchor_scale.selection.uncertainty import (
+    coefficient_intervals,
+    resampled_risks,
+    tail_difference,
+)
 from cvar_anchor_scale.selection.validation import Split, splits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, aggregates_of
@@ -60,30 +72,54 @@ class HeldOut:
         for evaluations, held_out in folds:
             risks.append(np.array([own.risks for own in evaluations]))
             weights.append(evaluations[0].weights)
-            units += [numbers.setdefault(name, len(numbers)) for name in evaluations[0].environments]
+            units += [
+                numbers.setdefault(name, len(numbers)) for name in evaluations[0].environments
+            ]
             names.append(held_out)
             by_fold.append([{name: getattr(own, name) for name in _RISKS} for own in evaluations])
-        by_name = np.argsort(np.argsort(list(numbers)))  # so that the seeded draws do not depend on the folds
+        by_name = np.argsort(
+            np.argsort(list(numbers))
+        )  # so that the seeded draws do not depend on the folds
         return cls(
-            np.hstack(risks), np.concatenate(weights), by_name[units], [*map(list, zip(*by_fold, strict=True))], names
+            np.hstack(risks),
+            np.concatenate(weights),
+            by_name[units],
+            [*map(list, zip(*by_fold, strict=True))],
+            names,
         )
 
 
 def references(settings: Sequence[Setting]) -> list[Setting]:
     """Least squares with each of the settings' values of `smooth`."""
-    return [least_squares(settings[0].intercept_mode, own) for own in dict.fromkeys(own.smooth for own in settings)]
+    return [
+        least_squares(settings[0].intercept_mode, own)
+        for own in dict.fromkeys(own.smooth for own in settings)
+    ]
 
 
 def _validated(
-    folds: Iterable[Split], settings: Sequence[Setting], tail: float, advance: Advance, *, quiet: bool
+    folds: Iterable[Split],
+    settings: Sequence[Setting],
+    tail: float,
+    advance: Advance,
+    *,
+    quiet: bool,
 ) -> Iterator[tuple[list[Evaluation], list[str]]]:
     for split in folds:
-        models = fit_settings(split.train, [*settings, *references(settings)], quiet=True, advance=advance)
+        models = fit_settings(
+            split.train, [*settings, *references(settings)], quiet=True, advance=advance
+        )
         yield evaluate(models, split.test, tail, quiet=quiet), split.held_out
 
 
-def _choose(settings: Sequence[Setting], scores: Sequence[dict[str, Any]], held: HeldOut, rule: Rule) -> int:
-    limit = math.inf if rule.allowance is None else (1 + rule.allowance) * min(score["mean_risk"] for score in scores)
+def _choose(
+    settings: Sequence[Setting], scores: Sequence[dict[str, Any]], held: HeldOut, rule: Rule
+) -> int:
+    limit = (
+        math.inf
+        if rule.allowance is None
+        else (1 + rule.allowance) * min(score["mean_risk"] for score in scores)
+    )
     allowed = [i for i, score in enumerate(scores) if score["mean_risk"] <= limit]
     if not rule.cautious:
         return min(allowed, key=lambda i: (scores[i][f"{rule.by}_risk"], scores[i]["mean_risk"]))
@@ -93,11 +129,19 @@ def _choose(settings: Sequence[Setting], scores: Sequence[dict[str, Any]], held:
 
 
 def chosen_from(
-    held: HeldOut, settings: Sequence[Setting], rule: Rule, whole: Aggregates, bootstrap: int, advance: Advance
+    held: HeldOut,
+    settings: Sequence[Setting],
+    rule: Rule,
+    whole: Aggregates,
+    bootstrap: int,
+    advance: Advance,
 ) -> Selection:
     """Choose by the held-out risks, and fit every setting on the whole statistics."""
     figures = [summarise(own, held.weights, rule.tail) for own in held.risks]
-    scores = [setting_dict(own) | figures[i] | {"folds": held.by_fold[i]} for i, own in enumerate(settings)]
+    scores = [
+        setting_dict(own) | figures[i] | {"folds": held.by_fold[i]}
+        for i, own in enumerate(settings)
+    ]
     best = _choose(settings, scores, held, rule)
     plain = min(range(len(settings), len(figures)), key=lambda i: figures[i][f"{rule.by}_risk"])
     for i, score in enumerate(scores):
@@ -106,8 +150,12 @@ def chosen_from(
     if not rule.cautious:
         _warn_of_edges(settings[best], settings)
     if (count := int(held.units.max()) + 1) < FEW_ENVIRONMENTS and count > 1:
-        kept = " So few cannot show a gain, and least squares is kept." * (rule.cautious and count < LEAST_UNITS)
-        warn(f"With {count} environments to validate on, the interval for the gain in tail risk is too narrow.{kept}")
+        kept = " So few cannot show a gain, and least squares is kept." * (
+            rule.cautious and count < LEAST_UNITS
+        )
+        warn(
+            f"With {count} environments to validate on, the interval for the gain in tail risk is too narrow.{kept}"
+        )
     smooth = references(settings)[plain - len(settings)].smooth
     candidates = fit_settings(whole, settings, advance=advance, reference_smooth=smooth)
     warn_of_weak_guarantees([candidates[best]])
@@ -117,8 +165,17 @@ def chosen_from(
         scores,
         asdict(rule) | {"held_out": held.names},
         figures[plain],
-        tail_difference(held.risks[best], held.risks[plain], held.weights, rule.tail, seed=rule.seed, units=held.units),
-        coefficient_intervals(candidates[best], whole, bootstrap, 0.95, rule.seed) if bootstrap else {},
+        tail_difference(
+            held.risks[best],
+            held.risks[plain],
+            held.weights,
+            rule.tail,
+            seed=rule.seed,
+            units=held.units,
+        ),
+        coefficient_intervals(candidates[best], whole, bootstrap, 0.95, rule.seed)
+        if bootstrap
+        else {},
     )
 
 
@@ -141,9 +198,13 @@ def _warn_of_edges(chosen: Setting, settings: Sequence[Setting]) -> None:
     ):
         values, value = {getattr(setting, name) for setting in settings}, getattr(chosen, name)
         if len(values) > 1 and value not in limits and value in (min(values), max(values)):
-            edges.append(f"{name} = {value:g} is the {'smallest' if value == min(values) else 'largest'} tried")
+            edges.append(
+                f"{name} = {value:g} is the {'smallest' if value == min(values) else 'largest'} tried"
+            )
     if edges:
-        warn(f"The choice lies on the edge of the grid: {' and '.join(edges)}. A wider grid may do better.")
+        warn(
+            f"The choice lies on the edge of the grid: {' and '.join(edges)}. A wider grid may do better."
+        )
 
 
 def select(
@@ -228,12 +289,17 @@ def select(
         raise SpecError("include_holdout needs a holdout.")
     everything = statistics + holdout if include_holdout and holdout else statistics
     aggregates, whole = (
-        aggregates_of(own if features is None else own.subset(features=features)) for own in (statistics, everything)
+        aggregates_of(own if features is None else own.subset(features=features))
+        for own in (statistics, everything)
     )
-    folded = splits(aggregates, validation, aggregates_of(holdout) if holdout else None, folds, seed)
+    folded = splits(
+        aggregates, validation, aggregates_of(holdout) if holdout else None, folds, seed
+    )
     if cautious:
         settings += [own for own in references(settings) if own not in settings]
-    rounds = {"environments": folds, "holdout": 1}.get(validation, len(set(aggregates.partitions))) + 1
+    rounds = {"environments": folds, "holdout": 1}.get(
+        validation, len(set(aggregates.partitions))
+    ) + 1
     fits = rounds * (len(settings) + len(references(settings)) + 1)
     with (
         blas_threads_for(aggregates.layout.width),
@@ -241,5 +307,10 @@ def select(
     ):
         held = HeldOut.of(_validated(folded, settings, tail, advance, quiet=holdout is None))
         return chosen_from(
-            held, settings, Rule(by, allowance, tail, validation, seed, bool(cautious)), whole, bootstrap, advance
+            held,
+            settings,
+            Rule(by, allowance, tail, validation, seed, bool(cautious)),
+            whole,
+            bootstrap,
+            advance,
         )

@@ -45,7 +45,9 @@ class Sample:
             if (marks := self.columns.pop(flag, None)) is not None:
                 self.columns[name] = pc.if_else(pc.equal(marks, 1), None, self.columns[name])
         keys = [own.to_pylist() for term, own in values.items() if term.role == "environment"]
-        names = pa.array([None if None in own else crossed(own) for own in zip(*keys, strict=True)], pa.string())
+        names = pa.array(
+            [None if None in own else crossed(own) for own in zip(*keys, strict=True)], pa.string()
+        )
         roles = {term.role: own for term, own in values.items()}
         self._places = {name: f"sample {i}" for i, name in enumerate(self.columns)}
         table = {self._places[name]: own for name, own in self.columns.items()}
@@ -58,15 +60,25 @@ class Sample:
         everything = self._compute()
         usable = np.isfinite(everything).all(axis=0) & (numpy_numbers(table["sample w"]) > 0)
         if usable.sum() < 2 * FOLDS:
-            raise DataError(f"Only {usable.sum()} sampled rows have every value, which is too few to validate on.")
+            raise DataError(
+                f"Only {usable.sum()} sampled rows have every value, which is too few to validate on."
+            )
         self._table, self._results = self._table.filter(usable), everything[:, usable]
         self.columns = {name: own.filter(usable) for name, own in self.columns.items()}
-        self.y, self.weights = (numpy_numbers(table[name])[usable] for name in ("sample y", "sample w"))
+        self.y, self.weights = (
+            numpy_numbers(table[name])[usable] for name in ("sample y", "sample w")
+        )
         self.environment = level_codes(names := names.filter(usable))
         self.names = pc.unique(names).to_pylist()
         random, self.by_environment = np.random.default_rng(seed), len(self.names) >= FOLDS
-        self.fold = self._balanced(random) if self.by_environment else random.permutation(len(self.y)) % FOLDS
-        self._table = self._table.set_column(self._table.num_columns - 1, "sample fold", arrow_numbers(self.fold))
+        self.fold = (
+            self._balanced(random)
+            if self.by_environment
+            else random.permutation(len(self.y)) % FOLDS
+        )
+        self._table = self._table.set_column(
+            self._table.num_columns - 1, "sample fold", arrow_numbers(self.fold)
+        )
 
     def _balanced(self, random: np.random.Generator) -> Ints:
         """Deals the environments out by size, so that no fold gets all the large ones."""
@@ -77,7 +89,11 @@ class Sample:
 
     def _spec_here(self, names: Sequence[str], pairs: Mapping[str, Sequence[str]]) -> Spec:
         """Some of the spec's terms, read from the sample's columns."""
-        document: dict[str, Any] = {"target": '"sample y"', "environment": '"sample e"', "partition": '"sample fold"'}
+        document: dict[str, Any] = {
+            "target": '"sample y"',
+            "environment": '"sample e"',
+            "partition": '"sample fold"',
+        }
         document |= {"weight": '"sample w"' if self._spec.weight else None, "interaction": pairs}
         for table, entries in self._spec.to_dict().items():
             for name in (own for own in (entries if table in _TABLES else ()) if own in names):
@@ -88,7 +104,9 @@ class Sample:
     def _compute(self) -> Floats:
         spec = self._spec_here(list(self.columns), {})
         self._values = Batches(
-            lambda plan, program: [r for term, node in plan.values for r in registers_of(program, spec, term, node)]
+            lambda plan, program: [
+                r for term, node in plan.values for r in registers_of(program, spec, term, node)
+            ]
         )
         chunk = frame_chunk(self._table, Planner(spec))
         self._terms = [term for term, _ in chunk.converter.plan.values]
@@ -96,13 +114,17 @@ class Sample:
 
     def statistics(self, names: Sequence[str], pairs: Mapping[str, Sequence[str]]) -> Aggregates:
         """The pooled statistics of some terms, with a partition for each fold."""
-        reduction = reduction_for(self._spec_here(names, pairs), pooled=True, threads=None, memory=None)
+        reduction = reduction_for(
+            self._spec_here(names, pairs), pooled=True, threads=None, memory=None
+        )
         return scan_frame(self._table, reduction, dask=None, progress=False)
 
     def effects(self, models: Sequence[ModelRecord], rows: Ints) -> Iterator[tuple[str, Floats]]:
         """What each term of some models adds to each of these rows' predictions."""
         effects = RowEffects(models, self._spec)
-        return effects.by_model_term(effects.by_term(self._terms, self._results[:, rows]), self._values.tokens)
+        return effects.by_model_term(
+            effects.by_term(self._terms, self._results[:, rows]), self._values.tokens
+        )
 
     def residuals(self, models: Sequence[ModelRecord], rows: Ints) -> Floats:
         """Each of these rows' residual under each model."""
@@ -131,7 +153,15 @@ class Sample:
             "environments": len(present),
         }
         return Residuals(
-            self._spec, [self.names[i] for i in present], np.bincount(codes), totals, means, variances, account, (), {}
+            self._spec,
+            [self.names[i] for i in present],
+            np.bincount(codes),
+            totals,
+            means,
+            variances,
+            account,
+            (),
+            {},
         )
 
 

@@ -12,7 +12,13 @@ from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec import expression
 from cvar_anchor_scale.spec.tree import Input, quoted
 
-_KINDS = {"s": "spline", "bs": "spline", "C": "categorical", "factor": "categorical", "I": "numeric"}
+_KINDS = {
+    "s": "spline",
+    "bs": "spline",
+    "C": "categorical",
+    "factor": "categorical",
+    "I": "numeric",
+}
 
 
 @dataclass(frozen=True)
@@ -43,12 +49,16 @@ def _named(factor: Any) -> Named:
         return Named(column_sql(text), None)
     call = re.fullmatch(r"(\w+)\((.*)\)", text)
     kind = _KINDS.get(call[1]) if call else None
-    sql = re.sub(r"`([^`]*)`", lambda match: column_sql(match[1]), call[2] if call and kind else text)
+    sql = re.sub(
+        r"`([^`]*)`", lambda match: column_sql(match[1]), call[2] if call and kind else text
+    )
     if (syntax := expression.parse(re.sub(r"\b(np|numpy|math)\.", "", sql))) is None:
         raise SpecError(
             f"The formula's {text!r} is not an expression that we can read. s(), C() and I() take just one."
         )
-    return Named(syntax.transform(_natural).sql("duckdb", normalize_functions="lower"), kind or "numeric")
+    return Named(
+        syntax.transform(_natural).sql("duckdb", normalize_functions="lower"), kind or "numeric"
+    )
 
 
 def parse_formula(formula: str) -> tuple[str, list[Named], list[tuple[Named, ...]]]:
@@ -60,14 +70,29 @@ def parse_formula(formula: str) -> tuple[str, list[Named], list[tuple[Named, ...
         parsed = Formula(formula)
         left, right = (list(getattr(parsed, side)) for side in ("lhs", "rhs"))
         (target,), terms = left[0].factors, [own.factors for own in right if str(own) != "1"]
-    except (FormulaicError, SyntaxError, AttributeError, IndexError, TypeError, ValueError) as error:
-        reason = str(error).partition("\n")[0] if isinstance(error, FormulaicError | SyntaxError) else ""
-        raise SpecError(f"The formula {formula!r} must be like 'log(y) ~ s(a) * C(b) + c'. {reason}".strip()) from None
+    except (
+        FormulaicError,
+        SyntaxError,
+        AttributeError,
+        IndexError,
+        TypeError,
+        ValueError,
+    ) as error:
+        reason = (
+            str(error).partition("\n")[0] if isinstance(error, FormulaicError | SyntaxError) else ""
+        )
+        raise SpecError(
+            f"The formula {formula!r} must be like 'log(y) ~ s(a) * C(b) + c'. {reason}".strip()
+        ) from None
     if len(left) > 1 or len(terms) == len(right):
-        raise SpecError("A formula has one target and an intercept. For none, fit with --intercept none.")
+        raise SpecError(
+            "A formula has one target and an intercept. For none, fit with --intercept none."
+        )
     products = [tuple(map(_named, own)) for own in terms]
     if any(len(own) > 2 for own in products):
-        raise SpecError("An interaction is of two terms. For three, cross two categoricals in one expression.")
+        raise SpecError(
+            "An interaction is of two terms. For three, cross two categoricals in one expression."
+        )
     return (
         _named(target).text,
         list(dict.fromkeys(one for own in products for one in own)),

@@ -56,15 +56,21 @@ def with_where(spec: Spec, where: str | None) -> Spec:
     return Spec.from_dict(spec.to_dict() | {"where": where})
 
 
-def _start(request: Request, wish: Wish, spec: Spec | None, holdout_where: str | None, seed: int) -> Suggestion:
+def _start(
+    request: Request, wish: Wish, spec: Spec | None, holdout_where: str | None, seed: int
+) -> Suggestion:
     where = spec.where if spec else wish.where
     where = _both(where, f"NOT coalesce({holdout_where}, false)") if holdout_where else where
     if spec is None:
         return suggested(request, replace(wish, where=where), seed)
     if wish != Wish(None, None):
-        raise SpecError("A spec says all that target, environment, formula, features, categorical and where do.")
+        raise SpecError(
+            "A spec says all that target, environment, formula, features, categorical and where do."
+        )
     if spec.anchors:
-        raise SpecError("learn validates over environments, and this spec has [anchors]. Use scan and select.")
+        raise SpecError(
+            "learn validates over environments, and this spec has [anchors]. Use scan and select."
+        )
     spec = with_where(spec, where)
     return Suggestion(spec, sampled_values(request, spec, sample_size(len(terms(spec))), seed))
 
@@ -74,9 +80,13 @@ def _with_terms(start: Suggestion, trial: Trial) -> Suggestion:
     dropped = dict[str, str]()
     for table in ("numeric", "periodic", "spline", "categorical"):
         dropped |= {
-            name: "it did not help in validation" for name in document.get(table, ()) if name not in trial.names
+            name: "it did not help in validation"
+            for name in document.get(table, ())
+            if name not in trial.names
         }
-        document[table] = {name: own for name, own in document.get(table, {}).items() if name in trial.names}
+        document[table] = {
+            name: own for name, own in document.get(table, {}).items() if name in trial.names
+        }
     return replace(start, spec=Spec.from_dict(document), left_out=start.left_out | dropped)
 
 
@@ -90,8 +100,14 @@ def _without_advice_on_terms() -> Iterator[None]:
 
 def _held_out(sample: Sample, trial: Trial, settings: Sequence[Any], tail: float) -> HeldOut:
     outcome = validated(sample, trial.statistics, [*settings, *references(settings)])
-    summed = ((models, sample.by_environments(outcome.residuals[rows], rows)) for models, rows in outcome.folds)
-    return HeldOut.of((evaluations_of(models, own, tail, quiet=True), list(own.environments)) for models, own in summed)
+    summed = (
+        (models, sample.by_environments(outcome.residuals[rows], rows))
+        for models, rows in outcome.folds
+    )
+    return HeldOut.of(
+        (evaluations_of(models, own, tail, quiet=True), list(own.environments))
+        for models, own in summed
+    )
 
 
 def learnt(
@@ -135,19 +151,26 @@ def learnt(
     size = limits.size_of(len(sample.names), len(sample.names), layout, layout.sizes())
     source = {name: getattr(request, name) for name in ("table", "query", "dialect")}
     pooled = size > _MOST_UNPOOLED_BYTES or bool(final.spec.partition)
-    statistics = scan(final.spec, request.source, pooled=pooled, progress=progress, **source, **scanning)
+    statistics = scan(
+        final.spec, request.source, pooled=pooled, progress=progress, **source, **scanning
+    )
     with _without_advice_on_terms():
         selection = chosen_from(
-            held, settings, Rule("tail", None, tail, "environments", seed, True), aggregates_of(statistics), 0, silent
+            held,
+            settings,
+            Rule("tail", None, tail, "environments", seed, True),
+            aggregates_of(statistics),
+            0,
+            silent,
         )
     model = selection.model
     setting = f"--gamma {model.gamma:g} --alpha {model.alpha:g} --smooth {model.smooth:g}"
-    note = (
-        f"Chosen on {len(sample.y):,} sampled rows. For the same model, scan{' --pooled' * pooled} and fit {setting}."
-    )
+    note = f"Chosen on {len(sample.y):,} sampled rows. For the same model, scan{' --pooled' * pooled} and fit {setting}."
     final = replace(final, notes=final.notes | {"": note})
     return Learnt(
-        final, statistics, _remembering(selection, spec.where if spec else wish.where) if holdout_where else selection
+        final,
+        statistics,
+        _remembering(selection, spec.where if spec else wish.where) if holdout_where else selection,
     )
 
 
@@ -156,18 +179,29 @@ def _remembering(selection: Selection, where: str | None) -> Selection:
     training = training_of(selection.model)
     training = replace(training, summary={**training.summary, "where_for_evaluation": where})
     candidates = ModelGrid([with_training(own, training) for own in selection.candidates])
-    return replace(selection, model=candidates[selection.candidates.index(selection.model)], candidates=candidates)
+    return replace(
+        selection,
+        model=candidates[selection.candidates.index(selection.model)],
+        candidates=candidates,
+    )
 
 
 def residuals_for_report(
-    result: Learnt, models: Sequence[Model], request: Request, holdout: Any, holdout_where: str | None
+    result: Learnt,
+    models: Sequence[Model],
+    request: Request,
+    holdout: Any,
+    holdout_where: str | None,
 ) -> Residuals:
     """The residuals on the holdout, or else on the training rows, of which a sample may serve."""
     spec = result.suggestion.spec
     if holdout:
         return residuals_in_files_or_frames(models, holdout)
     if holdout_where:
-        spec = with_where(spec, _both(training_of(models[0]).summary["where_for_evaluation"], f"({holdout_where})"))
+        spec = with_where(
+            spec,
+            _both(training_of(models[0]).summary["where_for_evaluation"], f"({holdout_where})"),
+        )
     elif not result.statistics.pooled:
         return residuals_from(models, aggregates_of(result.statistics))
     if holdout_where and not request.in_warehouse:
@@ -235,5 +269,11 @@ def learn(
     wish = Wish(target, environment, formula, features, categorical, where)
     given = None if spec is None else as_spec(spec)
     with rereadable(Request(source, table, query, dialect)) as request:
-        options: dict[str, Any] = {"tail": tail, "seed": seed, "progress": progress, "threads": threads, "dask": dask}
+        options: dict[str, Any] = {
+            "tail": tail,
+            "seed": seed,
+            "progress": progress,
+            "threads": threads,
+            "dask": dask,
+        }
         return learnt(request, wish, given, holdout_where=holdout_where, **options).selection

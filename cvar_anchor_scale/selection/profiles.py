@@ -21,7 +21,9 @@ class Unsuitable(Exception):
 
 def level_codes(array: Any) -> Ints:
     """A number for each row's level, where missing is a level too."""
-    return numpy_numbers(pc.dictionary_encode(array, null_encoding="encode").indices).astype(np.int64)
+    return numpy_numbers(pc.dictionary_encode(array, null_encoding="encode").indices).astype(
+        np.int64
+    )
 
 
 def rounded(values: Floats, spread: float) -> list[float]:
@@ -37,14 +39,22 @@ def knots_for(x: Floats) -> list[float]:
     values, counts = np.unique(x, return_counts=True)
     if len(values) > _EVERY_VALUE_A_KNOT or (counts >= _ROWS_A_KNOT).sum() < 2:
         even = np.linspace(0, 1, int(np.clip(2.5 * np.log10(len(x)) + 2, 4, 14)))
-        shares = np.clip(even**2 * (3 - 2 * even), edge := min(max(3 / len(x), 0.001), 0.05), 1 - edge)
+        shares = np.clip(
+            even**2 * (3 - 2 * even), edge := min(max(3 / len(x), 0.001), 0.05), 1 - edge
+        )
         knots = np.unique(np.quantile(x, shares, method="inverted_cdf"))
-        if len(knots) > 5:  # a few wild values must not stretch the last span over the values that matter there
+        if (
+            len(knots) > 5
+        ):  # a few wild values must not stretch the last span over the values that matter there
             reach = 2 * (knots[-2] - knots[1])
             knots = np.clip(knots, knots[1] - reach, knots[-2] + reach)
         if counts.max() > len(x) / 4:  # most quantiles are then the commonest value
             rest = x[x != values[counts.argmax()]]
-            more = np.quantile(rest, shares[:: 2 if len(rest) > 200 else 4], method="inverted_cdf") if len(rest) else []
+            more = (
+                np.quantile(rest, shares[:: 2 if len(rest) > 200 else 4], method="inverted_cdf")
+                if len(rest)
+                else []
+            )
             knots = np.unique([values[counts.argmax()], *more, *knots[-1:], *knots[:1]])
     else:
         knots = values[counts >= _ROWS_A_KNOT]
@@ -77,7 +87,9 @@ def looks_like_a_row_number(values: Floats, is_named_so: bool, is_whole: bool) -
         return False
     if is_whole:
         return is_named_so or x[-1] - x[0] < 1.5 * len(x)
-    return is_named_so or bool(np.abs((x - x[0]) / (x[-1] - x[0]) - np.linspace(0, 1, len(x))).max() < 0.02)
+    return is_named_so or bool(
+        np.abs((x - x[0]) / (x[-1] - x[0]) - np.linspace(0, 1, len(x))).max() < 0.02
+    )
 
 
 def categorical_entry(array: Any, *, is_wanted: bool) -> dict[str, Any]:
@@ -86,13 +98,25 @@ def categorical_entry(array: Any, *, is_wanted: bool) -> dict[str, Any]:
     least = int(np.clip(len(array) ** 0.5 / 5, 3, 30))
     if not is_wanted:
         if len(counts) == 1:
-            raise Unsuitable("it has no values in the sample" if array.null_count else "it is constant")
+            raise Unsuitable(
+                "it has no values in the sample" if array.null_count else "it is constant"
+            )
         if counts[counts >= least].sum() - array.null_count < 0.2 * (len(array) - array.null_count):
-            is_prose = array.type == "string" and pc.mean(pc.count_substring(array, " ")).as_py() >= 2
-            raise Unsuitable("it is free text" if is_prose else "it is like an ID, with values that seldom repeat")
+            is_prose = (
+                array.type == "string" and pc.mean(pc.count_substring(array, " ")).as_py() >= 2
+            )
+            raise Unsuitable(
+                "it is free text"
+                if is_prose
+                else "it is like an ID, with values that seldom repeat"
+            )
         if len(counts) > _MOST_LEVELS:
-            raise Unsuitable(f"it has {len(counts):,} levels in the sample; name it under categorical to have it")
-    return {"missing": "level", "unseen": "average"} | ({"min_rows": least} if counts.min() < least else {})
+            raise Unsuitable(
+                f"it has {len(counts):,} levels in the sample; name it under categorical to have it"
+            )
+    return {"missing": "level", "unseen": "average"} | (
+        {"min_rows": least} if counts.min() < least else {}
+    )
 
 
 def explained_alone(values: Any, y: Floats) -> float:
@@ -106,7 +130,9 @@ def explained_alone(values: Any, y: Floats) -> float:
     counts = np.maximum(np.bincount(codes), 1)
     dx, dy = (own - (np.bincount(codes, own) / counts)[codes] for own in (x, y))
     squares = np.bincount(codes, dx * dx)
-    left = dy @ dy - (np.bincount(codes, dx * dy) ** 2 / np.where(squares > 0, squares, np.inf)).sum()
+    left = (
+        dy @ dy - (np.bincount(codes, dx * dy) ** 2 / np.where(squares > 0, squares, np.inf)).sum()
+    )
     freedom = len(y) - len(counts) - np.count_nonzero(squares)
     return float(1 - left / freedom / y.var()) if freedom > 10 and y.var() else 0.0
 
@@ -121,5 +147,7 @@ def summands(columns: dict[str, Floats], total: Floats) -> list[str]:
     y = (total[rows] - total[rows].mean()) / total[rows].std()
     slopes = np.linalg.lstsq(x, y, rcond=1e-9)[0]
     return [
-        name for name, own in zip(columns, slopes, strict=True) if abs(own) > 0.02 and np.var(y - x @ slopes) < 0.003
+        name
+        for name, own in zip(columns, slopes, strict=True)
+        if abs(own) > 0.02 and np.var(y - x @ slopes) < 0.003
     ]

@@ -51,7 +51,10 @@ class Selection(Tabular):
     @property
     def pareto(self) -> list[dict[str, Any]]:
         """The scores that no other beats in both mean and tail risk, by rising mean risk."""
-        return sorted((score for score in self.scores if score["pareto"]), key=lambda score: score["mean_risk"])
+        return sorted(
+            (score for score in self.scores if score["pareto"]),
+            key=lambda score: score["mean_risk"],
+        )
 
     @cached_property
     def _with_errors(self) -> Model:
@@ -116,7 +119,9 @@ class Selection(Tabular):
                 "rule": self.rule,
                 "least_squares": self.least_squares,
                 "tail_risk_difference": vars(self.tail_risk_difference),
-                "coefficient_intervals": {name: vars(own) for name, own in self.coefficient_intervals.items()},
+                "coefficient_intervals": {
+                    name: vars(own) for name, own in self.coefficient_intervals.items()
+                },
             },
             "candidates": [file.entry(model) for model in self.candidates],
         }
@@ -168,8 +173,20 @@ class Selection(Tabular):
         """
         import pyarrow as pa
 
-        names = ("alpha", "ridge", "radius", "mean_risk", "tail_risk", "worst_risk", "pareto", "chosen")
-        smooths = [{"smooth": own.smooth} if any(m.smooth for m in self.candidates) else {} for own in self.candidates]
+        names = (
+            "alpha",
+            "ridge",
+            "radius",
+            "mean_risk",
+            "tail_risk",
+            "worst_risk",
+            "pareto",
+            "chosen",
+        )
+        smooths = [
+            {"smooth": own.smooth} if any(m.smooth for m in self.candidates) else {}
+            for own in self.candidates
+        ]
         return pa.Table.from_pylist(
             [
                 {"gamma": float(s["gamma"])} | own | {name: s[name] for name in names}
@@ -191,8 +208,13 @@ def load_models(path: Location) -> ModelGrid | Selection:
         return ModelGrid(models)
     try:
         details = document["selection"]
-        intervals = {name: Interval(**own) for name, own in details["coefficient_intervals"].items()}
-        if len(document["scores"]) != len(candidates) or sum(score["chosen"] for score in document["scores"]) != 1:
+        intervals = {
+            name: Interval(**own) for name, own in details["coefficient_intervals"].items()
+        }
+        if (
+            len(document["scores"]) != len(candidates)
+            or sum(score["chosen"] for score in document["scores"]) != 1
+        ):
             raise KeyError("a score for each candidate")
         difference = Interval(**details["tail_risk_difference"])
         return Selection(
@@ -205,4 +227,6 @@ def load_models(path: Location) -> ModelGrid | Selection:
             intervals,
         )
     except (KeyError, TypeError, AttributeError) as error:
-        raise DataError(f"{locate(path).name} is a damaged selection ({error!r}). Select again.") from error
+        raise DataError(
+            f"{locate(path).name} is a damaged selection ({error!r}). Select again."
+        ) from error

@@ -40,7 +40,9 @@ class Trial:
     best: int  # the place of `smooth` among the outcome's settings
 
 
-def _tried(sample: Sample, names: list[str], pairs: Mapping[str, Sequence[str]], smooths: Sequence[float]) -> Trial:
+def _tried(
+    sample: Sample, names: list[str], pairs: Mapping[str, Sequence[str]], smooths: Sequence[float]
+) -> Trial:
     statistics = sample.statistics(names, pairs)
     smooths = smooths if statistics.layout.blocks or pairs else [0.0]
     outcome = validated(sample, statistics, [least_squares("joint", own) for own in smooths])
@@ -51,7 +53,9 @@ def _tried(sample: Sample, names: list[str], pairs: Mapping[str, Sequence[str]],
 
 def _near(smooth: float, *steps: int) -> list[float]:
     place = int(np.searchsorted(_SMOOTHS, smooth * (1 - 1e-9)))
-    return list(dict.fromkeys(_SMOOTHS[min(max(place + own, 0), len(_SMOOTHS) - 1)] for own in steps))
+    return list(
+        dict.fromkeys(_SMOOTHS[min(max(place + own, 0), len(_SMOOTHS) - 1)] for own in steps)
+    )
 
 
 def _worth(sample: Sample, trial: Trial, spec: Spec) -> dict[str, float]:
@@ -65,7 +69,9 @@ def _worth(sample: Sample, trial: Trial, spec: Spec) -> dict[str, float]:
         weights, residuals = sample.weights[rows], trial.outcome.residuals[rows, trial.best]
         for name, own in effects.items():
             own = own - np.average(own, weights=weights)
-            worth[name] += float(weights @ (own * (own + 2 * residuals))) / trial.risk if trial.risk else 1.0
+            worth[name] += (
+                float(weights @ (own * (own + 2 * residuals))) / trial.risk if trial.risk else 1.0
+            )
     return worth
 
 
@@ -79,7 +85,11 @@ def _bins(sample: Sample, spec: Spec, name: str) -> Ints:
     if name in spec.periodic:
         x = x % spec.periodic[name].period
     values = np.unique(x)
-    edges = values[:-1] if len(values) <= _BINS else np.quantile(x, np.arange(1, _BINS) / _BINS, method="inverted_cdf")
+    edges = (
+        values[:-1]
+        if len(values) <= _BINS
+        else np.quantile(x, np.arange(1, _BINS) / _BINS, method="inverted_cdf")
+    )
     return np.asarray(np.searchsorted(edges, x))
 
 
@@ -87,7 +97,8 @@ def _gain(sample: Sample, residuals: Sequence[Floats], cells: Ints) -> float:
     """How much of some weighted residuals the other folds' cell means predict, at best."""
     places, shape = sample.fold * _BINS**2 + cells, (FOLDS, _BINS**2)
     weights, *totals = (
-        np.bincount(places, own, math.prod(shape)).reshape(shape) for own in (sample.weights, *residuals)
+        np.bincount(places, own, math.prod(shape)).reshape(shape)
+        for own in (sample.weights, *residuals)
     )
     sums = np.array(totals)
     means = (sums.sum(axis=1, keepdims=True) - sums) / (
@@ -97,12 +108,19 @@ def _gain(sample: Sample, residuals: Sequence[Floats], cells: Ints) -> float:
 
 
 def _promising(
-    sample: Sample, spec: Spec, trial: Trial, bins: Mapping[str, Ints], count: int, tried: set[frozenset[str]]
+    sample: Sample,
+    spec: Spec,
+    trial: Trial,
+    bins: Mapping[str, Ints],
+    count: int,
+    tried: set[frozenset[str]],
 ) -> dict[str, Sequence[str]]:
     """The best new pairs, one after another on what those before leave of the residuals."""
     residuals = trial.outcome.residuals[:, trial.best].copy()
     layout = trial.statistics.layout
-    sizes = {name: len(layout.spans.get(name) or features_of_spec(spec).columns(name)) for name in bins}
+    sizes = {
+        name: len(layout.spans.get(name) or features_of_spec(spec).columns(name)) for name in bins
+    }
     room = min(_MOST_COLUMNS, layout.width + len(residuals) // 4) - layout.width
     found = dict[str, Sequence[str]]()
     pairs = [own for own in itertools.combinations(bins, 2) if frozenset(own) not in tried]
@@ -111,14 +129,18 @@ def _promising(
     ):
         # The errors that whole environments share can drown what a pair adds within them, or be what it explains.
         weighted = sample.weights * residuals
-        means = np.bincount(sample.environment, weighted) / np.bincount(sample.environment, sample.weights)
+        means = np.bincount(sample.environment, weighted) / np.bincount(
+            sample.environment, sample.weights
+        )
         both = weighted, weighted - sample.weights * means[sample.environment]
         gains = {(a, b): _gain(sample, both, bins[a] * _BINS + bins[b]) for a, b in pairs}
         (a, b), *pairs = sorted(pairs, key=lambda own: -gains[own])[: 4 * count]
         if gains[a, b] <= _LEAST_GAIN / count * trial.risk:
             break
         cells, name = bins[a] * _BINS + bins[b], f"{a}_by_{b}"
-        residuals -= (np.bincount(cells, weighted) / np.maximum(np.bincount(cells, sample.weights), 1e-300))[cells]
+        residuals -= (
+            np.bincount(cells, weighted) / np.maximum(np.bincount(cells, sample.weights), 1e-300)
+        )[cells]
         while name in (*features_of_spec(spec).terms, *spec.define, *trial.pairs, *found):
             name += "_"
         found[name], room = [a, b], room - sizes[a] * sizes[b]
@@ -126,13 +148,21 @@ def _promising(
     return found
 
 
-def searched(sample: Sample, spec: Spec, *, may_drop: bool, may_pair: bool, say: Callable[[str], None]) -> Trial:
+def searched(
+    sample: Sample, spec: Spec, *, may_drop: bool, may_pair: bool, say: Callable[[str], None]
+) -> Trial:
     """The terms that validate best. Each step stands only if validation of the whole model bears it out."""
     say(f"Choosing the smoothing on {len(sample.y):,} rows")
-    best = _tried(sample, list(sample.columns), spec.interaction, _near(0.1 / len(sample.y), -2, 0, 2, 4, 6))
+    best = _tried(
+        sample, list(sample.columns), spec.interaction, _near(0.1 / len(sample.y), -2, 0, 2, 4, 6)
+    )
     worth = _worth(sample, best, spec)
-    if may_drop and 0 < len(useful := [name for name in best.names if worth[name] > 1e-4]) < len(best.names):
-        say(f"Trying without the terms that did not help: {listing(own for own in best.names if own not in useful)}")
+    if may_drop and 0 < len(useful := [name for name in best.names if worth[name] > 1e-4]) < len(
+        best.names
+    ):
+        say(
+            f"Trying without the terms that did not help: {listing(own for own in best.names if own not in useful)}"
+        )
         fewer = _tried(sample, useful, {}, _near(best.smooth or 1e-5, -1, 0, 1))
         best = fewer if fewer.risk <= best.risk * (1 + _LEAST_GAIN / 5) else best
     leading = sorted(worth, key=lambda name: -worth[name])[:_MOST_PAIRED] if may_pair else []
@@ -142,11 +172,25 @@ def searched(sample: Sample, spec: Spec, *, may_drop: bool, may_pair: bool, say:
         if not (pairs := _promising(sample, spec, best, bins, count, tried)):
             break
         say(f"Trying {', '.join(' × '.join(own) for own in pairs.values())}")
-        names = [name for name in sample.columns if name in best.names or any(name in own for own in pairs.values())]
-        more = _tried(sample, names, best.pairs | pairs, _near(best.smooth or 1 / len(sample.y), -1, 0, 1))
+        names = [
+            name
+            for name in sample.columns
+            if name in best.names or any(name in own for own in pairs.values())
+        ]
+        more = _tried(
+            sample, names, best.pairs | pairs, _near(best.smooth or 1 / len(sample.y), -1, 0, 1)
+        )
         worth = _worth(sample, more, spec)
-        if 0 < len(kept := {name: own for name, own in pairs.items() if worth[name] > 0}) < len(pairs):
-            more = min(more, _tried(sample, names, best.pairs | kept, [more.smooth]), key=lambda own: own.risk)
+        if (
+            0
+            < len(kept := {name: own for name, own in pairs.items() if worth[name] > 0})
+            < len(pairs)
+        ):
+            more = min(
+                more,
+                _tried(sample, names, best.pairs | kept, [more.smooth]),
+                key=lambda own: own.risk,
+            )
         if more.risk > best.risk * (1 - _LEAST_GAIN):
             break
         best = more

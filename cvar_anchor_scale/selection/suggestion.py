@@ -17,7 +17,12 @@ from cvar_anchor_scale.models.grid import whole_number
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.scanning.sampling import glance, rereadable, sampled_values
 from cvar_anchor_scale.selection import profiles
-from cvar_anchor_scale.selection.candidates import Candidate, from_columns, is_named_like_a_code, kind_of
+from cvar_anchor_scale.selection.candidates import (
+    Candidate,
+    from_columns,
+    is_named_like_a_code,
+    kind_of,
+)
 from cvar_anchor_scale.selection.formula import column_sql, parse_formula
 from cvar_anchor_scale.selection.profiles import Unsuitable
 from cvar_anchor_scale.spec.entries import MOST_CATEGORICALS
@@ -73,14 +78,21 @@ class Suggestion:
 
 def _read_by(spec: Spec, columns: Sequence[str], *roles: str) -> set[str]:
     resolver = Resolver(spec, columns)
-    return {needed.column for term in terms(spec) if term.role in roles for needed in resolver.tree(term).inputs}
+    return {
+        needed.column
+        for term in terms(spec)
+        if term.role in roles
+        for needed in resolver.tree(term).inputs
+    }
 
 
 def _name_for(text: str) -> str:
     return re.sub(r"\W+", "_", text).strip("_").lower() or "term"
 
 
-def _candidates(wish: Wish, base: Spec, kinds: dict[str, str], left_out: dict[str, str]) -> list[Candidate]:
+def _candidates(
+    wish: Wish, base: Spec, kinds: dict[str, str], left_out: dict[str, str]
+) -> list[Candidate]:
     columns = {fold(name): name for name in kinds} | {column_sql(name): name for name in kinds}
 
     def column_of(text: str) -> str | None:
@@ -91,7 +103,9 @@ def _candidates(wish: Wish, base: Spec, kinds: dict[str, str], left_out: dict[st
             kind = kind or ("numeric" if kinds[name] == "number" else "categorical")
         elif text.isidentifier():
             raise SpecError(f"{text!r} is not a column. {nearest(text, kinds)}")
-        return Candidate(name or _name_for(text), column_sql(name) if name else text, kind == "categorical", kind)
+        return Candidate(
+            name or _name_for(text), column_sql(name) if name else text, kind == "categorical", kind
+        )
 
     if wish.formula:
         return [of_text(own.text, own.kind) for own in parse_formula(wish.formula)[1]]
@@ -101,11 +115,22 @@ def _candidates(wish: Wish, base: Spec, kinds: dict[str, str], left_out: dict[st
     if wish.features is not None:
         listed = texts(wish.features, "features")
         wanted = {name: kinds[name] for name in map(column_of, listed) if name}
-        others = [replace(of_text(own, "numeric"), kind=None) for own in listed if not column_of(own)]
-    reasons = {"empty": "it has no values in the rows looked at", "other": "it is not a number, text or time"}
+        others = [
+            replace(of_text(own, "numeric"), kind=None) for own in listed if not column_of(own)
+        ]
+    reasons = {
+        "empty": "it has no values in the rows looked at",
+        "other": "it is not a number, text or time",
+    }
     left_out |= {name: reasons[kind] for name, kind in wanted.items() if kind in reasons}
-    found = from_columns({name: kind for name, kind in wanted.items() if name not in {own.name for own in forced}})
-    return [*found, *(own for own in others if own.text not in {own.text for own in forced}), *forced]
+    found = from_columns(
+        {name: kind for name, kind in wanted.items() if name not in {own.name for own in forced}}
+    )
+    return [
+        *found,
+        *(own for own in others if own.text not in {own.text for own in forced}),
+        *forced,
+    ]
 
 
 def _unique(candidates: Sequence[Candidate], columns: Sequence[str]) -> list[Candidate]:
@@ -113,9 +138,11 @@ def _unique(candidates: Sequence[Candidate], columns: Sequence[str]) -> list[Can
     found, taken, names = [], set[str](), set(map(fold, columns))
     for own in candidates:
         name = re.sub(r"[=\[\]:]", "_", own.name)
-        while {fold(name), fold(f"{name}_missing"), fold(name).removesuffix("_missing")} & taken or (
-            fold(name) in names and own.text != column_sql(name)
-        ):
+        while {
+            fold(name),
+            fold(f"{name}_missing"),
+            fold(name).removesuffix("_missing"),
+        } & taken or (fold(name) in names and own.text != column_sql(name)):
             name += "_"
         taken.add(fold(name))
         found.append(replace(own, name=name))
@@ -139,24 +166,41 @@ def _entry(candidate: Candidate, array: Any, is_whole: bool) -> tuple[str, dict[
 
 def _idle_time_parts(candidates: Sequence[Candidate], values: dict[str, Any]) -> dict[str, str]:
     """The calendar parts that say nothing of their own, by name, with the reason."""
-    days = {own.column: numpy_numbers(values[own.name].fill_null(np.nan)) for own in candidates if own.part == "days"}
+    days = {
+        own.column: numpy_numbers(values[own.name].fill_null(np.nan))
+        for own in candidates
+        if own.part == "days"
+    }
     idle, columns = {}, list(days)
     for own in (own for own in candidates if own.part and own.column in days):
         x = days[own.column]
         earlier = (
-            other for other in columns[: columns.index(own.column)] if np.mean(np.abs(days[other] - x) < 1 / 12) > 0.9
+            other
+            for other in columns[: columns.index(own.column)]
+            if np.mean(np.abs(days[other] - x) < 1 / 12) > 0.9
         )
         if twin := next(earlier, None):
             idle[own.name] = f"it is nearly that of {twin}"
-        elif own.part == "month" and np.isfinite(x).any() and np.subtract(*np.nanquantile(x, [0.99, 0.01])) < 500:
+        elif (
+            own.part == "month"
+            and np.isfinite(x).any()
+            and np.subtract(*np.nanquantile(x, [0.99, 0.01])) < 500
+        ):
             idle[own.name] = "too few months come round again"
     return idle
 
 
 def _leaks(values: dict[str, Any], y: Any, totals: Sequence[Any]) -> dict[str, str]:
     """Warn of values that all but give the target away, and return a note for each."""
-    numbers = {name: numpy_numbers(own.fill_null(np.nan)) for name, own in values.items() if own.type == pa.float64()}
-    shares = {name: profiles.explained_alone(numbers.get(name, own), numpy_numbers(y)) for name, own in values.items()}
+    numbers = {
+        name: numpy_numbers(own.fill_null(np.nan))
+        for name, own in values.items()
+        if own.type == pa.float64()
+    }
+    shares = {
+        name: profiles.explained_alone(numbers.get(name, own), numpy_numbers(y))
+        for name, own in values.items()
+    }
     notes = {
         name: f"{name} alone explains {share:.1%} of the target"
         for name, share in shares.items()
@@ -180,7 +224,9 @@ def _base(wish: Wish) -> Spec:
     if wish.formula and (wish.features is not None or wish.categorical):
         raise SpecError("A formula names its own terms. Leave out features and categorical.")
     return Spec(
-        target=wish.target or parse_formula(wish.formula or "")[0], environment=wish.environment, where=wish.where
+        target=wish.target or parse_formula(wish.formula or "")[0],
+        environment=wish.environment,
+        where=wish.where,
     )
 
 
@@ -190,23 +236,36 @@ def suggested(request: Request, wish: Wish, seed: int) -> Suggestion:
     with rereadable(request) as request:
         kinds = {name: kind_of(arrays) for name, arrays in glance(request, base).items()}
         # Warehouses share no way to read such times.
-        kinds = {name: "text" if own == "compact time" and request.in_warehouse else own for name, own in kinds.items()}
+        kinds = {
+            name: "text" if own == "compact time" and request.in_warehouse else own
+            for name, own in kinds.items()
+        }
         candidates = _unique(_candidates(wish, base, kinds, left_out), list(kinds))
-        if len(candidates) > _MOST_CANDIDATES or sum(own.is_key for own in candidates) > MOST_CATEGORICALS:
+        if (
+            len(candidates) > _MOST_CANDIDATES
+            or sum(own.is_key for own in candidates) > MOST_CATEGORICALS
+        ):
             raise SpecError(
                 f"There are {len(candidates):,} candidate terms; the limits are {_MOST_CANDIDATES}, of which "
                 f"{MOST_CATEGORICALS} text. Choose some with features."
             )
-        totals = [column_sql(name) for name in sorted(_read_by(base, list(kinds), "target")) if kinds[name] == "number"]
+        totals = [
+            column_sql(name)
+            for name in sorted(_read_by(base, list(kinds), "target"))
+            if kinds[name] == "number"
+        ]
         numeric = {
-            f"probe {i}": own for i, own in enumerate([*(own.text for own in candidates if not own.is_key), *totals])
+            f"probe {i}": own
+            for i, own in enumerate([*(own.text for own in candidates if not own.is_key), *totals])
         }
         keys = {f"probe key {i}": own.text for i, own in enumerate(candidates) if own.is_key}
         probe = Spec(**base.to_dict(), numeric=numeric, categorical=keys)
         count = sample_size(len(candidates))
         sample = sampled_values(request, probe, count, whole_number("seed", seed, 0, 2**63))
     by_text = {
-        (term.text, term.role == "categorical"): own for term, own in sample.items() if term.name.startswith("probe ")
+        (term.text, term.role == "categorical"): own
+        for term, own in sample.items()
+        if term.name.startswith("probe ")
     }
     values = {own.name: by_text[own.text, own.is_key] for own in candidates}
     y = next(own for term, own in sample.items() if term.role == "target")
@@ -223,13 +282,23 @@ def suggested(request: Request, wish: Wish, seed: int) -> Suggestion:
     if wish.formula:
         _, singles, pairs = parse_formula(wish.formula)
         names = {single: own.name for single, own in zip(singles, candidates, strict=True)}
-        kept = [[names[own] for own in pair] for pair in pairs if all(names[own] in values for own in pair)]
+        kept = [
+            [names[own] for own in pair]
+            for pair in pairs
+            if all(names[own] in values for own in pair)
+        ]
         document["interaction"] = {"_by_".join(pair): pair for pair in kept}
     spec = Spec.from_dict(document)
     notes = _leaks(values, y, [by_text[own, False] for own in totals])
     notes[""] = f"Suggested from {len(y):,} sampled rows. Edit it as you like."
     if left_out:
-        logging.getLogger(__name__).info("Left out, for the reasons in the spec: %s.", listing(left_out, 12))
+        logging.getLogger(__name__).info(
+            "Left out, for the reasons in the spec: %s.", listing(left_out, 12)
+        )
     kept_values = {term: own for term, own in sample.items() if not term.name.startswith("probe ")}
-    kept_values |= {term: values[term.name] for term in terms(spec) if term.name in values and term.role != "target"}
+    kept_values |= {
+        term: values[term.name]
+        for term in terms(spec)
+        if term.name in values and term.role != "target"
+    }
     return Suggestion(spec, kept_values, notes, left_out)

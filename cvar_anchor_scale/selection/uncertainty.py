@@ -53,12 +53,16 @@ def resampled_risks(risks: Floats, weights: Floats, tail: float, units: Any, see
             :, -1
         ].min() < wanted and top < len(weights):
             top *= 2  # only the top is summed, as far down as the tail reaches
-        return np.asarray((np.diff(np.minimum(mass, wanted) / wanted, prepend=0) * ranked[0][:, :top]).sum(axis=1))
+        return np.asarray(
+            (np.diff(np.minimum(mass, wanted) / wanted, prepend=0) * ranked[0][:, :top]).sum(axis=1)
+        )
 
     return np.array(
         [
             tail_risks(own)
-            for own in itertools.chain([np.ones(count)], resamples(count, DIFFERENCE_DRAWS * (count > 1), seed))
+            for own in itertools.chain(
+                [np.ones(count)], resamples(count, DIFFERENCE_DRAWS * (count > 1), seed)
+            )
         ]
     )
 
@@ -75,7 +79,10 @@ def tail_difference(
 ) -> Interval:
     """One model's tail risk minus another's, on the same resampled environments."""
     units = np.arange(len(risks)) if units is None else units
-    differences = resampled_risks(np.array([risks, reference]), weights, tail, units, seed) @ [1, -1]
+    differences = resampled_risks(np.array([risks, reference]), weights, tail, units, seed) @ [
+        1,
+        -1,
+    ]
     return Interval._of(float(differences[0]), differences[1:], level)
 
 
@@ -87,11 +94,14 @@ def coefficient_intervals(
     design.require_environments("The bootstrap")
     count = len(design.weights)
     if count < FEW_ENVIRONMENTS:
-        warn(f"With {count} environments, bootstrap intervals are too narrow. Treat them as a lower bound.")
+        warn(
+            f"With {count} environments, bootstrap intervals are too narrow. Treat them as a lower bound."
+        )
     estimates = refits(model, design, draws, seed)
     points = {"(intercept)": model.intercept} | model.coefficients
     return {
-        name: Interval._of(point, own, level) for (name, point), own in zip(points.items(), estimates.T, strict=True)
+        name: Interval._of(point, own, level)
+        for (name, point), own in zip(points.items(), estimates.T, strict=True)
     }
 
 
@@ -107,7 +117,9 @@ class Uncertainty(Tabular):
         """A row for each coefficient."""
         import pyarrow as pa
 
-        return pa.Table.from_pylist([{"feature": name, **vars(own)} for name, own in self.coefficients.items()])
+        return pa.Table.from_pylist(
+            [{"feature": name, **vars(own)} for name, own in self.coefficients.items()]
+        )
 
     def __repr__(self) -> str:
         return (
@@ -149,8 +161,12 @@ def bootstrap(
         True
     """
     level, difference = number("level", level), None
-    intervals = coefficient_intervals(model, aggregates_of(statistics), whole_number("draws", draws, 2), level, seed)
+    intervals = coefficient_intervals(
+        model, aggregates_of(statistics), whole_number("draws", draws, 2), level, seed
+    )
     if holdout is not None:
         ours, plain = evaluate([model, least_squares_beside(model)], aggregates_of(holdout), tail)
-        difference = tail_difference(ours.risks, plain.risks, ours.weights, ours.tail, level=level, seed=seed)
+        difference = tail_difference(
+            ours.risks, plain.risks, ours.weights, ours.tail, level=level, seed=seed
+        )
     return Uncertainty(level, intervals, difference)

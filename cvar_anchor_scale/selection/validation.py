@@ -31,22 +31,30 @@ def check_validation(spec: Spec, validation: str) -> None:
     """Refuse a kind of validation that no statistics of this spec could serve."""
     check_choice("validation", validation, VALIDATIONS)
     if validation == "environments" and spec.anchors:
-        raise SpecError("A spec with [anchors] has no environments to fold. Validate by holdout or by partitions.")
+        raise SpecError(
+            "A spec with [anchors] has no environments to fold. Validate by holdout or by partitions."
+        )
     if validation in ("partitions", "rolling") and not spec.partition:
-        raise SpecError(f"Validation by {validation!r} needs two or more partitions. Set `partition` in the spec.")
+        raise SpecError(
+            f"Validation by {validation!r} needs two or more partitions. Set `partition` in the spec."
+        )
 
 
 def _folds(aggregates: Aggregates, folds: int, seed: int) -> Iterator[Split]:
     aggregates = by_environment(aggregates)
     if (count := len(aggregates.environments)) < whole_number("folds", folds, 2):
-        raise SpecError(f"{folds} folds need at least {folds} environments, and there are {count}. Lower folds.")
+        raise SpecError(
+            f"{folds} folds need at least {folds} environments, and there are {count}. Lower folds."
+        )
     fold = np.random.default_rng(whole_number("seed", seed, 0, 2**63)).permutation(count) % folds
     for k in range(folds):
         test = with_strata(aggregates, np.flatnonzero(fold == k))
         yield Split(with_strata(aggregates, np.flatnonzero(fold != k)), test, test.environments)
 
 
-def _running_totals(parts: Sequence[Aggregates], start: Aggregates | None, budget: int) -> Iterator[Aggregates | None]:
+def _running_totals(
+    parts: Sequence[Aggregates], start: Aggregates | None, budget: int
+) -> Iterator[Aggregates | None]:
     """For each part, `start` merged with all the parts before it."""
     for part in parts[:-1]:
         yield start
@@ -73,13 +81,28 @@ def _all_others(parts: Sequence[Aggregates], budget: int) -> Iterator[Aggregates
 def _by_partitions(aggregates: Aggregates, validation: str) -> Iterator[Split]:
     named = by_partition(aggregates)
     if len(named) < 2:
-        raise SpecError(f"Validation by {validation!r} needs two or more partitions, and there is one.")
+        raise SpecError(
+            f"Validation by {validation!r} needs two or more partitions, and there is one."
+        )
     if validation == "rolling" and not all(name.lstrip("-")[:1].isdigit() for name in named):
-        warn(f"Rolling validation takes the partitions in this order: {', '.join([*named][:12])}. Is it that of time?")
-    parts = [replace(part, partitions=[""] * len(part.partitions), inputs=(), accounts=()) for part in named.values()]
+        warn(
+            f"Rolling validation takes the partitions in this order: {', '.join([*named][:12])}. Is it that of time?"
+        )
+    parts = [
+        replace(part, partitions=[""] * len(part.partitions), inputs=(), accounts=())
+        for part in named.values()
+    ]
     budget = default_budget()
-    trains = _running_totals(parts, None, budget) if validation == "rolling" else _all_others(parts, budget)
-    return (Split(train, test, [name]) for name, test, train in zip(named, parts, trains, strict=True) if train)
+    trains = (
+        _running_totals(parts, None, budget)
+        if validation == "rolling"
+        else _all_others(parts, budget)
+    )
+    return (
+        Split(train, test, [name])
+        for name, test, train in zip(named, parts, trains, strict=True)
+        if train
+    )
 
 
 def splits(
@@ -90,9 +113,17 @@ def splits(
     if (validation == "holdout") != (holdout is not None):
         raise SpecError("Give holdout statistics if and only if validation is 'holdout'.")
     if holdout is not None:
-        same_inputs = {digest for _, digest in aggregates.inputs} & {digest for _, digest in holdout.inputs}
+        same_inputs = {digest for _, digest in aggregates.inputs} & {
+            digest for _, digest in holdout.inputs
+        }
         if same_inputs and not aggregates.strata().isdisjoint(holdout.strata()):
-            warn("The holdout shares rows with the training statistics, so its scores are too good.")
+            warn(
+                "The holdout shares rows with the training statistics, so its scores are too good."
+            )
         return iter([Split(aggregates, holdout, [])])
     require_full(aggregates, "Cross-validation")
-    return _folds(aggregates, folds, seed) if validation == "environments" else _by_partitions(aggregates, validation)
+    return (
+        _folds(aggregates, folds, seed)
+        if validation == "environments"
+        else _by_partitions(aggregates, validation)
+    )

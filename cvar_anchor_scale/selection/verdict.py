@@ -35,7 +35,11 @@ def on_noise(difference: Interval) -> str:
     )
     if difference.high < 0:
         return f"{span}, so the gain is unlikely to be noise."
-    return f"{span}, so least squares does better here." if difference.low > 0 else f"{span}, so it may be noise."
+    return (
+        f"{span}, so least squares does better here."
+        if difference.low > 0
+        else f"{span}, so it may be noise."
+    )
 
 
 def how_chosen(selection: Selection) -> str:
@@ -47,7 +51,9 @@ def how_chosen(selection: Selection) -> str:
             return f"Of {len(selection.scores):,} settings none beat it {by}."
         return f"Of {len(selection.scores):,} settings it is the simplest near the best that beats least squares {by}."
     within = (
-        "" if rule["allowance"] is None else f", among those within {100 * rule['allowance']:g}% of the best mean risk"
+        ""
+        if rule["allowance"] is None
+        else f", among those within {100 * rule['allowance']:g}% of the best mean risk"
     )
     return (
         f"Of {len(selection.scores):,} settings it had the lowest {rule['by']} risk "
@@ -56,7 +62,9 @@ def how_chosen(selection: Selection) -> str:
 
 
 def _against_least_squares(selection: Selection, risk: str) -> str:
-    return compared(next(own for own in selection.scores if own["chosen"])[risk], selection.least_squares[risk])
+    return compared(
+        next(own for own in selection.scores if own["chosen"])[risk], selection.least_squares[risk]
+    )
 
 
 def in_brief(selection: Selection) -> str:
@@ -64,8 +72,12 @@ def in_brief(selection: Selection) -> str:
     difference = selection.tail_risk_difference
     if is_least_squares(selection.model) and not difference.estimate:
         return "no gain from γ and α"
-    noise = "beyond noise" if difference.high is not None and difference.high < 0 else "may be noise"
-    return f"tail risk {_against_least_squares(selection, 'tail_risk')} against least squares, {noise}"
+    noise = (
+        "beyond noise" if difference.high is not None and difference.high < 0 else "may be noise"
+    )
+    return (
+        f"tail risk {_against_least_squares(selection, 'tail_risk')} against least squares, {noise}"
+    )
 
 
 def in_full(selection: Selection) -> str:

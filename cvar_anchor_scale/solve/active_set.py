@@ -31,7 +31,9 @@ def _division(tail: Tail, residuals: Floats, start: Solution) -> tuple[Floats, l
     return held, [edge]
 
 
-def active_set(problem: Problem, rows: Floats, tail: Tail, start: Solution, pivots: int) -> Solution | None:
+def active_set(
+    problem: Problem, rows: Floats, tail: Tail, start: Solution, pivots: int
+) -> Solution | None:
     """The optimum, or None if it takes too many pivots or meets a degenerate division."""
     n, caps, gamma = rows.shape[1] - 1, tail.caps, problem.gamma
     v = start.v.copy()
@@ -40,7 +42,9 @@ def active_set(problem: Problem, rows: Floats, tail: Tail, start: Solution, pivo
     level = abs(float(residuals[ties[0]]))
     base = problem.base / gamma
     matrix = base + problem.terms.mixed(held)
-    damping = 1e-14 * np.diag(np.minimum(matrix.diagonal()[:n] + 1e-2, 1.0))  # for directions that nothing holds yet
+    damping = 1e-14 * np.diag(
+        np.minimum(matrix.diagonal()[:n] + 1e-2, 1.0)
+    )  # for directions that nothing holds yet
     side = np.where(held > 0, 1.0, -1.0)
     side[ties] = 0
     for _ in range(pivots):
@@ -51,7 +55,9 @@ def active_set(problem: Problem, rows: Floats, tail: Tail, start: Solution, pivo
         system[n + 1 :, :n], system[n + 1 :, n] = signed[:, :n], -1
         system[: n + 1, n + 1 :] = system[n + 1 :, : n + 1].T
         try:
-            step = np.linalg.solve(system, np.concatenate([-matrix[:n] @ v, [-rest * level], level - signed @ v]))
+            step = np.linalg.solve(
+                system, np.concatenate([-matrix[:n] @ v, [-rest * level], level - signed @ v])
+            )
         except np.linalg.LinAlgError:
             return None
         change, rise = rows[:, :n] @ step[:n], float(step[n])

@@ -21,7 +21,11 @@ class Tail:
     @cached_property
     def caps(self) -> Floats:
         """The upper bounds on q. One above 1 never binds, so it is cut to 2 to keep the numbers tame."""
-        return np.minimum(self.weights, 2 * self.alpha) / self.alpha if self.alpha else np.full(len(self.weights), 2.0)
+        return (
+            np.minimum(self.weights, 2 * self.alpha) / self.alpha
+            if self.alpha
+            else np.full(len(self.weights), 2.0)
+        )
 
     @property
     def is_mean(self) -> bool:
@@ -111,14 +115,20 @@ class Ball:
         # Scales far too small all give about the maximum, so the search is bracketed on a coarse grid first.
         grid = np.arange(-36.0, 20.0, 2.0)
         near = grid[np.argmin([bound(point) for point in grid])]
-        best = minimize_scalar(bound, bounds=(near - 2, near + 2), method="bounded", options={"xatol": 1e-9})
+        best = minimize_scalar(
+            bound, bounds=(near - 2, near + 2), method="bounded", options={"xatol": 1e-9}
+        )
         return top + spread * min(float(best.fun), 0.0), None
 
     def feasible(self, q: Floats) -> Floats:
         """q, pulled toward w if rounding left it outside."""
         q = np.maximum(q, 1e-300) / float(q.sum())
         divergence = self.divergence(q)[0]
-        return q if divergence <= self.radius else self.weights + (q - self.weights) * (self.radius / divergence)
+        return (
+            q
+            if divergence <= self.radius
+            else self.weights + (q - self.weights) * (self.radius / divergence)
+        )
 
 
 Adversary: TypeAlias = Tail | Ball

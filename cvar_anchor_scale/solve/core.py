@@ -45,9 +45,17 @@ def _finite(problem: Problem, start: Solution | None) -> Solution:
     if adversary.is_mean:
         mean = problem.terms.mixed(adversary.weights)
         if not problem.lasso:
-            return certify(problem, minimiser(problem.base + problem.gamma * mean), adversary.weights)
-        single = interior_point(replace(problem, terms=Quadratics(mean[None]), adversary=Tail(np.ones(1), 0)))
-        return replace(single, q=adversary.weights, threshold=adversary.worst(problem.terms.values(single.v))[1])
+            return certify(
+                problem, minimiser(problem.base + problem.gamma * mean), adversary.weights
+            )
+        single = interior_point(
+            replace(problem, terms=Quadratics(mean[None]), adversary=Tail(np.ones(1), 0))
+        )
+        return replace(
+            single,
+            q=adversary.weights,
+            threshold=adversary.worst(problem.terms.values(single.v))[1],
+        )
     if isinstance(adversary, Tail) and not problem.lasso and len(adversary.weights) > _SCREEN_ABOVE:
         return _screened(problem, adversary, start)
     return _direct(problem, start)
@@ -62,7 +70,9 @@ def _rough(problem: Problem, tail: Tail) -> Solution:
     return Solution(v, q, math.inf, math.inf, math.inf, math.inf, None)
 
 
-def _in_subspace(problem: Problem, terms: Squares, tail: Tail, start: Solution | None) -> Solution | None:
+def _in_subspace(
+    problem: Problem, terms: Squares, tail: Tail, start: Solution | None
+) -> Solution | None:
     """Only the terms in the tail pull on the optimum. Solve in the directions of their pulls, while those are few."""
     v = start.v if start and start.q.min() == 0 else _rough(problem, tail).v
     wider = Tail(tail.weights, min(1.5 * tail.alpha, 1.0))
@@ -101,7 +111,9 @@ def _direct(problem: Problem, start: Solution | None) -> Solution:
     tail, terms = problem.adversary, problem.terms
     if not isinstance(tail, Tail) or not isinstance(terms, Squares) or problem.lasso:
         return interior_point(problem)
-    if len(problem.base) > 2 * _FEW_COLUMNS and (found := _in_subspace(problem, terms, tail, start)):
+    if len(problem.base) > 2 * _FEW_COLUMNS and (
+        found := _in_subspace(problem, terms, tail, start)
+    ):
         return found
     return _pivoted(problem, tail, start)
 
@@ -125,8 +137,14 @@ def _screened(problem: Problem, tail: Tail, start: Solution | None) -> Solution:
     count, caps = len(tail.weights), tail.caps
     if start is None:
         sample = np.union1d(np.arange(0, count, 8), np.argpartition(-caps, 100)[:100])
-        weights = tail.weights[sample] * np.where(caps[sample] >= np.partition(caps, -100)[-100], 1, 8)
-        guess = replace(problem, terms=problem.terms.take(sample), adversary=Tail(weights / weights.sum(), tail.alpha))
+        weights = tail.weights[sample] * np.where(
+            caps[sample] >= np.partition(caps, -100)[-100], 1, 8
+        )
+        guess = replace(
+            problem,
+            terms=problem.terms.take(sample),
+            adversary=Tail(weights / weights.sum(), tail.alpha),
+        )
         start = _finite(guess, None)
     values = problem.terms.values(start.v)
     above, edge = tail.split(values)
@@ -146,7 +164,9 @@ def _screened(problem: Problem, tail: Tail, start: Solution | None) -> Solution:
             adversary=Tail(caps[which] / mass, min(rest / mass, 1.0)),
             gamma=problem.gamma * rest,
         )
-        start = (_finite if reduced.adversary.is_mean else _direct)(reduced, replace(start, ties=None))
+        start = (_finite if reduced.adversary.is_mean else _direct)(
+            reduced, replace(start, ties=None)
+        )
         q[which] = rest * start.q
         assert start.threshold is not None
         error = np.where(fixed, -1, 1) * (problem.terms.values(start.v) - start.threshold)
@@ -154,7 +174,9 @@ def _screened(problem: Problem, tail: Tail, start: Solution | None) -> Solution:
         if not len(wrong):
             return certify(problem, start.v, q)
         if len(wrong) > 2 * len(which):
-            wrong = wrong[np.argpartition(-error[wrong] * caps[wrong], 2 * len(which))[: 2 * len(which)]]
+            wrong = wrong[
+                np.argpartition(-error[wrong] * caps[wrong], 2 * len(which))[: 2 * len(which)]
+            ]
         free[wrong], fixed[wrong] = True, False
 
 
@@ -176,9 +198,13 @@ def _without_penalty(problem: Problem) -> Solution:
     alone = replace(problem.through(first), adversary=Tail(problem.adversary.weights, 1.0))
     best = certify(alone, minimiser(alone.base), alone.adversary.weights)
     basis = np.column_stack([flat, first @ best.v])
-    second = _finite(replace(problem.through(basis), base=np.zeros((basis.shape[1],) * 2), gamma=1.0), None)
+    second = _finite(
+        replace(problem.through(basis), base=np.zeros((basis.shape[1],) * 2), gamma=1.0), None
+    )
     gap = max(best.gap, second.gap)
-    return replace(second, v=basis @ second.v, objective=best.objective, slack=best.slack, gap=gap, ties=None)
+    return replace(
+        second, v=basis @ second.v, objective=best.objective, slack=best.slack, gap=gap, ties=None
+    )
 
 
 def _penalty_first(problem: Problem) -> Solution:
@@ -205,4 +231,6 @@ def _penalty_first(problem: Problem) -> Solution:
         if second.penalty - best.objective <= PROMISED_GAP / 10 * scale:
             break
     gap = max(slack / scale, second.gap)
-    return Solution(basis @ second.v, best.q, second.penalty, slack, gap, second.penalty, second.threshold)
+    return Solution(
+        basis @ second.v, best.q, second.penalty, slack, gap, second.penalty, second.threshold
+    )

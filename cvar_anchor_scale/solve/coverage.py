@@ -19,21 +19,29 @@ def covering_gammas(seen: Floats, adversary: Adversary, shifts: Floats) -> Float
 
     By the minimax theorem 1/γ is the least penalty over the directions v with δ'v = 1.
     """
-    _, singular, vectors = np.linalg.svd(seen * np.sqrt(adversary.weights)[:, None], full_matrices=False)
+    _, singular, vectors = np.linalg.svd(
+        seen * np.sqrt(adversary.weights)[:, None], full_matrices=False
+    )
     spanned = singular > 1e-8 * max(float(singular.max(initial=0)), 1.0)
     span, singular = vectors[spanned].T, singular[spanned]
     terms, gammas = Squares(seen @ span / singular), []
     for shift in shifts:
         target = shift @ span / singular
         ellipsoid = float(target @ target)
-        if np.linalg.norm(shift - span @ (shift @ span)) > 1e-7 * max(float(np.linalg.norm(shift)), 1.0):
+        if np.linalg.norm(shift - span @ (shift @ span)) > 1e-7 * max(
+            float(np.linalg.norm(shift)), 1.0
+        ):
             gammas.append(math.inf)
         elif adversary.is_mean or ellipsoid < 1e-24:
             gammas.append(ellipsoid)
         else:
             basis = np.linalg.qr(target[:, None], mode="complete")[0][:, ::-1]
-            solution = solve(Problem(np.zeros((len(target),) * 2), terms.through(basis), adversary, 1.0, 1e-12))
+            solution = solve(
+                Problem(np.zeros((len(target),) * 2), terms.through(basis), adversary, 1.0, 1e-12)
+            )
             if not solution.gap <= PROMISED_GAP:
-                raise CertificateError(f"The γ that covers a shift was not certified (gap {solution.gap:.1e}).")
+                raise CertificateError(
+                    f"The γ that covers a shift was not certified (gap {solution.gap:.1e})."
+                )
             gammas.append(ellipsoid / solution.objective)
     return np.array(gammas)

@@ -39,12 +39,16 @@ def _brackets(rows: Pass, directions: Floats, alphas: Floats) -> tuple[Floats, F
     """For each direction, a narrow range of |residual| that holds the threshold, from nested histograms."""
     low, high = np.zeros(len(alphas)), np.zeros(len(alphas))
     for block, _ in rows():
-        high = np.maximum(high, np.abs(directions @ block.T).max(axis=1, initial=0) * (1 + 1e-9) + 1e-300)
+        high = np.maximum(
+            high, np.abs(directions @ block.T).max(axis=1, initial=0) * (1 + 1e-9) + 1e-300
+        )
     for _ in range(3):
         mass, width = np.zeros((len(alphas), _BINS + 2)), (high - low) / _BINS
         for block, weights in rows():
             for i, direction in enumerate(directions):
-                bins = np.clip((np.abs(block @ direction) - low[i]) / width[i] + 1, 0, _BINS + 1).astype(np.int64)
+                bins = np.clip(
+                    (np.abs(block @ direction) - low[i]) / width[i] + 1, 0, _BINS + 1
+                ).astype(np.int64)
                 mass[i] += np.bincount(bins, weights, _BINS + 2)
         from_top = (mass[:, ::-1].cumsum(axis=1) < alphas[:, None]).sum(axis=1)
         low = low + (_BINS - np.clip(from_top, 1, _BINS)) * width
@@ -65,11 +69,15 @@ def _tails(rows: Pass, directions: Floats, alphas: Floats) -> list[tuple[Floats,
             ):
                 moment += (block[chosen].T * weights[chosen]) @ block[chosen]
     results = []
-    for (above, edge), direction, alpha, bottom, top in zip(moments, directions, alphas, low, high, strict=True):
+    for (above, edge), direction, alpha, bottom, top in zip(
+        moments, directions, alphas, low, high, strict=True
+    ):
         # The rows in the bracket share what weight is left. None of them is larger than its top.
         left = max(alpha - above[-1, -1], 0.0)
         cut = above + min(left / max(edge[-1, -1], 1e-300), 1.0) * edge
-        at_most = min(top**2 * left, float(direction @ edge @ direction) - bottom**2 * (edge[-1, -1] - left))
+        at_most = min(
+            top**2 * left, float(direction @ edge @ direction) - bottom**2 * (edge[-1, -1] - left)
+        )
         penalty = (float(direction @ above @ direction) + at_most) / alpha
         results.append((cut / max(alpha, cut[-1, -1]), penalty, float(bottom**2)))
     return results
@@ -77,7 +85,9 @@ def _tails(rows: Pass, directions: Floats, alphas: Floats) -> list[tuple[Floats,
 
 def solve_streamed(fits: Sequence[StreamedFit], rows: Pass) -> list[Solution]:
     """The best point found for each fit, for finite γ > 0. The caller must judge the gaps."""
-    cuts: list[tuple[float, Floats]] = [(1.0, np.eye(len(fits[0].projection)))]  # q = w, as the anchors are whitened
+    cuts: list[tuple[float, Floats]] = [
+        (1.0, np.eye(len(fits[0].projection)))
+    ]  # q = w, as the anchors are whitened
     best: dict[int, Solution] = {}
     waiting = list(range(len(fits)))
     for _ in range(_MOST_ROUNDS):
@@ -86,16 +96,26 @@ def solve_streamed(fits: Sequence[StreamedFit], rows: Pass) -> list[Solution]:
             valid = np.array([cut for alpha, cut in cuts if alpha >= fit.alpha])
             adversary = Tail(np.full(len(valid), 1 / len(valid)), 0)
             trials.append(
-                solve(replace(fit.problem, terms=Quadratics(valid).through(fit.projection), adversary=adversary))
+                solve(
+                    replace(
+                        fit.problem,
+                        terms=Quadratics(valid).through(fit.projection),
+                        adversary=adversary,
+                    )
+                )
             )
-        directions = np.array([fits[i].projection @ trial.v for i, trial in zip(waiting, trials, strict=True)])
+        directions = np.array(
+            [fits[i].projection @ trial.v for i, trial in zip(waiting, trials, strict=True)]
+        )
         tails = _tails(rows, directions, np.array([fits[i].alpha for i in waiting]))
         for i, trial, (cut, penalty, threshold) in zip(waiting, trials, tails, strict=True):
             problem = fits[i].problem
             cuts.append((fits[i].alpha, cut))
             objective = trial.objective + problem.gamma * (penalty - trial.penalty)
             lower = trial.objective - trial.slack
-            point = replace(trial, objective=objective, penalty=penalty, threshold=threshold, q=np.zeros(0))
+            point = replace(
+                trial, objective=objective, penalty=penalty, threshold=threshold, q=np.zeros(0)
+            )
             if i in best:
                 lower = max(lower, best[i].objective - best[i].slack)
                 point = min(point, best[i], key=lambda solution: solution.objective)

@@ -24,7 +24,9 @@ def solve_debiased(problem: Problem, noise: Quadratics) -> Solution:
         matrices[:, -1, :] -= slopes
         matrices[:, :, -1] -= slopes
         matrices[:, -1, -1] += slopes @ solution.v
-        solution = solve(replace(problem, terms=Quadratics(matrices), floor=max(problem.floor, 1.0)))
+        solution = solve(
+            replace(problem, terms=Quadratics(matrices), floor=max(problem.floor, 1.0))
+        )
         if np.abs(solution.v).max() > 1e4:
             break
         if previous - solution.objective <= 1e-10 * max(abs(solution.objective), 1.0):

@@ -46,13 +46,19 @@ class _Dual:
         adversary, lasso = self.problem.adversary, self.problem.lasso
         q = adversary.weights if self.ball else adversary.caps / adversary.caps.sum()
         bound = np.full(len(self.linear), lasso.strength if lasso else 0.0)
-        point = self.at(np.concatenate([q, 0 * bound]), np.concatenate([q, bound, adversary.caps - q, bound]))
+        point = self.at(
+            np.concatenate([q, 0 * bound]), np.concatenate([q, bound, adversary.caps - q, bound])
+        )
         assert point
         return point
 
     def at(self, y: Floats, box_room: Floats) -> _Point | None:
         problem, q = self.problem, y[: self.count]
-        room = np.append(box_room, self.ball.radius - self.ball.divergence(q)[0]) if self.ball else box_room
+        room = (
+            np.append(box_room, self.ball.radius - self.ball.divergence(q)[0])
+            if self.ball
+            else box_room
+        )
         if room.min() <= 0:
             return None
         matrix = problem.base + problem.gamma * problem.terms.mixed(q)
@@ -70,7 +76,10 @@ class _Newton:
         problem, size = dual.problem, dual.size
         self._dual, self._point, self._prices = dual, point, prices
         slopes = problem.gamma * problem.terms.slopes(point.v)
-        self.gradient = np.concatenate([slopes @ point.v, dual.linear @ point.v]) + dual.equalities @ multipliers
+        self.gradient = (
+            np.concatenate([slopes @ point.v, dual.linear @ point.v])
+            + dual.equalities @ multipliers
+        )
         ratio = prices / point.room
         self._diagonal = ratio[:size] + ratio[size : 2 * size]
         columns = [np.vstack([2 * slopes[:, :-1], dual.linear[:, :-1]]), dual.equalities]
@@ -105,7 +114,9 @@ class _Newton:
         drift = np.zeros(len(free))
         drift[self._n : self._n + dual.equalities.shape[1]] = point.y @ dual.equalities
         drift[self._n] += 1
-        for _ in range(3):  # the system is ill-conditioned near the end, and refinement wins the digits back
+        for _ in range(
+            3
+        ):  # the system is ill-conditioned near the end, and refinement wins the digits back
             residual = self._curvature @ free + dy @ self._jacobian + drift
             change = -self._unit * np.linalg.solve(self._system, self._unit * residual)
             free, dy = free + change, dy + self._scaled @ change
@@ -129,7 +140,9 @@ def _advance(
     box = slice(2 * dual.size)
     for _ in range(tries):
         if trial := dual.at(point.y + length * dy, point.room[box] + length * room[box]):
-            gain = trial.value - point.value + mu * float(dual.share @ np.log(trial.room / point.room))
+            gain = (
+                trial.value - point.value + mu * float(dual.share @ np.log(trial.room / point.room))
+            )
             off_edge = not dual.ball or trial.room[-1] > 0.1 * (point.room[-1] + length * room[-1])
             if off_edge and gain >= 1e-2 * length * max(slope, 0) - noise:
                 return trial, length
@@ -137,18 +150,26 @@ def _advance(
     return None
 
 
-def _predicted(point: _Point, newton: _Newton, prices: Floats, lowest: float, length: float) -> tuple[float, Any]:
+def _predicted(
+    point: _Point, newton: _Newton, prices: Floats, lowest: float, length: float
+) -> tuple[float, Any]:
     """Mehrotra's barrier weight and second-order correction. `length` is that of the step before."""
     mu = float(point.room @ prices) / len(prices)
     _, room, dprices, _ = newton.step(np.zeros(len(prices)))
     reach = min(1.0, _reach(point.room, room), _reach(prices, dprices))
-    centring = (float((point.room + reach * room) @ (prices + reach * dprices)) / len(prices) / mu) ** 3
-    return max(mu * min(1.0, max(centring, (1 - length) ** 2, 1e-3)), min(mu, lowest)), reach**2 * room * dprices
+    centring = (
+        float((point.room + reach * room) @ (prices + reach * dprices)) / len(prices) / mu
+    ) ** 3
+    return max(
+        mu * min(1.0, max(centring, (1 - length) ** 2, 1e-3)), min(mu, lowest)
+    ), reach**2 * room * dprices
 
 
 def _following(dual: _Dual, point: _Point, newton: _Newton, mu: float, lowest: float) -> float:
     """A barrier weight that falls only once the point is centred. Bolder steps get stuck on a ball's curved edge."""
-    decrement = float(newton.pressure(mu * dual.share / point.room) @ newton.step(mu * dual.share)[0])
+    decrement = float(
+        newton.pressure(mu * dual.share / point.room) @ newton.step(mu * dual.share)[0]
+    )
     return max(mu / 5, lowest) if decrement < 0.1 * mu * dual.size else mu
 
 
@@ -167,7 +188,9 @@ def interior_point(problem: Problem) -> Solution:
     best = _checked(dual, point, multipliers)
     multipliers[0] = problem.gamma * float(point.y[: dual.count] @ problem.terms.values(point.v))
     total = float(dual.share.sum())
-    prices = max(min(best.slack, 10 * abs(best.objective)), 1e-300) / total * dual.share / point.room
+    prices = (
+        max(min(best.slack, 10 * abs(best.objective)), 1e-300) / total * dual.share / point.room
+    )
     n, mu, length, stalled = len(point.v) - 1, float(point.room @ prices) / total, 1.0, 0
     for _ in range(_MOST_STEPS):
         if best.gap <= AIMED_GAP / 10 or stalled > 10:
@@ -191,12 +214,18 @@ def interior_point(problem: Problem) -> Solution:
         point, length = moved
         multipliers = multipliers + length * dfree[n:]
         prices = prices + min(1.0, 0.995 * _reach(prices, dprices)) * dprices
-        prices = np.clip(prices, 1e-8 * mu * dual.share / point.room, 1e8 * mu * dual.share / point.room)
+        prices = np.clip(
+            prices, 1e-8 * mu * dual.share / point.room, 1e8 * mu * dual.share / point.room
+        )
         solution = _checked(dual, point, multipliers)
         if mu * total < 1e-5 * scale and solution.slack > 3 * mu * total:
             # Where the Lagrangian is nearly flat its minimiser is noisy, and Newton's own estimate is better.
             other = _checked(dual, replace(point, v=predicted), multipliers)
             solution = other if other.slack < solution.slack else solution
-        stalled = stalled + 1 if solution.slack > 0.9 * best.slack and mu * total < AIMED_GAP * scale else 0
+        stalled = (
+            stalled + 1
+            if solution.slack > 0.9 * best.slack and mu * total < AIMED_GAP * scale
+            else 0
+        )
         best = solution if solution.slack < best.slack else best
     return best

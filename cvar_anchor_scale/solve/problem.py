@@ -66,8 +66,14 @@ def cholesky(matrix: Floats) -> Floats:
     """The Cholesky factor, of the matrix with as little added to its diagonal as makes it positive."""
     for added in (0.0, 1e-15, 1e-13, 1e-11):
         try:
-            extra = added * (matrix.diagonal() + 1e-3 * matrix.diagonal().mean() + 1e-200) if added else 0
-            return np.asarray(np.linalg.cholesky(matrix + np.diag(extra) if added else matrix), np.float64)
+            extra = (
+                added * (matrix.diagonal() + 1e-3 * matrix.diagonal().mean() + 1e-200)
+                if added
+                else 0
+            )
+            return np.asarray(
+                np.linalg.cholesky(matrix + np.diag(extra) if added else matrix), np.float64
+            )
         except np.linalg.LinAlgError:
             continue
     raise np.linalg.LinAlgError("the matrix is not positive semidefinite")
@@ -85,10 +91,14 @@ def solve_lower(factor: Any, right: Floats, *, transposed: bool = False) -> Floa
 def minimiser(matrix: Floats) -> Floats:
     """The v = (x, 1) that minimises v'Mv."""
     factor = cholesky(matrix[:-1, :-1])
-    return np.append(-solve_lower(factor, solve_lower(factor, matrix[:-1, -1]), transposed=True), 1.0)
+    return np.append(
+        -solve_lower(factor, solve_lower(factor, matrix[:-1, -1]), transposed=True), 1.0
+    )
 
 
-def certify(problem: Problem, v: Floats, q: Floats, u: Floats | None = None, shrunk: Floats | None = None) -> Solution:
+def certify(
+    problem: Problem, v: Floats, q: Floats, u: Floats | None = None, shrunk: Floats | None = None
+) -> Solution:
     """Check a point against dual weights. Nothing about how they were found is trusted."""
     adversary, gamma, lasso = problem.adversary, problem.gamma, problem.lasso
     values = problem.terms.values(v)

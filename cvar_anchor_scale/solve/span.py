@@ -14,7 +14,14 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.solve.whitening import WEAK, Intercept, Whitening, root, weighted_mean, whiten
+from cvar_anchor_scale.solve.whitening import (
+    WEAK,
+    Intercept,
+    Whitening,
+    root,
+    weighted_mean,
+    whiten,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +39,9 @@ class Covariance:
         own, means = directions[self.dummies], self.means[:, self.dummies]
         product = self.columns @ directions[self.others]
         product[self.others] += self.columns[self.dummies].T @ own
-        product[self.dummies] += (self.weights @ means)[:, None] * own - (means.T * self.weights) @ (means @ own)
+        product[self.dummies] += (self.weights @ means)[:, None] * own - (
+            means.T * self.weights
+        ) @ (means @ own)
         return product
 
 
@@ -43,22 +52,34 @@ class _Factor:
     """
 
     def __init__(
-        self, dummies: Ints, diagonal: Floats, others: Ints, scale: Floats, across: Floats, square: Floats
+        self,
+        dummies: Ints,
+        diagonal: Floats,
+        others: Ints,
+        scale: Floats,
+        across: Floats,
+        square: Floats,
     ) -> None:
         self._dummies, self._others, self._scale = dummies, others, scale
         self._root = np.sqrt(diagonal)[:, None]
         self._across = across / self._root
         schur = square - self._across.T @ self._across
-        factor, pivots, rank, _ = lapack.dpstrf(schur.T, tol=max(1e-12, 4e-15 * len(schur)), lower=1, overwrite_a=1)
+        factor, pivots, rank, _ = lapack.dpstrf(
+            schur.T, tol=max(1e-12, 4e-15 * len(schur)), lower=1, overwrite_a=1
+        )
         self._kept, self._lower = pivots[:rank] - 1, np.tril(factor[:rank, :rank])
         flat = np.zeros((len(schur), len(schur) - rank))
         flat[pivots[rank:] - 1] = np.eye(flat.shape[1])
         flat[self._kept] = -self._solved(factor[rank:, :rank].T, "T")
         self.flat = self._slopes(np.zeros((len(dummies), flat.shape[1])), flat)
-        self.weak = np.array([others[i - 1] for i in self._kept[self._lower.diagonal() < WEAK] if i], np.int64)
+        self.weak = np.array(
+            [others[i - 1] for i in self._kept[self._lower.diagonal() < WEAK] if i], np.int64
+        )
 
     def _solved(self, right: Floats, transposed: str) -> Floats:
-        return np.asarray(solve_triangular(self._lower, right, transposed, lower=True, check_finite=False))
+        return np.asarray(
+            solve_triangular(self._lower, right, transposed, lower=True, check_finite=False)
+        )
 
     def _slopes(self, whitened: Floats, rest: Floats) -> Floats:
         slopes = np.zeros((len(self._scale), rest.shape[1]))
@@ -69,7 +90,12 @@ class _Factor:
     def forward(self, gradients: Floats) -> Floats:
         """L⁻¹ times some columns."""
         first = gradients[self._dummies] / self._root
-        rest = np.vstack([np.zeros(gradients.shape[1]), gradients[self._others] / self._scale[self._others, None]])
+        rest = np.vstack(
+            [
+                np.zeros(gradients.shape[1]),
+                gradients[self._others] / self._scale[self._others, None],
+            ]
+        )
         return np.vstack([first, self._solved((rest - self._across.T @ first)[self._kept], "N")])
 
     def backward(self, whitened: Floats) -> Floats:
@@ -118,27 +144,48 @@ def whiten_in_span(
     square[1:, 1:] /= np.outer(scale[others], scale[others])
     np.fill_diagonal(square, 1)
     across = np.column_stack([centre[dummies], total[np.ix_(dummies, columns)] / scale[others]])
-    factor = _Factor(dummies, centre[dummies] + ridge * spread[dummies] ** 2, others, scale, across, square)
+    factor = _Factor(
+        dummies, centre[dummies] + ridge * spread[dummies] ** 2, others, scale, across, square
+    )
 
     target = total[:p, -1:]
-    span = np.linalg.qr(factor.forward(np.hstack([target, centred[:, :p].T]) if with_means else target))[0]
+    span = np.linalg.qr(
+        factor.forward(np.hstack([target, centred[:, :p].T]) if with_means else target)
+    )[0]
     # Of all equivalent slopes take the shortest standardised ones, as `whiten` does.
     collinear, slopes = np.linalg.qr(factor.flat * scale[:, None])[0], factor.backward(span)
-    slopes -= collinear @ (collinear.T @ (slopes * scale[:, None])) / np.where(scale > 0, scale, 1)[:, None]
+    slopes -= (
+        collinear
+        @ (collinear.T @ (slopes * scale[:, None]))
+        / np.where(scale > 0, scale, 1)[:, None]
+    )
     basis = np.zeros((p + 1, span.shape[1] + 1))
     basis[:p, :-1], basis[p, -1] = slopes, 1
     penalty = root(slopes.T @ penalised(slopes), np.full(span.shape[1], 1e-6))
     small = whiten(
-        basis.T @ within.times(basis), centred @ basis, weights, ridge=0, intercept=intercept, penalty=penalty
+        basis.T @ within.times(basis),
+        centred @ basis,
+        weights,
+        ridge=0,
+        intercept=intercept,
+        penalty=penalty,
     )
 
     def outside(own: Floats) -> float:
         direction = np.append(own, -1.0)[:, None]
-        gradient = (within.times(direction) + centred.T @ (weights[:, None] * (centred @ direction)))[:p]
+        gradient = (
+            within.times(direction) + centred.T @ (weights[:, None] * (centred @ direction))
+        )[:p]
         whitened = factor.forward(gradient + penalised(own[:, None]))
         return float(np.square(whitened - span @ (span.T @ whitened)).sum())
 
     weak = np.isin(np.arange(p), factor.weak)
     return replace(
-        small, centre=centre, basis=basis @ small.basis, spread=spread, collinear=collinear, weak=weak, outside=outside
+        small,
+        centre=centre,
+        basis=basis @ small.basis,
+        spread=spread,
+        collinear=collinear,
+        weak=weak,
+        outside=outside,
     )

@@ -30,7 +30,9 @@ class Squares:
     def mixed(self, weights: Floats) -> Floats:
         """The sum of weights_e Q_e."""
         used = weights.nonzero()[0]
-        rows, weights = (self.rows, weights) if len(used) == len(weights) else (self.rows[used], weights[used])
+        rows, weights = (
+            (self.rows, weights) if len(used) == len(weights) else (self.rows[used], weights[used])
+        )
         return (rows.T * weights) @ rows
 
     def take(self, which: Ints) -> Squares:

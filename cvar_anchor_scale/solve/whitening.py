@@ -18,7 +18,9 @@ from cvar_anchor_scale.solve.terms import Quadratics, Squares
 
 Intercept: TypeAlias = Literal["joint", "centered", "none"]
 
-_RANK = 1e-6  # a Gram matrix holds half the digits of its rows, so smaller singular values are rounding
+_RANK = (
+    1e-6  # a Gram matrix holds half the digits of its rows, so smaller singular values are rounding
+)
 WEAK = 3e-5  # below this, coefficients have fewer than about seven good digits
 _PERFECT = 1e-12
 _LARGE = 200
@@ -36,11 +38,17 @@ class Whitening:
     ridge: Floats  # (n, n)
     floor: float
     spread: Floats  # each feature's standard deviation, and 0 for a constant one
-    collinear: Floats  # (p, k): orthonormal directions of the standardised coefficients that move nothing
+    collinear: (
+        Floats  # (p, k): orthonormal directions of the standardised coefficients that move nothing
+    )
     weak: Mask  # features in a direction that is resolved, but barely
-    carrier: Floats | None  # without an intercept: coefficients that add 1 to every prediction, if there are any
+    carrier: (
+        Floats | None
+    )  # without an intercept: coefficients that add 1 to every prediction, if there are any
     has_intercept: bool
-    outside: Callable[[Floats], float] | None = None  # for slopes: what directions beyond the basis could still gain
+    outside: Callable[[Floats], float] | None = (
+        None  # for slopes: what directions beyond the basis could still gain
+    )
 
     def squares(self, means: Floats) -> Squares:
         """The squared residuals of points z."""
@@ -58,7 +66,9 @@ class Whitening:
         """The slopes and intercept in the features' own units. A lasso's `shrunk` settles collinear slopes."""
         direction = self.unit * (self.basis @ v)
         if shrunk is not None:
-            direction[:-1] = np.divide(-self.unit * shrunk, self.spread, out=direction[:-1], where=self.spread > 0)
+            direction[:-1] = np.divide(
+                -self.unit * shrunk, self.spread, out=direction[:-1], where=self.spread > 0
+            )
         intercept = float(self.centre @ direction) - self.unit * float(self.offset @ v)
         if self.has_intercept:
             return 0.0 - direction[:-1], intercept
@@ -75,7 +85,9 @@ def root(covariance: Floats, total_variance: Floats) -> Floats:
     """F with F'F = covariance, in which directions that hold only rounding are exactly flat."""
     varying = np.flatnonzero(covariance.diagonal() > 1e-14 * total_variance)
     spread = np.sqrt(covariance.diagonal()[varying])
-    values, vectors = np.linalg.eigh(covariance[np.ix_(varying, varying)] / np.outer(spread, spread))
+    values, vectors = np.linalg.eigh(
+        covariance[np.ix_(varying, varying)] / np.outer(spread, spread)
+    )
     kept = values > 4e-15 * max(len(values), 8)
     factor = np.zeros((int(kept.sum()), len(covariance)))
     factor[:, varying] = (vectors[:, kept] * np.sqrt(values[kept])).T * spread
@@ -85,7 +97,9 @@ def root(covariance: Floats, total_variance: Floats) -> Floats:
 def _triangle(matrix: Floats) -> Floats:
     """A square R with R'R = matrix'matrix."""
     blocks = [np.linalg.qr(matrix[i : i + 20_000], mode="r") for i in range(0, len(matrix), 20_000)]
-    return np.asarray(np.linalg.qr(np.vstack([*blocks, np.zeros((matrix.shape[1],) * 2)]), mode="r"))
+    return np.asarray(
+        np.linalg.qr(np.vstack([*blocks, np.zeros((matrix.shape[1],) * 2)]), mode="r")
+    )
 
 
 def _spectrum(triangle: Floats) -> tuple[Floats, Floats]:
@@ -100,7 +114,13 @@ def _spectrum(triangle: Floats) -> tuple[Floats, Floats]:
 
 
 def whiten(
-    within: Floats, means: Floats, weights: Floats, *, ridge: float, intercept: Intercept, penalty: Floats
+    within: Floats,
+    means: Floats,
+    weights: Floats,
+    *,
+    ridge: float,
+    intercept: Intercept,
+    penalty: Floats,
 ) -> Whitening:
     """Whiten for the pooled within covariance and the environments' means, with weights that sum to 1.
 
@@ -155,7 +175,9 @@ def _carrier(centre: Floats, varies: Mask, flat: Floats) -> Floats | None:
     if len(constant := np.flatnonzero(~varies & (centre != 0))):
         return np.where(np.arange(len(centre)) == constant[0], 1 / centre[constant[0]], 0.0)
     level = centre @ flat
-    if np.linalg.norm(level) > 1e-6 + 1e-9 * float(np.abs(centre) @ np.abs(flat).max(axis=1, initial=0)):
+    if np.linalg.norm(level) > 1e-6 + 1e-9 * float(
+        np.abs(centre) @ np.abs(flat).max(axis=1, initial=0)
+    ):
         carrier: Floats = flat @ level / (level @ level)
         return carrier
     return None

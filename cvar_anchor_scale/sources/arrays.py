@@ -25,14 +25,18 @@ def _pandas_extension(field: Any) -> tuple[str, dict[str, Any]] | None:
     name = getattr(own, "extension_name", "") or metadata.get(b"ARROW:extension:name", b"").decode()
     if name not in ("pandas.period", "pandas.interval"):
         return None
-    return name, json.loads(metadata.get(b"ARROW:extension:metadata") or own.__arrow_ext_serialize__())
+    return name, json.loads(
+        metadata.get(b"ARROW:extension:metadata") or own.__arrow_ext_serialize__()
+    )
 
 
 def stored_type(field: Any) -> Type:
     """The type of a source's column, as `plain` gives it."""
     if holds_strings(field.type) or _pandas_extension(field):
         return types.TEXT
-    return types.of_arrow(decoded(pa.nulls(0, field.type)).type if hasattr(field.type, "storage_type") else field.type)
+    return types.of_arrow(
+        decoded(pa.nulls(0, field.type)).type if hasattr(field.type, "storage_type") else field.type
+    )
 
 
 def decoded(array: Any) -> Any:
@@ -41,7 +45,13 @@ def decoded(array: Any) -> Any:
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if isinstance(array, pa.ExtensionArray):
         name = array.type.extension_name
-        array = array.cast(pa.bool_()) if name == "arrow.bool8" else array if name == "arrow.uuid" else array.storage
+        array = (
+            array.cast(pa.bool_())
+            if name == "arrow.bool8"
+            else array
+            if name == "arrow.uuid"
+            else array.storage
+        )
     if is_a.is_run_end_encoded(array.type):
         array = pc.run_end_decode(array)
     if is_a.is_dictionary(array.type):
@@ -58,23 +68,29 @@ def _periods(ordinals: Any, frequency: str, column: str) -> Any:
     try:
         import pandas
     except ImportError:
-        raise DataError(f"The column {column!r} holds pandas Periods. To read it: pip install pandas") from None
+        raise DataError(
+            f"The column {column!r} holds pandas Periods. To read it: pip install pandas"
+        ) from None
     encoded = pc.dictionary_encode(ordinals)
-    names = [str(pandas.Period(ordinal=own, freq=frequency)) for own in encoded.dictionary.to_pylist()]
+    names = [
+        str(pandas.Period(ordinal=own, freq=frequency)) for own in encoded.dictionary.to_pylist()
+    ]
     return pa.array(names, pa.string()).take(encoded.indices)
 
 
 def _intervals(bounds: Any, closed: str) -> Any:
     def printed(ends: Any, before: str, after: str) -> Any:
         encoded = pc.dictionary_encode(ends)
-        return pa.array([f"{before}{end}{after}" for end in encoded.dictionary.to_pylist()], pa.string()).take(
-            encoded.indices
-        )
+        return pa.array(
+            [f"{before}{end}{after}" for end in encoded.dictionary.to_pylist()], pa.string()
+        ).take(encoded.indices)
 
     left, right = bounds.flatten()
     opening = "[" if closed in ("left", "both") else "("
     closing = "]" if closed in ("right", "both") else ")"
-    return pc.binary_join_element_wise(printed(left, opening, ""), printed(right, "", closing), ", ")
+    return pc.binary_join_element_wise(
+        printed(left, opening, ""), printed(right, "", closing), ", "
+    )
 
 
 def column_of(batch: Any, name: str) -> Any:
@@ -119,7 +135,9 @@ def coded(codes: Indices, values: Any) -> Any:
 
 
 def _has_floats(own: Any) -> bool:
-    return is_a.is_floating(own) or any(_has_floats(own.field(i).type) for i in range(own.num_fields))
+    return is_a.is_floating(own) or any(
+        _has_floats(own.field(i).type) for i in range(own.num_fields)
+    )
 
 
 def _without_nan(array: Any) -> Any:
@@ -133,14 +151,20 @@ def _without_nan(array: Any) -> Any:
         return pc.if_else(pc.is_nan(array), pa.nulls(1, array.type)[0], array) if has_nan else array
     if is_a.is_struct(own):
         fields = list(map(_without_nan, array.flatten()))
-        return pa.StructArray.from_arrays(fields, [field.name for field in own], mask=array.is_null())
+        return pa.StructArray.from_arrays(
+            fields, [field.name for field in own], mask=array.is_null()
+        )
     if is_a.is_union(own):
         return array
     if is_a.is_map(own):
         array = pa.concat_arrays([array])  # its keys and items ignore an offset
-        return pa.MapArray.from_arrays(array.offsets, array.keys, _without_nan(array.items), mask=array.is_null())
+        return pa.MapArray.from_arrays(
+            array.offsets, array.keys, _without_nan(array.items), mask=array.is_null()
+        )
     offsets = np.concatenate([[0], np.cumsum(pc.list_value_length(array).fill_null(0).to_numpy())])
-    return pa.LargeListArray.from_arrays(offsets, _without_nan(array.flatten()), mask=array.is_null())
+    return pa.LargeListArray.from_arrays(
+        offsets, _without_nan(array.flatten()), mask=array.is_null()
+    )
 
 
 def _exact(array: Any) -> Any:
@@ -154,7 +178,9 @@ def _exact(array: Any) -> Any:
                 return array
     if own.scale < 38:
         try:
-            return array.cast(pa.decimal128(min(max(own.precision, own.scale), 38), max(own.scale, 0)))
+            return array.cast(
+                pa.decimal128(min(max(own.precision, own.scale), 38), max(own.scale, 0))
+            )
         except pa.ArrowInvalid:
             pass
     return array.cast(pa.string()).cast(pa.float64())
@@ -168,5 +194,9 @@ def plain(array: Any, *, zone: str | None) -> Any:
     if is_a.is_integer(own) or is_a.is_decimal(own):
         return _exact(array)
     if is_a.is_timestamp(own) and own != (wanted := pa.timestamp("us", zone)):
-        return with_values(array, numpy_numbers(array) // 1000, wanted) if own.unit == "ns" else array.cast(wanted)
+        return (
+            with_values(array, numpy_numbers(array) // 1000, wanted)
+            if own.unit == "ns"
+            else array.cast(wanted)
+        )
     return _without_nan(array)

@@ -61,9 +61,13 @@ def typed_piece(name: str, converter: Converter, batch: Any, first_row: int) -> 
 
 def hive_values(file: File) -> dict[str, str | None]:
     """The key=value folders above a file."""
-    pairs = (part.split("=", 1) for part in file.path.replace("\\", "/").split("/")[:-1] if "=" in part)
+    pairs = (
+        part.split("=", 1) for part in file.path.replace("\\", "/").split("/")[:-1] if "=" in part
+    )
     return {
-        unquote(key): None if value in ("__HIVE_DEFAULT_PARTITION__", "NULL", "") else unquote(value)
+        unquote(key): None
+        if value in ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
+        else unquote(value)
         for key, value in pairs
     }
 
@@ -75,7 +79,9 @@ class Snapshot:
     file: File
     size: int
     version: str | None
-    came_along: bool = field(default=False, compare=False)  # with a folder or glob, and was not named itself
+    came_along: bool = field(
+        default=False, compare=False
+    )  # with a folder or glob, and was not named itself
     view: TableView | None = None
 
     @classmethod
@@ -102,7 +108,9 @@ class Snapshot:
         except DataError:
             unchanged = False
         if not unchanged:
-            raise RetryLaterError(f"{self.file.name} changed while it was being read. Run again when it is complete.")
+            raise RetryLaterError(
+                f"{self.file.name} changed while it was being read. Run again when it is complete."
+            )
 
     def hive_columns(self, own_columns: list[str]) -> Mapping[str, str | None]:
         """The key=value folders above the file, where the file has no column of that name."""

@@ -26,15 +26,23 @@ class Converter:
     """How one source's columns are read."""
 
     plan: Plan
-    readers: Mapping[Input, StringReader | NameReader]  # for the strings that are not taken as they are
+    readers: Mapping[
+        Input, StringReader | NameReader
+    ]  # for the strings that are not taken as they are
     constants: Mapping[str, Any] = field(
         default_factory=dict
     )  # a Hive folder's text or None, or a table's array of one
-    instants: frozenset[str] = frozenset()  # timestamps that are in UTC although their type does not say so
+    instants: frozenset[str] = (
+        frozenset()
+    )  # timestamps that are in UTC although their type does not say so
 
     @classmethod
     def of(
-        cls, plan: Plan, planner: Planner, constants: Mapping[str, Any], conventions: Conventions | None = None
+        cls,
+        plan: Plan,
+        planner: Planner,
+        constants: Mapping[str, Any],
+        conventions: Conventions | None = None,
     ) -> Converter:
         """The converter for a plan, before any values are seen."""
         conventions = conventions or Conventions(planner.spec.csv)
@@ -50,14 +58,20 @@ class Converter:
         return cls(plan, readers, constants)
 
     @classmethod
-    def for_schema(cls, name: str, schema: Any, planner: Planner, constants: Mapping[str, Any]) -> Converter:
+    def for_schema(
+        cls, name: str, schema: Any, planner: Planner, constants: Mapping[str, Any]
+    ) -> Converter:
         """For a source with types of its own."""
 
         def type_of(column: str) -> Type:
             if column not in constants:
                 return arrays.stored_type(schema.field(column))
             is_typed = isinstance(constants[column], pa.Array)
-            return arrays.stored_type(pa.field(column, constants[column].type)) if is_typed else types.UNTYPED
+            return (
+                arrays.stored_type(pa.field(column, constants[column].type))
+                if is_typed
+                else types.UNTYPED
+            )
 
         plan = planner.plan(
             name,
@@ -70,14 +84,18 @@ class Converter:
     def columns(self) -> list[str]:
         """The columns to read from the source."""
         return [
-            name for name in dict.fromkeys(needed.column for needed in self.plan.inputs) if name not in self.constants
+            name
+            for name in dict.fromkeys(needed.column for needed in self.plan.inputs)
+            if name not in self.constants
         ]
 
     def settle(self, batches: Iterable[Any]) -> Converter:
         """Read as few batches as it takes to know what each column of strings holds."""
         readers, remaining = dict(self.readers), iter(batches)
         while unsettled := [
-            n for n, reader in readers.items() if not reader.settled and n.column not in self.constants
+            n
+            for n, reader in readers.items()
+            if not reader.settled and n.column not in self.constants
         ]:
             if (batch := next(remaining, None)) is None:
                 break
@@ -95,7 +113,9 @@ class Converter:
                 raise
         # Without a zone DuckDB skips its slow calendar library, and in UTC most answers are the same.
         is_instant = getattr(array.type, "tz", None) or needed.column in self.instants
-        return arrays.plain(array, zone="UTC" if is_instant and self.plan.shows_time_zones else None)
+        return arrays.plain(
+            array, zone="UTC" if is_instant and self.plan.shows_time_zones else None
+        )
 
     def constant(self, column: str) -> Any:
         """An array of the one value of a column that the file itself lacks."""
@@ -112,10 +132,14 @@ class Converter:
         if needed.use == "copy":
             return arrays.decoded(batch.column(needed.column))
         found = arrays.codes_of(batch, needed.column)
-        if not found and needed.use == "name":  # naming is slow, so it is done on the distinct cells
+        if (
+            not found and needed.use == "name"
+        ):  # naming is slow, so it is done on the distinct cells
             found = arrays.encoded(arrays.column_of(batch, needed.column))
         if found:
-            with suppress(CellError):  # in a value that no row has, or else the rows will show where
+            with suppress(
+                CellError
+            ):  # in a value that no row has, or else the rows will show where
                 return arrays.coded(found[0], self._converted(needed, found[1]))
         return self._converted(needed, arrays.column_of(batch, needed.column))
 

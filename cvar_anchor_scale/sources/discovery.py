@@ -14,7 +14,12 @@ from typing import Any, TypeVar
 
 from cvar_anchor_scale.errors import DataError, SpecError, listing, warn
 from cvar_anchor_scale.sources.chunk import Chunk, Snapshot, hive_values
-from cvar_anchor_scale.sources.formats import NotRows, is_binary, may_be_side_file, refuse_other_formats
+from cvar_anchor_scale.sources.formats import (
+    NotRows,
+    is_binary,
+    may_be_side_file,
+    refuse_other_formats,
+)
 from cvar_anchor_scale.sources.frames import frame_chunk
 from cvar_anchor_scale.sources.lakehouse import found_in
 from cvar_anchor_scale.sources.parquet import parquet_chunks
@@ -41,7 +46,9 @@ def list_files(locations: Sequence[Location]) -> list[Snapshot]:
     files: dict[object, tuple[File, bool, TableView | None]] = {}
     for location in locations:
         if (found := found_in(location)) is None:
-            raise DataError(f"No file matches {locate(location).name}. Check the path; the folder is {os.getcwd()}.")
+            raise DataError(
+                f"No file matches {locate(location).name}. Check the path; the folder is {os.getcwd()}."
+            )
         for file, came_along, view in found:
             # Two links to one file are different rows if their folders give them different values.
             key = file.address, *sorted(hive_values(file).items())
@@ -80,14 +87,18 @@ def _plan_file(snapshot: Snapshot, planner: Planner) -> PlannedFile:
 
     doubtful = snapshot.came_along and may_be_side_file(snapshot.file.path)
     try:
-        return PlannedFile(snapshot, digest, text_chunks(snapshot, compression, planner, doubtful=doubtful))
+        return PlannedFile(
+            snapshot, digest, text_chunks(snapshot, compression, planner, doubtful=doubtful)
+        )
     except NotRows:
         if not doubtful:
             raise
         return PlannedFile(snapshot, digest, [], is_side_file=True)
 
 
-def plan_files(snapshots: Sequence[Snapshot], planner: Planner, threads: int, *, others: int = 0) -> list[PlannedFile]:
+def plan_files(
+    snapshots: Sequence[Snapshot], planner: Planner, threads: int, *, others: int = 0
+) -> list[PlannedFile]:
     """Plan every file before any is scanned. `others` counts files that are known to suit the spec."""
 
     def attempt(snapshot: Snapshot) -> PlannedFile | MissingColumnError:
@@ -106,19 +117,27 @@ def plan_files(snapshots: Sequence[Snapshot], planner: Planner, threads: int, *,
     if failures := [result for result in results if isinstance(result, MissingColumnError)]:
         more = f" {len(failures) - 1:,} more files lack a column too." if len(failures) > 1 else ""
         # If no file has the column the spec is wrong. If others have it, this file is.
-        raise (DataError if others or any(file.chunks for file in planned) else SpecError)(f"{failures[0]}{more}")
+        raise (DataError if others or any(file.chunks for file in planned) else SpecError)(
+            f"{failures[0]}{more}"
+        )
     if sides := [file.snapshot.file.name for file in planned if file.is_side_file]:
         warn(f"Left out, as they are not data files: {listing(sides)}.")
     marked = [file.snapshot for file in planned if file.chunks and file.snapshot.came_along]
     if marked := [own for own in marked if os.path.basename(own.file.path).startswith("_")]:
         names = listing(own.file.name for own in marked)
-        warn(f"Read, as they hold rows, although Spark and Hive pass over names that begin with _: {names}.")
+        warn(
+            f"Read, as they hold rows, although Spark and Hive pass over names that begin with _: {names}."
+        )
     return planned
 
 
 def as_list(source: object) -> list[object]:
     """One source or several, as a list."""
-    sources = list(source) if isinstance(source, list | tuple | set | Generator | map | filter) else [source]
+    sources = (
+        list(source)
+        if isinstance(source, list | tuple | set | Generator | map | filter)
+        else [source]
+    )
     if not sources:
         raise DataError("No source was given: the list is empty.")
     return sources
@@ -132,11 +151,15 @@ def with_second_look(run: Callable[[bool], T], sources: Sequence[object] = ()) -
     if all(map(is_location, sources)):
         with suppress(SampleMisled):
             return run(False)
-        logging.getLogger(__name__).info("A key's values change far down a text file, so the pass starts again.")
+        logging.getLogger(__name__).info(
+            "A key's values change far down a text file, so the pass starts again."
+        )
     return run(True)
 
 
-def chunks_in_order(source: object, planner: Planner, threads: int, digests: list[str] | None = None) -> list[Chunk]:
+def chunks_in_order(
+    source: object, planner: Planner, threads: int, digests: list[str] | None = None
+) -> list[Chunk]:
     """The chunks of files and frames, in the order in which they were given. The files' digests go into `digests`."""
     chunks: list[Chunk] = []
     for are_files, group in itertools.groupby(as_list(source), is_location):

@@ -49,7 +49,9 @@ def refuse_other_formats(name: str, head: bytes) -> None:
         raise NotRows(f"{name} is a DuckDB database. Use --connect {name} --table NAME.")
     for magic, kind in (_TEXT | _BINARY if is_binary(head) else _TEXT).items():
         if re.match(magic, head, re.DOTALL):
-            raise NotRows(f"{name} is {kind}, which is not supported. Export or unpack it to CSV or Parquet.")
+            raise NotRows(
+                f"{name} is {kind}, which is not supported. Export or unpack it to CSV or Parquet."
+            )
 
 
 def may_be_side_file(path: str) -> bool:

@@ -26,12 +26,16 @@ _WITHOUT_READING_AHEAD = {"use_threads": False, "batch_readahead": 0, "fragment_
 def library_of(source: object) -> str:
     """The package that a source's class, or a class that it extends, comes from."""
     packages = [kind.__module__.lstrip("_").partition(".")[0] for kind in type(source).__mro__]
-    return next((name for name in packages if name in ("pandas", "polars", "duckdb", "dask", "pyarrow")), "")
+    return next(
+        (name for name in packages if name in ("pandas", "polars", "duckdb", "dask", "pyarrow")), ""
+    )
 
 
 def is_read_once(source: object) -> bool:
     """Whether a source is a stream that reading uses up."""
-    is_stream = hasattr(source, "__arrow_c_stream__") and not isinstance(source, pa.Table | pa.RecordBatch)
+    is_stream = hasattr(source, "__arrow_c_stream__") and not isinstance(
+        source, pa.Table | pa.RecordBatch
+    )
     return is_stream and library_of(source) in ("", "pyarrow")
 
 
@@ -82,18 +86,24 @@ def _pandas_column(series: Any) -> Any:
     categories = getattr(series.dtype, "categories", None)
     if categories is not None and str(categories.dtype).startswith(("interval", "period")):
         codes = series.array.codes
-        return pa.array(list(map(str, categories)), pa.string()).take(pa.array(codes, mask=codes < 0))
+        return pa.array(list(map(str, categories)), pa.string()).take(
+            pa.array(codes, mask=codes < 0)
+        )
     try:
         return pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # objects of mixed types
         cells = zip(series, series.isna(), strict=True)
-        return pa.array([None if missing else key_text(value) for value, missing in cells], pa.string())
+        return pa.array(
+            [None if missing else key_text(value) for value, missing in cells], pa.string()
+        )
 
 
 def _names(source: Any, library: str) -> list[str]:
     if library == "pandas":
         own = [str(name) for name in source.columns]
-        return own + [str(name) for name in source.index.names if name is not None and str(name) not in own]
+        return own + [
+            str(name) for name in source.index.names if name is not None and str(name) not in own
+        ]
     if library == "polars":
         return list(source.collect_schema().names())
     return list(source.columns if library == "duckdb" else source.schema.names)
@@ -116,12 +126,22 @@ def _needed(source: Any, library: str, names: list[str], columns: list[str]) -> 
         chosen = source.select(polars.nth([names.index(name) for name in columns]))
         if any(own == polars.Object for own in chosen.collect_schema().values()):
             raise TypeError("a column holds Python objects")
-        wide = [name for name, own in chosen.collect_schema().items() if str(own) in ("Int128", "UInt128")]
-        chosen = chosen.cast(dict.fromkeys(wide, polars.Decimal(38, 0)))  # Arrow has no integers of that size
+        wide = [
+            name
+            for name, own in chosen.collect_schema().items()
+            if str(own) in ("Int128", "UInt128")
+        ]
+        chosen = chosen.cast(
+            dict.fromkeys(wide, polars.Decimal(38, 0))
+        )  # Arrow has no integers of that size
         if isinstance(chosen, polars.DataFrame):
             return chosen.to_arrow()
-        batches = (batch for frame in chosen.collect_batches() for batch in frame.to_arrow().to_batches())
-        return pa.RecordBatchReader.from_batches(chosen.clear().collect().to_arrow().schema, batches)
+        batches = (
+            batch for frame in chosen.collect_batches() for batch in frame.to_arrow().to_batches()
+        )
+        return pa.RecordBatchReader.from_batches(
+            chosen.clear().collect().to_arrow().schema, batches
+        )
     if library == "duckdb":
         quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in columns)
         return source.project(quoted).to_arrow_reader(batch_rows(len(columns)))
@@ -137,7 +157,9 @@ def frame_chunk(source: Any, planner: Planner) -> FrameChunk:
         try:
             source = pa.table(source)
         except (pa.ArrowException, TypeError) as error:
-            raise DataError(f"The {name} is not a table of equally long columns: {error}") from error
+            raise DataError(
+                f"The {name} is not a table of equally long columns: {error}"
+            ) from error
     elif library in ("pandas", "polars", "duckdb") and hasattr(
         source, "collect_schema" if library == "polars" else "columns"
     ):
@@ -145,7 +167,9 @@ def frame_chunk(source: Any, planner: Planner) -> FrameChunk:
     elif hasattr(source, "to_reader") and not isinstance(source, pa.Table):
         source = source.to_reader()
     elif hasattr(source, "__arrow_c_stream__") and library in ("", "pyarrow"):
-        source = source if isinstance(source, pa.Table) else pa.RecordBatchReader.from_stream(source)
+        source = (
+            source if isinstance(source, pa.Table) else pa.RecordBatchReader.from_stream(source)
+        )
     elif not hasattr(source, "scanner"):
         raise SpecError(
             f"Cannot read rows from a {name}. Give paths, an Arrow table or reader, a pandas or Polars DataFrame, "

@@ -79,7 +79,9 @@ def _unpack(runs: Runs, out: Indices, count: int) -> bool:
         if place[IS_PACKED]:
             if value + size * width > 8 * place[END]:
                 return False
-            is_inside = (value + size * width) // 8 + 8 <= place[END]  # so that whole words can be read
+            is_inside = (value + size * width) // 8 + 8 <= place[
+                END
+            ]  # so that whole words can be read
             fours = size >> 2 if is_inside and width <= 14 else 0
             for k in range(fours):
                 bit = value + 4 * k * width
@@ -88,9 +90,9 @@ def _unpack(runs: Runs, out: Indices, count: int) -> bool:
                 out[4 * k + 2], out[4 * k + 3] = word >> 2 * width & mask, word >> 3 * width & mask
             for i in range(4 * fours, size):
                 bit = value + i * width
-                out[i] = (word_at(runs.data, bit >> 3) if is_inside else _bytes_at(runs, bit >> 3, 5)) >> (
-                    bit & 7
-                ) & mask
+                out[i] = (
+                    word_at(runs.data, bit >> 3) if is_inside else _bytes_at(runs, bit >> 3, 5)
+                ) >> (bit & 7) & mask
             place[VALUE] += size * width
         else:
             for i in range(size):
@@ -101,7 +103,9 @@ def _unpack(runs: Runs, out: Indices, count: int) -> bool:
 
 
 @compiled
-def _decode(levels: Runs, indices: Runs, present: Indices, codes: Indices, count: int, null: int) -> int:
+def _decode(
+    levels: Runs, indices: Runs, present: Indices, codes: Indices, count: int, null: int
+) -> int:
     """Fill `present`, unless all rows are, and `codes` if `null` is not -1. Returns how many are present, or -1."""
     place, known = levels.place, count
     if not place[LEFT] and not _next_run(levels):
@@ -167,7 +171,13 @@ class PageColumn:
     """One column of one row group. `read_at(count, offset)` gives bytes of the file, about `window` at a time."""
 
     def __init__(
-        self, read_at: Callable[[int, int], Any], window: int, chunk: Any, kind: Any, *, is_optional: bool
+        self,
+        read_at: Callable[[int, int], Any],
+        window: int,
+        chunk: Any,
+        kind: Any,
+        *,
+        is_optional: bool,
     ) -> None:
         self._read_at = read_at
         self._window_size = window
@@ -193,7 +203,9 @@ class PageColumn:
         count = min(count, self._end - self._position)
         start = self._position - self._window_start
         if start < 0 or start + count > len(self._window):
-            size = min(max(count + _MOST_HEADER_BYTES, self._window_size), self._end - self._position)
+            size = min(
+                max(count + _MOST_HEADER_BYTES, self._window_size), self._end - self._position
+            )
             if size <= 0 or self._position < 0:
                 raise Undecodable
             self._window = memoryview(self._read_at(size, self._position)).cast("B")
@@ -205,11 +217,17 @@ class PageColumn:
         if not size:
             return data[:0]
         if self._codec == "GZIP":
-            data = memoryview(deflate.gzip_decompress(data, size))  # of several members it gives too little
+            data = memoryview(
+                deflate.gzip_decompress(data, size)
+            )  # of several members it gives too little
         elif self._codec != "UNCOMPRESSED":
             if len(self._buffer) < size:
                 self._buffer = np.empty(size, np.uint8)
-            into = cramjam.zstd.decompress_into if self._codec == "ZSTD" else cramjam.snappy.decompress_raw_into
+            into = (
+                cramjam.zstd.decompress_into
+                if self._codec == "ZSTD"
+                else cramjam.snappy.decompress_raw_into
+            )
             data = self._buffer.data[: into(data, self._buffer.data[:size])]
         if len(data) != size:
             raise Undecodable
@@ -227,16 +245,29 @@ class PageColumn:
         self._position += stored
         if 4 in header and deflate.crc32(data) != header[4] % (1 << 32):
             raise Undecodable
-        if kind == _DICTIONARY_PAGE and self._dictionary is None and header[7][2] in (_PLAIN, 2) and header[7][1] >= 0:
-            self._set_dictionary(np.frombuffer(self._decompressed(data, size), self._dtype, header[7][1]))
+        if (
+            kind == _DICTIONARY_PAGE
+            and self._dictionary is None
+            and header[7][2] in (_PLAIN, 2)
+            and header[7][1] >= 0
+        ):
+            self._set_dictionary(
+                np.frombuffer(self._decompressed(data, size), self._dtype, header[7][1])
+            )
         elif kind == _DATA_PAGE and (header[5][3] == _RLE or not self._is_optional):
             data = self._decompressed(data, size)
             end = 4 + int.from_bytes(data[:4], "little") if self._is_optional else 0
             if end > size:
                 raise Undecodable
             self._set_page(header[5][1], header[5][2], data[4:end], data[end:])
-        elif kind == _DATA_PAGE_V2 and not header[8][6] and 0 <= (end := header[8][5]) <= min(size, stored):
-            values = self._decompressed(data[end:], size - end) if header[8].get(7, True) else data[end:]
+        elif (
+            kind == _DATA_PAGE_V2
+            and not header[8][6]
+            and 0 <= (end := header[8][5]) <= min(size, stored)
+        ):
+            values = (
+                self._decompressed(data[end:], size - end) if header[8].get(7, True) else data[end:]
+            )
             self._set_page(header[8][1], header[8][4], data[:end], values)
         else:
             raise Undecodable
@@ -244,7 +275,9 @@ class PageColumn:
     def _set_dictionary(self, values: Any) -> None:
         self._dictionary = np.concatenate([values, np.zeros(1, self._dtype)])
         if len(values) * _ROWS_A_CODE <= self._rows and not pa.types.is_timestamp(self._kind):
-            self._coded = self._array(self._dictionary, np.arange(len(self._dictionary)) < len(values))
+            self._coded = self._array(
+                self._dictionary, np.arange(len(self._dictionary)) < len(values)
+            )
 
     def _set_page(self, rows: int, encoding: int, levels: memoryview, values: memoryview) -> None:
         if not 0 <= rows < 1 << 31:
@@ -252,13 +285,19 @@ class PageColumn:
         self._left, self._levels, self._plain = rows, _runs(levels, 1), None
         # Most pages have no nulls, which is one run of ones. Knowing that saves plain pages a call.
         self._is_full = not self._is_optional or (
-            len(levels) > 1 and _varint(levels, 0) == (2 * rows, len(levels) - 1) and levels[-1] == 1
+            len(levels) > 1
+            and _varint(levels, 0) == (2 * rows, len(levels) - 1)
+            and levels[-1] == 1
         )
         if not self._is_optional:
             self._levels.place[[LEFT, VALUE]] = rows, 1
         if encoding == _PLAIN:
             self._plain = np.frombuffer(values, self._dtype, len(values) // self._dtype.itemsize)
-        elif encoding in _DICTIONARY_ENCODINGS and self._dictionary is not None and (not values or values[0] <= 32):
+        elif (
+            encoding in _DICTIONARY_ENCODINGS
+            and self._dictionary is not None
+            and (not values or values[0] <= 32)
+        ):
             self._indices = _runs(values[1:], values[0] if values else 0)
         else:
             raise Undecodable
@@ -273,12 +312,20 @@ class PageColumn:
         """The next rows, as an Arrow array. If it has a dictionary, null is an entry of that."""
         try:
             return self._take(count)
-        except (LookupError, TypeError, ValueError, deflate.DeflateError, cramjam.DecompressionError) as error:
+        except (
+            LookupError,
+            TypeError,
+            ValueError,
+            deflate.DeflateError,
+            cramjam.DecompressionError,
+        ) as error:
             raise Undecodable from error
 
     def _take(self, count: int) -> Any:
         codes, levels = (np.frombuffer(pa.allocate_buffer(4 * count), np.uint32) for _ in range(2))
-        values: Any = None  # which take over from the codes at the first page that has no use for those
+        values: Any = (
+            None  # which take over from the codes at the first page that has no use for those
+        )
         present, done = None, 0
         while done < count:
             while not self._left:
@@ -287,12 +334,19 @@ class PageColumn:
             null = -1 if self._plain is not None else len(self._dictionary) - 1
             if null < 0 and self._is_full:
                 known = size
-            elif (known := _decode(self._levels, self._indices, levels, codes[own], size, null)) < 0:
+            elif (
+                known := _decode(self._levels, self._indices, levels, codes[own], size, null)
+            ) < 0:
                 raise Undecodable
             if values is None and (self._plain is not None or self._coded is None):
-                values = np.frombuffer(pa.allocate_buffer(count * self._dtype.itemsize), self._dtype)
+                values = np.frombuffer(
+                    pa.allocate_buffer(count * self._dtype.itemsize), self._dtype
+                )
                 if done:
-                    values[:done], present = self._dictionary[codes[:done]], np.ones(count, np.bool_)
+                    values[:done], present = (
+                        self._dictionary[codes[:done]],
+                        np.ones(count, np.bool_),
+                    )
                     present[:done] = codes[:done] < len(self._dictionary) - 1
             if values is not None and known < size:
                 present = np.ones(count, np.bool_) if present is None else present
@@ -300,7 +354,9 @@ class PageColumn:
             if self._plain is not None:
                 if known > len(self._plain):
                     raise Undecodable
-                values[own][slice(None) if present is None or known == size else present[own]] = self._plain[:known]
+                values[own][slice(None) if present is None or known == size else present[own]] = (
+                    self._plain[:known]
+                )
                 self._plain = self._plain[known:]
             elif values is not None:
                 self._dictionary.take(codes[own], out=values[own], mode="clip")

@@ -69,7 +69,9 @@ def _batches(snapshot: Snapshot, groups: Sequence[int], columns: list[str]) -> G
     with snapshot.open() as stream, _decoding(snapshot):
         reader, rows = _reader(snapshot, stream), 0
         wanted = columns or reader.schema_arrow.names[:1]
-        for batch in reader.iter_batches(batch_rows(len(columns)), groups, wanted, use_threads=False):
+        for batch in reader.iter_batches(
+            batch_rows(len(columns)), groups, wanted, use_threads=False
+        ):
             rows += len(batch)
             yield batch
         if rows != (promised := sum(reader.metadata.row_group(group).num_rows for group in groups)):
@@ -102,7 +104,10 @@ class ParquetChunk:
     def _converted(self, batch: Any, row: int) -> Any:
         if view := self.snapshot.view:
             batch = view.live(
-                batch.select(self.stored.names).rename_columns(self.schema.names) if len(self.stored) else batch, row
+                batch.select(self.stored.names).rename_columns(self.schema.names)
+                if len(self.stored)
+                else batch,
+                row,
             )
         return typed_piece(self.name, self.converter, batch, row)
 
@@ -134,7 +139,9 @@ class ParquetChunk:
                 coded = _repeating_text(metadata.row_group(number), self.stored)
                 reader = functools.partial(_reader, snapshot, stream, coded)
                 unfinished.add(
-                    group := RowGroup(stream, _window(snapshot), reader, metadata, self.stored, number, size)
+                    group := RowGroup(
+                        stream, _window(snapshot), reader, metadata, self.stored, number, size
+                    )
                 )
                 for index, rows in enumerate(group.sizes):
                     yield functools.partial(self._piece, group, index, row)
@@ -169,19 +176,31 @@ def _reading(snapshot: Snapshot, metadata: Any, planner: Planner) -> tuple[Conve
     constants = view.constants(names) if view else snapshot.hive_columns(schema.names)
     converter = Converter.for_schema(snapshot.file.name, schema, planner, constants)
     for own in view.columns if view else ():
-        if own.name in converter.columns and _inner_names(own.type) != _inner_names(schema.field(own.name).type):
+        if own.name in converter.columns and _inner_names(own.type) != _inner_names(
+            schema.field(own.name).type
+        ):
             raise DataError(
                 f"The fields inside the column {own.name!r} are named otherwise in {snapshot.file.name} than in its "
                 "table. Rewrite the table."
             )
     # Spark, Hive and Impala write instants as INT96, which has no place to say so.
     legacy = {own.path for own in metadata.schema if own.physical_type == "INT96"}
-    converter = replace(converter, instants=frozenset(name for name, own in names.items() if own in legacy))
+    converter = replace(
+        converter, instants=frozenset(name for name, own in names.items() if own in legacy)
+    )
     if texts := sorted({needed.column for needed in converter.readers} - set(constants)):
-        with closing(_batches(snapshot, range(metadata.num_row_groups), [names[own] for own in texts])) as batches:
-            converter = converter.settle(batch.rename_columns(texts) if view else batch for batch in batches)
+        with closing(
+            _batches(snapshot, range(metadata.num_row_groups), [names[own] for own in texts])
+        ) as batches:
+            converter = converter.settle(
+                batch.rename_columns(texts) if view else batch for batch in batches
+            )
     needed = converter.columns
-    return converter, pa.schema(map(schema.field, needed)), pa.schema(stored.field(names[own]) for own in needed)
+    return (
+        converter,
+        pa.schema(map(schema.field, needed)),
+        pa.schema(stored.field(names[own]) for own in needed),
+    )
 
 
 def parquet_chunks(snapshot: Snapshot, planner: Planner) -> list[ParquetChunk]:
@@ -200,12 +219,18 @@ def parquet_chunks(snapshot: Snapshot, planner: Planner) -> list[ParquetChunk]:
     if not total:
         return []
     if b"cvar_anchor_scale" in (metadata.metadata or {}):
-        raise DataError(f"{snapshot.file.name} holds statistics, not rows. Keep outputs out of the source's folder.")
+        raise DataError(
+            f"{snapshot.file.name} holds statistics, not rows. Keep outputs out of the source's folder."
+        )
     converter, schema, stored = _reading(snapshot, metadata, planner)
     chunks, start, first_row, rows = [], 0, 0, 0
     for group in range(metadata.num_row_groups):
         rows += metadata.row_group(group).num_rows
         if rows >= CHUNK_ROWS or (rows and group + 1 == metadata.num_row_groups):
-            chunks.append(ParquetChunk(snapshot, converter, schema, range(start, group + 1), first_row, rows, stored))
+            chunks.append(
+                ParquetChunk(
+                    snapshot, converter, schema, range(start, group + 1), first_row, rows, stored
+                )
+            )
             start, first_row, rows = group + 1, first_row + rows, 0
     return chunks

@@ -36,22 +36,34 @@ class TableView:
 
     def names_in(self, schema: Any) -> dict[str, str]:
         """The file's own name for each of the table's columns that it has."""
-        ids = {int(own.metadata[FIELD_ID]): own.name for own in schema if FIELD_ID in (own.metadata or {})}
+        ids = {
+            int(own.metadata[FIELD_ID]): own.name
+            for own in schema
+            if FIELD_ID in (own.metadata or {})
+        }
         found, constant = {}, dict(self.partition)
         for column in (own for own in self.columns if own.name not in constant):
             by_name = next((own for own in column.stored_names if own in schema.names), None)
-            if (name := ids.get(column.id) if ids and column.id is not None else by_name) is not None:
+            if (
+                name := ids.get(column.id) if ids and column.id is not None else by_name
+            ) is not None:
                 found[column.name] = name
         return found
 
     def constants(self, present: dict[str, str]) -> dict[str, Any]:
         """An array of one value for each of the other columns."""
         values = {own.name: own.default for own in self.columns} | dict(self.partition)
-        return {own.name: pa.array([values[own.name]], own.type) for own in self.columns if own.name not in present}
+        return {
+            own.name: pa.array([values[own.name]], own.type)
+            for own in self.columns
+            if own.name not in present
+        }
 
     def live(self, batch: Any, first_row: int) -> Any:
         """The rows of a batch that are not deleted."""
         deleted = np.frombuffer(self.deleted, np.int64)
-        if not len(own := deleted[slice(*np.searchsorted(deleted, [first_row, first_row + len(batch)]))]):
+        if not len(
+            own := deleted[slice(*np.searchsorted(deleted, [first_row, first_row + len(batch)]))]
+        ):
             return batch
         return batch.take(arrow_numbers(np.delete(np.arange(len(batch)), own - first_row)))

@@ -23,7 +23,9 @@ def _connect() -> Any:
     import duckdb
 
     connection = duckdb.connect(config=_SETTINGS)
-    connection.execute("SET TimeZone = 'UTC'; SET Calendar = 'gregorian'; SET max_streaming_buffer_size = '2MB'")
+    connection.execute(
+        "SET TimeZone = 'UTC'; SET Calendar = 'gregorian'; SET max_streaming_buffer_size = '2MB'"
+    )
     return connection
 
 

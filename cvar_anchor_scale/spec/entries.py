@@ -52,7 +52,9 @@ class Periodic:
 
     def names(self, name: str) -> list[str]:
         """The coefficients' names, in order."""
-        return [f"{name}_{wave}{k}" for k in range(1, self.harmonics + 1) for wave in ("sin", "cos")]
+        return [
+            f"{name}_{wave}{k}" for k in range(1, self.harmonics + 1) for wave in ("sin", "cos")
+        ]
 
 
 @dataclass(frozen=True)
@@ -97,19 +99,32 @@ class CsvOptions:
     escape: str | None = None
 
 
-def _entry(kind: type[Any], value: object, where: str, required: Sequence[str] = ("of",)) -> dict[str, Any]:
+def _entry(
+    kind: type[Any], value: object, where: str, required: Sequence[str] = ("of",)
+) -> dict[str, Any]:
     if isinstance(value, kind):
         value = asdict(value)
-    entry = table({"of": value} if isinstance(value, str) else value, where, (f.name for f in fields(kind)), required)
+    entry = table(
+        {"of": value} if isinstance(value, str) else value,
+        where,
+        (f.name for f in fields(kind)),
+        required,
+    )
     if "of" in entry:
         expression.check(entry["of"], where)
     return entry
 
 
 def _rising(values: Any, where: str, expected: str, counts: range) -> tuple[float, ...]:
-    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str | dict) else []
+    listed = (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str | dict) else []
+    )
     is_numeric = all(isinstance(own, Real) and not isinstance(own, bool) for own in listed)
-    if len(listed) not in counts or not is_numeric or not all(a < b for a, b in itertools.pairwise(listed)):
+    if (
+        len(listed) not in counts
+        or not is_numeric
+        or not all(a < b for a, b in itertools.pairwise(listed))
+    ):
         raise SpecError(f"{where} must be {expected}, not {values!r}.")
     return tuple(map(float, listed))
 
@@ -118,11 +133,20 @@ def _bounded(entry: dict[str, Any], where: str) -> dict[str, Any]:
     """An entry with its `clip` and `missing` checked."""
     if entry.get("clip") is not None:
         # JSON has no infinity, so an open end is kept as the largest double.
-        ends = _rising(entry["clip"], f"{where}: clip", "a lower and a higher bound, such as [0, 6]", range(2, 3))
-        entry["clip"] = tuple(min(max(end, -sys.float_info.max), sys.float_info.max) for end in ends)
+        ends = _rising(
+            entry["clip"],
+            f"{where}: clip",
+            "a lower and a higher bound, such as [0, 6]",
+            range(2, 3),
+        )
+        entry["clip"] = tuple(
+            min(max(end, -sys.float_info.max), sys.float_info.max) for end in ends
+        )
     if (missing := entry.get("missing")) is not None:
         if isinstance(missing, bool) or not isinstance(missing, Real) or not math.isfinite(missing):
-            raise SpecError(f"{where}: missing must be the number that stands in for a missing value, not {missing!r}.")
+            raise SpecError(
+                f"{where}: missing must be the number that stands in for a missing value, not {missing!r}."
+            )
         entry["missing"] = float(missing)
     return entry
 
@@ -137,7 +161,9 @@ def read_numeric(value: object, where: str) -> str | Numeric:
 def read_spline(value: object, where: str) -> Spline:
     entry = _bounded(_entry(Spline, value, where, ("of", "knots")), where)
     expected = f"2 to {MOST_KNOTS} finite numbers in rising order, the outer two included"
-    knots = entry["knots"] = _rising(entry["knots"], f"{where}: knots", expected, range(2, MOST_KNOTS + 1))
+    knots = entry["knots"] = _rising(
+        entry["knots"], f"{where}: knots", expected, range(2, MOST_KNOTS + 1)
+    )
     if not math.isfinite(knots[-1] - knots[0]):
         raise SpecError(f"{where}: knots must be {expected}, not {list(knots)}.")
     term = Spline(**entry)
@@ -148,7 +174,11 @@ def read_spline(value: object, where: str) -> Spline:
 
 def read_periodic(value: object, where: str) -> Periodic:
     term = Periodic(**_entry(Periodic, value, where, ("of", "period")))
-    if isinstance(term.period, bool) or not isinstance(term.period, int | float) or not 0 < term.period < math.inf:
+    if (
+        isinstance(term.period, bool)
+        or not isinstance(term.period, int | float)
+        or not 0 < term.period < math.inf
+    ):
         raise SpecError(f"{where}: period must be a positive number, not {term.period!r}.")
     if type(term.harmonics) is not int or not 1 <= term.harmonics <= MOST_NUMERIC // 2:
         raise SpecError(f"{where}: harmonics must be a whole number from 1 to {MOST_NUMERIC // 2}.")
@@ -161,9 +191,13 @@ def read_categorical(value: object, where: str) -> Categorical:
         entry["baseline"] = str(entry["baseline"])  # a TOML date
     term = Categorical(**entry)
     if term.missing not in (None, "level"):
-        raise SpecError(f'{where}: missing must be "level", not {term.missing!r}. For another value use coalesce().')
+        raise SpecError(
+            f'{where}: missing must be "level", not {term.missing!r}. For another value use coalesce().'
+        )
     if term.min_rows is not None and (type(term.min_rows) is not int or term.min_rows < 1):
-        raise SpecError(f"{where}: min_rows must be a whole number from 1 up, not {term.min_rows!r}.")
+        raise SpecError(
+            f"{where}: min_rows must be a whole number from 1 up, not {term.min_rows!r}."
+        )
     if term.unseen is not None:
         check_choice(f"unseen in {where}:", term.unseen, ("baseline", "average"))
     return replace(term, unseen=None) if term.unseen == "baseline" else term
@@ -171,7 +205,9 @@ def read_categorical(value: object, where: str) -> Categorical:
 
 def read_interaction(value: object, where: str) -> tuple[str, ...]:
     if len(names := texts(value, where)) != 2 or names[0] == names[1]:
-        raise SpecError(f'{where} must name two different terms, such as ["distance", "rate_code"].')
+        raise SpecError(
+            f'{where} must name two different terms, such as ["distance", "rate_code"].'
+        )
     return names
 
 
@@ -183,11 +219,15 @@ def read_anchor(value: object, where: str) -> Anchor:
 
 
 def read_declaration(value: object, where: str) -> Declaration:
-    declaration = Declaration(**_entry(Declaration, {"type": value} if isinstance(value, str) else value, where, ()))
+    declaration = Declaration(
+        **_entry(Declaration, {"type": value} if isinstance(value, str) else value, where, ())
+    )
     if declaration.type is not None:
         check_choice(f"type in {where}:", declaration.type, ("text", "number", "time", "boolean"))
     if declaration.absent not in (None, "null"):
-        raise SpecError(f'{where}: absent must be "null", not {declaration.absent!r}. Fill it in with coalesce().')
+        raise SpecError(
+            f'{where}: absent must be "null", not {declaration.absent!r}. Fill it in with coalesce().'
+        )
     return declaration
 
 
@@ -199,11 +239,20 @@ def read_csv(value: object) -> CsvOptions:
     if entry.get("delimiter") in ("\\t", "tab"):
         entry["delimiter"] = "\t"
     options = CsvOptions(**entry)
-    if options.delimiter not in (None, *(chr(code) for code in range(1, 127) if chr(code) not in '"\r\n')):
-        raise SpecError(f'[csv] delimiter must be one ASCII character, such as ";", not {options.delimiter!r}.')
+    if options.delimiter not in (
+        None,
+        *(chr(code) for code in range(1, 127) if chr(code) not in '"\r\n'),
+    ):
+        raise SpecError(
+            f'[csv] delimiter must be one ASCII character, such as ";", not {options.delimiter!r}.'
+        )
     for key, mark in (("quote", options.quote), ("escape", options.escape)):
-        if mark is not None and (mark not in ("", *string.punctuation) or mark == options.delimiter):
-            raise SpecError(f'[csv] {key} must be one punctuation mark, or "" for none, not {mark!r}.')
+        if mark is not None and (
+            mark not in ("", *string.punctuation) or mark == options.delimiter
+        ):
+            raise SpecError(
+                f'[csv] {key} must be one punctuation mark, or "" for none, not {mark!r}.'
+            )
     if options.escape == ('"' if options.quote is None else options.quote):
         options = replace(options, escape="")  # a doubled quote is always read as one
     if options.columns == ():
@@ -211,19 +260,27 @@ def read_csv(value: object) -> CsvOptions:
     if options.decimal not in (None, ".", ","):
         raise SpecError(f'[csv] decimal must be "." or ",", not {options.decimal!r}.')
     if options.skip is not None and (type(options.skip) is not int or options.skip < 0):
-        raise SpecError(f"[csv] skip must be the number of lines above the header, not {options.skip!r}.")
+        raise SpecError(
+            f"[csv] skip must be the number of lines above the header, not {options.skip!r}."
+        )
     if options.encoding is not None:
         try:
             "a".encode(codecs.lookup(options.encoding).name)
         except (LookupError, TypeError):
-            raise SpecError(f'[csv] encoding {options.encoding!r} is unknown. Try "utf-8" or "cp1252".') from None
+            raise SpecError(
+                f'[csv] encoding {options.encoding!r} is unknown. Try "utf-8" or "cp1252".'
+            ) from None
     return options
 
 
 def plain(value: Any) -> Any:
     """A part of the spec as TOML would hold it, without defaults."""
     if isinstance(value, Numeric | Periodic | Categorical | Anchor | Declaration | CsvOptions):
-        entry = {f.name: plain(getattr(value, f.name)) for f in fields(value) if getattr(value, f.name) is not None}
+        entry = {
+            f.name: plain(getattr(value, f.name))
+            for f in fields(value)
+            if getattr(value, f.name) is not None
+        }
         if isinstance(value, Anchor) and not value.categorical:
             return value.of
         return entry.popitem()[1] if list(entry) in (["of"], ["type"]) else entry

@@ -21,11 +21,16 @@ _FORBIDDEN: tuple[tuple[tuple[type[exp.Expr], ...], str], ...] = (
     ((exp.Query, exp.Subquery, exp.Table, exp.Exists, exp.Values), "a subquery"),
     ((exp.Window,), "a window function"),
     ((exp.AggFunc,), "an aggregate"),
-    ((exp.Unnest, exp.Explode, exp.ReadCSV, exp.ReadParquet, exp.GenerateSeries), "a table function"),
+    (
+        (exp.Unnest, exp.Explode, exp.ReadCSV, exp.ReadParquet, exp.GenerateSeries),
+        "a table function",
+    ),
     ((exp.Star, exp.Columns, exp.PositionalColumn), "a column pattern"),
     ((exp.Placeholder, exp.Parameter), "a parameter"),
 )
-_UNSTABLE = re.compile(r"current_?\w+|get_?(current\w+|env|variable)|now|today|rand|uuid|localtime\w*|\w+_timestamp_tz")
+_UNSTABLE = re.compile(
+    r"current_?\w+|get_?(current\w+|env|variable)|now|today|rand|uuid|localtime\w*|\w+_timestamp_tz"
+)
 
 logging.getLogger("sqlglot").setLevel(logging.ERROR)
 
@@ -45,16 +50,21 @@ def _catalogue() -> dict[str, str | None]:
             "SELECT function_name, function_type, stability, macro_definition FROM duckdb_functions()"
         ).fetchall()
     reasons: dict[str, str | None] = {
-        name: "an aggregate" if kind in ("aggregate", "window") else "a table function" for name, kind, *_ in rows
+        name: "an aggregate" if kind in ("aggregate", "window") else "a table function"
+        for name, kind, *_ in rows
     }
     for name, kind, stability, _ in rows:
         if kind in ("scalar", "macro"):
-            reasons[name] = "a function whose result varies between runs" if stability == "VOLATILE" else None
+            reasons[name] = (
+                "a function whose result varies between runs" if stability == "VOLATILE" else None
+            )
     for name, kind, _, body in rows:
         if kind == "macro" and re.search(r"(?i)\bselect\b", body or ""):
             reasons[name] = "a subquery"
         elif kind == "macro":
-            reasons[name] = next(filter(None, map(reasons.get, re.findall(r"(\w+)\(", body or ""))), None)
+            reasons[name] = next(
+                filter(None, map(reasons.get, re.findall(r"(\w+)\(", body or ""))), None
+            )
     return reasons
 
 
@@ -75,7 +85,9 @@ def _objection(node: exp.Expr) -> str | None:
 def _parse(text: str) -> exp.Expr | str | None:
     """The tree, or why it is refused, or None for text that can only be a column's name."""
     try:
-        statements = [tree for tree in sqlglot.parse(f"SELECT {text}\n", read="duckdb") if tree is not None]
+        statements = [
+            tree for tree in sqlglot.parse(f"SELECT {text}\n", read="duckdb") if tree is not None
+        ]
     except RecursionError:
         return "too many nested brackets"
     except (sqlglot.errors.SqlglotError, ValueError, IndexError, AttributeError, TypeError):
@@ -94,8 +106,16 @@ def _parse(text: str) -> exp.Expr | str | None:
             if reason := _objection(node):
                 return f"{reason} ({node.sql('duckdb')[:60]})"
     clauses = {key for key, value in select.args.items() if value}
-    if clauses != {"expressions"} or len(select.expressions) != 1 or isinstance(select.expressions[0], exp.Alias):
-        return "a subquery" if "from_" in clauses and re.search(r"(?is)\bfrom\b.*[('\"]", text) else None
+    if (
+        clauses != {"expressions"}
+        or len(select.expressions) != 1
+        or isinstance(select.expressions[0], exp.Alias)
+    ):
+        return (
+            "a subquery"
+            if "from_" in clauses and re.search(r"(?is)\bfrom\b.*[('\"]", text)
+            else None
+        )
     tree: exp.Expr = select.expressions[0]
     for node in tree.walk():
         node.comments = None
@@ -105,7 +125,9 @@ def _parse(text: str) -> exp.Expr | str | None:
 def check(text: object, where: str) -> str:
     """The text, if it is one scalar expression or could be a column's name."""
     if not isinstance(text, str) or not text.strip():
-        raise SpecError(f"{where} must be a SQL expression or a column's name in quotes, not {text!r}.")
+        raise SpecError(
+            f"{where} must be a SQL expression or a column's name in quotes, not {text!r}."
+        )
     if len(text) > MOST_CHARACTERS:
         raise SpecError(f"{where} has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}.")
     if isinstance(reason := _parse(text), str):

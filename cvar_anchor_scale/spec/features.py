@@ -64,24 +64,42 @@ class Features:
         singles = [
             *(Factor(name, "categorical", (), 0) for name in categorical),
             *(Factor(name, "numeric", (name,), 1) for name in (*numeric, *self.flags)),
-            *(Factor(name, "periodic", tuple(own.names(name)), 2 * own.harmonics) for name, own in periodic.items()),
-            *(Factor(name, "spline", tuple(own.names(name)), own.degree + 1) for name, own in spline.items()),
+            *(
+                Factor(name, "periodic", tuple(own.names(name)), 2 * own.harmonics)
+                for name, own in periodic.items()
+            ),
+            *(
+                Factor(name, "spline", tuple(own.names(name)), own.degree + 1)
+                for name, own in spline.items()
+            ),
         ]
         self.terms: dict[str, tuple[Factor, ...]] = {own.name: (own,) for own in singles}
         for name, pair in interaction.items():
             for own in pair:
-                check_choice(f"term in [interaction] {name}:", own, (single.name for single in singles))
-            factors = tuple(sorted((self.terms[own][0] for own in pair), key=lambda own: _KINDS.index(own.kind)))
-            if twin := next((other for other, own in self.terms.items() if {*own} == {*factors}), None):
-                raise SpecError(f"[interaction] {twin} and {name} are of the same two terms. Remove one.")
+                check_choice(
+                    f"term in [interaction] {name}:", own, (single.name for single in singles)
+                )
+            factors = tuple(
+                sorted((self.terms[own][0] for own in pair), key=lambda own: _KINDS.index(own.kind))
+            )
+            if twin := next(
+                (other for other, own in self.terms.items() if {*own} == {*factors}), None
+            ):
+                raise SpecError(
+                    f"[interaction] {twin} and {name} are of the same two terms. Remove one."
+                )
             if math.prod(len(own.columns) or 1 for own in factors) > MOST_BLOCK_COLUMNS:
-                raise SpecError(f"[interaction] {name} has more than {MOST_BLOCK_COLUMNS:,} columns. Use fewer knots.")
+                raise SpecError(
+                    f"[interaction] {name} has more than {MOST_BLOCK_COLUMNS:,} columns. Use fewer knots."
+                )
             self.terms[name] = factors
         kinds = {name: {own.kind for own in factors} for name, factors in self.terms.items()}
         self.dense_terms = [name for name, own in kinds.items() if own <= {"numeric", "periodic"}]
         self.crosses = [name for name in interaction if kinds[name] == {"categorical"}]
         self.blocks = [
-            name for name, own in kinds.items() if "spline" in own or ("categorical" in own and len(own) > 1)
+            name
+            for name, own in kinds.items()
+            if "spline" in own or ("categorical" in own and len(own) > 1)
         ]
         # Levels and basis functions sum to 1, so a spline's sums follow from those of such an interaction.
         self.marginals = {
@@ -102,7 +120,10 @@ class Features:
 
     def columns(self, name: str) -> list[str]:
         """The names of a term's columns, for each level if it has a key."""
-        return [":".join(own) for own in itertools.product(*(factor.columns for factor in self._valued(name)))]
+        return [
+            ":".join(own)
+            for own in itertools.product(*(factor.columns for factor in self._valued(name)))
+        ]
 
     def products(self, name: str) -> list[Product]:
         """A row's values of a term."""
@@ -120,14 +141,22 @@ class Features:
         found = []
         for name in (own for own in self.blocks if with_marginals or own not in self.marginals):
             last, values = self._valued(name)[-1], self.products(name)
-            for i, j in itertools.product(range(len(values) // last.lanes), range(0, last.lanes, PIECE_LANES)):
+            for i, j in itertools.product(
+                range(len(values) // last.lanes), range(0, last.lanes, PIECE_LANES)
+            ):
                 run = values[i * last.lanes : (i + 1) * last.lanes]
-                found.append(Piece(name, i * len(last.columns) + j, tuple(run[j : j + PIECE_LANES])))
+                found.append(
+                    Piece(name, i * len(last.columns) + j, tuple(run[j : j + PIECE_LANES]))
+                )
         return found
 
     def with_parents(self, names: Iterable[str]) -> set[str]:
         """Some names, with the two terms of each interaction among them."""
-        return {own for name in names for own in (name, *(factor.name for factor in self.terms.get(name, ())))}
+        return {
+            own
+            for name in names
+            for own in (name, *(factor.name for factor in self.terms.get(name, ())))
+        }
 
 
 _KINDS = ("categorical", "numeric", "periodic", "spline")

@@ -11,13 +11,31 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Ints
 
-MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "Null", "None", "NaN", "nan", "NAN", "NaT", "\\N")
+MISSING = (
+    "",
+    "NA",
+    "N/A",
+    "n/a",
+    "#N/A",
+    "<NA>",
+    "NULL",
+    "null",
+    "Null",
+    "None",
+    "NaN",
+    "nan",
+    "NAN",
+    "NaT",
+    "\\N",
+)
 MISSING_LEVEL, OTHER_LEVEL = "(missing)", "(other)"
 MISSING_IN_TEXT = ("", "\\N")
 
 _WHOLE = re.compile(r"(-?[1-9]\d*|0)\.0+", re.ASCII)
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[-+]\d+)?", re.ASCII)
-_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6}0*)?(Z|[-+]\d\d(:?\d\d)?)?", re.ASCII)
+_TIMESTAMP = re.compile(
+    r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6}0*)?(Z|[-+]\d\d(:?\d\d)?)?", re.ASCII
+)
 
 
 def key_text(value: object, *, verbatim: bool = False) -> str:
@@ -68,7 +86,11 @@ def crossed(parts: Sequence[str]) -> str:
 
 def uncrossed(name: str) -> list[str]:
     """The parts of a crossed name, with their escapes left in."""
-    return name.split("|") if "\\" not in name else re.findall(r"((?:\\.|[^|\\])*)\|", name + "|", re.DOTALL)
+    return (
+        name.split("|")
+        if "\\" not in name
+        else re.findall(r"((?:\\.|[^|\\])*)\|", name + "|", re.DOTALL)
+    )
 
 
 def parts_of(name: str) -> list[str]:
@@ -79,16 +101,25 @@ def parts_of(name: str) -> list[str]:
 def label(key: object, present: Container[str]) -> str:
     """The name of a key that a caller gives, among those present; a tuple is a crossed environment."""
     parts = key if isinstance(key, tuple | list) else [key]
-    as_given, named = (crossed([key_text(part, verbatim=own) for part in parts]) for own in (True, False))
+    as_given, named = (
+        crossed([key_text(part, verbatim=own) for part in parts]) for own in (True, False)
+    )
     return as_given if as_given in present else named
 
 
 def _natural_argsort(names: Sequence[str]) -> Ints:
     """Sorting text is slow, so it is done only for names that are no numbers, or that share a value."""
     values = np.array(
-        [float(name) if name.isascii() and (name.isdigit() or _NUMBER.fullmatch(name)) else np.nan for name in names]
+        [
+            float(name)
+            if name.isascii() and (name.isdigit() or _NUMBER.fullmatch(name))
+            else np.nan
+            for name in names
+        ]
     )
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)  # NaNs count as one value
+    _, places, counts = np.unique(
+        values, return_inverse=True, return_counts=True
+    )  # NaNs count as one value
     tied = np.flatnonzero(counts[places] > 1)
     spelling = np.zeros(len(names), np.int64)
     spelling[sorted(tied.tolist(), key=names.__getitem__)] = np.arange(len(tied))
@@ -104,7 +135,9 @@ def natural_order(names: Iterable[str]) -> list[str]:
 def ranked(groups: Sequence[Sequence[str]]) -> tuple[list[str], list[Ints]]:
     """All names in natural order, and each group's names as places in that order."""
     code: dict[str, int] = {}
-    codes = [np.array([code.setdefault(name, len(code)) for name in group], np.int64) for group in groups]
+    codes = [
+        np.array([code.setdefault(name, len(code)) for name in group], np.int64) for group in groups
+    ]
     names = list(code)
     order = _natural_argsort(names)
     place = np.argsort(order)

@@ -46,7 +46,13 @@ def _cast_kind(to: exp.DataType) -> str:
         return "time"
     if to.is_type(*exp.DataType.TEXT_TYPES):
         return "text"
-    return "boolean" if to.is_type(exp.DType.BOOLEAN) else "number" if to.is_type(*exp.DataType.NUMERIC_TYPES) else ""
+    return (
+        "boolean"
+        if to.is_type(exp.DType.BOOLEAN)
+        else "number"
+        if to.is_type(*exp.DataType.NUMERIC_TYPES)
+        else ""
+    )
 
 
 def _values_in(syntax: exp.Expr) -> Iterator[exp.Expr]:
@@ -77,14 +83,23 @@ class _Lowering:
             return _TRUE if syntax.this else _FALSE
         if isinstance(syntax, exp.Literal):
             return tree.string(syntax.name) if syntax.is_string else tree.number(syntax.name)
-        if isinstance(syntax, exp.Neg) and isinstance(syntax.this, exp.Literal) and syntax.this.is_number:
+        if (
+            isinstance(syntax, exp.Neg)
+            and isinstance(syntax.this, exp.Literal)
+            and syntax.this.is_number
+        ):
             return tree.number(f"-{syntax.this.name}")
         if op := _OPERATIONS.get(type(syntax)):
             return operation(op, *[self.value(part) for part in syntax.iter_expressions()])
         if syntax.args.get("negate") and isinstance(syntax, exp.Is | exp.Like | exp.ILike):
             syntax.set("negate", None)
             return operation("not", self.value(syntax))
-        return self._logic(syntax) or self._conversion(syntax) or self._calendar(syntax) or self._call(syntax)
+        return (
+            self._logic(syntax)
+            or self._conversion(syntax)
+            or self._calendar(syntax)
+            or self._call(syntax)
+        )
 
     def _logic(self, syntax: exp.Expr) -> Node | None:
         arguments, value = syntax.args, self.value
@@ -92,10 +107,15 @@ class _Lowering:
             subject, arms = syntax.this and value(syntax.this), []
             for arm in arguments["ifs"]:
                 test = value(arm.this)
-                arms += [operation("eq", subject, test) if subject else test, value(arm.args["true"])]
+                arms += [
+                    operation("eq", subject, test) if subject else test,
+                    value(arm.args["true"]),
+                ]
             return operation("case", *arms, value(arguments.get("default")))
         if isinstance(syntax, exp.If):
-            return operation("case", value(syntax.this), value(arguments["true"]), value(arguments.get("false")))
+            return operation(
+                "case", value(syntax.this), value(arguments["true"]), value(arguments.get("false"))
+            )
         if isinstance(syntax, exp.Nullif):
             x = value(syntax.this)
             return operation("case", operation("eq", x, value(syntax.expression)), tree.NULL, x)
@@ -117,7 +137,12 @@ class _Lowering:
         if isinstance(syntax, exp.Cast):
             op = "try_cast" if isinstance(syntax, exp.TryCast) else "cast"
             to = tree.escaped(syntax.to.sql("duckdb"))
-            return Node(op, f"{op.upper()}({{0}} AS {to})", (self.value(syntax.this),), _cast_kind(syntax.to))
+            return Node(
+                op,
+                f"{op.upper()}({{0}} AS {to})",
+                (self.value(syntax.this),),
+                _cast_kind(syntax.to),
+            )
         if isinstance(syntax, exp.Date) and len(list(syntax.iter_expressions())) == 1:
             return Node("cast", "CAST({0} AS DATE)", (self.value(syntax.this),), "time")
         if isinstance(syntax, exp.Log):
@@ -131,7 +156,12 @@ class _Lowering:
 
     def _calendar(self, syntax: exp.Expr) -> Node | None:
         if isinstance(syntax, exp.DateDiff):
-            return self._call(syntax, "date_diff", _unit_named(syntax.text("unit")), [syntax.expression, syntax.this])
+            return self._call(
+                syntax,
+                "date_diff",
+                _unit_named(syntax.text("unit")),
+                [syntax.expression, syntax.this],
+            )
         if isinstance(syntax, exp.TimestampTrunc | exp.DateTrunc):
             return self._call(syntax, "date_trunc", _unit_named(syntax.text("unit")), [syntax.this])
         if isinstance(syntax, exp.AtTimeZone):
@@ -141,18 +171,26 @@ class _Lowering:
         if not isinstance(syntax, exp.Func):
             return None
         name, parts = function_name(syntax), list(syntax.iter_expressions())
-        if name in ("extract", "date_part", "datepart") and len(parts) == 2 and not parts[0].find(exp.Column):
+        if (
+            name in ("extract", "date_part", "datepart")
+            and len(parts) == 2
+            and not parts[0].find(exp.Column)
+        ):
             name, parts = parts[0].name, parts[1:]
         if len(parts) == 1 and (unit := _unit_named(name)) in DATE_PARTS:
             return Node("date_part", f"{unit.upper()}({{0}})", (self.value(parts[0]),), unit)
         return None
 
-    def _call(self, syntax: exp.Expr, op: str = "", detail: str = "", parts: Sequence[exp.Expr] = ()) -> Node:
+    def _call(
+        self, syntax: exp.Expr, op: str = "", detail: str = "", parts: Sequence[exp.Expr] = ()
+    ) -> Node:
         """Any other operation keeps the SQL that SQLGlot writes for it, with holes where its operands stood."""
         parts = parts or list(_values_in(syntax))
         operands, hole = tuple(self.value(part) for part in parts), f"hole_{uuid.uuid4().hex}_"
         for i, part in enumerate(parts):
-            if not isinstance(part, exp.Literal | exp.Null | exp.Boolean):  # how a call is written can depend on those
+            if not isinstance(
+                part, exp.Literal | exp.Null | exp.Boolean
+            ):  # how a call is written can depend on those
                 name = exp.column(f"{hole}{i}_")
                 part.replace(exp.Paren(this=name) if isinstance(part, exp.Paren) else name)
         form = tree.escaped(syntax.sql("duckdb"))

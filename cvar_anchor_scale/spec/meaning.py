@@ -11,7 +11,12 @@ from cvar_anchor_scale.spec.keys import key_text
 from cvar_anchor_scale.spec.resolve import Resolver, Term, fold, terms
 from cvar_anchor_scale.spec.spec import Spec, features_of_spec
 
-_TABLES = {"numeric": "[numeric] ", "periodic": "[periodic] ", "spline": "[spline] ", "categorical": "[categorical] "}
+_TABLES = {
+    "numeric": "[numeric] ",
+    "periodic": "[periodic] ",
+    "spline": "[spline] ",
+    "categorical": "[categorical] ",
+}
 
 
 def _plain_name(needed: tree.Input) -> str:
@@ -29,7 +34,9 @@ def _manner(spec: Spec, term: Term) -> str:
     if term.role == "spline":
         return f" with degree {spec.spline[term.name].degree} and knots {list(spec.spline[term.name].knots)}"
     return (
-        " with a level for missing" if term.role == "categorical" and bool(spec.categorical[term.name].missing) else ""
+        " with a level for missing"
+        if term.role == "categorical" and bool(spec.categorical[term.name].missing)
+        else ""
     )
 
 
@@ -39,12 +46,17 @@ def feature_meanings(spec: Spec) -> Mapping[str, str]:
     resolver, found = Resolver(spec, None), {}
     for term in terms(spec):
         if term.role in ("target", *_TABLES):
-            period = f" with period {spec.periodic[term.name].period:g}" if term.role == "periodic" else ""
+            period = (
+                f" with period {spec.periodic[term.name].period:g}"
+                if term.role == "periodic"
+                else ""
+            )
             found["" if term.role == "target" else term.name] = (
                 _written_out(resolver, term) + period + _manner(spec, term)
             )
     return found | {
-        name: " × ".join(own.name for own in features_of_spec(spec).terms[name]) for name in spec.interaction
+        name: " × ".join(own.name for own in features_of_spec(spec).terms[name])
+        for name in spec.interaction
     }
 
 
@@ -58,15 +70,24 @@ def _meanings(spec: Spec) -> dict[str, object]:
             sql += f" with period {spec.periodic[term.name].period!r}".removesuffix(".0")
             sql += f" and {spec.periodic[term.name].harmonics} harmonics"
         elif term.role == "categorical":
-            options = {name: getattr(spec.categorical[term.name], name) for name in ("baseline", "min_rows", "unseen")}
+            options = {
+                name: getattr(spec.categorical[term.name], name)
+                for name in ("baseline", "min_rows", "unseen")
+            }
             given = ((name, value) for name, value in options.items() if value is not None)
-            sql += "".join(f" with {name} {key_text(value, verbatim=term.verbatim)}" for name, value in given)
+            sql += "".join(
+                f" with {name} {key_text(value, verbatim=term.verbatim)}" for name, value in given
+            )
         elif term.role == "anchor_key":
             sql += " as a categorical"
         found[key] = f"{found[key]} × {sql}" if key in found else sql
     found |= {f"[interaction] {name}": feature_meanings(spec)[name] for name in spec.interaction}
-    found |= {f"[aliases] {fold(name)}": list(map(fold, others)) for name, others in spec.aliases.items()}
-    return found | {f"[columns] {fold(name)}": own.type for name, own in spec.columns.items() if own.type}
+    found |= {
+        f"[aliases] {fold(name)}": list(map(fold, others)) for name, others in spec.aliases.items()
+    }
+    return found | {
+        f"[columns] {fold(name)}": own.type for name, own in spec.columns.items() if own.type
+    }
 
 
 def differences(first: Spec, second: Spec) -> list[str]:
@@ -83,7 +104,9 @@ def differences(first: Spec, second: Spec) -> list[str]:
 
 def mean_the_same(first: Spec, second: Spec) -> bool:
     """Whether two specs give the same statistics from every source."""
-    absent = [{fold(name) for name, own in spec.columns.items() if own.absent} for spec in (first, second)]
+    absent = [
+        {fold(name) for name, own in spec.columns.items() if own.absent} for spec in (first, second)
+    ]
     try:
         return first.csv == second.csv and absent[0] == absent[1] and not differences(first, second)
     except SpecError:  # too large to write out
@@ -123,7 +146,8 @@ def warn_of_base_ten(spec: Spec) -> None:
     users = [
         name
         for name, text in texts.items()
-        if "log" in text.lower() and any(node.detail == "unsaid" for node in tree.walk(resolver.alone(text)))
+        if "log" in text.lower()
+        and any(node.detail == "unsaid" for node in tree.walk(resolver.alone(text)))
     ]
     if users:
         warn(

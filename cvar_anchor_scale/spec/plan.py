@@ -44,8 +44,15 @@ class Plan:
         batch without values has no type.
         """
         rules = Rules(dict(zip(self.inputs, input_types, strict=False)).__getitem__)
-        values = ((term, (rules.typed if term.role in KEY_ROLES else rules.number)(node)) for term, node in self.values)
-        return Plan(self.inputs, tuple(values), self.where and (self.where[0], rules.condition(self.where[1])))
+        values = (
+            (term, (rules.typed if term.role in KEY_ROLES else rules.number)(node))
+            for term, node in self.values
+        )
+        return Plan(
+            self.inputs,
+            tuple(values),
+            self.where and (self.where[0], rules.condition(self.where[1])),
+        )
 
     @property
     def trees(self) -> list[Node]:
@@ -111,8 +118,14 @@ class Planner:
 
     def _check_declarations(self, resolver: Resolver, names: Sequence[str]) -> None:
         for name, declaration in self.spec.columns.items():
-            if resolver.column(name) is None and fold(name) not in self.names and not declaration.absent:
-                raise MissingColumnError(f"[columns] declares {name!r}, which is not a column. {nearest(name, names)}")
+            if (
+                resolver.column(name) is None
+                and fold(name) not in self.names
+                and not declaration.absent
+            ):
+                raise MissingColumnError(
+                    f"[columns] declares {name!r}, which is not a column. {nearest(name, names)}"
+                )
 
     def columns_among(self, source: str, names: Sequence[str] | None) -> list[str]:
         """Which of a source's columns its plan reads."""
@@ -126,7 +139,9 @@ class Planner:
         except MissingColumnError:
             return False
 
-    def plan(self, source: str, names: Sequence[str] | None, type_of: Callable[[str], Type]) -> Plan:
+    def plan(
+        self, source: str, names: Sequence[str] | None, type_of: Callable[[str], Type]
+    ) -> Plan:
         """The plan for a source. Without its columns' names, any name that the spec does not define is one."""
         names = None if names is None else tuple(names)
         stored = {column: type_of(column) for column in self.columns_among(source, names)}
@@ -141,16 +156,34 @@ class Planner:
         uses = Uses(lambda _: types.UNKNOWN, lambda _: None, lambda _: None)
         marked = (uses.marked(resolver.tree(term), _need(term)) for term in terms(self.spec))
         found = (node.input for node in tree.walk(*marked) if node.input)
-        return {needed.column: needed.use for needed in found if needed.use in ("number", "time", "boolean")}
+        return {
+            needed.column: needed.use
+            for needed in found
+            if needed.use in ("number", "time", "boolean")
+        }
 
     def _planned(self, resolver: Resolver, trees: list[Node], stored: Mapping[str, Type]) -> Plan:
-        declared = {fold(resolver.column(name) or ""): own.type for name, own in self.spec.columns.items() if own.type}
+        declared = {
+            fold(resolver.column(name) or ""): own.type
+            for name, own in self.spec.columns.items()
+            if own.type
+        }
 
         def elsewhere(column: str) -> Use | None:
-            return next((use for name, use in self._computed_with.items() if resolver.column(name) == column), None)
+            return next(
+                (
+                    use
+                    for name, use in self._computed_with.items()
+                    if resolver.column(name) == column
+                ),
+                None,
+            )
 
         uses = Uses(stored.__getitem__, lambda name: declared.get(fold(name)), elsewhere)
-        marked = [(term, uses.marked(node, _need(term))) for term, node in zip(self._terms, trees, strict=False)]
+        marked = [
+            (term, uses.marked(node, _need(term)))
+            for term, node in zip(self._terms, trees, strict=False)
+        ]
         nodes = [*tree.walk(*(node for _, node in marked)), *trees[len(marked) :]]
         return Plan(
             inputs=tuple(node.input for node in nodes if node.input),

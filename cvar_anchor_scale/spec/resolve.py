@@ -44,7 +44,9 @@ class Term:
     role: Role
     name: str
     text: str
-    verbatim: bool = False  # a key of columns that are declared as text, whose names stay letter for letter
+    verbatim: bool = (
+        False  # a key of columns that are declared as text, whose names stay letter for letter
+    )
 
 
 def terms(spec: Spec, only: Collection[str] | None = None) -> list[Term]:
@@ -58,7 +60,9 @@ def terms(spec: Spec, only: Collection[str] | None = None) -> list[Term]:
     resolver = Resolver(spec, None)
 
     def reads_text(term: Term) -> bool:
-        return fold(term.text) in texts or any(fold(own.column) in texts for own in resolver.tree(term).inputs)
+        return fold(term.text) in texts or any(
+            fold(own.column) in texts for own in resolver.tree(term).inputs
+        )
 
     return [replace(term, verbatim=term.role in KEY_ROLES and reads_text(term)) for term in found]
 
@@ -84,7 +88,8 @@ def _clipped(node: Node, entry: Numeric) -> Node:
         return node
     low, high = map(_double, entry.clip)
     return _applied(
-        f"CASE WHEN x < {low} THEN {low} WHEN x > {high} THEN {high} ELSE x END", _applied("x::DOUBLE", node)
+        f"CASE WHEN x < {low} THEN {low} WHEN x > {high} THEN {high} ELSE x END",
+        _applied("x::DOUBLE", node),
     )
 
 
@@ -93,13 +98,19 @@ def _filled(node: Node, entry: Numeric) -> Node:
     node = _clipped(node, entry)
     if entry.missing is None:
         return node
-    return _applied(f"CASE WHEN {_IS_FINITE} THEN x ELSE {_double(entry.missing)} END", _applied("x::DOUBLE", node))
+    return _applied(
+        f"CASE WHEN {_IS_FINITE} THEN x ELSE {_double(entry.missing)} END",
+        _applied("x::DOUBLE", node),
+    )
 
 
 def _terms(spec: Spec, only: Collection[str] | None) -> list[Term]:
     features = [
         *(Term("numeric", name, _entry(spec, name).of) for name in spec.numeric),
-        *(Term("numeric", flag, _entry(spec, name).of) for flag, name in features_of_spec(spec).flags.items()),
+        *(
+            Term("numeric", flag, _entry(spec, name).of)
+            for flag, name in features_of_spec(spec).flags.items()
+        ),
         *(Term("periodic", name, term.of) for name, term in spec.periodic.items()),
         *(Term("spline", name, term.of) for name, term in spec.spline.items()),
     ]
@@ -109,16 +120,28 @@ def _terms(spec: Spec, only: Collection[str] | None) -> list[Term]:
     taken = {term.name for term in features + categoricals}
 
     def given(role: Role, *texts: str | None) -> Iterator[Term]:
-        return (Term(role, f"{role} (spec key)" if role in taken else role, text) for text in texts if text)
+        return (
+            Term(role, f"{role} (spec key)" if role in taken else role, text)
+            for text in texts
+            if text
+        )
 
     return [
         *given("where", spec.where),
         *features,
         *given("target", spec.target),
-        *(Term("anchor", f"anchor {name}", a.of) for name, a in spec.anchors.items() if not a.categorical),
+        *(
+            Term("anchor", f"anchor {name}", a.of)
+            for name, a in spec.anchors.items()
+            if not a.categorical
+        ),
         *given("weight", spec.weight),
         *categoricals,
-        *(Term("anchor_key", f"anchor {name}", a.of) for name, a in spec.anchors.items() if a.categorical),
+        *(
+            Term("anchor_key", f"anchor {name}", a.of)
+            for name, a in spec.anchors.items()
+            if a.categorical
+        ),
         *given("partition", spec.partition),
         *given("environment", *spec.environment),
     ]
@@ -130,7 +153,11 @@ def fold(name: str) -> str:
 
 
 def _find(name: str, names: Collection[str]) -> str | None:
-    return name if name in names else next((other for other in names if fold(other) == fold(name)), None)
+    return (
+        name
+        if name in names
+        else next((other for other in names if fold(other) == fold(name)), None)
+    )
 
 
 class Resolver:
@@ -153,7 +180,9 @@ class Resolver:
             matches = self._by_folded.get(fold(spelling), [])
             matches = [match for match in matches if match == spelling] or matches
             if len(matches) > 1:
-                raise MissingColumnError(f"there are {len(matches)} columns named {spelling!r}. Rename all but one.")
+                raise MissingColumnError(
+                    f"there are {len(matches)} columns named {spelling!r}. Rename all but one."
+                )
             if matches:
                 return matches[0]
         return None
@@ -181,13 +210,16 @@ class Resolver:
     def _given(self, name: str) -> Node:
         """A name's expression, before any `clip` or `missing`."""
         text = self._spec.define.get(name) or _entry(self._spec, name).of
-        return self._resolve(text, name, self._order.get(name, len(self._order)), columns_first=False)
+        return self._resolve(
+            text, name, self._order.get(name, len(self._order)), columns_first=False
+        )
 
     def _inline(self, name: str) -> Node:
         if name not in self._named:
             node = self._given(name)
             self._named[name] = replace(
-                node if name in self._spec.define else _filled(node, _entry(self._spec, name)), label=name
+                node if name in self._spec.define else _filled(node, _entry(self._spec, name)),
+                label=name,
             )
         return self._named[name]
 
@@ -195,17 +227,26 @@ class Resolver:
         """Whether the name of a feature is also a column's. Without a source, only `x = "ln(x)"` shows that."""
         if self._columns is not None and not self._may_be_absent(name):
             return self.column(name) is not None
-        return self._may_be_absent(name) or any(fold(own.column) == fold(name) for own in self._inline(name).inputs)
+        return self._may_be_absent(name) or any(
+            fold(own.column) == fold(name) for own in self._inline(name).inputs
+        )
 
     def _may_be_absent(self, name: str) -> bool:
         alias = _find(name, self._spec.aliases)
         spellings = {fold(own) for own in (name, *(self._spec.aliases[alias] if alias else ()))}
-        return any(own.absent and fold(declared) in spellings for declared, own in self._spec.columns.items())
+        return any(
+            own.absent and fold(declared) in spellings
+            for declared, own in self._spec.columns.items()
+        )
 
     def _lookup(self, name: str, visible: int, columns_first: bool) -> Node | None:
         known = _find(name, self._order)
         in_scope = known is not None and self._order[known] < visible
-        if known and in_scope and (known in self._spec.define or not (columns_first and self._is_column(known))):
+        if (
+            known
+            and in_scope
+            and (known in self._spec.define or not (columns_first and self._is_column(known)))
+        ):
             return self._inline(known)
         if (column := self.column(name)) is not None:
             return tree.column(column)
@@ -213,8 +254,12 @@ class Resolver:
 
     def _resolve(self, text: str, owner: str, visible: int, columns_first: bool) -> Node:
         syntax = expression.parse(text)
-        named = any(_find(text, names) for names in (self._order, self._spec.aliases, self._spec.columns))
-        if (self._columns is not None or syntax is None or named) and (whole := self._lookup(text, visible, True)):
+        named = any(
+            _find(text, names) for names in (self._order, self._spec.aliases, self._spec.columns)
+        )
+        if (self._columns is not None or syntax is None or named) and (
+            whole := self._lookup(text, visible, True)
+        ):
             return whole
         if syntax is None:
             raise self._missing(text, owner, "is neither a valid SQL expression nor a column")
@@ -230,13 +275,17 @@ class Resolver:
 
         node = lower(syntax, column)
         if node.size > MOST_NODES:
-            raise SpecError(f"{owner} has more than {MOST_NODES:,} terms once its names are written out.")
+            raise SpecError(
+                f"{owner} has more than {MOST_NODES:,} terms once its names are written out."
+            )
         tree.allow_depth(node.depth)
         return node
 
     def _missing(self, name: str, owner: str, problem: str) -> MissingColumnError:
         if _find(name, self._order) and fold(name) != fold(owner):
-            return MissingColumnError(f"{owner} uses {name!r} before the spec defines it. Move {name!r} up.")
+            return MissingColumnError(
+                f"{owner} uses {name!r} before the spec defines it. Move {name!r} up."
+            )
         alias = _find(name, self._spec.aliases)
         tried = f" (nor is {', '.join(self._spec.aliases[alias])})" if alias else ""
         valid = [*(self._columns or ()), *(other for other in self._order if other != owner)]
@@ -252,5 +301,8 @@ def mentioned_names(spec: Spec) -> set[str]:
     names = {spelling for name, others in spec.aliases.items() for spelling in (name, *others)}
     for text in (*spec.define.values(), *(term.text for term in _terms(spec, None))):
         syntax = expression.parse(text)
-        names |= {text, *(column.name for column in (syntax.find_all(exp.Column) if syntax else ()))}
+        names |= {
+            text,
+            *(column.name for column in (syntax.find_all(exp.Column) if syntax else ())),
+        }
     return set(map(fold, names))

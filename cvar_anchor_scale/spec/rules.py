@@ -60,14 +60,20 @@ def _may_be_nan(node: Node) -> bool:
         return _may_be_nan(node.operands[0])
     if node.op in ("add", "sub", "div") and node.operands[1].type.is_exact:
         return _may_be_nan(node.operands[0])
-    return node.op not in ("add", "sub", "div") or not node.operands[0].type.is_exact or _may_be_nan(node.operands[1])
+    return (
+        node.op not in ("add", "sub", "div")
+        or not node.operands[0].type.is_exact
+        or _may_be_nan(node.operands[1])
+    )
 
 
 def _defined(node: Node) -> Node:
     """The value with null for NaN, which inf - inf and many functions can make."""
     if not _may_be_nan(node):
         return node
-    return Node("defined", f"NULLIF({{0}}, CAST('NaN' AS {node.type.name}))", (node,), type=node.type)
+    return Node(
+        "defined", f"NULLIF({{0}}, CAST('NaN' AS {node.type.name}))", (node,), type=node.type
+    )
 
 
 def _named(node: Node) -> Node:
@@ -76,7 +82,9 @@ def _named(node: Node) -> Node:
         return cast(node, types.TEXT)
     fraction = "{0}" if node.type.is_float else "CAST({0} AS DOUBLE)"
     whole = "WHEN {0} = TRUNC({0}) AND ABS({0}) < 1e38 THEN CAST(CAST({0} AS HUGEINT) AS VARCHAR)"
-    return Node("name", f"CASE {whole} ELSE CAST({fraction} AS VARCHAR) END", (node,), type=types.TEXT)
+    return Node(
+        "name", f"CASE {whole} ELSE CAST({fraction} AS VARCHAR) END", (node,), type=types.TEXT
+    )
 
 
 def _as_number(node: Node) -> Node:
@@ -109,10 +117,15 @@ def _widened(node: Node, continuous: bool) -> Node:
 def bound_call(node: Node) -> Node:
     """A call with its type, after narrowing the integers that we have widened, where the function wants that."""
     if node.op not in ("cast", "try_cast"):
-        node = node.over(cast(own, types.BIGINT) if own.type == types.HUGEINT else own for own in node.operands)
+        node = node.over(
+            cast(own, types.BIGINT) if own.type == types.HUGEINT else own for own in node.operands
+        )
     if (found := bound(node)).type != types.INVALID:
         return found
-    narrowed = (cast(own, types.INTEGER) if own.type in (types.BIGINT, types.BOOLEAN) else own for own in node.operands)
+    narrowed = (
+        cast(own, types.INTEGER) if own.type in (types.BIGINT, types.BOOLEAN) else own
+        for own in node.operands
+    )
     return again if (again := bound(node.over(narrowed))).type != types.INVALID else found
 
 
@@ -120,7 +133,9 @@ def _with_names(node: Node) -> Iterator[Node]:
     """The call with numbers as text, for left(zip, 3) and its like: first the subject alone, and then all."""
     for count in (1, len(node.operands)):
         yield node.over(
-            _named(own) if i < count and own.inputs and own.type.kind in ("number", "boolean") else own
+            _named(own)
+            if i < count and own.inputs and own.type.kind in ("number", "boolean")
+            else own
             for i, own in enumerate(node.operands)
         )
 
@@ -158,19 +173,29 @@ class Rules:
         if tree.is_literal(node):
             return node if node.op in ("string", "null") else bound(node)
         if node.op == "declared":
-            return self._declared(node, self.typed(node.operands[0], continuous=continuous and node.detail == "number"))
+            return self._declared(
+                node,
+                self.typed(node.operands[0], continuous=continuous and node.detail == "number"),
+            )
         smooth = range(len(node.operands)) if node.op in _CONTINUOUS else ()
         smooth_places = tree.result_places(node) if node.op in tree.CHOICES else smooth
         operands = [
-            self.typed(own, continuous=continuous and i in smooth_places) for i, own in enumerate(node.operands)
+            self.typed(own, continuous=continuous and i in smooth_places)
+            for i, own in enumerate(node.operands)
         ]
         node = node.over(operands if node.op in _PASS_NAN_ON else map(_defined, operands))
         if node.op in (*tree.COMPARISONS, "same", "in", *tree.CHOICES):
             return self._unified(node)
         if node.op in ("and", "or", "not", "is_null"):
-            truths = node.operands if node.op == "is_null" else (cast(own, types.BOOLEAN) for own in node.operands)
+            truths = (
+                node.operands
+                if node.op == "is_null"
+                else (cast(own, types.BOOLEAN) for own in node.operands)
+            )
             return replace(node.over(truths), type=types.BOOLEAN)
-        if node.op in _ARITHMETIC and all(own.type.kind not in ("time", "other") for own in node.operands):
+        if node.op in _ARITHMETIC and all(
+            own.type.kind not in ("time", "other") for own in node.operands
+        ):
             return self._arithmetic(node.over(map(_as_number, node.operands)), continuous)
         return self._call(node)
 
@@ -182,8 +207,14 @@ class Rules:
             return _named(column)
         if {wanted, own.kind} == {"number", "boolean"}:
             return cast(column, types.BOOLEAN if wanted == "boolean" else types.BIGINT)
-        advice = " Use to_timestamp() for seconds since 1970." if (wanted, own.kind) == ("time", "number") else ""
-        raise DataError(f"[columns] declares {node.form!r} as {wanted}, but it is stored as {own.name}.{advice}")
+        advice = (
+            " Use to_timestamp() for seconds since 1970."
+            if (wanted, own.kind) == ("time", "number")
+            else ""
+        )
+        raise DataError(
+            f"[columns] declares {node.form!r} as {wanted}, but it is stored as {own.name}.{advice}"
+        )
 
     def _unified(self, node: Node) -> Node:
         """A comparison or choice, with the conversions that DuckDB would make between its values written out."""
@@ -191,10 +222,15 @@ class Rules:
         values = [node.operands[i] for i in places]
         words = [own for own in values if own.op == "string" and not _is_number(own.detail)]
         kinds = {own.type.kind for own in values if own.op != "string"}
-        if (words and "number" in kinds) or ({"text", "number"} <= kinds and node.op in tree.CHOICES):
+        if (words and "number" in kinds) or (
+            {"text", "number"} <= kinds and node.op in tree.CHOICES
+        ):
             values = [_named(own) if own.type.kind == "number" else own for own in values]
         elif "number" in kinds:
-            values = [bound(tree.number(own.detail.strip())) if own.op == "string" else own for own in values]
+            values = [
+                bound(tree.number(own.detail.strip())) if own.op == "string" else own
+                for own in values
+            ]
         elif kinds - {"null"} == {"boolean"} and words and node.op in tree.CHOICES:
             values = [cast(own, types.TEXT) for own in values]
         known = [own for own in values if own.type != types.UNKNOWN]
@@ -202,17 +238,23 @@ class Rules:
         if len(known) < len(values) and all(own.op in ("string", "null") for own in known):
             common = types.UNKNOWN  # the engine reads a literal as the other value's type
         if common == types.FLOAT or common.kind in ("time", "boolean"):
-            values = [own if own.type.kind in ("time", "unknown") else cast(own, common) for own in values]
+            values = [
+                own if own.type.kind in ("time", "unknown") else cast(own, common) for own in values
+            ]
         elif common.kind == "number":
             values = [_as_number(own) for own in values]
         changed = dict(zip(places, values, strict=True))
-        node = node.over(changed.get(i) or cast(own, types.BOOLEAN) for i, own in enumerate(node.operands))
+        node = node.over(
+            changed.get(i) or cast(own, types.BOOLEAN) for i, own in enumerate(node.operands)
+        )
         return replace(node, type=common if node.op in tree.CHOICES else types.BOOLEAN)
 
     def _arithmetic(self, node: Node, continuous: bool) -> Node:
         if tree.NULL in node.operands:
             return tree.NULL
-        node = node.over(cast(own, types.DOUBLE) if own.type == types.TEXT else own for own in node.operands)
+        node = node.over(
+            cast(own, types.DOUBLE) if own.type == types.TEXT else own for own in node.operands
+        )
         if node.op in _PASS_NAN_ON and all(own.type.is_exact for own in node.operands):
             return bound(_widened(node, continuous))
         operands = list(node.operands)
@@ -228,13 +270,23 @@ class Rules:
 
     def _call(self, node: Node) -> Node:
         operands = node.operands
-        if node.op in ("dpipe", "concat", "concat_ws") or (node.op in ("cast", "try_cast") and node.detail == "text"):
-            node = node.over(_named(own) if own.input and own.type.kind == "number" else own for own in operands)
+        if node.op in ("dpipe", "concat", "concat_ws") or (
+            node.op in ("cast", "try_cast") and node.detail == "text"
+        ):
+            node = node.over(
+                _named(own) if own.input and own.type.kind == "number" else own for own in operands
+            )
         typed = bound_call(node)
         if typed.type == types.INVALID:
             if tree.NULL in operands:
                 return tree.NULL  # a column without values has no type to choose a function by
-            return next((own for own in map(bound_call, _with_names(node)) if own.type != types.INVALID), typed)
+            return next(
+                (own for own in map(bound_call, _with_names(node)) if own.type != types.INVALID),
+                typed,
+            )
         # A time whose column is not known may be stored as text, so its cast stays.
-        needless = node.op in ("cast", "try_cast") and typed.type == typed.operands[0].type != types.TIMESTAMP
+        needless = (
+            node.op in ("cast", "try_cast")
+            and typed.type == typed.operands[0].type != types.TIMESTAMP
+        )
         return typed.operands[0] if needless else typed

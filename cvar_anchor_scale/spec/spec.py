@@ -117,18 +117,24 @@ class Spec:
         ):
             named = table(given, f"[{key}]")
             if len(named) > MOST_NUMERIC:
-                raise SpecError(f"[{key}] has {len(named):,} entries; the limit is {MOST_NUMERIC:,}.")
+                raise SpecError(
+                    f"[{key}] has {len(named):,} entries; the limit is {MOST_NUMERIC:,}."
+                )
             values[key] = {name: read(entry, f"[{key}] {name}") for name, entry in named.items()}
         self.__dict__.update(values)
         self._check_together()
 
     @functools.cached_property
     def _features(self) -> Features:
-        return Features(self.numeric, self.periodic, self.spline, self.categorical, self.interaction)
+        return Features(
+            self.numeric, self.periodic, self.spline, self.categorical, self.interaction
+        )
 
     def _check_together(self) -> None:
         if bool(self.environment) == bool(self.anchors):
-            raise SpecError("The spec needs either the key 'environment' or an [anchors] table, and not both.")
+            raise SpecError(
+                "The spec needs either the key 'environment' or an [anchors] table, and not both."
+            )
         columns = self.numeric_names()
         splines = [own for name, term in self.spline.items() for own in (name, *term.names(name))]
         seen = {*self.define, *columns, *self.categorical, *splines}
@@ -145,7 +151,9 @@ class Spec:
                 raise SpecError(f"The name {twice[0]!r} is given twice in the spec. Rename one.")
         for name in self.categorical:
             if clash := next((other for other in seen if other.startswith(f"{name}=")), None):
-                raise SpecError(f"The name {clash!r} could be a level of the categorical {name!r}. Rename it.")
+                raise SpecError(
+                    f"The name {clash!r} could be a level of the categorical {name!r}. Rename it."
+                )
         if len(columns) > MOST_NUMERIC or len(self.categorical) > MOST_CATEGORICALS:
             raise SpecError(
                 f"The spec has {len(columns):,} numeric and periodic columns and {len(self.categorical)} "
@@ -240,7 +248,9 @@ class Spec:
         # The one call against the direction of imports: users look for it here.
         suggestion = importlib.import_module("cvar_anchor_scale.selection.suggestion")
         wish = suggestion.Wish(target, environment, formula, features, categorical, where)
-        spec: Spec = suggestion.suggested(suggestion.Request(source, table, query, dialect), wish, seed).spec
+        spec: Spec = suggestion.suggested(
+            suggestion.Request(source, table, query, dialect), wish, seed
+        ).spec
         return spec
 
     def save(self, path: Location) -> None:
@@ -306,5 +316,7 @@ def as_spec(spec: Spec | Mapping[str, Any] | Location) -> Spec:
     if isinstance(spec, Spec | Mapping):
         return spec if isinstance(spec, Spec) else Spec.from_dict(spec)
     if not isinstance(spec, str | os.PathLike):
-        raise SpecError(f"The spec must be a Spec, a dict of its keys or a file's path, not a {type(spec).__name__}.")
+        raise SpecError(
+            f"The spec must be a Spec, a dict of its keys or a file's path, not a {type(spec).__name__}."
+        )
     return Spec.load(spec)

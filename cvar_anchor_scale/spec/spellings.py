@@ -33,7 +33,9 @@ class Spellings:
     """What has been seen of each key column, in any file, batch or thread. A column gets one warning at most."""
 
     def __init__(self) -> None:
-        self._first: dict[tuple[str, str], str] = {}  # the first spelling of each column's fractions
+        self._first: dict[
+            tuple[str, str], str
+        ] = {}  # the first spelling of each column's fractions
         self._examples: dict[tuple[str, str], str] = {}
         self._told: set[str] = set()
 
@@ -45,7 +47,9 @@ class Spellings:
         self._told.add(column)
         return first
 
-    def note_numbers(self, column: str, named: Iterable[tuple[str, str]], beside: Iterable[str]) -> None:
+    def note_numbers(
+        self, column: str, named: Iterable[tuple[str, str]], beside: Iterable[str]
+    ) -> None:
         """Take the spellings of numbers, each with its name, and the names that stand as they are in the same file.
 
         One file's 250 beside another's 250.0 is no news, as writers differ in that.

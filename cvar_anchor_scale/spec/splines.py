@@ -42,7 +42,9 @@ def local_basis(spline: Spline, x: Floats) -> tuple[Ints, Floats]:
     x = np.clip(x, knots[0], knots[-1])
     span = np.searchsorted(knots[1:-1], x, side="right")
     u = ((x - knots[span]) / np.diff(knots)[span])[:, None]
-    return span, np.einsum("njm,nm->jn", bernstein(spline)[span], u**powers * (1 - u) ** powers[::-1])
+    return span, np.einsum(
+        "njm,nm->jn", bernstein(spline)[span], u**powers * (1 - u) ** powers[::-1]
+    )
 
 
 def basis(spline: Spline, x: Floats) -> Floats:

@@ -21,12 +21,16 @@ def load_toml(location: Location) -> dict[str, Any]:
     except DataError as error:
         raise SpecError(str(error)) from error
     except UnicodeDecodeError as error:
-        raise SpecError(f"{name} is not UTF-8 text. Expected a TOML file, saved as UTF-8.") from error
+        raise SpecError(
+            f"{name} is not UTF-8 text. Expected a TOML file, saved as UTF-8."
+        ) from error
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise SpecError(f"{name} is not valid TOML: {error}.") from error
 
 
-def table(value: object, where: str, keys: Iterable[str] | None = None, required: Iterable[str] = ()) -> dict[str, Any]:
+def table(
+    value: object, where: str, keys: Iterable[str] | None = None, required: Iterable[str] = ()
+) -> dict[str, Any]:
     """A table with only the given keys (any, if None) and all the required ones."""
     value = {} if value is None else value
     if not isinstance(value, Mapping):

@@ -71,10 +71,14 @@ class Node:
     def __post_init__(self) -> None:
         own = repr((self.op, self.form, self.detail, self.type.name, self.input)).encode()
         self.__dict__.update(
-            inputs=frozenset([self.input] if self.input else []).union(*(part.inputs for part in self.operands)),
+            inputs=frozenset([self.input] if self.input else []).union(
+                *(part.inputs for part in self.operands)
+            ),
             size=1 + sum(part.size for part in self.operands),
             depth=1 + max((part.depth for part in self.operands), default=0),
-            _digest=hashlib.sha256(b"".join([own, *(part._digest for part in self.operands)])).digest(),
+            _digest=hashlib.sha256(
+                b"".join([own, *(part._digest for part in self.operands)])
+            ).digest(),
         )
 
     def __eq__(self, other: object) -> bool:
@@ -94,7 +98,9 @@ NULL = Node("null", "NULL", type=types.NULL)
 def allow_depth(depth: int) -> None:
     """Trees are walked by recursion, and a sum of 500 columns is 500 deep, which is past Python's usual limit."""
     if depth > MOST_DEPTH:
-        raise SpecError(f"An expression is nested more than {MOST_DEPTH:,} deep. Split it into features.")
+        raise SpecError(
+            f"An expression is nested more than {MOST_DEPTH:,} deep. Split it into features."
+        )
     if depth > 50:
         sys.setrecursionlimit(max(sys.getrecursionlimit(), 1000 + 12 * depth))
 
@@ -116,14 +122,19 @@ def number(text: str) -> Node:
 
 def string(text: str) -> Node:
     """A string literal."""
-    return Node("string", escaped("'" + text.replace("'", "''") + "'"), detail=text, type=types.TEXT)
+    return Node(
+        "string", escaped("'" + text.replace("'", "''") + "'"), detail=text, type=types.TEXT
+    )
 
 
 def operation(op: str, *operands: Node) -> Node:
     """An operator, IN, CASE (tests and results in turn, then the default), or a function of that name."""
     holes = [f"{{{i}}}" for i in range(len(operands))]
     if op == "case":
-        arms = (f"WHEN {test} THEN {result}" for test, result in zip(holes[:-1:2], holes[1::2], strict=True))
+        arms = (
+            f"WHEN {test} THEN {result}"
+            for test, result in zip(holes[:-1:2], holes[1::2], strict=True)
+        )
         return Node(op, f"CASE {' '.join(arms)} ELSE {holes[-1]} END", operands)
     if op == "in":
         return Node(op, f"({holes[0]} IN ({', '.join(holes[1:])}))", operands)
@@ -172,6 +183,8 @@ def duckdb_sql(root: Node, column_sql: Callable[[Input], str] = quoted) -> str:
     for node in walk(root):
         operands = [sql[own] for own in node.operands]
         if any(node.op in chain and node.operands[0].op in chain for chain in _CHAINS):
-            operands[0] = operands[0][1:-1]  # without its brackets, which count toward DuckDB's limit on depth
+            operands[0] = operands[0][
+                1:-1
+            ]  # without its brackets, which count toward DuckDB's limit on depth
         sql[node] = column_sql(node.input) if node.input else node.form.format(*operands)
     return sql[root]

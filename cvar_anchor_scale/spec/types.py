@@ -32,7 +32,9 @@ class Type:
 
 DOUBLE, FLOAT = Type("DOUBLE", "number"), Type("FLOAT", "number")
 INTEGER, BIGINT, HUGEINT = (Type(name, "number", 0) for name in ("INTEGER", "BIGINT", "HUGEINT"))
-DATE, TIMESTAMP, INSTANT = (Type(name, "time") for name in ("DATE", "TIMESTAMP", "TIMESTAMP WITH TIME ZONE"))
+DATE, TIMESTAMP, INSTANT = (
+    Type(name, "time") for name in ("DATE", "TIMESTAMP", "TIMESTAMP WITH TIME ZONE")
+)
 BOOLEAN = Type("BOOLEAN", "boolean")
 TEXT = Type("VARCHAR", "text")
 NULL = Type('"NULL"', "null")
@@ -45,7 +47,11 @@ INVALID = Type("invalid", "other")  # of an expression that DuckDB refuses
 
 def decimal(precision: int, scale: int) -> Type:
     """A decimal, or a double if it has more places than DuckDB can hold."""
-    return Type(f"DECIMAL({min(max(precision, scale), 38)},{scale})", "number", scale) if 0 <= scale < 38 else DOUBLE
+    return (
+        Type(f"DECIMAL({min(max(precision, scale), 38)},{scale})", "number", scale)
+        if 0 <= scale < 38
+        else DOUBLE
+    )
 
 
 def of_duckdb(own: Any) -> Type:
@@ -66,7 +72,14 @@ def holds_strings(own: Any) -> bool:
     import pyarrow as pa
 
     own = own.value_type if pa.types.is_dictionary(own) or pa.types.is_run_end_encoded(own) else own
-    return own in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view())
+    return own in (
+        pa.string(),
+        pa.large_string(),
+        pa.string_view(),
+        pa.binary(),
+        pa.large_binary(),
+        pa.binary_view(),
+    )
 
 
 def of_arrow(own: Any) -> Type:
@@ -109,9 +122,14 @@ def result_type(sql: str, operands: tuple[Type, ...]) -> Type:
 
     if INVALID in operands:
         return INVALID
-    columns = (f"NULL::{DOUBLE.name if own == UNKNOWN else own.name} AS a{i}" for i, own in enumerate(operands))
+    columns = (
+        f"NULL::{DOUBLE.name if own == UNKNOWN else own.name} AS a{i}"
+        for i, own in enumerate(operands)
+    )
     with engine.connection() as duck:
         try:
-            return of_duckdb(duck.sql(f"SELECT {sql} FROM (SELECT {', '.join(columns) or 1})").types[0])
+            return of_duckdb(
+                duck.sql(f"SELECT {sql} FROM (SELECT {', '.join(columns) or 1})").types[0]
+            )
         except duckdb.Error:
             return INVALID

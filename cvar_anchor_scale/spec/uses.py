@@ -31,7 +31,12 @@ PARSED: Mapping[str, Type] = {
     "time": types.TIMESTAMP,
     "time or null": types.TIMESTAMP,
 }
-_NEED_OF_KIND: Mapping[str, Need] = {"number": "number", "time": "time", "boolean": "boolean", "text": "name"}
+_NEED_OF_KIND: Mapping[str, Need] = {
+    "number": "number",
+    "time": "time",
+    "boolean": "boolean",
+    "text": "name",
+}
 _CANDIDATES: Mapping[Type, Need] = {
     types.TEXT: "text",
     types.DOUBLE: "number",
@@ -73,10 +78,14 @@ class Uses:
 
     def marked(self, node: Node, need: Need) -> Node:
         """The tree, with a use for each column, for a result that is needed in this way."""
-        if not any(self._is_open(needed.column) or self._declared(needed.column) for needed in node.inputs):
+        if not any(
+            self._is_open(needed.column) or self._declared(needed.column) for needed in node.inputs
+        ):
             return node
         if (node, need) not in self._done:
-            self._done[node, need] = self._column(node, need) if node.input else node.over(self._operands(node, need))
+            self._done[node, need] = (
+                self._column(node, need) if node.input else node.over(self._operands(node, need))
+            )
         return replace(self._done[node, need], label=node.label)
 
     def _is_open(self, column: str) -> bool:
@@ -87,7 +96,12 @@ class Uses:
         name = node.input.column
         stored, declared = self._stored(name), self._declared(name)
         if declared and not (declared == "text" and need in PARSED and self._is_open(name)):
-            return Node("declared", name, (tree.column(name, _declared_use(declared, stored, need)),), declared)
+            return Node(
+                "declared",
+                name,
+                (tree.column(name, _declared_use(declared, stored, need)),),
+                declared,
+            )
         if need in ("equality", "order", "content") and (known := self._elsewhere(name)):
             return tree.column(name, known)
         if need in ("equality", "name"):
@@ -101,16 +115,23 @@ class Uses:
     def _is_pliable(self, node: Node) -> bool:
         """Whether what the node gives depends on what is asked of it."""
         if node.input:
-            return self._is_open(node.input.column) and self._declared(node.input.column) in (None, "text")
+            return self._is_open(node.input.column) and self._declared(node.input.column) in (
+                None,
+                "text",
+            )
         if node.op not in tree.CHOICES:
             return False
         results = [node.operands[i] for i in tree.result_places(node)]
         pliable = list(map(self._is_pliable, results))
-        return any(pliable) and all(own or r.op in ("null", "string") for own, r in zip(pliable, results, strict=True))
+        return any(pliable) and all(
+            own or r.op in ("null", "string") for own, r in zip(pliable, results, strict=True)
+        )
 
     def _type_alone(self, node: Node) -> Type:
         """The type of an operand when nothing is asked of it."""
-        return self._rules.typed(self.marked(node, "order" if self._is_pliable(node) else "content")).type
+        return self._rules.typed(
+            self.marked(node, "order" if self._is_pliable(node) else "content")
+        ).type
 
     def _operands(self, node: Node, need: Need) -> list[Node]:
         op, operands = node.op, node.operands
@@ -118,16 +139,30 @@ class Uses:
             places = tree.result_places(node)
             plain = "order" if op in ("least", "greatest") and need not in PARSED else need
             common = self._common_need([operands[i] for i in places], plain)
-            return [self.marked(own, common if i in places else "boolean") for i, own in enumerate(operands)]
+            return [
+                self.marked(own, common if i in places else "boolean")
+                for i, own in enumerate(operands)
+            ]
         if op in (*tree.COMPARISONS, "same", "in"):
-            common = self._common_need(operands, "equality" if op in ("eq", "ne", "same", "in") else "order")
+            common = self._common_need(
+                operands, "equality" if op in ("eq", "ne", "same", "in") else "order"
+            )
             marked = [self.marked(own, common) for own in operands]
             if any(
-                needed.use == "name" for own in marked if own.op in ("column", *tree.CHOICES) for needed in own.inputs
+                needed.use == "name"
+                for own in marked
+                if own.op in ("column", *tree.CHOICES)
+                for needed in own.inputs
             ):
-                return [tree.string(literal_name(own.detail)) if own.op == "string" else own for own in marked]
+                return [
+                    tree.string(literal_name(own.detail)) if own.op == "string" else own
+                    for own in marked
+                ]
             return marked
-        return [self.marked(own, own_need) for own, own_need in zip(operands, self._needs(node, need), strict=True)]
+        return [
+            self.marked(own, own_need)
+            for own, own_need in zip(operands, self._needs(node, need), strict=True)
+        ]
 
     def _common_need(self, operands: Iterable[Node], plain: Need) -> Need:
         """What is needed of values that are compared or chosen between. `plain` holds if none of them has a say."""
@@ -135,17 +170,28 @@ class Uses:
         literals = [own.detail for own in operands if own.op == "string"]
         kinds = {self._type_alone(own).kind for own in values}
         for kind in ("time", "number", "boolean"):
-            fixed = any(not self._is_pliable(own) and self._type_alone(own).kind == kind for own in values)
+            fixed = any(
+                not self._is_pliable(own) and self._type_alone(own).kind == kind for own in values
+            )
             if fixed or (kind in kinds and not literals and plain in ("equality", "order")):
                 return _NEED_OF_KIND[kind]
         if plain not in ("equality", "order", "content"):
             return plain
-        untyped = any(self._stored(needed.column) != types.TEXT for own in values for needed in own.inputs)
+        untyped = any(
+            self._stored(needed.column) != types.TEXT for own in values for needed in own.inputs
+        )
         if literals and all(map(_DATE_LITERAL.fullmatch, literals)):
             return "content" if untyped or plain != "equality" else plain
-        if plain != "equality" and literals and all(re.fullmatch(r"-?\d*\.?\d+", own) for own in literals) and untyped:
+        if (
+            plain != "equality"
+            and literals
+            and all(re.fullmatch(r"-?\d*\.?\d+", own) for own in literals)
+            and untyped
+        ):
             return "content"
-        if literals or any(not self._is_pliable(own) and self._type_alone(own).kind == "text" for own in values):
+        if literals or any(
+            not self._is_pliable(own) and self._type_alone(own).kind == "text" for own in values
+        ):
             declared = any(self._declared(needed.column) for own in values for needed in own.inputs)
             return "text" if plain == "order" or declared else "name"
         return plain
@@ -171,7 +217,9 @@ class Uses:
 
     def _needs_of_sum(self, node: Node, need: Need) -> list[Need]:
         """Numbers, times and spans can all be added, so the other operand and the result have to tell."""
-        left, right = (None if self._is_pliable(own) else self._type_alone(own) for own in node.operands)
+        left, right = (
+            None if self._is_pliable(own) else self._type_alone(own) for own in node.operands
+        )
         kinds = [own and own.kind for own in (left, right)]
         if types.INTERVAL in (left, right):
             return ["time", "time"]
@@ -184,7 +232,9 @@ class Uses:
     def _needs_of_call(self, node: Node) -> list[Need]:
         """DuckDB's own signatures say what a function takes."""
         places = [i for i, own in enumerate(node.operands) if self._is_pliable(own)]
-        needs: list[Need] = ["order" if i in places else "content" for i in range(len(node.operands))]
+        needs: list[Need] = [
+            "order" if i in places else "content" for i in range(len(node.operands))
+        ]
         if not places:
             return needs
         typed = [self._rules.typed(self.marked(own, "content")) for own in node.operands]
@@ -199,7 +249,9 @@ class Uses:
             found: Iterable[Need] = ["order" if types.TEXT in alike else "content"] * len(places)
         else:
             mixed = itertools.product(_CANDIDATES, repeat=len(places)) if len(places) <= 3 else ()
-            chosen = tuple(alike[:1] * len(places)) or next((own for own in mixed if takes(own)), ())
+            chosen = tuple(alike[:1] * len(places)) or next(
+                (own for own in mixed if takes(own)), ()
+            )
             found = [_CANDIDATES[own] for own in chosen]
         for i, own_need in zip(places, found, strict=False):
             needs[i] = own_need

@@ -17,7 +17,9 @@ def _key(name: str) -> str:
 
 def _value(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_key(name)} = {_value(own)}" for name, own in value.items()) + " }"
+        return (
+            "{ " + ", ".join(f"{_key(name)} = {_value(own)}" for name, own in value.items()) + " }"
+        )
     if isinstance(value, list):
         return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, float):
@@ -28,15 +30,32 @@ def _value(value: Any) -> str:
 
 
 def _comment(text: str) -> list[str]:
-    return wrap(printable(text), WIDTH, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False)
+    return wrap(
+        printable(text), WIDTH, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False
+    )
 
 
-def toml_text(document: Mapping[str, Any], notes: Mapping[str, str], closing: Sequence[str] = ()) -> str:
+def toml_text(
+    document: Mapping[str, Any], notes: Mapping[str, str], closing: Sequence[str] = ()
+) -> str:
     """`notes` go above the entries or "[tables]" of those names, and that of "" on top."""
     lines = _comment(notes.get("", ""))
-    lines += [f"{name} = {_value(own)}" for name, own in document.items() if not isinstance(own, Mapping)]
-    for table, entries in ((name, own) for name, own in document.items() if isinstance(own, Mapping)):
+    lines += [
+        f"{name} = {_value(own)}" for name, own in document.items() if not isinstance(own, Mapping)
+    ]
+    for table, entries in (
+        (name, own) for name, own in document.items() if isinstance(own, Mapping)
+    ):
         lines += ["", *_comment(notes.get(f"[{table}]", "")), f"[{table}]"]
         for name, own in entries.items():
             lines += [*_comment(notes.get(name, "")), f"{_key(name)} = {_value(own)}"]
-    return "\n".join([*lines, *([""] if closing else []), *(line for own in closing for line in _comment(own))]) + "\n"
+    return (
+        "\n".join(
+            [
+                *lines,
+                *([""] if closing else []),
+                *(line for own in closing for line in _comment(own)),
+            ]
+        )
+        + "\n"
+    )

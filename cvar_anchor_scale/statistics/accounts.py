@@ -24,7 +24,9 @@ def scan_digest(inputs: Sequence[tuple[str, str]]) -> str:
     """The same for every subset of one scan. Empty if the inputs are not known, as in a store's entry."""
     if not inputs:
         return ""
-    return hashlib.sha256(" ".join(sorted(digest for _, digest in inputs)).encode()).hexdigest()[:16]
+    return hashlib.sha256(" ".join(sorted(digest for _, digest in inputs)).encode()).hexdigest()[
+        :16
+    ]
 
 
 def together(parts: Sequence[tuple[Sequence[Account], set[tuple[str, str]]]]) -> list[Account]:
@@ -36,7 +38,11 @@ def together(parts: Sequence[tuple[Sequence[Account], set[tuple[str, str]]]]) ->
         for account in own:
             key = account.scan, account.read
             copies = covered.setdefault(key, [])
-            free = (i for i in range(taken[key], len(copies)) if account.scan and copies[i].isdisjoint(strata))
+            free = (
+                i
+                for i in range(taken[key], len(copies))
+                if account.scan and copies[i].isdisjoint(strata)
+            )
             if (place := next(free, None)) is None:
                 place = len(copies)
                 copies.append(set())

@@ -36,8 +36,12 @@ class Aggregates:
     weightless: int = 0  # used rows of weight zero, which are in no stratum
     dropped_by: Mapping[str, int] = field(default_factory=dict)
     inputs: tuple[tuple[str, str], ...] = ()  # the name and content digest of each source
-    anchor_rows: Any = None  # an Arrow table of the distinct anchor rows, while they fit their budget
-    accounts: tuple[Account, ...] = ()  # of the scans behind a subset or a merge; empty for one whole scan
+    anchor_rows: Any = (
+        None  # an Arrow table of the distinct anchor rows, while they fit their budget
+    )
+    accounts: tuple[
+        Account, ...
+    ] = ()  # of the scans behind a subset or a merge; empty for one whole scan
 
     @classmethod
     def empty(cls, spec: Spec, *, pooled: bool) -> Aggregates:
@@ -52,24 +56,42 @@ class Aggregates:
     def stratum_hashes(self) -> list[int]:
         """A number for each stratum's names."""
         names = zip(self.partitions, self.environments, strict=True)
-        return [zlib.crc32(f"{partition}|{environment}".encode(errors="replace")) for partition, environment in names]
+        return [
+            zlib.crc32(f"{partition}|{environment}".encode(errors="replace"))
+            for partition, environment in names
+        ]
 
     def scans(self) -> tuple[Account, ...]:
         """The account of each scan that these rows come from."""
         if self.accounts:
             return self.accounts
         read, used = self.rows["read"], self.rows["used"]
-        return (Account(scan_digest(self.inputs), read, self.dropped, used, self.weightless, dict(self.dropped_by)),)
+        return (
+            Account(
+                scan_digest(self.inputs),
+                read,
+                self.dropped,
+                used,
+                self.weightless,
+                dict(self.dropped_by),
+            ),
+        )
 
     def account(self) -> dict[str, Any]:
         """What models and reports keep of the rows."""
-        return {"rows": self.rows, "dropped_by": dict(self.dropped_by), "environments": len(set(self.environments))}
+        return {
+            "rows": self.rows,
+            "dropped_by": dict(self.dropped_by),
+            "environments": len(set(self.environments)),
+        }
 
     def names_by_key(self) -> list[list[str]]:
         """The names of each key: the partitions, each part of the environments, and the levels of each categorical."""
         parts = [self.environments]
         if len(self.spec.environment) > 1:
-            parts = [list(set(own)) for own in zip(*map(uncrossed, set(self.environments)), strict=True)]
+            parts = [
+                list(set(own)) for own in zip(*map(uncrossed, set(self.environments)), strict=True)
+            ]
         plain = len(self.layout.levels) - len(self.layout.crosses)
         return [self.partitions, *parts, *map(list, self.layout.levels[:plain])]
 
@@ -94,7 +116,11 @@ class Aggregates:
 def zero_moments(spec: Spec, layout: Layout, slot: Ints) -> Moments:
     """Arrays of a layout's shape, to add into."""
     return Moments.zeros(
-        slot, layout.dense, layout.sizes(), weighted=spec.weight is not None, blocks=len(layout.blocks)
+        slot,
+        layout.dense,
+        layout.sizes(),
+        weighted=spec.weight is not None,
+        blocks=len(layout.blocks),
     )
 
 
@@ -106,7 +132,9 @@ def signed(aggregates: Aggregates, name: str) -> Aggregates:
     share = moments.weight / moments.weight.sum()
     summary = [*(share @ moments.mean), *moments.scatter.diagonal(axis1=1, axis2=2).sum(axis=0)]
     # Cutting digits hides the rounding that differs between runs. Large columns, such as times, need more of them.
-    text = repr((aggregates.rows, aggregates.partitions, aggregates.environments, aggregates.layout.levels))
+    text = repr(
+        (aggregates.rows, aggregates.partitions, aggregates.environments, aggregates.layout.levels)
+    )
     text += " ".join(f"{value:.11g}" if abs(value) > 1e6 else f"{value:.8g}" for value in summary)
     digest = hashlib.sha256(text.encode() + moments.rows.tobytes()).hexdigest()[:32]
     return replace(aggregates, inputs=((name, f"rows:{digest}"),))

@@ -21,24 +21,38 @@ from cvar_anchor_scale.statistics.layout import Layout, terms_in
 from cvar_anchor_scale.statistics.reduction import Reduction
 
 
-def merge(parts: Sequence[Aggregates], *, pooled: bool = False, budget: int | None = None) -> Aggregates:
+def merge(
+    parts: Sequence[Aggregates], *, pooled: bool = False, budget: int | None = None
+) -> Aggregates:
     """The statistics of all the parts' rows together, with strata and levels in natural order."""
     first = parts[0]
     parts = [in_order_of(part, first.layout) for part in parts]
     pooled = pooled or any(part.pooled for part in parts)
     partitions, partition_ranks = ranked([part.partitions for part in parts])
     environments, environment_ranks = ranked([part.environments for part in parts])
-    codes = [p * len(environments) + e for p, e in zip(partition_ranks, environment_ranks, strict=True)]
+    codes = [
+        p * len(environments) + e for p, e in zip(partition_ranks, environment_ranks, strict=True)
+    ]
     strata, places = np.unique(np.concatenate(codes), return_inverse=True)
     partition, environment = np.divmod(strata, max(len(environments), 1))
-    levels = [ranked(groups) for groups in zip(*(part.layout.levels for part in parts), strict=True)]
+    levels = [
+        ranked(groups) for groups in zip(*(part.layout.levels for part in parts), strict=True)
+    ]
     counts = [len(names) for names, _ in levels]
     slots = len(partitions) if pooled else len(strata)
-    limits.check_size(len(strata), slots, first.layout, counts, copies=2, budget=budget or limits.default_budget())
+    limits.check_size(
+        len(strata), slots, first.layout, counts, copies=2, budget=budget or limits.default_budget()
+    )
     placed = [
-        Placed(part.moments, own_strata, first.layout.with_blocks([ranks[i] for _, ranks in levels]))
+        Placed(
+            part.moments, own_strata, first.layout.with_blocks([ranks[i] for _, ranks in levels])
+        )
         for i, (part, own_strata) in enumerate(
-            zip(parts, np.split(places, np.cumsum([len(code) for code in codes[:-1]], dtype=np.int64)), strict=True)
+            zip(
+                parts,
+                np.split(places, np.cumsum([len(code) for code in codes[:-1]], dtype=np.int64)),
+                strict=True,
+            )
         )
     ]
     dropped_by: Counter[str] = Counter()
@@ -49,14 +63,18 @@ def merge(parts: Sequence[Aggregates], *, pooled: bool = False, budget: int | No
         layout=replace(first.layout, levels=tuple(tuple(names) for names, _ in levels)),
         partitions=[partitions[i] for i in partition.tolist()],
         environments=[environments[i] for i in environment.tolist()],
-        moments=combine(placed, partition if pooled else np.arange(len(strata)), first.layout.sizes(counts)),
+        moments=combine(
+            placed, partition if pooled else np.arange(len(strata)), first.layout.sizes(counts)
+        ),
         pooled=pooled,
         filtered=sum(part.filtered for part in parts),
         dropped=sum(part.dropped for part in parts),
         weightless=sum(part.weightless for part in parts),
         dropped_by=dict(dropped_by),
         inputs=tuple(entry for part in parts for entry in part.inputs),
-        anchor_rows=anchor_rows.distinct([p.anchor_rows for p in parts if p.environments], limits.MOST_ANCHOR_ROWS),
+        anchor_rows=anchor_rows.distinct(
+            [p.anchor_rows for p in parts if p.environments], limits.MOST_ANCHOR_ROWS
+        ),
     )
 
 
@@ -77,7 +95,9 @@ class RunningMerge:
         """Take one more part."""
         for level in self._levels:
             level.append(part)
-            if len(level) < (8 if len(part.moments.scatter) * part.layout.width**2 < 1 << 18 else 2):
+            if len(level) < (
+                8 if len(part.moments.scatter) * part.layout.width**2 < 1 << 18 else 2
+            ):
                 return
             part = merge(level, budget=self._budget)
             level.clear()
@@ -88,7 +108,9 @@ class RunningMerge:
         return [part for level in self._levels for part in level]
 
 
-def check_mergeable(parts: Sequence[Aggregates], names: Sequence[str], *, allow_repeats: bool) -> None:
+def check_mergeable(
+    parts: Sequence[Aggregates], names: Sequence[str], *, allow_repeats: bool
+) -> None:
     """Refuse parts that compute different things, or that would count the same rows twice."""
     first = parts[0]
     by_digest: dict[str, list[int]] = {}
@@ -100,8 +122,12 @@ def check_mergeable(parts: Sequence[Aggregates], names: Sequence[str], *, allow_
             )
         ours, theirs = ({*own.layout.numeric, *own.layout.group_names} for own in (first, part))
         if ours != theirs:
-            raise SpecError(f"Only one of {names[0]} and {names[i]} has {listing(sorted(ours ^ theirs))}.")
-        for digest, source in {} if allow_repeats else {digest: source for source, digest in part.inputs}.items():
+            raise SpecError(
+                f"Only one of {names[0]} and {names[i]} has {listing(sorted(ours ^ theirs))}."
+            )
+        for digest, source in (
+            {} if allow_repeats else {digest: source for source, digest in part.inputs}.items()
+        ):
             for j in by_digest.setdefault(digest, []):
                 # Subsets of one scan share their inputs, and may be put together again if their strata differ.
                 strata = part.strata()
@@ -112,7 +138,9 @@ def check_mergeable(parts: Sequence[Aggregates], names: Sequence[str], *, allow_
                     )
             by_digest[digest].append(i)
             if digest.startswith("file:") and by_source.setdefault(source, digest) != digest:
-                warn(f"Two versions of {source} are being merged. Rows that are in both count twice.")
+                warn(
+                    f"Two versions of {source} are being merged. Rows that are in both count twice."
+                )
 
 
 def in_order_of(aggregates: Aggregates, wanted: Layout) -> Aggregates:
@@ -143,7 +171,11 @@ def with_features(aggregates: Aggregates, names: Iterable[str]) -> Aggregates:
         check_choice("feature", name, valid)
     wanted = features.with_parents(names)
     wanted |= {flag for flag, name in features.flags.items() if name in wanted}
-    wanted |= {column for name in wanted.intersection(features.dense_terms) for column in features.columns(name)}
+    wanted |= {
+        column
+        for name in wanted.intersection(features.dense_terms)
+        for column in features.columns(name)
+    }
     chosen = replace(
         layout,
         numeric=tuple(name for name in layout.numeric if name in wanted),
@@ -172,7 +204,9 @@ def with_strata(aggregates: Aggregates, keep: Ints) -> Aggregates:
         moments = moments.take_columns(
             list(range(layout.dense)), range(len(layout.group_names)), layout.with_blocks(seen)
         )
-        levels = tuple(tuple(levels[i] for i in kept) for kept, levels in zip(seen, layout.levels, strict=True))
+        levels = tuple(
+            tuple(levels[i] for i in kept) for kept, levels in zip(seen, layout.levels, strict=True)
+        )
         layout = replace(layout, levels=levels)
     strata = keep.tolist()
     partitions, anchors = [aggregates.partitions[i] for i in strata], aggregates.anchor_rows
@@ -184,7 +218,10 @@ def with_strata(aggregates: Aggregates, keep: Ints) -> Aggregates:
         partitions=partitions,
         environments=[aggregates.environments[i] for i in strata],
         moments=moments,
-        filtered=aggregates.filtered + aggregates.weightless + aggregates.weighted_rows - int(moments.rows.sum()),
+        filtered=aggregates.filtered
+        + aggregates.weightless
+        + aggregates.weighted_rows
+        - int(moments.rows.sum()),
         weightless=0,
         anchor_rows=anchors,
         accounts=aggregates.scans(),

@@ -13,7 +13,10 @@ from cvar_anchor_scale.statistics.layout import Layout
 
 def column_names(layout: Layout) -> list[str]:
     """The columns of the table."""
-    anchors = [*(f"numeric {name}" for name in layout.anchors), *(f"key {name}" for name in layout.anchor_keys)]
+    anchors = [
+        *(f"numeric {name}" for name in layout.anchors),
+        *(f"key {name}" for name in layout.anchor_keys),
+    ]
     return ["partition", *anchors, "weight"]
 
 
@@ -26,4 +29,8 @@ def distinct(tables: Sequence[Any], budget: int) -> Any:
     names = tables[0].column_names
     union = pa.concat_tables([table.select(names) for table in tables])
     grouped = union.group_by(names[:-1], use_threads=False).aggregate([("weight", "sum")])
-    return grouped.select([*names[:-1], "weight_sum"]).rename_columns(names) if len(grouped) <= budget else None
+    return (
+        grouped.select([*names[:-1], "weight_sum"]).rename_columns(names)
+        if len(grouped) <= budget
+        else None
+    )

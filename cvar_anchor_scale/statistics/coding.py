@@ -21,7 +21,9 @@ def rare_levels(aggregates: Aggregates) -> dict[str, list[str]]:
     ):
         if least := aggregates.spec.categorical[name].min_rows:
             found[name] = [levels[i] for i in np.flatnonzero(rows.sum(axis=0) < least)]
-            if found[name] and OTHER_LEVEL in levels and OTHER_LEVEL not in found[name]:  # the data's own joins them
+            if (
+                found[name] and OTHER_LEVEL in levels and OTHER_LEVEL not in found[name]
+            ):  # the data's own joins them
                 found[name].append(OTHER_LEVEL)
     return {name: levels for name, levels in found.items() if levels}
 
@@ -36,18 +38,28 @@ def with_rare_pooled(aggregates: Aggregates, rare: Mapping[str, list[str]]) -> A
 
     def renamed(name: str, level: str) -> str:
         if name in crosses:
-            return crossed([new.get(own, own[1]) for own in zip(crosses[name], parts_of(level), strict=True)])
+            return crossed(
+                [new.get(own, own[1]) for own in zip(crosses[name], parts_of(level), strict=True)]
+            )
         return new.get((name, level), level)
 
     named = zip(layout.key_names, layout.levels, strict=True)
     found = [ranked([[renamed(name, level) for level in levels]]) for name, levels in named]
-    moments = aggregates.moments.with_levels_joined(layout.with_blocks([places for _, (places,) in found]))
-    return replace(aggregates, layout=replace(layout, levels=tuple(tuple(own) for own, _ in found)), moments=moments)
+    moments = aggregates.moments.with_levels_joined(
+        layout.with_blocks([places for _, (places,) in found])
+    )
+    return replace(
+        aggregates,
+        layout=replace(layout, levels=tuple(tuple(own) for own, _ in found)),
+        moments=moments,
+    )
 
 
 def commonest_levels(aggregates: Aggregates) -> dict[str, str]:
     """The level with most weight, of each categorical whose unseen levels get the average."""
-    pairs = zip(aggregates.layout.feature_levels().items(), aggregates.moments.level_weight, strict=False)
+    pairs = zip(
+        aggregates.layout.feature_levels().items(), aggregates.moments.level_weight, strict=False
+    )
     return {
         name: levels[int(weight.sum(axis=0).argmax())]
         for (name, levels), weight in pairs
@@ -57,7 +69,9 @@ def commonest_levels(aggregates: Aggregates) -> dict[str, str]:
 
 def baselines(aggregates: Aggregates, *, quiet: bool = True) -> dict[str, str]:
     """The level of each categorical that has no coefficient."""
-    found = {name: levels[0] for name, levels in aggregates.layout.feature_levels().items() if levels}
+    found = {
+        name: levels[0] for name, levels in aggregates.layout.feature_levels().items() if levels
+    }
     found |= commonest_levels(aggregates)
     for name, levels in aggregates.layout.feature_levels().items():
         if (wanted := aggregates.spec.categorical[name].baseline) is None or not levels:

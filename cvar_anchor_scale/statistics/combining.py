@@ -41,21 +41,34 @@ class _Rows:
             index, values = self._targets, values.sum(axis=0, keepdims=True)
         elif len(self._targets) < len(index):
             index, values = self._targets, np.add.reduceat(values[self._order], self._starts)
-        if all(np.array_equal(axis, np.arange(size)) for axis, size in zip(inner, target.shape[1:], strict=False)):
+        if all(
+            np.array_equal(axis, np.arange(size))
+            for axis, size in zip(inner, target.shape[1:], strict=False)
+        ):
             target[index] += values
         else:
             target[np.ix_(index, *inner)] += values
 
     def add_outer(self, target: Floats, left: Floats, right: Floats, *inner: Ints) -> None:
         """Add the outer product of each row of `left` with that of `right`."""
-        products = (left.T @ right)[None] if len(self._targets) == 1 else left[:, :, None] * right[:, None, :]
+        products = (
+            (left.T @ right)[None]
+            if len(self._targets) == 1
+            else left[:, :, None] * right[:, None, :]
+        )
         self.add(target, products, *inner)
 
 
 def combine(parts: Sequence[Placed], slot: Ints, levels: Sequence[int]) -> Moments:
     """Merge strata exactly. `slot` gives the slot of each new stratum and `levels` the new level counts."""
     dense = parts[0].moments.mean.shape[1]
-    out = Moments.zeros(slot, dense, levels, weighted=bool(parts[0].moments.level_rows), blocks=parts[0].moments.blocks)
+    out = Moments.zeros(
+        slot,
+        dense,
+        levels,
+        weighted=bool(parts[0].moments.level_rows),
+        blocks=parts[0].moments.blocks,
+    )
     # Means are averaged as offsets from one of them, so a constant column stays exactly constant.
     for part in parts:
         out.mean[part.strata] = part.moments.mean
@@ -77,13 +90,23 @@ def combine(parts: Sequence[Placed], slot: Ints, levels: Sequence[int]) -> Momen
             slots.add(out.scatter, old.scatter[block])
             slots.fold(np.minimum, out.low, old.low[block])
             slots.fold(np.maximum, out.high, old.high[block])
-            for target, values, places in zip(out.level_sum, old.level_sum, part.levels, strict=True):
+            for target, values, places in zip(
+                out.level_sum, old.level_sum, part.levels, strict=True
+            ):
                 slots.add(target, values[block], places)
-            for target, values, (i, j) in zip(out.pair_weight, old.pair_weight, out.pairs, strict=True):
+            for target, values, (i, j) in zip(
+                out.pair_weight, old.pair_weight, out.pairs, strict=True
+            ):
                 slots.add(target, values[block], part.levels[i], part.levels[j])
-        for block in blocks_of(len(old.weight), sum(array[:1].size for array in (out.scatter, *out.level_sum))):
+        for block in blocks_of(
+            len(old.weight), sum(array[:1].size for array in (out.scatter, *out.level_sum))
+        ):
             strata = _Rows(part.strata[block])
-            counts = zip((*out.level_weight, *out.level_rows), (*old.level_weight, *old.level_rows), strict=True)
+            counts = zip(
+                (*out.level_weight, *out.level_rows),
+                (*old.level_weight, *old.level_rows),
+                strict=True,
+            )
             for (target, values), places in zip(counts, itertools.cycle(part.levels)):
                 strata.add(target, values[block], places)
             _recentre(out, part, block)

@@ -35,7 +35,9 @@ def _number_columns(moments: Moments, version: int = FORMAT_VERSION) -> dict[str
     return columns | ({"square_weight": moments.square_weight} if version > 1 else {})
 
 
-def _list_columns(moments: Moments, version: int = FORMAT_VERSION) -> tuple[dict[str, Floats], dict[str, Floats]]:
+def _list_columns(
+    moments: Moments, version: int = FORMAT_VERSION
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
     """The arrays that are stored as lists: those of each stratum, and those of each slot."""
     pairs = moments.pairs
     of_strata = {
@@ -46,25 +48,41 @@ def _list_columns(moments: Moments, version: int = FORMAT_VERSION) -> tuple[dict
     of_slots = {
         "scatter": moments.scatter,
         **{f"level_sum_{i}": array for i, array in enumerate(moments.level_sum)},
-        **{f"pair_weight_{i}_{j}": array for (i, j), array in zip(pairs, moments.pair_weight, strict=True)},
+        **{
+            f"pair_weight_{i}_{j}": array
+            for (i, j), array in zip(pairs, moments.pair_weight, strict=True)
+        },
     }
     return of_strata, of_slots | ({"low": moments.low, "high": moments.high} if version > 1 else {})
 
 
 def _lists(values: Any, lengths: Ints) -> Any:
-    return pa.LargeListArray.from_arrays(arrow_numbers(np.concatenate([[0], np.cumsum(lengths)])), values)
+    return pa.LargeListArray.from_arrays(
+        arrow_numbers(np.concatenate([[0], np.cumsum(lengths)])), values
+    )
 
 
 def _checksum(aggregates: Aggregates, metadata: dict[str, Any]) -> int:
-    total = zlib.crc32(json.dumps([metadata, aggregates.partitions, aggregates.environments], sort_keys=True).encode())
+    total = zlib.crc32(
+        json.dumps(
+            [metadata, aggregates.partitions, aggregates.environments], sort_keys=True
+        ).encode()
+    )
     version = metadata["format_version"]
-    for columns in (_number_columns(aggregates.moments, version), *_list_columns(aggregates.moments, version)):
+    for columns in (
+        _number_columns(aggregates.moments, version),
+        *_list_columns(aggregates.moments, version),
+    ):
         for array in columns.values():
             total = zlib.crc32(np.ascontiguousarray(array).reshape(-1).data, total)
     if version > 1 and aggregates.anchor_rows is not None:
         for column in aggregates.anchor_rows.columns:
             is_text = column.type == pa.string()
-            data = json.dumps(column.to_pylist()).encode() if is_text else numpy_numbers(column.combine_chunks()).data
+            data = (
+                json.dumps(column.to_pylist()).encode()
+                if is_text
+                else numpy_numbers(column.combine_chunks()).data
+            )
             total = zlib.crc32(data, total)
     return total
 
@@ -81,14 +99,20 @@ def write(aggregates: Aggregates, location: Location, *, tag: str | None = None)
     of_strata, of_slots = _list_columns(moments)
     for name, array in (of_strata | of_slots).items():
         present = opens_slot if name in of_slots else np.ones(strata, np.bool_)
-        columns[name] = _lists(arrow_numbers(array.reshape(-1)), present * math.prod(array.shape[1:]))
+        columns[name] = _lists(
+            arrow_numbers(array.reshape(-1)), present * math.prod(array.shape[1:])
+        )
     if (anchors := aggregates.anchor_rows) is not None:
         place = {name: i for i, name in enumerate(aggregates.partitions)}
         stratum = np.array([place[name] for name in anchors["partition"].to_pylist()], np.int64)
         anchors = anchors.take(np.argsort(stratum, kind="stable"))
-        aggregates = replace(aggregates, anchor_rows=anchors)  # the checksum is of the rows in this order
+        aggregates = replace(
+            aggregates, anchor_rows=anchors
+        )  # the checksum is of the rows in this order
         for name in anchors.column_names[1:]:
-            columns[f"anchor {name}"] = _lists(anchors[name].combine_chunks(), np.bincount(stratum, minlength=strata))
+            columns[f"anchor {name}"] = _lists(
+                anchors[name].combine_chunks(), np.bincount(stratum, minlength=strata)
+            )
     metadata = {
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
@@ -107,7 +131,9 @@ def write(aggregates: Aggregates, location: Location, *, tag: str | None = None)
     numbers = sum(array.size for array in (of_strata | of_slots).values())
     with replacing(location, tidy=tag is None) as temporary, pa.OSFile(temporary, "wb") as stream:
         pq.write_table(
-            pa.Table.from_arrays(list(columns.values()), list(columns), metadata={_METADATA_KEY: document}),
+            pa.Table.from_arrays(
+                list(columns.values()), list(columns), metadata={_METADATA_KEY: document}
+            ),
             stream,
             row_group_size=max(1, strata * _ROW_GROUP_NUMBERS // max(numbers, _ROW_GROUP_NUMBERS)),
             compression="zstd" if moments.blocks else "snappy",  # blocks are mostly zeros
@@ -143,7 +169,9 @@ def read_versioned(location: Location, *, tag: str | None = None) -> tuple[Aggre
             ) from error
         try:
             if _METADATA_KEY not in (file.metadata.metadata or {}):
-                raise DataError(f"{name} is Parquet, but not statistics. Reduce it with `cvar-anchor scan` first.")
+                raise DataError(
+                    f"{name} is Parquet, but not statistics. Reduce it with `cvar-anchor scan` first."
+                )
             metadata = json.loads(file.metadata.metadata[_METADATA_KEY])
             if metadata["format_version"] not in range(1, FORMAT_VERSION + 1):
                 raise DataError(
@@ -151,11 +179,22 @@ def read_versioned(location: Location, *, tag: str | None = None) -> tuple[Aggre
                     f"{FORMAT_VERSION}. Upgrade cvar-anchor-scale."
                 )
             aggregates = _aggregates(file, metadata)
-            if metadata.pop("checksum") != _checksum(aggregates, metadata) or tag not in (None, metadata["tag"]):
+            if metadata.pop("checksum") != _checksum(aggregates, metadata) or tag not in (
+                None,
+                metadata["tag"],
+            ):
                 raise ValueError("its checksum does not match")
         except (DataError, RetryLaterError, MemoryError):
             raise
-        except (Error, pa.ArrowException, OSError, ValueError, KeyError, TypeError, IndexError) as error:
+        except (
+            Error,
+            pa.ArrowException,
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            IndexError,
+        ) as error:
             raise DataError(f"{name} is damaged ({error}). Scan the rows again.") from error
     return aggregates, metadata["format_version"]
 
@@ -174,7 +213,9 @@ def _aggregates(file: Any, metadata: dict[str, Any]) -> Aggregates:
         anchor_keys=tuple(names["anchor_keys"]),
         levels=levels,
         crosses=tuple(Cross(*own) for own in names.get("crosses", ())),
-        blocks=tuple(Block(name, key, tuple(columns)) for name, key, columns in names.get("blocks", ())),
+        blocks=tuple(
+            Block(name, key, tuple(columns)) for name, key, columns in names.get("blocks", ())
+        ),
     )
     partitions = column("partition").to_pylist()
     slot = np.arange(len(partitions))

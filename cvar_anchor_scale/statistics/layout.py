@@ -65,7 +65,15 @@ class Layout:
             for name in features.blocks
         )
         no_levels = ((),) * (len(spec.categorical) + len(keys) + len(crosses))
-        return cls(tuple(features.dense), anchors, tuple(spec.categorical), keys, no_levels, crosses, tuple(blocks))
+        return cls(
+            tuple(features.dense),
+            anchors,
+            tuple(spec.categorical),
+            keys,
+            no_levels,
+            crosses,
+            tuple(blocks),
+        )
 
     @property
     def target(self) -> int:
@@ -110,14 +118,21 @@ class Layout:
         """How many columns each key and block has, with the present levels or with so many of each key."""
         counts = list(map(len, self.levels)) if counts is None else counts
         repeats = (1 if (key := self.key_of(own)) is None else counts[key] for own in self.blocks)
-        return [*counts, *(count * len(own.columns) for count, own in zip(repeats, self.blocks, strict=True))]
+        return [
+            *counts,
+            *(count * len(own.columns) for count, own in zip(repeats, self.blocks, strict=True)),
+        ]
 
     def with_blocks(self, places: Sequence[Ints]) -> list[Ints]:
         """Places of each key's levels, followed by the places of each block's columns that go with them."""
         found = list(places)
         for block in self.blocks:
             key, count = self.key_of(block), len(block.columns)
-            found.append(np.arange(count) if key is None else (places[key][:, None] * count + np.arange(count)).ravel())
+            found.append(
+                np.arange(count)
+                if key is None
+                else (places[key][:, None] * count + np.arange(count)).ravel()
+            )
         return found
 
     def feature_levels(self) -> dict[str, tuple[str, ...]]:
@@ -128,7 +143,9 @@ class Layout:
     def spans(self) -> dict[str, range]:
         """The expanded columns of each key and block."""
         edges = itertools.accumulate(self.sizes(), initial=self.dense)
-        return dict(zip(self.group_names, itertools.starmap(range, itertools.pairwise(edges)), strict=True))
+        return dict(
+            zip(self.group_names, itertools.starmap(range, itertools.pairwise(edges)), strict=True)
+        )
 
     @cached_property
     def _feature_columns(self) -> dict[str, int]:
@@ -151,7 +168,10 @@ class Layout:
 
     def without_anchors(self) -> Layout:
         """The layout of the features and the target alone."""
-        levels = self.levels[: len(self.categoricals)] + self.levels[len(self.levels) - len(self.crosses) :]
+        levels = (
+            self.levels[: len(self.categoricals)]
+            + self.levels[len(self.levels) - len(self.crosses) :]
+        )
         return replace(self, anchors=(), anchor_keys=(), levels=levels)
 
     def anchor_columns(self) -> list[int]:

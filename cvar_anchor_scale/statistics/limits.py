@@ -24,10 +24,14 @@ def size_of(strata: int, slots: int, layout: Layout, sizes: Sequence[int]) -> in
     """Bytes of one copy of the statistics, whose keys and blocks have so many columns."""
     dense = layout.dense
     pairs = sum(sizes[i] * sizes[j] for i, j in level_pairs(len(sizes), len(layout.blocks)))
-    return strata * (_NAME_BYTES + 8 * (dense + sum(sizes))) + slots * 8 * (dense * (dense + 2 + sum(sizes)) + pairs)
+    return strata * (_NAME_BYTES + 8 * (dense + sum(sizes))) + slots * 8 * (
+        dense * (dense + 2 + sum(sizes)) + pairs
+    )
 
 
-def check_size(strata: int, slots: int, layout: Layout, levels: Sequence[int], *, copies: float, budget: int) -> None:
+def check_size(
+    strata: int, slots: int, layout: Layout, levels: Sequence[int], *, copies: float, budget: int
+) -> None:
     """Refuse too many levels or environments, saying what to change. `levels` has a count for each key."""
     sizes = dict(zip(layout.group_names, layout.sizes(levels), strict=True))
     needed = copies * size_of(strata, slots, layout, list(sizes.values()))
@@ -42,10 +46,12 @@ def check_size(strata: int, slots: int, layout: Layout, levels: Sequence[int], *
         )
     if needed > budget or strata > MOST_STRATA:
         detail = f" and {sizes[largest]:,} {unit} of {largest!r}" if sizes else ""
-        limit = f"{MOST_STRATA:,} environments" if needed <= budget else f"{format_size(budget)} (--memory)"
-        pooled = (
-            ". Or use --pooled, which keeps one Gram matrix for all environments; evaluate and report then take rows."
+        limit = (
+            f"{MOST_STRATA:,} environments"
+            if needed <= budget
+            else f"{format_size(budget)} (--memory)"
         )
+        pooled = ". Or use --pooled, which keeps one Gram matrix for all environments; evaluate and report then take rows."
         raise SpecError(
             f"{strata:,} environments{detail} so far would need about {format_size(needed)} of memory; the limit "
             f"is {limit}. Fewer --threads need less. If a key is an ID, use a coarser key"

@@ -27,17 +27,27 @@ def with_marginals(
             return array
         count = len(features.columns(name))
         is_last = features.terms[features.marginals[name]][1].name == name
-        shape = (*array.shape[:axis], *((-1, count) if is_last else (count, -1)), *array.shape[axis + 1 :])
+        shape = (
+            *array.shape[:axis],
+            *((-1, count) if is_last else (count, -1)),
+            *array.shape[axis + 1 :],
+        )
         return np.asarray(array.reshape(shape).sum(axis=axis + (not is_last)))
 
     def pair(i: int, j: int) -> Floats:
         a, b = sources[i], sources[j]
-        return summed(summed(pairs[a, b] if a <= b else pairs[b, a].swapaxes(1, 2), 1, names[i]), 2, names[j])
+        return summed(
+            summed(pairs[a, b] if a <= b else pairs[b, a].swapaxes(1, 2), 1, names[i]), 2, names[j]
+        )
 
     return whole, replace(
         moments,
-        level_weight=tuple(summed(moments.level_weight[i], 1, name) for i, name in zip(sources, names, strict=True)),
-        level_sum=tuple(summed(moments.level_sum[i], 1, name) for i, name in zip(sources, names, strict=True)),
+        level_weight=tuple(
+            summed(moments.level_weight[i], 1, name) for i, name in zip(sources, names, strict=True)
+        ),
+        level_sum=tuple(
+            summed(moments.level_sum[i], 1, name) for i, name in zip(sources, names, strict=True)
+        ),
         pair_weight=tuple(pair(i, j) for i, j in level_pairs(len(names), len(blocks))),
         blocks=len(blocks),
     )

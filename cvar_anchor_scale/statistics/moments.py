@@ -25,7 +25,10 @@ _BLOCK_NUMBERS = 1 << 20
 
 def level_pairs(count: int, blocks: int = 0) -> list[tuple[int, int]]:
     """The pairs of keys and blocks, of which the blocks are the last, in the order of `Moments.pair_weight`."""
-    return [*itertools.combinations(range(count), 2), *((i, i) for i in range(count - blocks, count))]
+    return [
+        *itertools.combinations(range(count), 2),
+        *((i, i) for i in range(count - blocks, count)),
+    ]
 
 
 def blocks_of(count: int, numbers_each: int) -> Iterator[slice]:
@@ -56,7 +59,9 @@ class Moments:
     blocks: int = 0
 
     @classmethod
-    def zeros(cls, slot: Ints, dense: int, levels: Sequence[int], *, weighted: bool, blocks: int = 0) -> Moments:
+    def zeros(
+        cls, slot: Ints, dense: int, levels: Sequence[int], *, weighted: bool, blocks: int = 0
+    ) -> Moments:
         """Arrays to add into."""
         strata, slots = len(slot), int(slot.max(initial=-1)) + 1
         return cls(
@@ -65,13 +70,17 @@ class Moments:
             square_weight=np.zeros(strata),
             mean=np.zeros((strata, dense)),
             level_weight=tuple(np.zeros((strata, count)) for count in levels),
-            level_rows=tuple(np.zeros((strata, count)) for count in levels[: len(levels) - blocks] if weighted),
+            level_rows=tuple(
+                np.zeros((strata, count)) for count in levels[: len(levels) - blocks] if weighted
+            ),
             slot=slot,
             scatter=np.zeros((slots, dense, dense)),
             low=np.full((slots, dense), np.inf),
             high=np.full((slots, dense), -np.inf),
             level_sum=tuple(np.zeros((slots, count, dense)) for count in levels),
-            pair_weight=tuple(np.zeros((slots, levels[i], levels[j])) for i, j in level_pairs(len(levels), blocks)),
+            pair_weight=tuple(
+                np.zeros((slots, levels[i], levels[j])) for i, j in level_pairs(len(levels), blocks)
+            ),
             blocks=blocks,
         )
 
@@ -110,7 +119,9 @@ class Moments:
             self.blocks,
         )
 
-    def take_columns(self, dense: Sequence[int], categoricals: Sequence[int], levels: Sequence[Ints]) -> Moments:
+    def take_columns(
+        self, dense: Sequence[int], categoricals: Sequence[int], levels: Sequence[Ints]
+    ) -> Moments:
         """Some dense columns, categoricals and levels of each, in the given order."""
         pairs = dict(zip(self.pairs, self.pair_weight, strict=True))
         pairs |= {(j, i): array.transpose(0, 2, 1) for (i, j), array in pairs.items()}
@@ -123,7 +134,9 @@ class Moments:
             low=self.low[:, dense],
             high=self.high[:, dense],
             level_weight=tuple(self.level_weight[i][:, kept] for i, kept in chosen),
-            level_rows=tuple(self.level_rows[i][:, kept] for i, kept in chosen if i < len(self.level_rows)),
+            level_rows=tuple(
+                self.level_rows[i][:, kept] for i, kept in chosen if i < len(self.level_rows)
+            ),
             scatter=self.scatter[:, np.array(dense)[:, None], dense],
             level_sum=tuple(self.level_sum[i][:, kept[:, None], dense] for i, kept in chosen),
             pair_weight=tuple(pairs[i, j][:, a[:, None], b] for (i, a), (j, b) in paired),
@@ -136,7 +149,9 @@ class Moments:
         def joined(array: Floats, *axes: Ints) -> Floats:
             for axis, own in enumerate(axes, 1):
                 order = np.argsort(own, kind="stable")
-                array = np.add.reduceat(array.take(order, axis), np.unique(own[order], return_index=True)[1], axis)
+                array = np.add.reduceat(
+                    array.take(order, axis), np.unique(own[order], return_index=True)[1], axis
+                )
             return array
 
         pairs = zip(self.pair_weight, self.pairs, strict=True)
@@ -159,7 +174,9 @@ class Moments:
 
     def means(self) -> Floats:
         """Each stratum's expanded mean."""
-        return np.hstack([self.mean, *(weight / self.weight[:, None] for weight in self.level_weight)])
+        return np.hstack(
+            [self.mean, *(weight / self.weight[:, None] for weight in self.level_weight)]
+        )
 
     def _expand(
         self,
@@ -184,7 +201,9 @@ class Moments:
             full[..., span, dense] = level_sum
         for i, span in columns.items():
             full[..., dense, span] = sums[i].swapaxes(-1, -2)
-            full[..., np.arange(rows[i].start, rows[i].stop), np.arange(span.start, span.stop)] = weights[i]
+            full[..., np.arange(rows[i].start, rows[i].stop), np.arange(span.start, span.stop)] = (
+                weights[i]
+            )
         for (i, j), pair in zip(self.pairs, pairs, strict=True):
             if j in columns:
                 full[..., rows[i], columns[j]] = pair
@@ -192,7 +211,9 @@ class Moments:
                 full[..., rows[j], columns[i]] = pair.swapaxes(-1, -2)
         return full
 
-    def within_covariance(self, repeats: Floats | None = None, *, without: int | None = None) -> Floats:
+    def within_covariance(
+        self, repeats: Floats | None = None, *, without: int | None = None
+    ) -> Floats:
         """The expanded covariance within strata, pooled. `repeats` says how often each unpooled one counts.
 
         `without` is a key whose levels get rows but no columns, as there may be too many for a square.
@@ -208,7 +229,9 @@ class Moments:
         )
         if kept := [own for i, own in enumerate(self.level_weight) if i != without]:
             levels, dense = np.hstack(self.level_weight), self.mean.shape[1]
-            full[dense:, dense:] -= (levels * by_stratum[:, None]).T @ (np.hstack(kept) / self.weight[:, None])
+            full[dense:, dense:] -= (levels * by_stratum[:, None]).T @ (
+                np.hstack(kept) / self.weight[:, None]
+            )
         full /= float(by_stratum @ self.weight)
         return full
 
@@ -222,28 +245,40 @@ class Moments:
         for (i, j), pair in zip(self.pairs, self.pair_weight, strict=True):
             if i == j:
                 span = self.spans[i]
-                variances[span] = pair.diagonal(axis1=1, axis2=2).sum(axis=0) / total - mean[span] ** 2
+                variances[span] = (
+                    pair.diagonal(axis1=1, axis2=2).sum(axis=0) / total - mean[span] ** 2
+                )
         result: Floats = np.maximum(variances, 0)
         return result
 
     def covariances(self) -> Floats:
         """Each unpooled stratum's expanded covariance."""
-        full = self._expand(self.scatter, [*self.level_weight], [*self.level_sum], [*self.pair_weight])
+        full = self._expand(
+            self.scatter, [*self.level_weight], [*self.level_sum], [*self.pair_weight]
+        )
         if self.level_weight:
             levels, dense = np.hstack(self.level_weight), self.mean.shape[1]
-            full[:, dense:, dense:] -= levels[:, :, None] * (levels / self.weight[:, None])[:, None, :]
+            full[:, dense:, dense:] -= (
+                levels[:, :, None] * (levels / self.weight[:, None])[:, None, :]
+            )
         full /= self.weight[:, None, None]
         return full
 
     def covariances_with(self, direction: Floats) -> Floats:
         """The covariance of each expanded column with z'v, in each unpooled stratum (rows)."""
         dense, parts = direction[: self.mean.shape[1]], [direction[span] for span in self.spans]
-        mean = sum((own @ part for own, part in zip(self.level_weight, parts, strict=True)), np.zeros(len(self.weight)))
+        mean = sum(
+            (own @ part for own, part in zip(self.level_weight, parts, strict=True)),
+            np.zeros(len(self.weight)),
+        )
         first, rest = self.scatter @ dense, []
-        for i, (part, weight, level_sum) in enumerate(zip(parts, self.level_weight, self.level_sum, strict=True)):
+        for i, (part, weight, level_sum) in enumerate(
+            zip(parts, self.level_weight, self.level_sum, strict=True)
+        ):
             first += part @ level_sum
             rest.append(
-                level_sum @ dense + weight * (part * (i < len(parts) - self.blocks) - (mean / self.weight)[:, None])
+                level_sum @ dense
+                + weight * (part * (i < len(parts) - self.blocks) - (mean / self.weight)[:, None])
             )
         for (i, j), pair in zip(self.pairs, self.pair_weight, strict=True):
             rest[i] += pair @ parts[j]
@@ -258,7 +293,9 @@ class Moments:
             return matrices.reshape(len(matrices), -1) @ products
 
         result = np.empty((len(self.weight), directions.shape[1]))
-        largest = max(array[:1].size for array in (self.scatter, *self.level_sum, *self.pair_weight))
+        largest = max(
+            array[:1].size for array in (self.scatter, *self.level_sum, *self.pair_weight)
+        )
         for block in blocks_of(directions.shape[1], largest):
             dense = directions[: self.mean.shape[1], block]
             parts = [directions[span, block] for span in self.spans]
@@ -270,5 +307,7 @@ class Moments:
                 level_total += weight @ part
             for (i, j), pair in zip(self.pairs, self.pair_weight, strict=True):
                 total += (1 + (i < j)) * form(pair, parts[i], parts[j])
-            result[:, block] = (total - level_total**2 / self.weight[:, None]) / self.weight[:, None]
+            result[:, block] = (total - level_total**2 / self.weight[:, None]) / self.weight[
+                :, None
+            ]
         return np.maximum(result, 0)

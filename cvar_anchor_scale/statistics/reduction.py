@@ -18,7 +18,9 @@ class Reduction:
     pooled: bool
     threads: int  # that share the budget
     budget: int
-    needs_anchor_rows: str = ""  # what is to follow, if that cannot do without the distinct anchor rows
+    needs_anchor_rows: str = (
+        ""  # what is to follow, if that cannot do without the distinct anchor rows
+    )
 
     def check_anchor_rows(self, rows: Any) -> None:
         """Stop as soon as the anchor rows have been given up, if they will be needed."""

@@ -82,7 +82,9 @@ class Statistics(Tabular):
     @property
     def dropped_by(self) -> dict[str, int]:
         """For each value, the dropped rows that lacked it. A row can lack several."""
-        return dict(sorted(self._aggregates.dropped_by.items(), key=lambda item: (-item[1], item[0])))
+        return dict(
+            sorted(self._aggregates.dropped_by.items(), key=lambda item: (-item[1], item[0]))
+        )
 
     @property
     def environments(self) -> list[str]:
@@ -121,12 +123,19 @@ class Statistics(Tabular):
             "environments": len(set(self._aggregates.environments)),
             "features": self.features,
             "partitions": self.partitions,
-            "levels": {name: list(levels) for name, levels in self._aggregates.layout.feature_levels().items()},
-            "ranges": {name: span and list(span) for name, span in ranges(self._aggregates).items()},
+            "levels": {
+                name: list(levels)
+                for name, levels in self._aggregates.layout.feature_levels().items()
+            },
+            "ranges": {
+                name: span and list(span) for name, span in ranges(self._aggregates).items()
+            },
             "pooled": self.pooled,
             "inputs": [name for name, _ in self._aggregates.inputs],
             "snapshots": {
-                name: int(own.split(":")[1]) for name, own in self._aggregates.inputs if own.startswith(SNAPSHOT_MARK)
+                name: int(own.split(":")[1])
+                for name, own in self._aggregates.inputs
+                if own.startswith(SNAPSHOT_MARK)
             },
             "spec": self.spec.to_dict(),
         }
@@ -160,18 +169,26 @@ class Statistics(Tabular):
         if environments is not None:
             require_full(aggregates, "A subset of environments")
             keep &= algebra.among(
-                aggregates.environments, _labels(environments, aggregates.environments), "environment"
+                aggregates.environments,
+                _labels(environments, aggregates.environments),
+                "environment",
             )
         if partitions is not None:
             if not self.spec.partition:
-                raise SpecError("These statistics have no partitions. Add `partition` to the spec and scan again.")
-            keep &= algebra.among(aggregates.partitions, _labels(partitions, aggregates.partitions), "partition")
+                raise SpecError(
+                    "These statistics have no partitions. Add `partition` to the spec and scan again."
+                )
+            keep &= algebra.among(
+                aggregates.partitions, _labels(partitions, aggregates.partitions), "partition"
+            )
         if not keep.any():
             raise SpecError("The subset has no rows. Choose other environments or partitions.")
         if not keep.all():
             aggregates = algebra.with_strata(aggregates, np.flatnonzero(keep))
         if features is not None:
-            aggregates = algebra.with_features(aggregates, [features] if isinstance(features, str) else features)
+            aggregates = algebra.with_features(
+                aggregates, [features] if isinstance(features, str) else features
+            )
         return Statistics(aggregates)
 
     def merge(self, *others: Statistics, allow_repeats: bool = False) -> Statistics:
@@ -213,14 +230,18 @@ class Statistics(Tabular):
 
         aggregates = self._aggregates
         means, layout = aggregates.moments.means(), aggregates.layout
-        columns: dict[str, Any] = {"partition": aggregates.partitions} if self.spec.partition else {}
+        columns: dict[str, Any] = (
+            {"partition": aggregates.partitions} if self.spec.partition else {}
+        )
         columns |= {
             "environment": aggregates.environments,
             "rows": aggregates.moments.rows,
             "weight": aggregates.moments.weight,
         }
         columns["target_mean"] = means[:, layout.target]
-        return pa.table(columns | {f"mean_{name}": means[:, i] for name, i in layout.feature_columns().items()})
+        return pa.table(
+            columns | {f"mean_{name}": means[:, i] for name, i in layout.feature_columns().items()}
+        )
 
     def __repr__(self) -> str:
         rows, count = self.rows, len(set(self._aggregates.environments))
@@ -233,22 +254,31 @@ class Statistics(Tabular):
 def aggregates_of(statistics: Statistics) -> Aggregates:
     """What statistics hold, for the rest of the package."""
     if not isinstance(statistics, Statistics):
-        raise SpecError(f"Expected Statistics, not {type(statistics).__name__}. Use scan() or Statistics.load().")
+        raise SpecError(
+            f"Expected Statistics, not {type(statistics).__name__}. Use scan() or Statistics.load()."
+        )
     return statistics._aggregates
 
 
 def require_full(aggregates: Aggregates, what: str) -> None:
     """Refuse pooled statistics for work that needs each environment's Gram matrix."""
     if aggregates.pooled:
-        raise SpecError(f"{what} needs each environment's Gram matrix. Scan these rows again without --pooled.")
+        raise SpecError(
+            f"{what} needs each environment's Gram matrix. Scan these rows again without --pooled."
+        )
 
 
 def merged(parts: Sequence[Statistics | Location], *, allow_repeats: bool = False) -> Statistics:
     """Merge statistics and statistics files, after checking that they belong together."""
-    loaded = [aggregates_of(part) if isinstance(part, Statistics) else file.read(part) for part in parts]
+    loaded = [
+        aggregates_of(part) if isinstance(part, Statistics) else file.read(part) for part in parts
+    ]
     if len(loaded) == 1:
         return Statistics(loaded[0])
-    names = [f"operand {i}" if isinstance(part, Statistics) else locate(part).name for i, part in enumerate(parts, 1)]
+    names = [
+        f"operand {i}" if isinstance(part, Statistics) else locate(part).name
+        for i, part in enumerate(parts, 1)
+    ]
     algebra.check_mergeable(loaded, names, allow_repeats=allow_repeats)
     whole = algebra.recounted(algebra.merge(loaded), loaded)
     for own in whole.names_by_key():

@@ -40,7 +40,11 @@ def find(location: Location) -> list[tuple[File, bool]]:
     if isinstance(file, web.WebFile):
         return [(file, False)]
     with reading(file):
-        return [*find_local(file.name)] if isinstance(file, LocalFile) else [*objects.find_objects(file.uri)]
+        return (
+            [*find_local(file.name)]
+            if isinstance(file, LocalFile)
+            else [*objects.find_objects(file.uri)]
+        )
 
 
 @contextmanager
@@ -67,7 +71,9 @@ def read_bytes(location: Location, *, most: int) -> bytes:
     with reading(file):
         size = file.stamp()[0]
         if size > most:
-            raise DataError(f"{file.name} has {size:,} bytes; the limit for this kind of file is {most:,}.")
+            raise DataError(
+                f"{file.name} has {size:,} bytes; the limit for this kind of file is {most:,}."
+            )
         with open(file.path, "rb") if isinstance(file, LocalFile) else file.open(size) as stream:
             return bytes(stream.read())
 
@@ -80,14 +86,20 @@ def check_writable(location: Location) -> None:
     if isinstance(file, LocalFile):
         folder = os.path.dirname(file.address)
         if os.path.exists(file.path) and not os.path.isfile(file.path):
-            raise SpecError(f"Cannot write {file.name}: it is a folder or a device. Give a file name.")
+            raise SpecError(
+                f"Cannot write {file.name}: it is a folder or a device. Give a file name."
+            )
         if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
-            raise SpecError(f"Cannot write {file.name}: the folder {folder} is missing or not writable.")
+            raise SpecError(
+                f"Cannot write {file.name}: the folder {folder} is missing or not writable."
+            )
 
 
 def sync(path: Location) -> None:
     """Wait until a file or folder is on the disk."""
-    if os.name == "nt" and os.path.isdir(path):  # Windows can neither open a folder nor flush a file only read
+    if os.name == "nt" and os.path.isdir(
+        path
+    ):  # Windows can neither open a folder nor flush a file only read
         return
     descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
     try:
@@ -119,10 +131,15 @@ def replacing(location: Location, *, tidy: bool = True) -> Iterator[str]:
                 os.replace(temporary, file.address)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
-        raise DataError(f"Cannot write {file.name}: {reason}. Any earlier file there is unchanged.") from error
+        raise DataError(
+            f"Cannot write {file.name}: {reason}. Any earlier file there is unchanged."
+        ) from error
 
 
 def write_text(location: Location, text: str) -> None:
     """Write a whole UTF-8 file, or leave the earlier one."""
-    with replacing(location) as temporary, open(temporary, "w", encoding="utf-8", newline="") as stream:
+    with (
+        replacing(location) as temporary,
+        open(temporary, "w", encoding="utf-8", newline="") as stream,
+    ):
         stream.write(text)

@@ -20,9 +20,15 @@ def _files(inputs: Iterable[Location], like: File) -> Iterator[File]:
             yield from _files([path, path.removeprefix("/")], like)
         elif is_uri(location.removeprefix("file://")) != isinstance(like, LocalFile):
             try:
-                yield from (file for file, _ in find(location)) if type(locate(location)) is type(like) else ()
+                yield from (
+                    (file for file, _ in find(location))
+                    if type(locate(location)) is type(like)
+                    else ()
+                )
             except InTable as table:  # any file in its folder may be part of it
-                yield from [like] * like.address.startswith(locate(table.root).address.partition("#")[0] + "/")
+                yield from [like] * like.address.startswith(
+                    locate(table.root).address.partition("#")[0] + "/"
+                )
             except Error:
                 continue
 
@@ -35,7 +41,11 @@ def check_output(output: Location, inputs: Iterable[Location]) -> None:
         return
     for file in _files(inputs, target):
         # On a disk that ignores letter case, two spellings can be one file.
-        same = isinstance(file, LocalFile) and os.path.exists(file.path) and os.path.samefile(file.path, target.path)
+        same = (
+            isinstance(file, LocalFile)
+            and os.path.exists(file.path)
+            and os.path.samefile(file.path, target.path)
+        )
         if same or file.address == target.address:
             raise SpecError(f"The output {target.name} is also an input. Write it somewhere else.")
 
@@ -46,4 +56,6 @@ def check_outside(folder: Location, inputs: Iterable[Location]) -> None:
     if isinstance(target, LocalFile) and os.path.isdir(target.path):
         for file in _files(inputs, target):
             if file.address.startswith(target.address + os.sep):
-                raise SpecError(f"The input {file.name} is in {target.name}, where old runs are deleted. Move it.")
+                raise SpecError(
+                    f"The input {file.name} is in {target.name}, where old runs are deleted. Move it."
+                )

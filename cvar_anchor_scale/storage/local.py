@@ -37,7 +37,9 @@ class LocalFile:
         """The size, and a version that changes whenever the content does."""
         status = os.stat(self.path)
         if not stat.S_ISREG(status.st_mode):
-            raise DataError(f"{self.name} is not a regular file. Save a pipe's content to a file first.")
+            raise DataError(
+                f"{self.name} is not a regular file. Save a pipe's content to a file first."
+            )
         # The change time also moves when a copy tool puts the old modification time back.
         return status.st_size, f"{status.st_mtime_ns}-{status.st_ctime_ns}"
 
@@ -64,13 +66,17 @@ def without_hidden(paths: Sequence[str], start: int) -> list[str]:
         *folders, name = names = path[start:].replace(os.sep, "/").split("/")
         if any(map(_is_bookkeeping, names)):
             continue
-        if name.startswith(".") or any(own.startswith((".", "_")) and "=" not in own for own in folders):
+        if name.startswith(".") or any(
+            own.startswith((".", "_")) and "=" not in own for own in folders
+        ):
             if _LIKE_DATA.search(name):
                 doubtful.append(path)
         else:
             kept.append(path)
     if doubtful:
-        warn(f"Left out, as they are hidden: {listing(doubtful, 4)}. If they hold rows, name them as sources.")
+        warn(
+            f"Left out, as they are hidden: {listing(doubtful, 4)}. If they hold rows, name them as sources."
+        )
     return kept
 
 
@@ -100,10 +106,24 @@ def find_local(pattern: str) -> list[tuple[LocalFile, bool]]:
         while base and not os.path.isdir(base) and base != os.path.dirname(base):
             base = os.path.dirname(base)
         rest = pattern[len(base) :].lstrip(os.sep)
-        matches = [os.path.join(base, own) for own in sorted(glob.glob(rest, root_dir=base or None, recursive=True))]
-    paths = [path for own in matches for path in (_walk(own, frozenset()) if os.path.isdir(own) else [own])]
+        matches = [
+            os.path.join(base, own)
+            for own in sorted(glob.glob(rest, root_dir=base or None, recursive=True))
+        ]
+    paths = [
+        path
+        for own in matches
+        for path in (_walk(own, frozenset()) if os.path.isdir(own) else [own])
+    ]
     is_named = paths == [pattern]
     paths = paths if is_named else without_hidden(paths, len(os.path.join(base, "")))
-    folders = {os.path.dirname(resolve(path)) for path in paths for resolve in (os.path.abspath, os.path.realpath)}
-    refuse_tables([*(os.path.abspath(own) for own in matches if os.path.isdir(own)), *sorted(folders)], _names_in)
+    folders = {
+        os.path.dirname(resolve(path))
+        for path in paths
+        for resolve in (os.path.abspath, os.path.realpath)
+    }
+    refuse_tables(
+        [*(os.path.abspath(own) for own in matches if os.path.isdir(own)), *sorted(folders)],
+        _names_in,
+    )
     return [(LocalFile(path, os.path.abspath(path)), not is_named) for path in paths]

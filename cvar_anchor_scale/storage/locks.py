@@ -19,7 +19,9 @@ def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except filelock.Timeout:
-        raise RetryLaterError(f"Another run is using {folder}. Try again when it has finished.") from None
+        raise RetryLaterError(
+            f"Another run is using {folder}. Try again when it has finished."
+        ) from None
     except OSError as error:
         raise DataError(f"Cannot write to {folder}: {error.strerror}.") from error
     try:

@@ -28,12 +28,18 @@ def _s3_endpoint() -> str | None:
 
 
 @functools.lru_cache(maxsize=16)
-def _connect(scheme: str, key: str | None, secret: str | None, bucket: str, query: str, _settings: object) -> Any:
+def _connect(
+    scheme: str, key: str | None, secret: str | None, bucket: str, query: str, _settings: object
+) -> Any:
     from pyarrow import fs
 
     options: dict[str, Any] = dict(parse_qsl(query))
     for name in options:
-        check_choice("URI option", name, ("endpoint_override", "scheme", "anonymous", "region")[: 3 + (scheme == "s3")])
+        check_choice(
+            "URI option",
+            name,
+            ("endpoint_override", "scheme", "anonymous", "region")[: 3 + (scheme == "s3")],
+        )
     options["anonymous"] = options.get("anonymous", "").lower() in ("1", "true")
     if scheme != "s3":
         from datetime import timedelta
@@ -43,7 +49,9 @@ def _connect(scheme: str, key: str | None, secret: str | None, bucket: str, quer
         options.setdefault("endpoint_override", endpoint)
     if "region" not in options:
         region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
-        options["region"] = region or ("us-east-1" if "endpoint_override" in options else fs.resolve_s3_region(bucket))
+        options["region"] = region or (
+            "us-east-1" if "endpoint_override" in options else fs.resolve_s3_region(bucket)
+        )
     options["region"] = _regions.get(bucket, options["region"])
     server = options.get("endpoint_override") or f"s3.{options['region']}.amazonaws.com"
     server = urlsplit(server if "://" in server else f"{options.get('scheme', 'https')}://{server}")
@@ -79,15 +87,28 @@ class ObjectFile:
         """The name, with a digest of the server's if that is not the usual one: two may have buckets of one name."""
         parts = _PARTS.fullmatch(self.uri)
         assert parts
-        endpoint = dict(parse_qsl(parts[6] or "")).get("endpoint_override") or (parts[1] == "s3" and _s3_endpoint())
-        return self.name + (f"#{hashlib.sha256(endpoint.encode()).hexdigest()[:12]}" if endpoint else "")
+        endpoint = dict(parse_qsl(parts[6] or "")).get("endpoint_override") or (
+            parts[1] == "s3" and _s3_endpoint()
+        )
+        return self.name + (
+            f"#{hashlib.sha256(endpoint.encode()).hexdigest()[:12]}" if endpoint else ""
+        )
 
     def filesystem(self) -> Any:
         """The Arrow file system that holds the object."""
         parts = _PARTS.fullmatch(self.uri)
         assert parts
-        settings = tuple(own for own in os.environ.items() if re.match(r"(?i)AWS_|GOOGLE_|\w+_proxy$", own[0]))
-        return _connect(parts[1], parts[2], parts[3], parts[4], parts[6] or "", (settings, _regions.get(parts[4])))
+        settings = tuple(
+            own for own in os.environ.items() if re.match(r"(?i)AWS_|GOOGLE_|\w+_proxy$", own[0])
+        )
+        return _connect(
+            parts[1],
+            parts[2],
+            parts[3],
+            parts[4],
+            parts[6] or "",
+            (settings, _regions.get(parts[4])),
+        )
 
     def asking(self, action: Callable[[Any], T]) -> T:
         """Do something with the file system, with retries, and in the bucket's own region if S3 names another."""
@@ -108,12 +129,16 @@ class ObjectFile:
         parts = _PARTS.fullmatch(self.uri)
         assert parts
         options = dict(parse_qsl(parts[6] or ""))
-        endpoint = options.get("endpoint_override") or (_s3_endpoint() if parts[1] == "s3" else None)
+        endpoint = options.get("endpoint_override") or (
+            _s3_endpoint() if parts[1] == "s3" else None
+        )
         found = {
             "key": parts[2] and unquote(parts[2]),
             "secret": parts[3] and unquote(parts[3]),
             "endpoint": endpoint
-            and (endpoint if "://" in endpoint else f"{options.get('scheme', 'https')}://{endpoint}"),
+            and (
+                endpoint if "://" in endpoint else f"{options.get('scheme', 'https')}://{endpoint}"
+            ),
             "region": self.filesystem().region if parts[1] == "s3" else None,
         }
         return {name: value for name, value in found.items() if value}
@@ -124,7 +149,11 @@ class ObjectFile:
         def head(system: Any) -> tuple[int, str | None]:
             with system.open_input_file(self.path) as file:
                 metadata = file.metadata()
-                version = metadata.get("ETag") or metadata.get("generation") or metadata.get("Last-Modified")
+                version = (
+                    metadata.get("ETag")
+                    or metadata.get("generation")
+                    or metadata.get("Last-Modified")
+                )
                 return file.size(), version.decode() if version else None
 
         return self.asking(head)
@@ -140,7 +169,9 @@ class ObjectFile:
 
         local = fs.LocalFileSystem()
         self.asking(
-            lambda system: fs.copy_files(local_path, self.path, source_filesystem=local, destination_filesystem=system)
+            lambda system: fs.copy_files(
+                local_path, self.path, source_filesystem=local, destination_filesystem=system
+            )
         )
 
 
@@ -176,7 +207,9 @@ def _refuse_tables(root: ObjectFile, found: list[str], listed: str, below: list[
             return None
         return [info.base_name for info in infos] or None
 
-    refuse_tables((path.rpartition("/")[0] for path in found), names_in, root.name.removesuffix(root.path))
+    refuse_tables(
+        (path.rpartition("/")[0] for path in found), names_in, root.name.removesuffix(root.path)
+    )
 
 
 def find_objects(uri: str) -> list[tuple[ObjectFile, bool]]:
@@ -189,8 +222,14 @@ def find_objects(uri: str) -> list[tuple[ObjectFile, bool]]:
         return [(root, False)]
     parts = root.path.split("/")
     fixed = next((i for i, part in enumerate(parts) if re.search(r"[*?\[]", part)), len(parts))
-    selector = fs.FileSelector(prefix := "/".join(parts[:fixed]), recursive=True, allow_not_found=True)
-    paths = sorted(info.path for info in root.asking(lambda system: system.get_file_info(selector)) if info.is_file)
+    selector = fs.FileSelector(
+        prefix := "/".join(parts[:fixed]), recursive=True, allow_not_found=True
+    )
+    paths = sorted(
+        info.path
+        for info in root.asking(lambda system: system.get_file_info(selector))
+        if info.is_file
+    )
     matched = [path for path in paths if _matches(parts[fixed:], path.split("/")[fixed:])]
     _refuse_tables(root, matched, prefix, paths)
     return [(ObjectFile(uri, path), True) for path in without_hidden(matched, len(prefix) + 1)]

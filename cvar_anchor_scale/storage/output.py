@@ -31,12 +31,19 @@ def _inert(strings: Any) -> Any:
     formula = pc.match_substring_regex(strings, r"^[\t\r]|^\s*[-=+@]")
     if not pc.any(formula).as_py():
         return strings
-    formula = pc.and_not(formula, pc.match_substring_regex(strings, r"^\s*[-+][\d.,]+([eE][-+]?\d+)?\s*$"))
-    return pc.if_else(formula, pc.replace_substring_regex(strings, "^", "'", max_replacements=1), strings)
+    formula = pc.and_not(
+        formula, pc.match_substring_regex(strings, r"^\s*[-+][\d.,]+([eE][-+]?\d+)?\s*$")
+    )
+    return pc.if_else(
+        formula, pc.replace_substring_regex(strings, "^", "'", max_replacements=1), strings
+    )
 
 
 def _for_csv(table: Any) -> Any:
-    columns = [_inert(c.cast(pa.string())) if c.type in (pa.string(), pa.binary()) else c for c in table.columns]
+    columns = [
+        _inert(c.cast(pa.string())) if c.type in (pa.string(), pa.binary()) else c
+        for c in table.columns
+    ]
     return pa.table(columns, names=_inert(pa.array(table.column_names, pa.string())).to_pylist())
 
 
@@ -69,7 +76,9 @@ def write_tables(location: Location, schema: Any, tables: Iterable[Any]) -> int:
         options = arrow_csv.WriteOptions(null_string="NaN" if len(schema) == 1 else "")
         with (
             pa.output_stream(temporary, codec) as stream,
-            arrow_csv.CSVWriter(stream, _for_csv(schema.empty_table()).schema, write_options=options) as writer,
+            arrow_csv.CSVWriter(
+                stream, _for_csv(schema.empty_table()).schema, write_options=options
+            ) as writer,
         ):
             for table in tables:
                 writer.write_table(_for_csv(table))

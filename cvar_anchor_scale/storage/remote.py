@@ -16,7 +16,14 @@ T = TypeVar("T")
 ATTEMPTS = 5
 _FIRST_PAUSE_SECONDS = 0.2
 _LONGEST_PAUSE_SECONDS = 120
-_REFUSALS = ("ACCESS_DENIED", "NO_SUCH_", "INVALID_ACCESS_KEY", "SIGNATURE_DOES", "PERMISSION_DENIED", "NOT_FOUND")
+_REFUSALS = (
+    "ACCESS_DENIED",
+    "NO_SUCH_",
+    "INVALID_ACCESS_KEY",
+    "SIGNATURE_DOES",
+    "PERMISSION_DENIED",
+    "NOT_FOUND",
+)
 
 
 class Busy(ConnectionError):
@@ -42,10 +49,16 @@ def retrying(uri: str, action: Callable[[], T]) -> T:
             return action()
         except OSError as error:
             reason, asked = scrub(error, uri), error.seconds if isinstance(error, Busy) else 0
-            if isinstance(error, FileNotFoundError | PermissionError) or any(word in reason for word in _REFUSALS):
-                raise DataError(f"{redact(uri)}: {reason}. Check the address and your credentials.") from None
+            if isinstance(error, FileNotFoundError | PermissionError) or any(
+                word in reason for word in _REFUSALS
+            ):
+                raise DataError(
+                    f"{redact(uri)}: {reason}. Check the address and your credentials."
+                ) from None
         if asked > _LONGEST_PAUSE_SECONDS:
-            raise RetryLaterError(f"{redact(uri)}: {reason}. The server asks for a pause of {asked:,.0f} seconds.")
+            raise RetryLaterError(
+                f"{redact(uri)}: {reason}. The server asks for a pause of {asked:,.0f} seconds."
+            )
         if attempt + 1 < ATTEMPTS:
             logging.getLogger(__name__).info("Trying %s again after: %s", redact(uri), reason)
             time.sleep(max(_FIRST_PAUSE_SECONDS * 2**attempt, asked))

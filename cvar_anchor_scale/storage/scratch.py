@@ -34,7 +34,9 @@ def sweep(folder: str | os.PathLike[str]) -> None:
     with suppress(OSError):
         for name in filter(_NAME.fullmatch, os.listdir(folder)):
             with suppress(OSError):
-                descriptor = os.open(path := os.path.join(folder, name), os.O_RDONLY | getattr(os, "O_NOFOLLOW", 0))
+                descriptor = os.open(
+                    path := os.path.join(folder, name), os.O_RDONLY | getattr(os, "O_NOFOLLOW", 0)
+                )
                 try:
                     _lock(descriptor, wait=False)
                     _remove(path)

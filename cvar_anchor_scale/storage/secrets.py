@@ -22,10 +22,15 @@ def redact(text: str) -> str:
 def scrub(message: object, uri: str) -> str:
     """Another library's message, without any piece of the URI's secrets, however it quotes them."""
     text = str(message).replace(uri, redact(uri))
-    secrets = [own for match in _PASSWORD.finditer(uri) for own in (match[2], match[2].partition(";")[0])]
+    secrets = [
+        own for match in _PASSWORD.finditer(uri) for own in (match[2], match[2].partition(";")[0])
+    ]
     if login := re.match(r"[^/]*//[^:/]*:(.*)@", uri, re.DOTALL):
         # A password with a bare @ or / is cut there by URI parsers, which then quote the pieces.
-        secrets += [login[1], *(piece for piece in re.split(r"[@/:?#\s]", login[1]) if len(piece) > 2)]
+        secrets += [
+            login[1],
+            *(piece for piece in re.split(r"[@/:?#\s]", login[1]) if len(piece) > 2),
+        ]
     secrets += re.findall(r"[?&][^=&]+=([^&]{12,})", uri)
     for secret in sorted(filter(None, secrets), key=len, reverse=True):
         text = text.replace(secret, "***").replace(unquote(secret), "***")

@@ -23,7 +23,9 @@ class InTable(DataError):
             if "Hudi" in kind
             else "Name that folder itself as the source."
         )
-        super().__init__(f"{root} is {kind} table, whose files also hold deleted and replaced rows. {advice}")
+        super().__init__(
+            f"{root} is {kind} table, whose files also hold deleted and replaced rows. {advice}"
+        )
         self.kind, self.root = kind, root
 
     def __reduce__(self) -> tuple[type[InTable], tuple[str, str]]:
@@ -36,7 +38,9 @@ def _at_and_above(path: str) -> Iterator[str]:
         path = path.rpartition("/")[0]
 
 
-def refuse_tables(folders: Iterable[str], names_in: Callable[[str], list[str] | None], prefix: str = "") -> None:
+def refuse_tables(
+    folders: Iterable[str], names_in: Callable[[str], list[str] | None], prefix: str = ""
+) -> None:
     """Refuse folders at or below the root of such a table. `names_in` lists a folder, or gives None for no folder."""
     seen: set[str] = set()
     for folder in folders:
@@ -46,5 +50,7 @@ def refuse_tables(folders: Iterable[str], names_in: Callable[[str], list[str] | 
             seen.add(root)
             for kind, marker, content in _MARKERS:
                 names = names_in(f"{root}/{marker}")
-                if names is not None and (not content or any(re.search(content, name) for name in names)):
+                if names is not None and (
+                    not content or any(re.search(content, name) for name in names)
+                ):
                     raise InTable(kind, prefix + root)

@@ -25,7 +25,25 @@ _SIGNATURES = (
     ({"signature", "awsaccesskeyid"}, ["expires", "x-amz-security-token"]),
     ({"signature", "googleaccessid"}, ["expires"]),
     ({"signature", "key-pair-id"}, ["expires", "policy"]),
-    ({"sig", "sv"}, ["se", "sp", "sr", "st", "spr", "si", "ss", "srt", "skoid", "sktid", "skt", "ske", "sks", "skv"]),
+    (
+        {"sig", "sv"},
+        [
+            "se",
+            "sp",
+            "sr",
+            "st",
+            "spr",
+            "si",
+            "ss",
+            "srt",
+            "skoid",
+            "sktid",
+            "skt",
+            "ske",
+            "sks",
+            "skv",
+        ],
+    ),
 )
 
 
@@ -37,7 +55,13 @@ def _pool(proxy: str | None) -> Any:
         "maxsize": 32,
         "timeout": urllib3.Timeout(connect=10, read=60),
         "retries": urllib3.Retry(
-            total=None, connect=0, read=0, other=0, status=0, redirect=5, respect_retry_after_header=False
+            total=None,
+            connect=0,
+            read=0,
+            other=0,
+            status=0,
+            redirect=5,
+            respect_retry_after_header=False,
         ),
     }
     if proxy and (login := urlsplit(proxy)).username:
@@ -52,9 +76,13 @@ def _get(uri: str, byte_range: str | None) -> Iterator[Any]:
     import urllib3
 
     parts = urlsplit(uri)
-    headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={byte_range}"} if byte_range else {})
+    headers = {"Accept-Encoding": "identity"} | (
+        {"Range": f"bytes={byte_range}"} if byte_range else {}
+    )
     if parts.username:
-        headers |= urllib3.make_headers(basic_auth=f"{unquote(parts.username)}:{unquote(parts.password or '')}")
+        headers |= urllib3.make_headers(
+            basic_auth=f"{unquote(parts.username)}:{unquote(parts.password or '')}"
+        )
     proxy = proxy_for(parts.scheme, parts.hostname or "")
     url = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
     try:
@@ -105,10 +133,14 @@ class WebFile:
         parts = urlsplit(self.uri)
         query = parse_qsl(parts.query, keep_blank_values=True) if "=" in parts.query else []
         keys = {key.lower() for key, _ in query}
-        signing = {key for proof, others in _SIGNATURES if keys >= proof for key in (*proof, *others)}
+        signing = {
+            key for proof, others in _SIGNATURES if keys >= proof for key in (*proof, *others)
+        }
         selecting: list[object] = [item for item in query if item[0].lower() not in signing]
         selecting += [parts.username] if parts.username else []
-        return self.name + (f"#{hashlib.sha256(repr(selecting).encode()).hexdigest()[:12]}" if selecting else "")
+        return self.name + (
+            f"#{hashlib.sha256(repr(selecting).encode()).hexdigest()[:12]}" if selecting else ""
+        )
 
     def _probe(self) -> tuple[int, str | None, bool]:
         # One byte by GET: signed URLs refuse HEAD, and the status shows whether ranges work.
@@ -133,7 +165,9 @@ class WebFile:
         _, version, ranges = retrying(self.uri, self._probe)
         if not ranges:
             copy = _downloaded(self.uri, (size, version or object()))
-            return ranged_file(self.uri, size, lambda start, count: os.pread(copy.fileno(), count, start))
+            return ranged_file(
+                self.uri, size, lambda start, count: os.pread(copy.fileno(), count, start)
+            )
 
         def fetch(start: int, count: int) -> bytes:
             with _get(self.uri, f"{start}-{start + count - 1}") as response:

@@ -27,13 +27,20 @@ class Answer:
     @classmethod
     def of_arrow(cls, table: Any) -> Answer:
         """From an Arrow table."""
-        columns = {name: column.to_pylist() for name, column in zip(table.column_names, table.columns, strict=True)}
+        columns = {
+            name: column.to_pylist()
+            for name, column in zip(table.column_names, table.columns, strict=True)
+        }
         return cls(columns, {field.name: arrow_type(field) for field in table.schema})
 
     @classmethod
-    def of_rows(cls, rows: Sequence[Sequence[Any]], described: Sequence[Sequence[Any]], dialect: Dialect) -> Answer:
+    def of_rows(
+        cls, rows: Sequence[Sequence[Any]], described: Sequence[Sequence[Any]], dialect: Dialect
+    ) -> Answer:
         """From rows and a DB-API description."""
-        columns: dict[str, Sequence[Any]] = {own[0]: [row[i] for row in rows] for i, own in enumerate(described)}
+        columns: dict[str, Sequence[Any]] = {
+            own[0]: [row[i] for row in rows] for i, own in enumerate(described)
+        }
         return cls(columns, {own[0]: described_type(own, dialect) for own in described})
 
 
@@ -76,7 +83,10 @@ class Adapter:
                 self._execute(sql)
                 if hasattr(self._cursor, "adbc_cancel"):
                     return Answer.of_arrow(self._cursor.fetch_arrow_table())
-                rows = [tuple(row.values()) if isinstance(row, dict) else row for row in self._cursor.fetchall()]
+                rows = [
+                    tuple(row.values()) if isinstance(row, dict) else row
+                    for row in self._cursor.fetchall()
+                ]
             except KeyboardInterrupt:
                 self.cancel()  # before the cursor is closed, which may wait for the query
                 raise
@@ -91,7 +101,11 @@ class Adapter:
             self._cancel()
 
     def _cancel(self) -> None:
-        for owner, method in ((self._cursor, "adbc_cancel"), (self._cursor, "cancel"), (self.connection, "cancel")):
+        for owner, method in (
+            (self._cursor, "adbc_cancel"),
+            (self._cursor, "cancel"),
+            (self.connection, "cancel"),
+        ):
             with suppress(Exception):
                 getattr(owner, method)()
 
@@ -105,7 +119,9 @@ class Adapter:
 
     def limit_billing(self, most: int) -> None:
         """Refuse any query that would take the billed bytes of all together past a limit."""
-        raise SpecError(f"Only BigQuery's own client can cap the bytes billed, and this is {self.dialect.name}.")
+        raise SpecError(
+            f"Only BigQuery's own client can cap the bytes billed, and this is {self.dialect.name}."
+        )
 
 
 class DuckDB(Adapter):
@@ -116,8 +132,12 @@ class DuckDB(Adapter):
     @classmethod
     def settled(cls, uri: str) -> str:
         path = uri.removeprefix("duckdb://")
-        if not (path := next((own for own in (path, path.removeprefix("/")) if os.path.isfile(own)), "")):
-            raise DataError(f"There is no DuckDB database at {redact(uri)}. Give its path, or a warehouse's URI.")
+        if not (
+            path := next((own for own in (path, path.removeprefix("/")) if os.path.isfile(own)), "")
+        ):
+            raise DataError(
+                f"There is no DuckDB database at {redact(uri)}. Give its path, or a warehouse's URI."
+            )
         return os.path.realpath(path)
 
     @classmethod
@@ -152,11 +172,15 @@ class Postgres(Adapter):
             options["connect_timeout"] = 20
         # Redshift calls its encoding UNICODE, which psycopg does not know.
         options |= {"application_name": "cvar-anchor", "client_encoding": "utf8"}
-        return require("psycopg", "warehouse").connect("postgresql:" + uri.partition(":")[2], **options)
+        return require("psycopg", "warehouse").connect(
+            "postgresql:" + uri.partition(":")[2], **options
+        )
 
     @classmethod
     def dialect_of(cls, connection: Any) -> str | None:
-        return "redshift" if connection.info.server_version // 100 == 800 else "postgres"  # it says that it is 8.0.2
+        return (
+            "redshift" if connection.info.server_version // 100 == 800 else "postgres"
+        )  # it says that it is 8.0.2
 
     def fetch(self, sql: str) -> Answer:
         with self._read_only():
@@ -194,7 +218,10 @@ class Redshift(Postgres):
 
     @classmethod
     def open(cls, uri: str, **options: Any) -> Any:
-        has_port = re.search(r":\d+(/|$|\?)|[?&](port=|host=/)", uri.rpartition("@")[2]) or "PGPORT" in os.environ
+        has_port = (
+            re.search(r":\d+(/|$|\?)|[?&](port=|host=/)", uri.rpartition("@")[2])
+            or "PGPORT" in os.environ
+        )
         return super().open(uri, autocommit=True, **{} if has_port else {"port": 5439})
 
 
@@ -210,7 +237,11 @@ class Spark(Adapter):
 
     @classmethod
     def open(cls, uri: str) -> Any:
-        session = require("pyspark.sql.connect.session", "spark").SparkSession.builder.remote(uri).create()
+        session = (
+            require("pyspark.sql.connect.session", "spark")
+            .SparkSession.builder.remote(uri)
+            .create()
+        )
         # By default it tries for ten minutes, and a scheduler does better to be told.
         session.client.set_retry_policies(
             [require("pyspark.sql.connect.client.retries", "spark").DefaultPolicy(max_retries=4)]

@@ -25,7 +25,9 @@ def _widened(aggregates: Aggregates, layout: Layout) -> Moments:
         old,
         level_weight=old.level_weight + zeros.level_weight[keys:],
         level_sum=old.level_sum + zeros.level_sum[keys:],
-        pair_weight=tuple(known.get(pair, own) for pair, own in zip(zeros.pairs, zeros.pair_weight, strict=True)),
+        pair_weight=tuple(
+            known.get(pair, own) for pair, own in zip(zeros.pairs, zeros.pair_weight, strict=True)
+        ),
         blocks=zeros.blocks,
     )
 
@@ -47,12 +49,25 @@ def with_blocks(
 ) -> Aggregates:
     """The whole statistics, from the result's rows for the tiles whose right part is a piece."""
     layout, old = replace(aggregates.layout, blocks=shape.layout.blocks), aggregates.moments
-    limits.check_size(len(old.rows), len(old.scatter), layout, list(map(len, layout.levels)), copies=2, budget=budget)
+    limits.check_size(
+        len(old.rows),
+        len(old.scatter),
+        layout,
+        list(map(len, layout.levels)),
+        copies=2,
+        budget=budget,
+    )
     moments = _widened(aggregates, layout)
     pairs = dict(zip(moments.pairs, moments.pair_weight, strict=True))
     grouping = numbers["grouping_id"]
-    stratum = _places(strata, list(zip(aggregates.partitions, aggregates.environments, strict=True)))
-    slot = old.slot[_places([own for own, _ in strata], aggregates.partitions)] if aggregates.pooled else stratum
+    stratum = _places(
+        strata, list(zip(aggregates.partitions, aggregates.environments, strict=True))
+    )
+    slot = (
+        old.slot[_places([own for own, _ in strata], aggregates.partitions)]
+        if aggregates.pooled
+        else stratum
+    )
     codes = [_places(names[f"level_{i}"], own) for i, own in enumerate(layout.levels)]
 
     def located(part: int, side: str, rows: Ints) -> tuple[int, Ints, int]:
@@ -62,7 +77,11 @@ def with_blocks(
         block = layout.blocks[group - len(codes)]
         first = numbers[f"{side}_at"][rows].astype(np.int64) + piece.start
         key = layout.key_of(block)
-        return group, first + (0 if key is None else codes[key][rows] * len(block.columns)), len(piece.values)
+        return (
+            group,
+            first + (0 if key is None else codes[key][rows] * len(block.columns)),
+            len(piece.values),
+        )
 
     order = np.argsort(numbers["tile_id"], kind="stable")
     ends = np.searchsorted(numbers["tile_id"][order], np.arange(1, len(shape.tiles)))
@@ -72,22 +91,32 @@ def with_blocks(
         rows = own[grouping[own] == 0]
         right, column, lanes = located(b, "right", rows)
         left, row, count = (
-            located(a, "left", rows) if a >= shape.blocks else (-1, column, layout.dense - a * shape.side)
+            located(a, "left", rows)
+            if a >= shape.blocks
+            else (-1, column, layout.dense - a * shape.side)
         )
         for i, j in np.ndindex(min(count, shape.side), lanes):
             products = numbers[f"product_{i}_{j}"][rows]
             if left < 0:
-                np.add.at(moments.level_sum[right], (slot[rows], column + j, a * shape.side + i), products)
+                np.add.at(
+                    moments.level_sum[right], (slot[rows], column + j, a * shape.side + i), products
+                )
                 continue
             np.add.at(pairs[left, right], (slot[rows], row + i, column + j), products)
             if left == right and a != b:
                 np.add.at(pairs[left, right], (slot[rows], column + j, row + i), products)
-        for key in range(-1, len(codes)) if a == b else ():  # the plain sums, and then those for each key's levels
+        for key in (
+            range(-1, len(codes)) if a == b else ()
+        ):  # the plain sums, and then those for each key's levels
             rows = own[grouping[own] == key + 1]
             target = moments.level_weight[right] if key < 0 else pairs[key, right]
             where = (stratum[rows],) if key < 0 else (slot[rows], codes[key][rows])
             for j in range(lanes):
-                np.add.at(target, (*where, located(b, "right", rows)[1] + j), numbers[f"sum_{j}"][rows])
-    for weight, level_sum in list(zip(moments.level_weight, moments.level_sum, strict=True))[len(codes) :]:
+                np.add.at(
+                    target, (*where, located(b, "right", rows)[1] + j), numbers[f"sum_{j}"][rows]
+                )
+    for weight, level_sum in list(zip(moments.level_weight, moments.level_sum, strict=True))[
+        len(codes) :
+    ]:
         np.subtract.at(level_sum, old.slot, weight[:, :, None] * (old.mean - shift)[:, None, :])
     return replace(aggregates, layout=layout, moments=moments)

@@ -11,7 +11,14 @@ import re
 from cvar_anchor_scale.warehouse.dialects import Dialect
 from cvar_anchor_scale.warehouse.fragments import Share, Sql, joined, sql
 
-FIXED_UNITS = {"millisecond": 0.001, "second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
+FIXED_UNITS = {
+    "millisecond": 0.001,
+    "second": 1,
+    "minute": 60,
+    "hour": 3600,
+    "day": 86400,
+    "week": 604800,
+}
 
 
 class Calendar:
@@ -25,7 +32,9 @@ class Calendar:
 
     def _cycle(self, seconds: Sql, step: int, count: int) -> Sql:
         seconds = self._share(seconds)
-        return sql("({} - {} * {})", self._floor(seconds, step), count, self._floor(seconds, step * count))
+        return sql(
+            "({} - {} * {})", self._floor(seconds, step), count, self._floor(seconds, step * count)
+        )
 
     def _civil(self, field: str, seconds: Sql) -> Sql:
         date = sql(self._dialect.date, x=self._floor(seconds, 86400))
@@ -38,7 +47,8 @@ class Calendar:
         """The day number of 1 January."""
         year = self._share(self._civil("YEAR", seconds))
         leaps = [
-            self._floor(sql("({} - {})", year, start), step) for start, step in ((1969, 4), (1901, 100), (1601, 400))
+            self._floor(sql("({} - {})", year, start), step)
+            for start, step in ((1969, 4), (1901, 100), (1601, 400))
         ]
         return sql("(365 * ({} - 1970) + {} - {} + {})", year, *leaps)
 
@@ -51,7 +61,9 @@ class Calendar:
 
     def _first_of_month(self, seconds: Sql) -> Sql:
         seconds = self._share(seconds)
-        return sql("(({} - {} + 1) * 86400)", self._floor(seconds, 86400), self._civil("DAY", seconds))
+        return sql(
+            "(({} - {} + 1) * 86400)", self._floor(seconds, 86400), self._civil("DAY", seconds)
+        )
 
     def part(self, unit: str, seconds: Sql) -> Sql:
         """hour(t), dayofweek(t) and the rest of `lowering.DATE_PARTS`."""
@@ -70,7 +82,9 @@ class Calendar:
             case "dayofyear":
                 return self._day_of_year(seconds)
             case "week":  # the ISO week is that of its Thursday
-                return self._floor(sql("({} + 6)", self._day_of_year(_later(self._monday(seconds), 3))), 7)
+                return self._floor(
+                    sql("({} + 6)", self._day_of_year(_later(self._monday(seconds), 3))), 7
+                )
         return self._civil(unit.upper(), seconds)
 
     def truncated(self, unit: str, seconds: Sql) -> Sql | None:
@@ -84,8 +98,12 @@ class Calendar:
                 return self._first_of_month(seconds)
             case "quarter":  # some day in the quarter's first month, truncated
                 seconds = self._share(seconds)
-                into = sql("({} + 2 - 3 * {})", self._civil("MONTH", seconds), self._quarter(seconds))
-                return self._first_of_month(sql("({} + (14 - 30 * {}) * 86400)", self._first_of_month(seconds), into))
+                into = sql(
+                    "({} + 2 - 3 * {})", self._civil("MONTH", seconds), self._quarter(seconds)
+                )
+                return self._first_of_month(
+                    sql("({} + (14 - 30 * {}) * 86400)", self._first_of_month(seconds), into)
+                )
             case "year":
                 return sql("({} * 86400)", self._new_year(seconds))
         return None
@@ -93,21 +111,36 @@ class Calendar:
     def difference(self, unit: str, start: Sql, end: Sql) -> Sql | None:
         """date_diff(unit, start, end), which counts the boundaries between them."""
         if unit in ("second", "minute", "hour", "day"):
-            return sql("({} - {})", self._floor(end, FIXED_UNITS[unit]), self._floor(start, FIXED_UNITS[unit]))
+            return sql(
+                "({} - {})",
+                self._floor(end, FIXED_UNITS[unit]),
+                self._floor(start, FIXED_UNITS[unit]),
+            )
         if not (per_year := {"month": 12, "quarter": 4, "year": 1}.get(unit)):
             return None
         years = sql("({} - {})", self.part("year", end), self.part("year", start))
         if unit == "year":
             return years
-        return sql("({} * {} + {} - {})", per_year, years, self.part(unit, end), self.part(unit, start))
+        return sql(
+            "({} * {} + {} - {})", per_year, years, self.part(unit, end), self.part(unit, start)
+        )
 
     def formatted(self, pattern: str, seconds: Sql) -> Sql | None:
         """strftime(t, pattern), for patterns of %Y %m %d %H %M %S."""
-        units = {"%Y": "year", "%m": "month", "%d": "day", "%H": "hour", "%M": "minute", "%S": "second"}
+        units = {
+            "%Y": "year",
+            "%m": "month",
+            "%d": "day",
+            "%H": "hour",
+            "%M": "minute",
+            "%S": "second",
+        }
         dialect, pieces = self._dialect, list[Sql | str]()
         for piece in filter(None, re.split("(%.?)", pattern)):
             if piece in units:
-                digits = dialect.as_text(sql("CAST({} AS {})", self.part(units[piece], seconds), dialect.integer))
+                digits = dialect.as_text(
+                    sql("CAST({} AS {})", self.part(units[piece], seconds), dialect.integer)
+                )
                 pieces.append(sql("LPAD({}, {}, '0')", digits, 4 if piece == "%Y" else 2))
             elif "%" in piece:
                 return None

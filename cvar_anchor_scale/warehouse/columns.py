@@ -40,14 +40,20 @@ _TYPE_NAMES = {
 
 def described_type(column: Sequence[Any], dialect: Dialect) -> Type:
     """The type in a DB-API cursor's description of a column. One that is not recognised is unknown."""
-    numbered = {"postgres": _POSTGRES_TYPES, "redshift": _POSTGRES_TYPES, "snowflake": _SNOWFLAKE_TYPES}.get(
-        dialect.name
-    )
+    numbered = {
+        "postgres": _POSTGRES_TYPES,
+        "redshift": _POSTGRES_TYPES,
+        "snowflake": _SNOWFLAKE_TYPES,
+    }.get(dialect.name)
     code = numbered.get(column[1], "") if numbered else column[1]
-    name, *arguments = re.findall(r"[\w ]+", re.sub(r"(nullable|lowcardinality)\(", "", str(code).lower())) or [""]
+    name, *arguments = re.findall(
+        r"[\w ]+", re.sub(r"(nullable|lowcardinality)\(", "", str(code).lower())
+    ) or [""]
     if name == "float":  # which has 32 bits in Spark and 64 elsewhere
         return types.FLOAT if dialect.name in ("spark", "duckdb") else types.DOUBLE
-    found = next((own for pattern, own in _TYPE_NAMES.items() if re.fullmatch(pattern, name)), types.UNKNOWN)
+    found = next(
+        (own for pattern, own in _TYPE_NAMES.items() if re.fullmatch(pattern, name)), types.UNKNOWN
+    )
     size = [int(own) for own in arguments if own.strip().isdigit()] or list(column[4:6])
     if found is _ANY_DECIMAL and len(size) == 2 and None not in size:
         return types.BIGINT if dialect.name == "snowflake" and not size[1] else types.decimal(*size)
@@ -56,13 +62,20 @@ def described_type(column: Sequence[Any], dialect: Dialect) -> Type:
 
 def arrow_type(field: Any) -> Type:
     """The type of a column that a driver gave as Arrow. ADBC sends PostgreSQL's NUMERIC as text, with a note."""
-    note = getattr(field.type, "type_name", "") or (field.metadata or {}).get(b"ADBC:postgresql:typname", b"").decode()
+    note = (
+        getattr(field.type, "type_name", "")
+        or (field.metadata or {}).get(b"ADBC:postgresql:typname", b"").decode()
+    )
     if note:
-        return _ANY_DECIMAL if note == "numeric" else types.TEXT if note == "uuid" else types.UNKNOWN
+        return (
+            _ANY_DECIMAL if note == "numeric" else types.TEXT if note == "uuid" else types.UNKNOWN
+        )
     return types.of_arrow(field.type)
 
 
-def typed_plan(planner: Planner, source: str, names: Sequence[str] | None, stored: Mapping[str, Type]) -> Plan:
+def typed_plan(
+    planner: Planner, source: str, names: Sequence[str] | None, stored: Mapping[str, Type]
+) -> Plan:
     """The typed plan for a table. A column that `stored` lacks has the type that its use implies."""
 
     def type_of(column: str) -> Type:
@@ -76,7 +89,11 @@ class Columns:
     """`named` gives the SQL by which the query calls a column."""
 
     def __init__(
-        self, dialect: Dialect, stored: Mapping[str, Type], options: CsvOptions, named: Callable[[str], Sql]
+        self,
+        dialect: Dialect,
+        stored: Mapping[str, Type],
+        options: CsvOptions,
+        named: Callable[[str], Sql],
     ) -> None:
         self._dialect, self._stored, self._options, self.named = dialect, stored, options, named
 
@@ -91,7 +108,9 @@ class Columns:
     def parsed(self, needed: Input, kind: str) -> Sql:
         """Text as a double, as seconds since 1970 or as a boolean, with null for the usual spellings of that."""
         dialect, options = self._dialect, self._options
-        if (options.date_format and kind == "time") or (options.decimal == "," and kind == "number"):
+        if (options.date_format and kind == "time") or (
+            options.decimal == "," and kind == "number"
+        ):
             raise SpecError(
                 f"The column {needed.column!r} is text, and a warehouse cannot apply [csv] date_format or decimal to "
                 "it. Convert it in a view or with --query."

@@ -50,7 +50,9 @@ class Warehouse:
         self.connection, self._secret, self.driver = connection, secret, _driver_of(connection)
         kind = next((own for own in _ADAPTERS if own.driver and own.driver in self.driver), Adapter)
         if kind is Adapter and not hasattr(connection, "cursor"):
-            raise SpecError(f"table and query need a connection or a SparkSession, not a {type(connection).__name__}.")
+            raise SpecError(
+                f"table and query need a connection or a SparkSession, not a {type(connection).__name__}."
+            )
         names = {name: name for name in DIALECTS} | _DRIVERS
         dialect = (
             dialect
@@ -93,7 +95,11 @@ def failure(error: Exception, uri: str, adapter: type[Adapter]) -> Error:
     """Our error for a driver's."""
     if isinstance(error, Error):
         return error
-    text = " ".join(re.split(r"\nLINE \d+:|\n== SQL|\nJVM stacktrace|Stack trace:", scrub(error, uri))[0].split())[:600]
+    text = " ".join(
+        re.split(r"\nLINE \d+:|\n== SQL|\nJVM stacktrace|Stack trace:", scrub(error, uri))[
+            0
+        ].split()
+    )[:600]
     state = str(getattr(error, "sqlstate", "") or getattr(error, "pgcode", "") or "")
     if _REFUSED.search(text) or state.startswith("28"):
         return SpecError(f"{redact(uri)} refused the login: {text} Check {adapter.credentials}.")

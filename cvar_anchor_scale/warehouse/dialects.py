@@ -36,7 +36,9 @@ class Dialect:
     remainder: str = "({x} % {y})"  # with the sign of x, for integers and doubles
     functions: Mapping[str, str] = field(default_factory=dict)  # where the usual name will not do
     stores_ctes: bool = False  # whether a CTE that is read twice is computed whole and stored
-    fence: str = ""  # a column that keeps a subquery's expressions from being copied into the query above
+    fence: str = (
+        ""  # a column that keeps a subquery's expressions from being copied into the query above
+    )
     is_zero: str = "{x} = 0"  # of a whole number that is not negative
     settings: str = ""
     bills_by_bytes: bool = False  # for each reference to a table, whatever its LIMIT
@@ -52,7 +54,9 @@ class Dialect:
 
     def literal(self, text: str) -> str:
         """A string."""
-        if self.name == "postgres" and "\\" in text:  # means the same whatever standard_conforming_strings is
+        if (
+            self.name == "postgres" and "\\" in text
+        ):  # means the same whatever standard_conforming_strings is
             return "E'" + text.replace("\\", "\\\\").replace("'", "''") + "'"
         if self.name == "spark" and "${" in text:  # Spark expands variables even inside quotes
             return "CONCAT(" + ", '$', ".join(map(self.literal, text.split("$"))) + ")"
@@ -80,7 +84,9 @@ class Dialect:
 
     def as_time(self, x: Sql, to: Type) -> Sql:
         """A cast to one of DuckDB's kinds of timestamp."""
-        return sql("CAST({} AS {})", x, exp.DataType.build(to.name, dialect="duckdb").sql(self.name))
+        return sql(
+            "CAST({} AS {})", x, exp.DataType.build(to.name, dialect="duckdb").sql(self.name)
+        )
 
     def defined(self, x: Sql) -> Sql:
         """A double, with NULL for NaN."""
@@ -92,7 +98,9 @@ class Dialect:
 
     def is_undefined(self, x: Sql, spellings: str = "'nan', '-nan'") -> Sql:
         """Whether a value of unknown type is a floating-point NaN, or another of the spellings."""
-        return sql("({} AND LOWER({}) IN ({}))", sql(self.is_float, x=x), self.as_text(x), spellings)
+        return sql(
+            "({} AND LOWER({}) IN ({}))", sql(self.is_float, x=x), self.as_text(x), spellings
+        )
 
 
 _ALL = (

@@ -20,7 +20,9 @@ Share: TypeAlias = Callable[[Sql], Sql]
 """Gives SQL that stands for a value that is used more than once."""
 
 
-def sql(form: str, *parts: Sql | str | float, operations: int = 2, **named: Sql | str | float) -> Sql:
+def sql(
+    form: str, *parts: Sql | str | float, operations: int = 2, **named: Sql | str | float
+) -> Sql:
     """`form.format(...)` for fragments. Plain text and numbers are written as they are."""
     fragments = [part for part in (*parts, *named.values()) if isinstance(part, Sql)]
 

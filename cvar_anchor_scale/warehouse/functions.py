@@ -30,7 +30,11 @@ def mathematics(node: Node, operands: Sequence[Sql], dialect: Dialect, share: Sh
     if op == "log":
         return sql("({} / {})", call("LN", operands[1]), call("LN", operands[0]))
     if op in ("radians", "degrees"):
-        return sql("({} * {})", operands[0], number_literal(math.radians(1) if op == "radians" else math.degrees(1)))
+        return sql(
+            "({} * {})",
+            operands[0],
+            number_literal(math.radians(1) if op == "radians" else math.degrees(1)),
+        )
     if op not in ("log2", "log10", "sin", "cos", "tan", "exp", "round", "trunc"):
         return None
     x = share(operands[0])
@@ -38,7 +42,11 @@ def mathematics(node: Node, operands: Sequence[Sql], dialect: Dialect, share: Sh
         base = number_literal(int(op[3:]))
         quotient = share(sql("({} / {})", call("LN", x), number_literal(math.log(int(op[3:])))))
         whole = share(call("FLOOR", sql("{} + 0.5", quotient)))
-        power = call("POWER", dialect.as_double(Sql(base)), sql("CASE WHEN ABS({0}) < 300 THEN {0} END", whole))
+        power = call(
+            "POWER",
+            dialect.as_double(Sql(base)),
+            sql("CASE WHEN ABS({0}) < 300 THEN {0} END", whole),
+        )
         return sql("CASE WHEN {} = {} THEN {} ELSE {} END", power, x, whole, quotient)
     if op == "exp":  # PostgreSQL and BigQuery raise on overflow
         overflow = dialect.as_double(Sql("'Infinity'"))
@@ -59,8 +67,18 @@ def mathematics(node: Node, operands: Sequence[Sql], dialect: Dialect, share: Sh
 
 def rounded_exactly(node: Node, x: Sql, dialect: Dialect) -> Sql | None:
     """A decimal that is rounded, or cast to fewer places, without going through a double."""
-    places = node.type.scale if node.op == "cast" else _places(node) if node.op in ("round", "trunc") else 0
-    if node.op not in ("cast", "round", "trunc", "floor", "ceil", "sign") or places is None or places < 0:
+    places = (
+        node.type.scale
+        if node.op == "cast"
+        else _places(node)
+        if node.op in ("round", "trunc")
+        else 0
+    )
+    if (
+        node.op not in ("cast", "round", "trunc", "floor", "ceil", "sign")
+        or places is None
+        or places < 0
+    ):
         return None
     if node.op in ("floor", "ceil", "sign"):
         return sql("{}({})", node.op.upper(), x)
@@ -73,9 +91,15 @@ def rounded_exactly(node: Node, x: Sql, dialect: Dialect) -> Sql | None:
 def number_name(x: Sql, own: Type, dialect: Dialect) -> Sql:
     """A double as the text of its key: 7, and not 7.0."""
     whole = dialect.as_text(sql("CAST({} AS {})", x, dialect.integer))
-    fraction = dialect.as_text(sql("CAST({} AS {})", x, dialect.float32) if own == types.FLOAT else x)
+    fraction = dialect.as_text(
+        sql("CAST({} AS {})", x, dialect.float32) if own == types.FLOAT else x
+    )
     return sql(
-        "CASE WHEN {0} = {1} AND ABS({0}) < 9e18 THEN {2} ELSE {3} END", x, dialect.call("FLOOR", x), whole, fraction
+        "CASE WHEN {0} = {1} AND ABS({0}) < 9e18 THEN {2} ELSE {3} END",
+        x,
+        dialect.call("FLOOR", x),
+        whole,
+        fraction,
     )
 
 
@@ -86,16 +110,26 @@ def match(op: str, x: Sql, pattern: str, dialect: Dialect) -> Sql | None:
         return sql("({} = {})", dialect.call("SUBSTR", x, "1", str(len(pattern))), literal)
     if "\\" in pattern:  # which escapes in some engines and not in others
         return None
-    return sql("({} LIKE {})", *(dialect.call("LOWER", own) if op == "ilike" else own for own in (x, literal)))
+    return sql(
+        "({} LIKE {})",
+        *(dialect.call("LOWER", own) if op == "ilike" else own for own in (x, literal)),
+    )
 
 
 def text(node: Node, text_of: Callable[[Node], Sql], dialect: Dialect) -> Sql | None:
     """A function that gives text."""
     op, (first, *others) = node.op, node.operands
     if op in ("substring", "left"):
-        if not all(own.op == "number" and own.detail.isdigit() and int(own.detail) for own in others):
+        if not all(
+            own.op == "number" and own.detail.isdigit() and int(own.detail) for own in others
+        ):
             return None
-        return dialect.call("SUBSTR", text_of(first), *(["1"] if op == "left" else []), *(own.detail for own in others))
+        return dialect.call(
+            "SUBSTR",
+            text_of(first),
+            *(["1"] if op == "left" else []),
+            *(own.detail for own in others),
+        )
     if op in ("dpipe", "concat"):
         blank = "COALESCE({}, '')" if op == "concat" else "{}"
         return sql("({})", joined(" || ", (sql(blank, text_of(own)) for own in node.operands)))

@@ -12,7 +12,9 @@ from typing import Any
 from cvar_anchor_scale.errors import DataError, warn
 from cvar_anchor_scale.warehouse.connections import Warehouse
 
-_Found = tuple[list[Any], bool]  # what settles a table's name, and whether that holds beyond this connection
+_Found = tuple[
+    list[Any], bool
+]  # what settles a table's name, and whether that holds beyond this connection
 _tokens: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
 
@@ -21,24 +23,37 @@ def _row(warehouse: Warehouse, query: str) -> list[str]:
 
 
 def _duckdb(warehouse: Warehouse, _table: str) -> _Found:
-    attached = warehouse.ask("SELECT database_name, path FROM duckdb_databases() WHERE NOT internal ORDER BY 1").columns
+    attached = warehouse.ask(
+        "SELECT database_name, path FROM duckdb_databases() WHERE NOT internal ORDER BY 1"
+    ).columns
     paths = [os.path.realpath(path) if path else "" for path in attached["path"]]
     *names, temporary = _row(
         warehouse,
         "SELECT current_database(), current_schema(), current_setting('search_path'), "
         "(SELECT count(*) FROM information_schema.tables WHERE table_catalog = 'temp')",
     )
-    return [attached["database_name"], paths, names], temporary == "0" and all(map(os.path.isfile, paths))
+    return [attached["database_name"], paths, names], temporary == "0" and all(
+        map(os.path.isfile, paths)
+    )
 
 
 def _postgres(warehouse: Warehouse, _table: str) -> _Found:
     # A copy restored from a backup keeps the cluster's identifier, so the address counts too.
     info = getattr(warehouse.connection, "info", None)
-    address = [info.host, info.port] if hasattr(info, "host") and info else _row(warehouse, _SERVER_ADDRESS)
-    names = _row(warehouse, "SELECT current_database() AS d, current_user AS u, current_schemas(true)::text AS s")
+    address = (
+        [info.host, info.port]
+        if hasattr(info, "host") and info
+        else _row(warehouse, _SERVER_ADDRESS)
+    )
+    names = _row(
+        warehouse,
+        "SELECT current_database() AS d, current_user AS u, current_schemas(true)::text AS s",
+    )
     with suppress(DataError):  # some hosts keep this function to themselves
         names += _row(warehouse, "SELECT system_identifier FROM pg_control_system()")
-    return [address, names], "pg_temp" not in names[2] and (len(names) == 4 or hasattr(info, "host"))
+    return [address, names], "pg_temp" not in names[2] and (
+        len(names) == 4 or hasattr(info, "host")
+    )
 
 
 def _clickhouse(warehouse: Warehouse, _table: str) -> _Found:
@@ -47,7 +62,9 @@ def _clickhouse(warehouse: Warehouse, _table: str) -> _Found:
         "SELECT toString(serverUUID()), currentDatabase(), currentUser(), "
         "(SELECT count() FROM system.tables WHERE is_temporary)",
     )
-    return names, temporary == "0" and names[0] != str(uuid.UUID(int=0)) and "chdb" not in warehouse.driver
+    return names, temporary == "0" and names[0] != str(
+        uuid.UUID(int=0)
+    ) and "chdb" not in warehouse.driver
 
 
 def _spark(warehouse: Warehouse, table: str) -> _Found:
@@ -55,7 +72,9 @@ def _spark(warehouse: Warehouse, table: str) -> _Found:
     if table.startswith("("):
         return names, False
     described = warehouse.ask(f"DESCRIBE TABLE EXTENDED {table}").columns
-    locations = [value for key, value, *_ in zip(*described.values(), strict=True) if key == "Location"]
+    locations = [
+        value for key, value, *_ in zip(*described.values(), strict=True) if key == "Location"
+    ]
     return [names, locations[-1:]], any("/" in location for location in locations[-1:])
 
 
@@ -70,8 +89,12 @@ def _by_address(warehouse: Warehouse, _table: str) -> _Found:
 
 
 def _redshift(warehouse: Warehouse, _table: str) -> _Found:
-    names = _row(warehouse, "SELECT current_database() AS d, current_user AS u, current_schemas(true) AS s")
-    return [address := warehouse.adapter.address(), names], bool(address) and "pg_temp" not in names[2]
+    names = _row(
+        warehouse, "SELECT current_database() AS d, current_user AS u, current_schemas(true) AS s"
+    )
+    return [address := warehouse.adapter.address(), names], bool(
+        address
+    ) and "pg_temp" not in names[2]
 
 
 _SERVER_ADDRESS = "SELECT inet_server_addr()::text AS a, current_setting('port') AS p"

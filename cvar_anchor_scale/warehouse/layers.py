@@ -52,7 +52,9 @@ class Layers:
             return value
         suffix = re.sub(r"[^a-z0-9]+", "_", label.lower())[:30].strip("_")
         name = self._names.setdefault(value, f"cas_{len(self._names)}{suffix and '_'}{suffix}")
-        return self._named(value, name, 1 + max(map(self._depth.__getitem__, value.reads), default=0))
+        return self._named(
+            value, name, 1 + max(map(self._depth.__getitem__, value.reads), default=0)
+        )
 
     def stack(self, outputs: Mapping[str, Sql], source: str, condition: Sql | None) -> str:
         """Nested SELECTs, of which the outermost has the outputs."""
@@ -71,8 +73,14 @@ class Layers:
         body, self.widest = "", max(self.widest, *(len(own) + 1 for own in selects))
         for step, own in enumerate(reversed(selects)):
             last = step + 1 == len(selects)
-            fence = {"cas_fence": self._dialect.fence} if self._dialect.fence and step and not last else {}
+            fence = (
+                {"cas_fence": self._dialect.fence}
+                if self._dialect.fence and step and not last
+                else {}
+            )
             columns = {name: value.text for name, value in own.items()} or {"cas_none": "1"}
-            body = select(columns | fence, source, f"WHERE {condition.text}" if last and condition else "")
+            body = select(
+                columns | fence, source, f"WHERE {condition.text}" if last and condition else ""
+            )
             source = bracketed(body, f"cas_step_{step}")
         return body

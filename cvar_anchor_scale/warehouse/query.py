@@ -31,7 +31,9 @@ _SAMPLE_ROWS = 1_000
 
 def _constants(rows: Sequence[Sequence[int]], names: Sequence[str]) -> str:
     first = ", ".join(f"{value} AS {name}" for value, name in zip(rows[0], names, strict=True))
-    return "\nUNION ALL ".join([f"SELECT {first}", *(f"SELECT {', '.join(map(str, row))}" for row in rows[1:])])
+    return "\nUNION ALL ".join(
+        [f"SELECT {first}", *(f"SELECT {', '.join(map(str, row))}" for row in rows[1:])]
+    )
 
 
 def _case(selector: str, arms: Mapping[int, str]) -> str:
@@ -52,29 +54,51 @@ class Compiler:
         self.shape, self._dialect, self._layers = Shape(spec), dialect, Layers(dialect)
         plan = typed_plan(Planner(spec), source, columns, stored or {})
         share = self._layers.share
-        translator = Translator(dialect, Columns(dialect, stored or {}, spec.csv, self._layers.column), share)
+        translator = Translator(
+            dialect, Columns(dialect, stored or {}, spec.csv, self._layers.column), share
+        )
         trees = dict(plan.values)
-        self.changes_case = any(node.op in ("lower", "upper", "ilike") for node in walk(*plan.trees))
+        self.changes_case = any(
+            node.op in ("lower", "upper", "ilike") for node in walk(*plan.trees)
+        )
         self._kept = plan.where and translator.value(plan.where[1], "boolean", plan.where[0].name)
-        self._numbers = {t: share(translator.value(trees[t], "number", t.name), t.name) for t in self.shape.numbers}
+        self._numbers = {
+            t: share(translator.value(trees[t], "number", t.name), t.name)
+            for t in self.shape.numbers
+        }
         self._features = features_of_spec(spec)
         values = {term.name: [own] for term, own in self._numbers.items()}
-        values |= {name: wave_sql(dialect, values[name][0], term, share) for name, term in spec.periodic.items()}
-        values |= {name: spline_sql(values[name][0], term, share) for name, term in spec.spline.items()}
-        products = [own for name in self._features.dense_terms for own in self._features.products(name)]
+        values |= {
+            name: wave_sql(dialect, values[name][0], term, share)
+            for name, term in spec.periodic.items()
+        }
+        values |= {
+            name: spline_sql(values[name][0], term, share) for name, term in spec.spline.items()
+        }
+        products = [
+            own for name in self._features.dense_terms for own in self._features.products(name)
+        ]
         self._dense = [
-            values[own[0][0]][own[0][1]] if len(own) == 1 else sql("({}) * ({})", *(values[name][i] for name, i in own))
+            values[own[0][0]][own[0][1]]
+            if len(own) == 1
+            else sql("({}) * ({})", *(values[name][i] for name, i in own))
             for own in products
         ]
-        self._dense += [value for term, value in self._numbers.items() if term.role in ("target", "anchor")]
+        self._dense += [
+            value for term, value in self._numbers.items() if term.role in ("target", "anchor")
+        ]
         self._names = {own[0]: f"cas_x{i}" for i, own in enumerate(products) if len(own) == 1}
         self._splines: dict[str, Sql] = {}
         for k, name in enumerate(spec.spline):
             for i, value in [*enumerate(values[name][:-1]), (-1, values[name][-1])]:
                 self._names[name, i] = f"cas_b{k}_{i}" if i >= 0 else f"cas_span{k}"
                 self._splines[self._names[name, i]] = value
-        self._weight = next((value for term, value in self._numbers.items() if term.role == "weight"), None)
-        keys = {name: translator.key(trees[term], term.name) for name, term in self.shape.keys.items()}
+        self._weight = next(
+            (value for term, value in self._numbers.items() if term.role == "weight"), None
+        )
+        keys = {
+            name: translator.key(trees[term], term.name) for name, term in self.shape.keys.items()
+        }
         self._keys = {name: value for name, (value, _) in keys.items()}
         self.key_kinds: dict[str, KeyKind] = {name: kind for name, (_, kind) in keys.items()}
 
@@ -90,10 +114,14 @@ class Compiler:
         """A query for each number and key, in the order of the shape, of so many rows that have a target."""
         outputs = {f"cas_n{i}": own for i, own in enumerate(self._numbers.values())}
         outputs |= {f"cas_{name}": own for name, own in self._keys.items()}
-        target = is_finite(next(own for term, own in self._numbers.items() if term.role == "target"))
+        target = is_finite(
+            next(own for term, own in self._numbers.items() if term.role == "target")
+        )
         condition = sql("({}) AND {}", self._kept, target) if self._kept else target
         rows = bracketed(self._stack(outputs, table, condition), "cas_rows")
-        return select(list(outputs), rows, f"ORDER BY {exp.Rand().sql(self._dialect.name)} LIMIT {count}")
+        return select(
+            list(outputs), rows, f"ORDER BY {exp.Rand().sql(self._dialect.name)} LIMIT {count}"
+        )
 
     def among(self, values: Sequence[Any]) -> Sql:
         """A condition for the rows of some partitions, given by values that `partitions` returned."""
@@ -126,25 +154,43 @@ class Compiler:
         status = Sql(str(Status.USED.value))
         if self._weight:
             by_weight = "CASE WHEN {0} > 0 THEN {1} WHEN {0} = 0 THEN {2} ELSE {3} END"
-            status = sql(by_weight, self._weight, status, Status.WEIGHTLESS.value, Status.NEGATIVE_WEIGHT.value)
+            status = sql(
+                by_weight,
+                self._weight,
+                status,
+                Status.WEIGHTLESS.value,
+                Status.NEGATIVE_WEIGHT.value,
+            )
         status = sql("CASE WHEN {} THEN {} ELSE {} END", complete, status, Status.DROPPED.value)
         if self._kept:
-            status = sql("CASE WHEN {} THEN {} ELSE {} END", self._kept, status, Status.FILTERED.value)
+            status = sql(
+                "CASE WHEN {} THEN {} ELSE {} END", self._kept, status, Status.FILTERED.value
+            )
         status = self._layers.share(status, "status")
 
         def only_if(test: str, own: Status, value: Sql) -> Sql:
             return sql("CASE WHEN {} {} {} THEN {} END", status, test, own.value, value)
 
-        flags = (sql("CASE WHEN {} THEN 'n' ELSE 'y' END", is_finite(value)) for value in self._numbers.values())
-        columns = {"cas_status": status, "cas_missing": only_if("=", Status.DROPPED, joined(" || ", flags))}
+        flags = (
+            sql("CASE WHEN {} THEN 'n' ELSE 'y' END", is_finite(value))
+            for value in self._numbers.values()
+        )
+        columns = {
+            "cas_status": status,
+            "cas_missing": only_if("=", Status.DROPPED, joined(" || ", flags)),
+        }
         for name, key in self._keys.items():
-            columns[f"cas_{name}"] = key if name == "part_0" else only_if("<>", Status.FILTERED, key)
+            columns[f"cas_{name}"] = (
+                key if name == "part_0" else only_if("<>", Status.FILTERED, key)
+            )
         if self._weight:
             columns["cas_w"] = only_if("=", Status.USED, self._weight)
         values = {f"cas_x{i}": value for i, value in enumerate(self._dense)} | self._splines
         return columns | {name: only_if("=", Status.USED, value) for name, value in values.items()}
 
-    def _by_block(self, dense: Sequence[str], selector: str, i: int, *, with_pieces: bool = False) -> str:
+    def _by_block(
+        self, dense: Sequence[str], selector: str, i: int, *, with_pieces: bool = False
+    ) -> str:
         """The i-th column of the part that `selector` names."""
         shape = self.shape
         if shape.parts == 1:
@@ -160,22 +206,33 @@ class Compiler:
         arms = {}
         for part, piece in enumerate(self.shape.pieces, self.shape.blocks):
             strides = self._features.strides(piece.block).items()
-            arms[part] = " + ".join(f"{stride} * {self._names[name, -1]}" for name, stride in strides) or "0"
+            arms[part] = (
+                " + ".join(f"{stride} * {self._names[name, -1]}" for name, stride in strides) or "0"
+            )
         return _case(selector, arms)
 
     def _tiles(self) -> str:
         """A row for each tile, from two short lists."""
-        firsts = [(left, i - left) for i, (left, right) in enumerate(self.shape.tiles) if left == right]
+        firsts = [
+            (left, i - left) for i, (left, right) in enumerate(self.shape.tiles) if left == right
+        ]
         lefts = bracketed(_constants(firsts, ("cas_left", "cas_before")), "cas_lefts")
-        rights = bracketed(_constants([(right,) for right, _ in firsts], ("cas_right",)), "cas_rights")
+        rights = bracketed(
+            _constants([(right,) for right, _ in firsts], ("cas_right",)), "cas_rights"
+        )
         columns = ["cas_before + cas_right AS cas_tile", "cas_left", "cas_right"]
-        return bracketed(select(columns, f"{lefts} CROSS JOIN {rights}", "WHERE cas_left <= cas_right"), "cas_tiles")
+        return bracketed(
+            select(columns, f"{lefts} CROSS JOIN {rights}", "WHERE cas_left <= cas_right"),
+            "cas_tiles",
+        )
 
     def _sample(self, rows: str) -> str:
         """The mean of the first usable rows, by which all rows are shifted."""
         used = self._dialect.is_zero.format(x="cas_status")
         sample = bracketed(f"SELECT * FROM {rows} WHERE {used} LIMIT {_SAMPLE_ROWS}", "cas_sample")
-        return select({f"cas_s{i}": f"COALESCE(AVG(cas_x{i}), 0)" for i in range(len(self._dense))}, sample)
+        return select(
+            {f"cas_s{i}": f"COALESCE(AVG(cas_x{i}), 0)" for i in range(len(self._dense))}, sample
+        )
 
     def shift(self, table: str, condition: Sql | None) -> str:
         """A query for the shift alone. Given it as constants, PostgreSQL's workers also share the sums."""
@@ -193,8 +250,15 @@ class Compiler:
         centred = [f"{x} - {own}" for x, own in zip(raw, shift, strict=True)] if shift else raw
         columns = {name: name for name in (*groups, *(["cas_w"] if self._weight else []))}
         for letter, side in (("u", "cas_left"), ("v", "cas_right"))[: 1 + (shape.parts > 1)]:
-            columns |= {f"cas_{letter}{i}": self._by_block(centred, side, i, with_pieces=True) for i in sides}
-        offsets = {f"cas_{side}_at": self._offset(f"cas_{side}") for side in ("left", "right") if shape.pieces}
+            columns |= {
+                f"cas_{letter}{i}": self._by_block(centred, side, i, with_pieces=True)
+                for i in sides
+            }
+        offsets = {
+            f"cas_{side}_at": self._offset(f"cas_{side}")
+            for side in ("left", "right")
+            if shape.pieces
+        }
         columns |= offsets | {f"cas_r{i}": self._by_block(raw, "cas_left", i) for i in sides}
         return columns, [*groups, *offsets], source
 
@@ -204,7 +268,11 @@ class Compiler:
             "cas_n": "COUNT(*)",
             "cas_t": "SUM(cas_w)" if self._weight else "COUNT(*)",
         }
-        sums |= {f"cas_{end}{i}": f"{own}(cas_r{i})" for end, own in ENDS.items() for i in range(self.shape.side)}
+        sums |= {
+            f"cas_{end}{i}": f"{own}(cas_r{i})"
+            for end, own in ENDS.items()
+            for i in range(self.shape.side)
+        }
         return sums | ({"cas_q": "SUM(cas_w * cas_w)"} if self._weight else {})
 
     def _shifted_first(self, values: str, known_shift: Sequence[float]) -> list[tuple[str, str]]:
@@ -213,11 +281,14 @@ class Compiler:
         # Some engines store a CTE that is read twice, so for them the rows' SELECT is written out twice.
         source = bracketed(values, "cas_rows") if dialect.stores_ctes else "cas_rows"
         steps = [] if dialect.stores_ctes else [("cas_rows", values)]
-        if not (shift := [dialect.as_double(Sql(number_literal(value))).text for value in known_shift]):
+        if not (
+            shift := [dialect.as_double(Sql(number_literal(value))).text for value in known_shift]
+        ):
             steps.append(("cas_shift", self._sample(source)))
             # PostgreSQL runs a join with that sample on one core, but hands scalar subqueries to its workers.
             shift = [
-                f"(SELECT cas_s{i} FROM cas_shift)" if dialect.fence else f"cas_s{i}" for i in range(len(self._dense))
+                f"(SELECT cas_s{i} FROM cas_shift)" if dialect.fence else f"cas_s{i}"
+                for i in range(len(self._dense))
             ]
             source += "" if dialect.fence else " CROSS JOIN cas_shift"
         columns, groups, source = self._by_tile(shift, source)
@@ -226,13 +297,21 @@ class Compiler:
         weighted = "cas_w * " if self._weight else ""
         right = "cas_v" if shape.parts > 1 else "cas_u"
         sums = self._counts(groups) | {f"cas_a{i}": f"SUM({weighted}cas_u{i})" for i in sides}
-        sums |= {f"cas_m{i}": shifts[f"cas_o{i}"] if dialect.fence else f"MIN(cas_o{i})" for i in sides}
-        sums |= {f"cas_p{i}_{j}": f"SUM({weighted}cas_u{i} * {right}{j})" for i, j in shape.products}
+        sums |= {
+            f"cas_m{i}": shifts[f"cas_o{i}"] if dialect.fence else f"MIN(cas_o{i})" for i in sides
+        }
+        sums |= {
+            f"cas_p{i}_{j}": f"SUM({weighted}cas_u{i} * {right}{j})" for i, j in shape.products
+        }
         return [
             *steps,
             (
                 "cas_groups",
-                select(sums, bracketed(select(columns, source), "cas_centred"), f"GROUP BY {', '.join(groups)}"),
+                select(
+                    sums,
+                    bracketed(select(columns, source), "cas_centred"),
+                    f"GROUP BY {', '.join(groups)}",
+                ),
             ),
         ]
 
@@ -248,13 +327,14 @@ class Compiler:
         names = [f"{letter}{i}" for letter in dict.fromkeys(("u", right)) for i in sides]
         moments = counts | {f"cas_mean_{own}": f"AVG(cas_{own})" for own in names}
         moments |= {f"cas_with_{own}": f"COVAR_POP(cas_w, cas_{own})" for own in names if weighted}
-        moments |= {f"cas_c{i}_{j}": f"COVAR_POP({weighted}cas_u{i}, cas_{right}{j})" for i, j in shape.products}
+        moments |= {
+            f"cas_c{i}_{j}": f"COVAR_POP({weighted}cas_u{i}, cas_{right}{j})"
+            for i, j in shape.products
+        }
         overall = []
         for i in range(len(self._dense)):
             mean = f"cas_mean_u{i % shape.side}"
-            rows = (
-                f"CASE WHEN {mean} IS NOT NULL{f' AND cas_left = {i // shape.side}' * (shape.parts > 1)} THEN cas_n END"
-            )
+            rows = f"CASE WHEN {mean} IS NOT NULL{f' AND cas_left = {i // shape.side}' * (shape.parts > 1)} THEN cas_n END"
             overall.append(f"SUM({rows} * {mean}) OVER () / SUM({rows}) OVER () AS cas_s{i}")
         shift = [f"cas_s{i}" for i in range(len(self._dense))]
         s, t = ([f"cas_{side[0]}s{i}" for i in sides] for side in ("left", "right"))
@@ -265,7 +345,10 @@ class Compiler:
         )
         shifted = bracketed(select(["cas_moments.*", *overall], "cas_moments"), "cas_overall")
         shifted = bracketed(select(["cas_overall.*", *by_side], shifted), "cas_shifted")
-        totals = [f"(cas_t * (cas_mean_u{i} - {s[i]}){f' + cas_n * cas_with_u{i}' * bool(weighted)})" for i in sides]
+        totals = [
+            f"(cas_t * (cas_mean_u{i} - {s[i]}){f' + cas_n * cas_with_u{i}' * bool(weighted)})"
+            for i in sides
+        ]
         sums = (
             {name: name for name in counts}
             | {f"cas_m{i}": s[i] for i in sides}
@@ -273,12 +356,18 @@ class Compiler:
         )
         for i, j in shape.products:
             covariance = f"cas_c{i}_{j}" + (f" - {s[i]} * cas_with_{right}{j}" if weighted else "")
-            sums[f"cas_p{i}_{j}"] = f"cas_n * ({covariance}) + {totals[i]} * (cas_mean_{right}{j} - {t[j]})"
+            sums[f"cas_p{i}_{j}"] = (
+                f"cas_n * ({covariance}) + {totals[i]} * (cas_mean_{right}{j} - {t[j]})"
+            )
         return [
             ("cas_rows", values),
             (
                 "cas_moments",
-                select(moments, bracketed(select(columns, source), "cas_tiled"), f"GROUP BY {', '.join(groups)}"),
+                select(
+                    moments,
+                    bracketed(select(columns, source), "cas_tiled"),
+                    f"GROUP BY {', '.join(groups)}",
+                ),
             ),
             ("cas_groups", select(sums, shifted)),
         ]
@@ -296,13 +385,27 @@ class Compiler:
         shape = self.shape
         dialect = self._dialect
         values = self._stack(self._rows(), table, condition)
-        steps = self._shifted_after(values) if dialect.bills_by_bytes else self._shifted_first(values, known_shift)
+        steps = (
+            self._shifted_after(values)
+            if dialect.bills_by_bytes
+            else self._shifted_first(values, known_shift)
+        )
         groupings = [(i, *(*own, -1, -1)[:2]) for i, own in enumerate(shape.groupings)]
-        steps.append(("cas_groupings", _constants(groupings, ("cas_grouping", "cas_first", "cas_second"))))
+        steps.append(
+            ("cas_groupings", _constants(groupings, ("cas_grouping", "cas_first", "cas_second")))
+        )
         steps.append(("cas_rolled", rolled(shape, dialect, pooled)))
         head = "WITH " + ",\n".join(f"{name} AS (\n{body}\n)" for name, body in steps)
         text = "\n".join(
-            filter(None, [head, final(shape, dialect), f"LIMIT {most_rows}" if most_rows else "", dialect.settings])
+            filter(
+                None,
+                [
+                    head,
+                    final(shape, dialect),
+                    f"LIMIT {most_rows}" if most_rows else "",
+                    dialect.settings,
+                ],
+            )
         )
         for count, most, unit in (
             (self._layers.widest, dialect.most_columns, "columns"),

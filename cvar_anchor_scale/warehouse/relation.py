@@ -13,19 +13,35 @@ from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.warehouse.dialects import Dialect
 
 _PART = r'"(?:[^"]|"")+"|`[^`]+`|[^."`]+'
-_STARTS = (TokenType.SELECT, TokenType.WITH, TokenType.FROM, TokenType.L_PAREN, TokenType.VALUES, TokenType.TABLE)
+_STARTS = (
+    TokenType.SELECT,
+    TokenType.WITH,
+    TokenType.FROM,
+    TokenType.L_PAREN,
+    TokenType.VALUES,
+    TokenType.TABLE,
+)
 
 
 def _table_spellings(name: str, dialect: Dialect) -> list[str]:
     """The name by SQL's rules for letter case, and then as it was typed."""
-    parts = re.findall(_PART, name) if re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART}))*", name) else None
+    parts = (
+        re.findall(_PART, name) if re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART}))*", name) else None
+    )
     if parts is None:
         return [dialect.quoted(name)]
-    fold = {"postgres": str.lower, "redshift": str.lower, "snowflake": str.upper}.get(dialect.name, str)
+    fold = {"postgres": str.lower, "redshift": str.lower, "snowflake": str.upper}.get(
+        dialect.name, str
+    )
 
     def spelled(change: Callable[[str], str]) -> str:
         plain = (
-            p[1:-1].replace('""', '"') if p[0] in '"`' else change(p) if re.fullmatch(r"\w+", p) else p for p in parts
+            p[1:-1].replace('""', '"')
+            if p[0] in '"`'
+            else change(p)
+            if re.fullmatch(r"\w+", p)
+            else p
+            for p in parts
         )
         return ".".join(map(dialect.quoted, plain))
 
@@ -43,7 +59,9 @@ def _subquery(query: str, dialect: Dialect) -> str:
     for token in tokens:
         depth += (token.token_type == TokenType.L_PAREN) - (token.token_type == TokenType.R_PAREN)
         sound = sound and depth >= 0 and token.token_type != TokenType.SEMICOLON
-    with suppress(sqlglot.errors.ParseError):  # syntax that only the engine knows; no engine lets a subquery write
+    with suppress(
+        sqlglot.errors.ParseError
+    ):  # syntax that only the engine knows; no engine lets a subquery write
         writes = (exp.Insert, exp.Update, exp.Delete, exp.Merge, exp.Into)
         sound = sound and not sqlglot.parse_one(query, read=dialect.name).find(*writes)
     if depth or not sound:

@@ -44,16 +44,26 @@ class Result:
 
     @classmethod
     def of(
-        cls, shape: Shape, columns: Mapping[str, Sequence[Any]], kinds: Mapping[str, KeyKind], source: str
+        cls,
+        shape: Shape,
+        columns: Mapping[str, Sequence[Any]],
+        kinds: Mapping[str, KeyKind],
+        source: str,
     ) -> Result:
         """Check that the columns are the whole, unrounded result for this spec."""
         names = {
-            name: np.array([key_name(v, kinds.get(name, "own"), shape.keys.get(name)) for v in columns[name]], object)
+            name: np.array(
+                [key_name(v, kinds.get(name, "own"), shape.keys.get(name)) for v in columns[name]],
+                object,
+            )
             for name in shape.text_columns
         }
         raw = {name: np.array(columns[name], float) for name in shape.number_columns}
         later = {name: raw.pop(name) for name in shape.later_columns}
-        later = {name: values if len(values) else np.full(len(raw["status"]), np.nan) for name, values in later.items()}
+        later = {
+            name: values if len(values) else np.full(len(raw["status"]), np.nan)
+            for name, values in later.items()
+        }
         for name in shape.optional_keys:
             names[name][raw[f"absent_{name}"] == 1] = MISSING_LEVEL
         for i, members in shape.crossed.items():
@@ -70,15 +80,24 @@ class Result:
                 f"but the query gave {raw['result_rows'].max():,.0f}. Export all of one result, once."
             )
         if (np.abs(raw["canary"] - CANARY) > 1e-15).any():
-            raise DataError(f"{source} has rounded numbers. Export it as Parquet, or with at least 15 digits.")
+            raise DataError(
+                f"{source} has rounded numbers. Export it as Parquet, or with at least 15 digits."
+            )
         needed = (raw["status"] == Status.USED) & (raw["grouping_id"] == 0)
         if not all(np.isfinite(values[needed]).all() for values in raw.values()):
-            raise DataError(f"{source} has sums that are missing or too large. Rescale the largest feature.")
-        return cls(shape, names, {name: np.nan_to_num(values) for name, values in raw.items()} | later)
+            raise DataError(
+                f"{source} has sums that are missing or too large. Rescale the largest feature."
+            )
+        return cls(
+            shape, names, {name: np.nan_to_num(values) for name, values in raw.items()} | later
+        )
 
     def take(self, rows: Mask) -> Result:
         """Some rows."""
-        names, numbers = ({name: values[rows] for name, values in own.items()} for own in (self.names, self.numbers))
+        names, numbers = (
+            {name: values[rows] for name, values in own.items()}
+            for own in (self.names, self.numbers)
+        )
         return Result(self.shape, names, numbers)
 
     def _stacked(self, prefix: str) -> Floats:
@@ -94,22 +113,39 @@ class Result:
             )
         flags, dropped_by = [*shape.numbers, *shape.keys.values()], Counter[str]()
         for pattern, count in zip(
-            self.names["missing"][status == Status.DROPPED], counts[status == Status.DROPPED], strict=True
+            self.names["missing"][status == Status.DROPPED],
+            counts[status == Status.DROPPED],
+            strict=True,
         ):
-            dropped_by.update({term.name: int(count) for term, flag in zip(flags, pattern, strict=True) if flag == "y"})
+            dropped_by.update(
+                {
+                    term.name: int(count)
+                    for term, flag in zip(flags, pattern, strict=True)
+                    if flag == "y"
+                }
+            )
         filtered, dropped, weightless = (
-            int(counts[status == own].sum()) for own in (Status.FILTERED, Status.DROPPED, Status.WEIGHTLESS)
+            int(counts[status == own].sum())
+            for own in (Status.FILTERED, Status.DROPPED, Status.WEIGHTLESS)
         )
         aggregates = Aggregates.empty(shape.spec, pooled=pooled)
         if (is_used := status == Status.USED).any():
-            is_dense = np.array([right < shape.blocks for _, right in shape.tiles])[self.numbers["tile_id"].astype(int)]
+            is_dense = np.array([right < shape.blocks for _, right in shape.tiles])[
+                self.numbers["tile_id"].astype(int)
+            ]
             aggregates, shift = self.take(is_used & is_dense)._dense(budget)
             aggregates = merge([aggregates], pooled=pooled, budget=budget)
             if shape.pieces:
                 own = self.take(is_used & ~is_dense)
-                aggregates = with_blocks(aggregates, shape, own.names, own.numbers, own._strata(), shift, budget)
+                aggregates = with_blocks(
+                    aggregates, shape, own.names, own.numbers, own._strata(), shift, budget
+                )
         return replace(
-            aggregates, filtered=filtered, dropped=dropped, weightless=weightless, dropped_by=dict(dropped_by)
+            aggregates,
+            filtered=filtered,
+            dropped=dropped,
+            weightless=weightless,
+            dropped_by=dict(dropped_by),
         )
 
     def _strata(self) -> list[tuple[str, str]]:
@@ -126,12 +162,20 @@ class Result:
         stratum = np.array([strata.setdefault(own, len(strata)) for own in self._strata()])
         grouping, levels, codes = self.numbers["grouping_id"].astype(int), [], []
         for i in range(len(layout.levels)):
-            known = {name: j for j, name in enumerate(dict.fromkeys(self.names[f"level_{i}"][grouping == i + 1]))}
+            known = {
+                name: j
+                for j, name in enumerate(dict.fromkeys(self.names[f"level_{i}"][grouping == i + 1]))
+            }
             levels.append(tuple(known))
             codes.append(np.array([known.get(name, 0) for name in self.names[f"level_{i}"]]))
         sizes = list(map(len, levels))
         limits.check_size(len(strata), len(strata), layout, sizes, copies=3, budget=budget)
-        raw = Moments.zeros(np.arange(len(strata)), shape.side * shape.blocks, sizes, weighted=bool(shape.spec.weight))
+        raw = Moments.zeros(
+            np.arange(len(strata)),
+            shape.side * shape.blocks,
+            sizes,
+            weighted=bool(shape.spec.weight),
+        )
         shift = self._fill(raw, stratum, codes)
         moments = _centred(raw, shift, layout.dense_names)
         moments = moments.take_columns(
@@ -139,7 +183,9 @@ class Result:
         )
         partitions, names = zip(*strata, strict=True)
         layout = replace(layout, levels=tuple(levels))
-        return Aggregates(shape.spec, layout, [*partitions], [*names], moments, False), shift[: layout.dense]
+        return Aggregates(shape.spec, layout, [*partitions], [*names], moments, False), shift[
+            : layout.dense
+        ]
 
     def _fill(self, raw: Moments, stratum: Ints, codes: Sequence[Ints]) -> Floats:
         """Add up the sums about the shift, with the first moments in `raw.mean`. Returns the shift."""
@@ -155,7 +201,11 @@ class Result:
             whole = own & (grouping == 0)
             for i, j in shape.products:
                 if (row := left.start + i) <= (column := b * shape.side + j):
-                    np.add.at(raw.scatter[:, row, column], stratum[whole], numbers[f"product_{i}_{j}"][whole])
+                    np.add.at(
+                        raw.scatter[:, row, column],
+                        stratum[whole],
+                        numbers[f"product_{i}_{j}"][whole],
+                    )
                     raw.scatter[:, column, row] = raw.scatter[:, row, column]
             if a == b:
                 shift[left] = shifts[whole][0]
@@ -171,13 +221,24 @@ class Result:
                     rows = own & (grouping == i + 1)
                     np.add.at(level_sum[:, :, left], (stratum[rows], code[rows]), sums[rows])
         whole = first & (grouping == 0)
-        np.add.at(raw.square_weight, stratum[whole], numbers.get("square_weight", numbers["weight"])[whole])
+        np.add.at(
+            raw.square_weight,
+            stratum[whole],
+            numbers.get("square_weight", numbers["weight"])[whole],
+        )
         weights = [raw.weight, *raw.level_weight, *raw.pair_weight]
         counts: list[Any] = [raw.rows, *raw.level_rows]
-        for targets, values in ((weights, numbers["weight"]), (counts, numbers["row_count"].astype(np.int64))):
+        for targets, values in (
+            (weights, numbers["weight"]),
+            (counts, numbers["row_count"].astype(np.int64)),
+        ):
             for i, (target, members) in enumerate(zip(targets, shape.groupings, strict=False)):
                 rows = first & (grouping == i)
-                np.add.at(target, (stratum[rows], *(codes[member][rows] for member in members)), values[rows])
+                np.add.at(
+                    target,
+                    (stratum[rows], *(codes[member][rows] for member in members)),
+                    values[rows],
+                )
         return shift
 
 
@@ -201,5 +262,8 @@ def _centred(raw: Moments, shift: Floats, names: Sequence[str]) -> Moments:
         for sums, weight in zip(raw.level_sum, raw.level_weight, strict=True)
     ]
     return replace(
-        raw, mean=shift + offset, scatter=scatter * varies[:, :, None] * varies[:, None, :], level_sum=tuple(level_sum)
+        raw,
+        mean=shift + offset,
+        scatter=scatter * varies[:, :, None] * varies[:, None, :],
+        level_sum=tuple(level_sum),
     )

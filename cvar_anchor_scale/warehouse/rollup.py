@@ -13,14 +13,20 @@ ENDS = {"low": "MIN", "high": "MAX"}
 def _is_kept(shape: Shape, key: str, pooled: bool) -> str:
     """When a used group keeps a key in the roll-up."""
     layout = shape.layout
-    if not key.startswith("level"):  # of the pieces, pooled statistics need only the plain sums by environment
-        by_environment = f" AND (cas_right < {shape.blocks} OR (cas_left = cas_right AND cas_grouping = 0))"
+    if not key.startswith(
+        "level"
+    ):  # of the pieces, pooled statistics need only the plain sums by environment
+        by_environment = (
+            f" AND (cas_right < {shape.blocks} OR (cas_left = cas_right AND cas_grouping = 0))"
+        )
         return "cas_outcome = 0" + by_environment * (pooled and bool(shape.pieces))
     place = int(key.removeprefix("level_"))
     keyed = {own.name: layout.key_of(own) for own in layout.blocks}
     named = ", ".join(str(i) for i, members in shape.crossed.items() if place in members)
     tests = [f"cas_first IN ({named})", f"cas_second IN ({named})"]
-    if parts := [str(i) for i, piece in enumerate(shape.pieces, shape.blocks) if keyed[piece.block] == place]:
+    if parts := [
+        str(i) for i, piece in enumerate(shape.pieces, shape.blocks) if keyed[piece.block] == place
+    ]:
         tests += [f"cas_{side} IN ({', '.join(parts)})" for side in ("left", "right")]
     return f"cas_outcome = 0 AND ({' OR '.join(tests)})"
 
@@ -43,7 +49,8 @@ def rolled(shape: Shape, dialect: Dialect, pooled: bool) -> str:
     ]
     fence = [f"{dialect.fence} AS cas_fence"] if dialect.fence else []
     checked = select(
-        ["cas_groups.*", f"{status} AS cas_outcome", f"{' || '.join(flags)} AS cas_flags", *fence], "cas_groups"
+        ["cas_groups.*", f"{status} AS cas_outcome", f"{' || '.join(flags)} AS cas_flags", *fence],
+        "cas_groups",
     )
     columns = {
         "cas_outcome": "cas_outcome",
@@ -56,7 +63,9 @@ def rolled(shape: Shape, dialect: Dialect, pooled: bool) -> str:
             kept += f" AND NOT {lacks[name]}"
         columns[f"cas_key_{name}"] = f"CASE WHEN {kept} THEN cas_{name} END"
     condition = "WHERE cas_outcome = 0 OR cas_grouping = 0"
-    if shape.parts > 1:  # pairs of keys need the first tile, single ones the diagonal, and products every tile
+    if (
+        shape.parts > 1
+    ):  # pairs of keys need the first tile, single ones the diagonal, and products every tile
         needed = "cas_tile = 0 OR cas_grouping = 0 OR (cas_second < 0 AND cas_left = cas_right)"
         condition = f"WHERE (cas_outcome = 0 AND ({needed})) OR (cas_grouping = 0 AND cas_tile = 0)"
     items = [
@@ -90,11 +99,22 @@ def final(shape: Shape, dialect: Dialect) -> str:
         "row_count": f"CAST(SUM(cas_n) AS {dialect.integer})",
         "weight": dialect.as_double(Sql("SUM(cas_t)")).text,
     }
-    columns |= {f"shift_{i}": f"MIN(CASE WHEN cas_grouping = 0 THEN cas_m{i} END)" for i in range(shape.side)}
-    columns |= {f"sum_{i}": f"SUM(CASE WHEN cas_second < 0 THEN cas_a{i} END)" for i in range(shape.side)}
-    columns |= {f"product_{i}_{j}": f"SUM(CASE WHEN cas_grouping = 0 THEN cas_p{i}_{j} END)" for i, j in shape.products}
+    columns |= {
+        f"shift_{i}": f"MIN(CASE WHEN cas_grouping = 0 THEN cas_m{i} END)"
+        for i in range(shape.side)
+    }
+    columns |= {
+        f"sum_{i}": f"SUM(CASE WHEN cas_second < 0 THEN cas_a{i} END)" for i in range(shape.side)
+    }
+    columns |= {
+        f"product_{i}_{j}": f"SUM(CASE WHEN cas_grouping = 0 THEN cas_p{i}_{j} END)"
+        for i, j in shape.products
+    }
     for end, own in ENDS.items():
-        columns |= {f"{end}_{i}": f"{own}(CASE WHEN cas_grouping = 0 THEN cas_{end}{i} END)" for i in range(shape.side)}
+        columns |= {
+            f"{end}_{i}": f"{own}(CASE WHEN cas_grouping = 0 THEN cas_{end}{i} END)"
+            for i in range(shape.side)
+        }
     columns |= {"square_weight": "SUM(cas_q)"} if shape.spec.weight else {}
     return select(
         {dialect.quoted(name): own for name, own in columns.items()},

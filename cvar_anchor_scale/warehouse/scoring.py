@@ -28,7 +28,9 @@ _NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?(e-\d+)?")
 def warn_of_aliases(spec: Spec, columns: Sequence[str] | None) -> None:
     """Say that aliases cannot be settled without the table's columns."""
     if columns is None and spec.aliases:
-        warn(f"The SQL reads {listing(spec.aliases)} by those names. Give the table's --columns to use their aliases.")
+        warn(
+            f"The SQL reads {listing(spec.aliases)} by those names. Give the table's --columns to use their aliases."
+        )
 
 
 def _inline(value: Sql, _label: str) -> Sql:
@@ -40,7 +42,9 @@ def _text_test(dialect: Dialect, text: Sql, level: str, verbatim: bool) -> Sql:
     spellings = [level]
     if not verbatim and _TIME.fullmatch(level):
         moment = datetime.datetime.fromisoformat(level)
-        spellings += [moment.isoformat(gap) + zone for gap in " T" for zone in ("", "Z", "+00", "+00:00")]
+        spellings += [
+            moment.isoformat(gap) + zone for gap in " T" for zone in ("", "Z", "+00", "+00:00")
+        ]
     test = sql("{} IN ({})", text, ", ".join(map(dialect.literal, dict.fromkeys(spellings))))
     if verbatim or not re.fullmatch(r"-?[1-9]\d*|0", level):
         return test
@@ -49,8 +53,16 @@ def _text_test(dialect: Dialect, text: Sql, level: str, verbatim: bool) -> Sql:
 
 
 def _effect(missing: Sql, tests: Mapping[str, Sql], effects: Mapping[str, Sql], unseen: Sql) -> Sql:
-    arms = (sql(" WHEN {} THEN {}", tests[own], effects[own]) for own in tests if effects[own] != unseen)
-    return sql("CASE WHEN {} THEN {}{} ELSE {} END", missing, effects[MISSING_LEVEL], joined("", arms), unseen)
+    arms = (
+        sql(" WHEN {} THEN {}", tests[own], effects[own]) for own in tests if effects[own] != unseen
+    )
+    return sql(
+        "CASE WHEN {} THEN {}{} ELSE {} END",
+        missing,
+        effects[MISSING_LEVEL],
+        joined("", arms),
+        unseen,
+    )
 
 
 def _level_effect(
@@ -64,23 +76,41 @@ def _level_effect(
     text, is_text = dialect.as_text(key), sql(dialect.is_text, x=key)
     missing = sql("{} IS NULL OR {}", key, dialect.is_undefined(key, UNDEFINED))
     levels = [own for own in effects if own != MISSING_LEVEL]
-    as_text = _effect(missing, {own: _text_test(dialect, text, own, term.verbatim) for own in levels}, effects, unseen)
+    as_text = _effect(
+        missing,
+        {own: _text_test(dialect, text, own, term.verbatim) for own in levels},
+        effects,
+        unseen,
+    )
     if kind == "text":
         return as_text
     if kind == "time" or all(map(_TIME.fullmatch, levels)):
         if kind != "time":
-            key = sql(dialect.seconds, x=key if dialect.name == "clickhouse" else sql("CAST({} AS TIMESTAMP)", key))
-        times = {own: datetime.datetime.fromisoformat(own) for own in levels if _TIME.fullmatch(own)}
+            key = sql(
+                dialect.seconds,
+                x=key if dialect.name == "clickhouse" else sql("CAST({} AS TIMESTAMP)", key),
+            )
+        times = {
+            own: datetime.datetime.fromisoformat(own) for own in levels if _TIME.fullmatch(own)
+        }
         values = {own: time.replace(tzinfo=datetime.UTC).timestamp() for own, time in times.items()}
     elif kind == "number" or all(map(_NUMBER.fullmatch, levels)):
         # By way of text, which every type can be cast to, and in which the float32 0.1 is 0.1.
         key = key if kind == "number" else dialect.as_double(text)
-        values = {own: float(own) for own in levels if kind == "own" or re.fullmatch(r"-?\d[\d.e+-]*", own)}
+        values = {
+            own: float(own)
+            for own in levels
+            if kind == "own" or re.fullmatch(r"-?\d[\d.e+-]*", own)
+        }
     else:
         return as_text
     tests = {own: sql("{} = {}", key, number_literal(value)) for own, value in values.items()}
     by_value = _effect(sql("NOT COALESCE({}, FALSE)", is_finite(key)), tests, effects, unseen)
-    return by_value if kind != "own" else sql("CASE WHEN {} THEN {} ELSE {} END", is_text, as_text, by_value)
+    return (
+        by_value
+        if kind != "own"
+        else sql("CASE WHEN {} THEN {} ELSE {} END", is_text, as_text, by_value)
+    )
 
 
 def prediction_sql(
@@ -94,7 +124,9 @@ def prediction_sql(
     """The expression for the `tables` and `places` of `models.effects`. It is NULL where a feature is missing."""
     dialect = dialect_named(dialect_name)
     warn_of_aliases(spec, columns)
-    translator = Translator(dialect, Columns(dialect, {}, spec.csv, lambda name: Sql(dialect.quoted(name))), _inline)
+    translator = Translator(
+        dialect, Columns(dialect, {}, spec.csv, lambda name: Sql(dialect.quoted(name))), _inline
+    )
     plan = typed_plan(Planner(spec, only=list(tables)), "The table", columns, {})
     trees = {term.name: (term, node) for term, node in plan.values}
 
@@ -104,7 +136,9 @@ def prediction_sql(
         (term, node), rest = trees[factors[0].name], factors[1:]
         if term.role == "categorical":
             rows = [effect(rest, own) for own in table]
-            effects = {MISSING_LEVEL: rows[-1] if spec.categorical[term.name].missing else Sql("NULL")}
+            effects = {
+                MISSING_LEVEL: rows[-1] if spec.categorical[term.name].missing else Sql("NULL")
+            }
             effects |= {level: rows[i] for level, i in places[term.name].items()}
             return _level_effect(dialect, term, *translator.key(node, term.name), effects, rows[-1])
         values = [x := translator.value(node, "number", term.name)]
@@ -114,7 +148,10 @@ def prediction_sql(
             return curve_sql(x, spec.spline[term.name], table)
         elif term.role == "spline":
             values = [curve_sql(x, spec.spline[term.name], own) for own in np.eye(len(table))]
-        products = (sql("{} * {}", effect(rest, own), value) for own, value in zip(table, values, strict=True))
+        products = (
+            sql("{} * {}", effect(rest, own), value)
+            for own, value in zip(table, values, strict=True)
+        )
         return sql("({})", joined(" + ", products))
 
     parts = [dialect.as_double(Sql(number_literal(intercept)))]

@@ -49,7 +49,12 @@ class Shape:
     @cached_property
     def keys(self) -> dict[str, Term]:
         """The keys by their column's name. Their flags follow those of `numbers`."""
-        prefixes = {"categorical": "level", "anchor_key": "level", "partition": "part", "environment": "env"}
+        prefixes = {
+            "categorical": "level",
+            "anchor_key": "level",
+            "partition": "part",
+            "environment": "env",
+        }
         found: dict[str, Term] = {}
         for term in terms(self.spec):
             if prefix := prefixes.get(term.role):
@@ -116,7 +121,9 @@ class Shape:
     @cached_property
     def digest(self) -> str:
         """Ties a result to its spec and to this layout."""
-        document = json.dumps([1, {key: value for key, value in self.spec.to_dict().items() if key != "csv"}])
+        document = json.dumps(
+            [1, {key: value for key, value in self.spec.to_dict().items() if key != "csv"}]
+        )
         return "spec" + hashlib.sha256(document.encode()).hexdigest()[:12]
 
     @cached_property
@@ -129,7 +136,10 @@ class Shape:
         """The result's columns that hold numbers."""
         sides = [f"{name}_{i}" for name in ("shift", "sum") for i in range(self.side)]
         head = ["result_rows", "canary", "status", "grouping_id", "tile_id", "row_count", "weight"]
-        head += [*(["left_at", "right_at"] if self.pieces else []), *(f"absent_{name}" for name in self.optional_keys)]
+        head += [
+            *(["left_at", "right_at"] if self.pieces else []),
+            *(f"absent_{name}" for name in self.optional_keys),
+        ]
         return [*head, *sides, *(f"product_{i}_{j}" for i, j in self.products), *self.later_columns]
 
     @cached_property

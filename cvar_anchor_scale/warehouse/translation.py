@@ -35,7 +35,12 @@ _KEEP_EXACT = ("add", "sub", "mul", "neg", "abs", "mod", "guard", "cast", *tree.
 
 
 def _natural_form(node: Node) -> Form:
-    forms: dict[str, Form] = {"number": "number", "time": "time", "boolean": "boolean", "text": "text"}
+    forms: dict[str, Form] = {
+        "number": "number",
+        "time": "time",
+        "boolean": "boolean",
+        "text": "text",
+    }
     return forms.get(node.type.kind, "own")
 
 
@@ -53,7 +58,9 @@ def _doubles_will_do(node: Node) -> bool:
 class Translator:
     """`share(sql, label)` gives SQL that stands for a value that is used more than once."""
 
-    def __init__(self, dialect: Dialect, columns: Columns, share: Callable[[Sql, str], Sql]) -> None:
+    def __init__(
+        self, dialect: Dialect, columns: Columns, share: Callable[[Sql, str], Sql]
+    ) -> None:
         self._dialect, self._columns, self._share_as = dialect, columns, share
         self._calendar = Calendar(dialect, self._share)
         self._done: dict[tuple[Node, Form], Sql] = {}
@@ -70,7 +77,9 @@ class Translator:
         self._owner, form = owner, _natural_form(node)
         kind: KeyKind = "float32" if node.type == types.FLOAT else "own"
         if form == "boolean":
-            return sql("CASE WHEN {0} THEN 'true' WHEN NOT {0} THEN 'false' END", self._as(node, form)), "text"
+            return sql(
+                "CASE WHEN {0} THEN 'true' WHEN NOT {0} THEN 'false' END", self._as(node, form)
+            ), "text"
         if node.input and not self._columns.is_parsed(node.input):
             return self._columns.named(node.input.column), kind
         if form == "time":
@@ -81,7 +90,11 @@ class Translator:
             return self._as(node, "exact"), kind
         if node.op in tree.CHOICES and self._has_unknown_width(node):
             return self._as(node, "own"), kind
-        if node.op == "cast" and node.type == types.BIGINT and self._has_unknown_width(node.operands[0]):
+        if (
+            node.op == "cast"
+            and node.type == types.BIGINT
+            and self._has_unknown_width(node.operands[0])
+        ):
             raise self._refusal(node, "Use the column itself: 1 and 1.0 are one key already")
         if form == "number" and kind == "own":
             kind = "number"
@@ -105,18 +118,26 @@ class Translator:
         where = f"{self._owner}: {node.op} in {tree.duckdb_sql(node)[:200]}"
         if node.type == types.INVALID and self._dialect.name == "duckdb":
             kinds = ", ".join(own.type.name for own in node.operands)
-            return SpecError(f"{where} is not defined for {kinds or 'its arguments'}. Check its name and arguments.")
+            return SpecError(
+                f"{where} is not defined for {kinds or 'its arguments'}. Check its name and arguments."
+            )
         return SpecError(f"{where} cannot be translated to {self._dialect.name}. {advice}.")
 
     def _as(self, node: Node, form: Form) -> Sql:
         """The node as SQL that can stand as an operand without further brackets."""
         if (node, form) not in self._done:
             self._done[node, form] = self._translated(node, form)
-        return self._share_as(self._done[node, form], node.label) if node.label else self._done[node, form]
+        return (
+            self._share_as(self._done[node, form], node.label)
+            if node.label
+            else self._done[node, form]
+        )
 
     def _translated(self, node: Node, form: Form) -> Sql:
         if node.type == types.INVALID or any(own.type == types.INVALID for own in node.operands):
-            if self._dialect.name == "duckdb" and any(map(self._has_unknown_width, tree.walk(node))):
+            if self._dialect.name == "duckdb" and any(
+                map(self._has_unknown_width, tree.walk(node))
+            ):
                 return self._wrapped(self._native(node), form)  # the table's real types may do
             raise self._refusal(next(own for own in tree.walk(node) if own.type == types.INVALID))
         if not node.inputs:
@@ -125,16 +146,21 @@ class Translator:
             return self._column(node, form)
         if node.op in tree.CHOICES and form == "number" and node.type.is_exact:
             return self._choice(node, form)
-        if node.op in tree.CHOICES and (form in (_natural_form(node), "exact", "own") or node.type == types.UNKNOWN):
+        if node.op in tree.CHOICES and (
+            form in (_natural_form(node), "exact", "own") or node.type == types.UNKNOWN
+        ):
             return self._choice(node, form)
         form = _natural_form(node) if form == "own" else form
         found = None
         if form == "exact":
             found = self._exact(node)
         elif form == _natural_form(node) and form != "own":
-            found = {"number": self._number, "boolean": self._condition, "time": self._time, "text": self._text}[form](
-                node
-            )
+            found = {
+                "number": self._number,
+                "boolean": self._condition,
+                "time": self._time,
+                "text": self._text,
+            }[form](node)
         if found:
             return found
         if self._dialect.name != "duckdb":
@@ -145,19 +171,35 @@ class Translator:
         """A constant, with the value that DuckDB gives it."""
         dialect, text = self._dialect, tree.duckdb_sql(node)
         form = _natural_form(node) if form == "own" and not node.type.is_exact else form
-        asked = {"number": "CAST({} AS DOUBLE)", "time": "EPOCH({})", "boolean": "CAST({} AS BOOLEAN)"}
+        asked = {
+            "number": "CAST({} AS DOUBLE)",
+            "time": "EPOCH({})",
+            "boolean": "CAST({} AS BOOLEAN)",
+        }
         try:
-            value = None if node.op == "null" else engine.constant(asked.get(form, "CAST({} AS VARCHAR)").format(text))
+            value = (
+                None
+                if node.op == "null"
+                else engine.constant(asked.get(form, "CAST({} AS VARCHAR)").format(text))
+            )
         except engine.QueryError as error:
-            raise SpecError(f"{self._owner}: cannot compute {text[:200]}: {str(error).splitlines()[0]}") from None
+            raise SpecError(
+                f"{self._owner}: cannot compute {text[:200]}: {str(error).splitlines()[0]}"
+            ) from None
         if value is None or value != value:
             return dialect.as_double(Sql("NULL")) if form in ("number", "time") else Sql("NULL")
         if form in ("number", "time"):
             if not math.isfinite(value):
                 return dialect.as_double(Sql("'Infinity'" if value > 0 else "'-Infinity'"))
-            return Sql(str(int(value)) if value.is_integer() and 0 <= value < 2**31 else number_literal(value))
+            return Sql(
+                str(int(value))
+                if value.is_integer() and 0 <= value < 2**31
+                else number_literal(value)
+            )
         if form == "exact" and node.type.scale:
-            return dialect.as_decimal(Sql(f"'{value}'"), 38 if len(value) > 18 else 18, node.type.scale)
+            return dialect.as_decimal(
+                Sql(f"'{value}'"), 38 if len(value) > 18 else 18, node.type.scale
+            )
         if node.type.is_exact and form != "text":
             return Sql(f"({value})" if str(value).startswith("-") else str(value).upper())
         return Sql(str(value).upper() if form == "boolean" else dialect.literal(value))
@@ -186,8 +228,12 @@ class Translator:
             return self._share_as(self._wrapped(own, form), needed.column)
         if form == "text":
             return dialect.as_text(own)
-        if form == "own" and (stored.is_float or (stored == types.UNKNOWN and node.type != types.BOOLEAN)):
-            return self._share_as(sql("CASE WHEN NOT {} THEN {} END", dialect.is_undefined(own), own), needed.column)
+        if form == "own" and (
+            stored.is_float or (stored == types.UNKNOWN and node.type != types.BOOLEAN)
+        ):
+            return self._share_as(
+                sql("CASE WHEN NOT {} THEN {} END", dialect.is_undefined(own), own), needed.column
+            )
         return own
 
     def _native(self, node: Node) -> Sql:
@@ -201,22 +247,39 @@ class Translator:
                 elif own.type in (types.BIGINT, types.TEXT):
                     column = sql("CAST({} AS {})", column, own.type.name)
                 elif own.type.name in ("DOUBLE[]", "FLOAT[]"):
-                    column = sql("LIST_TRANSFORM({}, LAMBDA v: CASE WHEN NOT ISNAN(v) THEN v END)", column)
+                    column = sql(
+                        "LIST_TRANSFORM({}, LAMBDA v: CASE WHEN NOT ISNAN(v) THEN v END)", column
+                    )
                 columns[needed] = column
         reads = joined("", columns.values()).reads
         return Sql(tree.duckdb_sql(node, lambda needed: columns[needed].text), reads, node.size)
 
     def _choice(self, node: Node, form: Form) -> Sql:
         results = tree.result_places(node)
-        parts = [self._as(own, form if i in results else "boolean") for i, own in enumerate(node.operands)]
+        parts = [
+            self._as(own, form if i in results else "boolean")
+            for i, own in enumerate(node.operands)
+        ]
         if form == "exact":  # ClickHouse finds no common type for integers and decimals
-            parts = [self._decimal(own, node) if i in results else own for i, own in enumerate(parts)]
+            parts = [
+                self._decimal(own, node) if i in results else own for i, own in enumerate(parts)
+            ]
         if node.op in ("least", "greatest"):  # DuckDB skips NULLs, and most engines do not
-            parts = [self._share(self._dialect.in_byte_order(own) if form == "text" else own) for own in parts]
-            parts = [sql("COALESCE({})", joined(", ", [*parts[i:], *parts[:i]])) for i in range(len(parts))]
+            parts = [
+                self._share(self._dialect.in_byte_order(own) if form == "text" else own)
+                for own in parts
+            ]
+            parts = [
+                sql("COALESCE({})", joined(", ", [*parts[i:], *parts[:i]]))
+                for i in range(len(parts))
+            ]
         found = sql(node.form, *parts) if len(parts) > 1 else self._as(node.operands[0], form)
         only_constants = not any(node.operands[i].inputs for i in results)
-        return self._dialect.as_double(found) if form in ("number", "time") and only_constants else found
+        return (
+            self._dialect.as_double(found)
+            if form in ("number", "time") and only_constants
+            else found
+        )
 
     def _decimal(self, fragment: Sql, node: Node) -> Sql:
         return self._dialect.as_decimal(fragment, 38, node.type.scale or 0)
@@ -234,7 +297,9 @@ class Translator:
         if node.op in ("mod", "intdiv"):
             x, y = map(self._share, operands)
             rest = sql(self._dialect.remainder, x=x, y=y)
-            return rest if node.op == "mod" else self._decimal(sql("({} - {}) / {}", x, rest, y), node)
+            return (
+                rest if node.op == "mod" else self._decimal(sql("({} - {}) / {}", x, rest, y), node)
+            )
         return functions.rounded_exactly(node, self._share(operands[0]), self._dialect)
 
     def _number(self, node: Node) -> Sql | None:
@@ -273,14 +338,19 @@ class Translator:
         if op == "defined":
             return dialect.defined(self._share(operands[0]))
         if op == "guard":
-            return sql(node.form, *(operands if node.detail == "not zero" else map(self._share, operands)))
+            return sql(
+                node.form, *(operands if node.detail == "not zero" else map(self._share, operands))
+            )
         if op in ("mod", "intdiv"):
             x, y = map(self._share, operands)
             rest = sql(dialect.remainder, x=x, y=y)
-            found = self._wrapped(rest if op == "mod" else sql("({} - {}) / {}", x, rest, y), "number")
+            found = self._wrapped(
+                rest if op == "mod" else sql("({} - {}) / {}", x, rest, y), "number"
+            )
             return sql("CASE WHEN {} THEN {} END", is_finite(dialect.as_double(x)), found)
         doubles = [
-            own if given.inputs else dialect.as_double(own) for own, given in zip(operands, node.operands, strict=True)
+            own if given.inputs else dialect.as_double(own)
+            for own, given in zip(operands, node.operands, strict=True)
         ]
         return functions.mathematics(node, doubles, dialect, self._share)
 
@@ -292,21 +362,30 @@ class Translator:
         if own.type == types.TEXT:
             plain = node.op == "cast" and node.type == types.DOUBLE
             return self._wrapped(self._as(own, "text"), "number") if plain else None
-        if own.type.kind not in ("number", "unknown") or (node.op == "try_cast" and node.type.is_exact):
+        if own.type.kind not in ("number", "unknown") or (
+            node.op == "try_cast" and node.type.is_exact
+        ):
             return None
         x = self._as(own, "number")
         if node.type == types.FLOAT:
             return dialect.as_float32(x)
-        if node.type == types.DOUBLE or (own.type.is_exact and (own.type.scale or 0) <= (node.type.scale or 0)):
+        if node.type == types.DOUBLE or (
+            own.type.is_exact and (own.type.scale or 0) <= (node.type.scale or 0)
+        ):
             return x
         if node.type.scale:
             return None
-        if own.type.is_exact:  # DuckDB rounds a decimal's halves away from zero, and a double's to even
+        if (
+            own.type.is_exact
+        ):  # DuckDB rounds a decimal's halves away from zero, and a double's to even
             return functions.mathematics(tree.operation("round", own), [x], dialect, self._share)
         x = self._share(x)
         up = self._share(dialect.call("FLOOR", sql("{} + 0.5", x)))
         return sql(
-            "CASE WHEN {0} - {1} = 0.5 THEN 2 * {2} ELSE {0} END", up, x, dialect.call("FLOOR", sql("{} / 2", up))
+            "CASE WHEN {0} - {1} = 0.5 THEN 2 * {2} ELSE {0} END",
+            up,
+            x,
+            dialect.call("FLOOR", sql("{} / 2", up)),
         )
 
     def _date_part(self, node: Node) -> Sql | None:
@@ -315,7 +394,10 @@ class Translator:
             node = span
         if any(own.type.kind != "time" and own.op != "string" for own in node.operands):
             return None
-        times = [self._as(own if own.inputs else tree.cast(own, types.TIMESTAMP), "time") for own in node.operands]
+        times = [
+            self._as(own if own.inputs else tree.cast(own, types.TIMESTAMP), "time")
+            for own in node.operands
+        ]
         if node.op == "sub":
             return sql("({} - {})" if node is span else "(({} - {}) / 86400)", *times, operations=1)
         if node.op == "date_diff":
@@ -327,8 +409,14 @@ class Translator:
         if op == "date_trunc":
             return self._calendar.truncated(node.detail, self._as(first, "time"))
         if op == "cast" and node.type in (types.DATE, types.TIMESTAMP, types.INSTANT):
-            if first.input and self._columns.stored(first.input) == types.UNKNOWN and node.type != types.DATE:
-                return self._wrapped(dialect.as_time(self._columns.named(first.input.column), node.type), "time")
+            if (
+                first.input
+                and self._columns.stored(first.input) == types.UNKNOWN
+                and node.type != types.DATE
+            ):
+                return self._wrapped(
+                    dialect.as_time(self._columns.named(first.input.column), node.type), "time"
+                )
             if first.type.kind != "time":
                 return None
             seconds = self._as(first, "time")
@@ -339,12 +427,18 @@ class Translator:
             if last.op == "interval" and last.detail in FIXED_UNITS and not last.inputs:
                 return sql(node.form, self._as(first, "time"), self._folded(last, "time"))
             if last.type.kind == "number":
-                return sql(node.form, self._as(first, "time"), sql("{} * 86400e0", self._as(last, "number")))
+                return sql(
+                    node.form,
+                    self._as(first, "time"),
+                    sql("{} * 86400e0", self._as(last, "number")),
+                )
         if op == "timezone" and dialect.name == "postgres" and first.op == "string" and last.input:
             if self._columns.is_parsed(last.input):
                 return None
             column = self._columns.named(last.input.column)
-            return self._wrapped(sql("TIMEZONE({}, {})", dialect.literal(first.detail), column), "time")
+            return self._wrapped(
+                sql("TIMEZONE({}, {})", dialect.literal(first.detail), column), "time"
+            )
         return None
 
     def _condition(self, node: Node) -> Sql | None:
@@ -357,7 +451,11 @@ class Translator:
             return sql(node.form, self._as(first, "own" if first.input else _natural_form(first)))
         if op in ("isfinite", "is_nan", "is_inf") and first.type.kind != "time":
             x = self._share(self._as(first, "number"))
-            return sql({"isfinite": "({1})", "is_nan": "({0} <> {0})", "is_inf": "(NOT {1})"}[op], x, is_finite(x))
+            return sql(
+                {"isfinite": "({1})", "is_nan": "({0} <> {0})", "is_inf": "(NOT {1})"}[op],
+                x,
+                is_finite(x),
+            )
         if op in ("like", "ilike", "starts_with") and last.op == "string":
             return functions.match(op, self._as(first, "text"), last.detail, dialect)
         return self._comparison(node) if op in (*tree.COMPARISONS, "same", "in") else None
@@ -366,10 +464,15 @@ class Translator:
         values = [own for own in operands if own.op != "null"]
         if all(own.type.is_exact for own in values):
             return "number" if all(map(_doubles_will_do, values)) else "exact"
-        if any(own.op == "number" and own.type.scale == 0 and abs(int(own.detail)) >= 2**53 for own in values):
+        if any(
+            own.op == "number" and own.type.scale == 0 and abs(int(own.detail)) >= 2**53
+            for own in values
+        ):
             return "own"
         forms = {_natural_form(own) for own in values if own.op != "string"}
-        return next((form for form in ("time", "number", "boolean", "text") if form in forms), "own")
+        return next(
+            (form for form in ("time", "number", "boolean", "text") if form in forms), "own"
+        )
 
     def _compared(self, node: Node, form: Form, first: Node) -> Sql:
         """A value that `first` is compared with. Where that may be a float32, so may the literal have to be."""
@@ -393,14 +496,20 @@ class Translator:
         others = [self._compared(own, form, node.operands[0]) for own in node.operands[1:]]
         if op in tree.COMPARISONS:
             ordered = form == "text" and op not in ("eq", "ne")
-            return sql(node.form, self._dialect.in_byte_order(first) if ordered else first, others[0])
+            return sql(
+                node.form, self._dialect.in_byte_order(first) if ordered else first, others[0]
+            )
         first = self._share(first)
         if op == "same":
-            return sql("COALESCE({0} = {1}, {0} IS NULL AND {1} IS NULL)", first, self._share(others[0]))
+            return sql(
+                "COALESCE({0} = {1}, {0} IS NULL AND {1} IS NULL)", first, self._share(others[0])
+            )
         if all(own.op in ("number", "string") for own in node.operands[1:]) and not any(
             own.operations for own in others
         ):
-            return sql("CASE WHEN {0} IS NOT NULL THEN {0} IN ({1}) END", first, joined(", ", others))  # for ClickHouse
+            return sql(
+                "CASE WHEN {0} IS NOT NULL THEN {0} IN ({1}) END", first, joined(", ", others)
+            )  # for ClickHouse
         return sql("({})", joined(" OR ", (sql("{} = {}", first, own) for own in others)))
 
     def _text(self, node: Node) -> Sql | None:
@@ -409,14 +518,23 @@ class Translator:
             return self._calendar.formatted(node.operands[-1].detail, self._as(first, "time"))
         if op in ("cast", "name") and dialect.name != "duckdb":
             if first.type == types.BOOLEAN:
-                return sql("CASE WHEN {0} THEN 'true' WHEN NOT {0} THEN 'false' END", self._as(first, "boolean"))
+                return sql(
+                    "CASE WHEN {0} THEN 'true' WHEN NOT {0} THEN 'false' END",
+                    self._as(first, "boolean"),
+                )
             if first.type.scale == 0:
                 return dialect.as_text(self._as(first, "exact"))
             if op == "name" and first.type.kind == "number":
-                return functions.number_name(self._share(self._as(first, "number")), first.type, dialect)
+                return functions.number_name(
+                    self._share(self._as(first, "number")), first.type, dialect
+                )
             if first.type.kind == "number":
-                raise self._refusal(node, "Engines spell numbers differently; list the keys to cross them")
+                raise self._refusal(
+                    node, "Engines spell numbers differently; list the keys to cross them"
+                )
         return functions.text(node, self._text_of, dialect)
 
     def _text_of(self, node: Node) -> Sql:
-        return self._as(node if node.type.kind in ("text", "null") else tree.cast(node, types.TEXT), "text")
+        return self._as(
+            node if node.type.kind in ("text", "null") else tree.cast(node, types.TEXT), "text"
+        )

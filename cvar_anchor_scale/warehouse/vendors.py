@@ -32,15 +32,23 @@ class _Uri:
             parts = urlsplit(uri)
             port = parts.port
         except ValueError:  # whose message would quote a piece of the password
-            raise SpecError(f"{redact(uri)} is not a valid URI. In a password, write / as %2F and # as %23.") from None
+            raise SpecError(
+                f"{redact(uri)} is not a valid URI. In a password, write / as %2F and # as %23."
+            ) from None
         options: dict[str, Any] = {
-            key: {"true": True, "false": False}.get(own.lower(), own) for key, own in parse_qsl(parts.query)
+            key: {"true": True, "false": False}.get(own.lower(), own)
+            for key, own in parse_qsl(parts.query)
         }
         for key in options if valid is not None else ():
             check_choice("URI option", key, valid or ())
         user, password = (own and unquote(own) for own in (parts.username, parts.password))
         return cls(
-            user, password, parts.hostname or "", port, [unquote(own) for own in parts.path.split("/") if own], options
+            user,
+            password,
+            parts.hostname or "",
+            port,
+            [unquote(own) for own in parts.path.split("/") if own],
+            options,
         )
 
     def named(self, *names: str) -> dict[str, str]:
@@ -67,24 +75,31 @@ class BigQuery(Adapter):
     @classmethod
     def open(cls, uri: str) -> Any:
         bigquery = require("google.cloud.bigquery", "bigquery")
-        own = _Uri.of(uri, ("location", "credentials_path", "credentials_base64", "maximum_bytes_billed"))
+        own = _Uri.of(
+            uri, ("location", "credentials_path", "credentials_base64", "maximum_bytes_billed")
+        )
         settings = _given(project=own.host, location=own.options.get("location"))
         options = own.options
         if "credentials_path" in options:
-            client = bigquery.Client.from_service_account_json(options["credentials_path"], **settings)
+            client = bigquery.Client.from_service_account_json(
+                options["credentials_path"], **settings
+            )
         elif "credentials_base64" in options:
             client = bigquery.Client.from_service_account_info(
                 json.loads(base64.b64decode(options["credentials_base64"])), **settings
             )
         elif os.environ.get("BIGQUERY_EMULATOR_HOST"):
             client = bigquery.Client(
-                credentials=require("google.auth.credentials", "bigquery").AnonymousCredentials(), **settings
+                credentials=require("google.auth.credentials", "bigquery").AnonymousCredentials(),
+                **settings,
             )
         else:
             client = bigquery.Client(**settings)
         dataset = f"{client.project}.{own.path[0]}" if own.path else None
         client.default_query_job_config = bigquery.QueryJobConfig(
-            **_given(default_dataset=dataset, maximum_bytes_billed=options.get("maximum_bytes_billed"))
+            **_given(
+                default_dataset=dataset, maximum_bytes_billed=options.get("maximum_bytes_billed")
+            )
         )
         return client
 
@@ -102,7 +117,10 @@ class BigQuery(Adapter):
         result = self._job.result()
         if self._allowance is not None:
             self._allowance = max(self._allowance - (self._job.total_bytes_billed or 0), 0)
-        described = [(own.name, "array" if own.mode == "REPEATED" else own.field_type) for own in result.schema]
+        described = [
+            (own.name, "array" if own.mode == "REPEATED" else own.field_type)
+            for own in result.schema
+        ]
         return Answer.of_rows(list(result), described, self.dialect)
 
     def _cancel(self) -> None:
@@ -113,7 +131,9 @@ class BigQuery(Adapter):
         return [os.environ.get("BIGQUERY_EMULATOR_HOST"), self.connection.project, str(dataset)]
 
     def bytes_billed(self, sql: str) -> int:
-        return int(self._started(sql, dry_run=True, use_query_cache=False).total_bytes_processed or 0)
+        return int(
+            self._started(sql, dry_run=True, use_query_cache=False).total_bytes_processed or 0
+        )
 
     def limit_billing(self, most: int) -> None:
         self._allowance = most
@@ -124,9 +144,7 @@ class Snowflake(Adapter):
 
     schemes, driver = ("snowflake",), "snowflake.connector"
     credentials = "the account, the user, and the password, key or connection_name"
-    passing = (
-        r"^(ServiceUnavailable|GatewayTimeout|RequestTimeout|BadGateway|InternalServer)Error|^OperationalError|390114"
-    )
+    passing = r"^(ServiceUnavailable|GatewayTimeout|RequestTimeout|BadGateway|InternalServer)Error|^OperationalError|390114"
 
     @classmethod
     def open(cls, uri: str) -> Any:
@@ -138,13 +156,18 @@ class Snowflake(Adapter):
             else {"account": own.host.removesuffix(".snowflakecomputing.com")}
         )
         settings = (
-            _given(user=own.user, password=own.password, **place, **own.named("database", "schema")) | own.options
+            _given(user=own.user, password=own.password, **place, **own.named("database", "schema"))
+            | own.options
         )
         settings |= {key: int(value) for key, value in settings.items() if "timeout" in key}
-        return require("snowflake.connector", "snowflake").connect(**settings, session_parameters={"TIMEZONE": "UTC"})
+        return require("snowflake.connector", "snowflake").connect(
+            **settings, session_parameters={"TIMEZONE": "UTC"}
+        )
 
     def _cancel(self) -> None:
-        self.connection.cursor().execute("SELECT SYSTEM$CANCEL_ALL_QUERIES(TO_NUMBER(CURRENT_SESSION()))")
+        self.connection.cursor().execute(
+            "SELECT SYSTEM$CANCEL_ALL_QUERIES(TO_NUMBER(CURRENT_SESSION()))"
+        )
 
 
 class Databricks(Adapter):
@@ -158,9 +181,17 @@ class Databricks(Adapter):
     @classmethod
     def open(cls, uri: str) -> Any:
         own = _Uri.of(uri)
-        if not (path := own.options.pop("http_path", None) or os.environ.get("DATABRICKS_HTTP_PATH")):
-            raise SpecError(f"{redact(uri)} needs ?http_path=, which is in the SQL warehouse's connection details.")
-        token = own.password or own.options.pop("access_token", None) or os.environ.get("DATABRICKS_TOKEN")
+        if not (
+            path := own.options.pop("http_path", None) or os.environ.get("DATABRICKS_HTTP_PATH")
+        ):
+            raise SpecError(
+                f"{redact(uri)} needs ?http_path=, which is in the SQL warehouse's connection details."
+            )
+        token = (
+            own.password
+            or own.options.pop("access_token", None)
+            or os.environ.get("DATABRICKS_TOKEN")
+        )
         if not token and "auth_type" not in own.options:  # or the driver would wait for a browser
             raise SpecError(f"{redact(uri)} needs a token, in the URI or in DATABRICKS_TOKEN.")
         settings = _given(access_token=token, _port=own.port, enable_telemetry=False) | own.options
@@ -187,13 +218,20 @@ class Trino(Adapter):
     @classmethod
     def open(cls, uri: str) -> Any:
         documents = ("session_properties", "http_headers", "client_tags", "roles")
-        own = _Uri.of(uri, ("access_token", "cert", "key", "http_scheme", "verify", "source", *documents))
+        own = _Uri.of(
+            uri, ("access_token", "cert", "key", "http_scheme", "verify", "source", *documents)
+        )
         auth = require("trino.auth", "trino")
-        options = {key: json.loads(value) if key in documents else value for key, value in own.options.items()}
+        options = {
+            key: json.loads(value) if key in documents else value
+            for key, value in own.options.items()
+        }
         if token := options.pop("access_token", None):
             options["auth"] = auth.JWTAuthentication(token)
         elif "cert" in options:
-            options["auth"] = auth.CertificateAuthentication(options.pop("cert"), options.pop("key", None))
+            options["auth"] = auth.CertificateAuthentication(
+                options.pop("cert"), options.pop("key", None)
+            )
         elif own.password:
             options["auth"] = auth.BasicAuthentication(own.user, own.password)
         settings = _given(
@@ -202,10 +240,14 @@ class Trino(Adapter):
             http_scheme=("https" if "auth" in options else ""),
             **own.named("catalog", "schema"),
         )
-        return require("trino.dbapi", "trino").connect(own.host, timezone="UTC", **settings | options)
+        return require("trino.dbapi", "trino").connect(
+            own.host, timezone="UTC", **settings | options
+        )
 
     def address(self) -> list[Any]:
-        return [getattr(self.connection, name) for name in ("host", "port", "user", "catalog", "schema")]
+        return [
+            getattr(self.connection, name) for name in ("host", "port", "user", "catalog", "schema")
+        ]
 
 
 class ClickHouse(Adapter):
@@ -213,9 +255,7 @@ class ClickHouse(Adapter):
 
     schemes = ("clickhouse", "clickhouses", "clickhousedb")
     driver = "clickhouse_connect.driver"
-    passing = (
-        r"^OperationalError|TOO_MANY_SIMULTANEOUS_QUERIES|NETWORK_ERROR|ALL_CONNECTION_TRIES_FAILED|SOCKET_TIMEOUT"
-    )
+    passing = r"^OperationalError|TOO_MANY_SIMULTANEOUS_QUERIES|NETWORK_ERROR|ALL_CONNECTION_TRIES_FAILED|SOCKET_TIMEOUT"
     _query = ""
 
     @classmethod
@@ -225,10 +265,17 @@ class ClickHouse(Adapter):
             raise SpecError(
                 f"{redact(uri)} has the port of ClickHouse's native protocol. Give its HTTP port, 8123 or 8443."
             )
-        is_secure = uri.startswith(("clickhouses", "clickhouse+https")) or own.options.pop("protocol", "") == "https"
+        is_secure = (
+            uri.startswith(("clickhouses", "clickhouse+https"))
+            or own.options.pop("protocol", "") == "https"
+        )
         password = own.password or os.environ.get("CLICKHOUSE_PASSWORD")
         settings = _given(
-            username=own.user, password=password, port=own.port, secure=is_secure or None, **own.named("database")
+            username=own.user,
+            password=password,
+            port=own.port,
+            secure=is_secure or None,
+            **own.named("database"),
         )
         # A pass can take hours, and without a session a second request can cancel it.
         settings |= {"send_receive_timeout": 86_400, "autogenerate_session_id": False} | own.options
@@ -237,7 +284,10 @@ class ClickHouse(Adapter):
     def fetch(self, sql: str) -> Answer:
         self._query = f"cvar-anchor-{uuid.uuid4().hex}"
         result = self.connection.query(sql, settings={"query_id": self._query}, tz_mode="aware")
-        described = [(name, kind.name) for name, kind in zip(result.column_names, result.column_types, strict=True)]
+        described = [
+            (name, kind.name)
+            for name, kind in zip(result.column_names, result.column_types, strict=True)
+        ]
         return Answer.of_rows(result.result_rows, described, self.dialect)
 
     def _cancel(self) -> None:

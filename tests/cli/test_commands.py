@@ -25,28 +25,43 @@ def test_the_json_documents_have_the_promised_keys(cli):
         "environments": 12,
         "features": ["a", "b", "kind=v", "kind=w"],
     }
-    fit = cli("fit a.parquet b.parquet --gamma 1,inf --alpha 0.5 --features a,kind -o m.json --json")
+    fit = cli(
+        "fit a.parquet b.parquet --gamma 1,inf --alpha 0.5 --features a,kind -o m.json --json"
+    )
     assert fit.out == Path("m.json").read_text()
-    assert (fit.json["format_version"], fit.json["spec"]["target"], [m["gamma"] for m in fit.json["models"]]) == (
+    assert (
+        fit.json["format_version"],
+        fit.json["spec"]["target"],
+        [m["gamma"] for m in fit.json["models"]],
+    ) == (
         1,
         "y",
         [1, "inf"],
     )
-    assert {"method", "gamma", "alpha", "ridge", "intercept", "coefficients", "objective", "gap"} <= fit.json["models"][
-        0
-    ].keys()
+    assert {
+        "method",
+        "gamma",
+        "alpha",
+        "ridge",
+        "intercept",
+        "coefficients",
+        "objective",
+        "gap",
+    } <= fit.json["models"][0].keys()
     results = cli("evaluate m.json b.parquet --tail 1 --json").json["results"]
     assert [(own["gamma"], own["alpha"]) for own in results] == [(1, 0.5), ("inf", 0.5)]
-    assert results[0]["worst_risk"] > results[0]["tail_risk"] == pytest.approx(results[0]["mean_risk"])
+    assert (
+        results[0]["worst_risk"] > results[0]["tail_risk"] == pytest.approx(results[0]["mean_risk"])
+    )
     chosen = cli("select a.parquet --gamma 1,2 --alpha 1,0.5 --holdout b.parquet --json").json
     assert (len(chosen["models"]), len(chosen["scores"])) == (1, 4)
     assert len(cli("coverage a.parquet b.parquet --json").json["environments"]) == 12
 
 
 def test_names_stay_text_in_tables_and_csv(cli):
-    rows().astype({"env": str}).replace({"env": {"3": "=1+1"}, "kind": {"v": "v[/bold]\x1b[2J"}}).to_parquet(
-        "r.parquet"
-    )
+    rows().astype({"env": str}).replace(
+        {"env": {"3": "=1+1"}, "kind": {"v": "v[/bold]\x1b[2J"}}
+    ).to_parquet("r.parquet")
     cli("scan spec.toml r.parquet -o s.parquet")
     assert "kind=v[/bold]\\x1b[2J" in cli("fit s.parquet -o m.json").out
     assert cli("evaluate m.json s.parquet --environments e.csv").code == 0
@@ -104,7 +119,10 @@ def test_a_failure_is_one_line_with_its_exit_code_and_loses_nothing(cli, command
 
 
 def test_debug_shows_the_traceback(cli):
-    assert ["Traceback" in cli(command).err for command in ("info x", "--debug info x", "info x --debug")] == [
+    assert [
+        "Traceback" in cli(command).err
+        for command in ("info x", "--debug info x", "info x --debug")
+    ] == [
         False,
         True,
         True,
@@ -113,17 +131,27 @@ def test_debug_shows_the_traceback(cli):
 
 def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert "pip install 'cvar-anchor-scale[dask]'" in cli("scan spec.toml rows.csv -o s.parquet --dask local").err
+    assert (
+        "pip install 'cvar-anchor-scale[dask]'"
+        in cli("scan spec.toml rows.csv -o s.parquet --dask local").err
+    )
 
 
 @pytest.mark.parametrize(
     ("command", "absent"),
-    [("--help", "numpy pyarrow rich"), ("info s.parquet", "numba dask"), ("fit s.parquet", "numba dask pandas")],
+    [
+        ("--help", "numpy pyarrow rich"),
+        ("info s.parquet", "numba dask"),
+        ("fit s.parquet", "numba dask pandas"),
+    ],
 )
 def test_heavy_libraries_are_imported_only_when_needed(cli, command, absent):
     cli("scan spec.toml rows.csv -o s.parquet")
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", *COMMAND[1:], *command.split()], capture_output=True, text=True, check=True
+        [sys.executable, "-X", "importtime", *COMMAND[1:], *command.split()],
+        capture_output=True,
+        text=True,
+        check=True,
     )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "click" in imported

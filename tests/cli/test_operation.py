@@ -23,7 +23,11 @@ def test_no_command_writes_over_one_of_its_inputs(cli):
     os.symlink("data/rows.parquet", "link.parquet")
     with duckdb.connect("w.duckdb") as connection:
         connection.execute("CREATE TABLE t AS FROM 'rows.csv'")
-    for line in ("scan spec.toml data -o s.parquet", "scan spec.toml rows.csv -o h.parquet", "fit s.parquet -o m.json"):
+    for line in (
+        "scan spec.toml data -o s.parquet",
+        "scan spec.toml rows.csv -o h.parquet",
+        "fit s.parquet -o m.json",
+    ):
         assert cli(line).code == 0
     before = {path: path.read_bytes() for path in Path().rglob("*.*")}
     for line in (
@@ -60,8 +64,16 @@ def test_a_job_does_not_read_from_where_it_deletes(cli):
     ("own", "more", "message"),
     [
         (ANCHORS, "[select]", "no environments to fold"),
-        (ANCHORS, '[fit]\nmethod = "group-cvar"', "group-cvar needs each environment's Gram matrix"),
-        (SPEC_TEXT, '[fit]\nmethod = "group-dro"\n[scan]\npooled = true', "pooled statistics do not keep it"),
+        (
+            ANCHORS,
+            '[fit]\nmethod = "group-cvar"',
+            "group-cvar needs each environment's Gram matrix",
+        ),
+        (
+            SPEC_TEXT,
+            '[fit]\nmethod = "group-dro"\n[scan]\npooled = true',
+            "pooled statistics do not keep it",
+        ),
         (SPEC_TEXT, '[select]\nvalidation = "rolling"', "Set `partition`"),
         (ANCHORS, "[fit]\nalpha = 0.5", "a warehouse does not give"),
     ],
@@ -74,7 +86,9 @@ def test_a_job_that_cannot_work_stops_before_it_connects(cli, own, more, message
 def test_a_job_stops_as_soon_as_the_anchors_are_past_their_budget(cli, monkeypatch):
     monkeypatch.setattr(limits, "MOST_ANCHOR_ROWS", 100)
     rows(0, 9000).to_parquet("many.parquet")
-    Path("z.csv").write_text("y,a,b,month,kind\n1,2,3,4,u\n" + "1,2,3,4,u\n" * 20_000 + "oops,2,3,4,u\n")
+    Path("z.csv").write_text(
+        "y,a,b,month,kind\n1,2,3,4,u\n" + "1,2,3,4,u\n" * 20_000 + "oops,2,3,4,u\n"
+    )
     more = '[scan]\nthreads = 1\n[select]\nvalidation = "partitions"'
     outcome = job(cli, more, ANCHORS, 'sources = ["many.parquet", "z.csv"]')
     assert (outcome.code, "[select] with CVaR anchor" in outcome.err) == (2, True), outcome.err
@@ -85,13 +99,17 @@ def test_a_job_stops_as_soon_as_the_anchors_are_past_their_budget(cli, monkeypat
 @pytest.mark.parametrize("redirection", ["2>&-", "2>/dev/full", "2>&1 >/dev/null | true"])
 def test_a_run_publishes_without_stderr(cli, redirection):
     Path("job.toml").write_text('spec = "spec.toml"\noutput = "out"\n[train]\nsources = "rows.csv"')
-    done = subprocess.run(["bash", "-o", "pipefail", "-c", f"{' '.join(COMMAND)} run job.toml {redirection}"])
+    done = subprocess.run(
+        ["bash", "-o", "pipefail", "-c", f"{' '.join(COMMAND)} run job.toml {redirection}"]
+    )
     assert (done.returncode, len(cas.ModelGrid.load("out/current/models.json"))) == (0, 6)
 
 
 def test_a_killed_runs_temporary_file_is_cleared_and_a_live_one_is_not(cli):
     code = "from cvar_anchor_scale.storage.files import replacing\nwith replacing('x'): print(flush=True); input()"
-    with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as other:
         other.stdout.readline()
         cli("scan spec.toml rows.csv -o s.parquet")
         assert len(list(Path().glob(".cvar-anchor-*"))) == 1
@@ -104,7 +122,10 @@ def test_concurrent_fits_leave_blas_as_it_was():
     statistics = cas.scan(spec(), rows())
     with threadpool_limits(2, "blas"):
         before = threadpool_info()
-        threads = [threading.Thread(target=lambda: [cas.fit(statistics) for _ in range(10)]) for _ in range(4)]
+        threads = [
+            threading.Thread(target=lambda: [cas.fit(statistics) for _ in range(10)])
+            for _ in range(4)
+        ]
         for step in ("start", "join"):
             for thread in threads:
                 getattr(thread, step)()

@@ -21,8 +21,12 @@ DUCK.execute("SET TimeZone = 'UTC'")
 @given(generated.numbers(2) | generated.conditions(1), generated.seeds)
 def test_local_evaluation_equals_plain_duckdb(expression, seed):
     rows = generated.table(seed)
-    expected = DUCK.from_arrow(rows).project(f"coalesce(({expression.widened})::DOUBLE, -777)").fetchall()
-    np.testing.assert_allclose(generated.row_values(expression.text, rows), np.ravel(expected), rtol=1e-12)
+    expected = (
+        DUCK.from_arrow(rows).project(f"coalesce(({expression.widened})::DOUBLE, -777)").fetchall()
+    )
+    np.testing.assert_allclose(
+        generated.row_values(expression.text, rows), np.ravel(expected), rtol=1e-12
+    )
 
 
 # Text cannot say that a number is a float32 or a decimal, nor that 250.10 is no number.
@@ -31,9 +35,41 @@ PORTABLE = generated.VALUES | {
     "d": (pa.int16(), [0, 2, -3]),
     "w": (pa.string(), ["a", "B", "a,b", "007", "7", "250.1", "NA", "é", 'say "x"']),
 }
-KEYS = ["i", "x", "s", "w", "f", "t", "z", "coalesce(w, 'none')", "left(w, 1)", "x > 0.1", "i % 3", "w || v", "t::DATE"]
-FILTERS = ["w IS NOT NULL", "w <> v", "f", "f = 'true'", "w IN ('7', 'NA')", "x <= 0.3", "z < '2020-01-01'", "x > d"]
-FEATURES = ["n * n", "x - d", "f", "hour(t)", "epoch(z - t)", "coalesce(x, d)", "length(w)", "try_cast(v AS DOUBLE)"]
+KEYS = [
+    "i",
+    "x",
+    "s",
+    "w",
+    "f",
+    "t",
+    "z",
+    "coalesce(w, 'none')",
+    "left(w, 1)",
+    "x > 0.1",
+    "i % 3",
+    "w || v",
+    "t::DATE",
+]
+FILTERS = [
+    "w IS NOT NULL",
+    "w <> v",
+    "f",
+    "f = 'true'",
+    "w IN ('7', 'NA')",
+    "x <= 0.3",
+    "z < '2020-01-01'",
+    "x > d",
+]
+FEATURES = [
+    "n * n",
+    "x - d",
+    "f",
+    "hour(t)",
+    "epoch(z - t)",
+    "coalesce(x, d)",
+    "length(w)",
+    "try_cast(v AS DOUBLE)",
+]
 
 
 @settings(max_examples=30)
@@ -44,10 +80,18 @@ FEATURES = ["n * n", "x - d", "f", "hour(t)", "epoch(z - t)", "coalesce(x, d)", 
     generated.seeds,
     st.permutations(range(4 * generated.ROWS)),
 )
-def test_csv_parquet_and_frames_agree_in_any_row_order(tmp_path_factory, keys, where, feature, seed, order):
+def test_csv_parquet_and_frames_agree_in_any_row_order(
+    tmp_path_factory, keys, where, feature, seed, order
+):
     folder = tmp_path_factory.mktemp("forms")
     rows = pa.concat_tables(generated.table(seed + i, PORTABLE) for i in range(4))
-    spec = cas.Spec(target="id", environment=keys[0], where=where, numeric={"a": feature}, categorical={"k": keys[1]})
+    spec = cas.Spec(
+        target="id",
+        environment=keys[0],
+        where=where,
+        numeric={"a": feature},
+        categorical={"k": keys[1]},
+    )
     shuffled = rows.take(order)
     pq.write_table(shuffled, folder / "rows.parquet", row_group_size=10)
     pyarrow.csv.write_csv(shuffled, folder / "arrow.csv")

@@ -28,7 +28,9 @@ def job(cli, tmp_path, monkeypatch):
     (tmp_path / "job/data").mkdir(parents=True)
     monkeypatch.setenv("DATA", "data")
     for i in (1, 2):
-        rows(i).assign(a=lambda frame: frame.a.where(frame.index >= 30)).to_parquet(f"job/data/{i}.parquet")
+        rows(i).assign(a=lambda frame: frame.a.where(frame.index >= 30)).to_parquet(
+            f"job/data/{i}.parquet"
+        )
 
     def write(more="", top=""):
         Path("job/job.toml").write_text(top + JOB + more)
@@ -49,7 +51,13 @@ def test_a_run_publishes_one_whole_set(cli, job):
     assert {name: own["sha256"] for name, own in manifest["files"].items()} == {
         n: hashlib.sha256(d).hexdigest() for n, d in files.items()
     }
-    assert sorted(files) == ["evaluation.json", "holdout.parquet", "models.json", "report.html", "train.parquet"]
+    assert sorted(files) == [
+        "evaluation.json",
+        "holdout.parquet",
+        "models.json",
+        "report.html",
+        "train.parquet",
+    ]
     assert (
         manifest["train"]["rows"]["used"],
         manifest["models"][0]["gap"] <= 1e-9,
@@ -57,7 +65,11 @@ def test_a_run_publishes_one_whole_set(cli, job):
     ) == (1140, True, True)
     train = cas.scan(spec(), "job/data")
     assert_same(cas.Statistics.load("job/out/current/train.parquet"), train)
-    risk = cas.select(train, gamma=[1, "inf"], folds=3).model.evaluate(cas.scan(spec(), "rows.csv")).tail_risk
+    risk = (
+        cas.select(train, gamma=[1, "inf"], folds=3)
+        .model.evaluate(cas.scan(spec(), "rows.csv"))
+        .tail_risk
+    )
     assert json.loads(files["evaluation.json"])["results"][0]["tail_risk"] == pytest.approx(risk)
     events = [json.loads(line) for line in outcome.err.splitlines()]
     assert [e["step"] for e in events if e["event"] == "step_finished"] == list(manifest["seconds"])
@@ -129,12 +141,18 @@ def test_writes_that_fail_leave_the_earlier_outputs(cli, job):
 
     for arguments in ("run job/job.toml", "scan spec.toml job/data -o s.parquet"):
         done = process(*arguments.split(), preexec_fn=small_disk)
-        assert (done.returncode, "Cannot write" in done.stderr, "Traceback" in done.stderr) == (3, True, False), (
-            done.stderr
-        )
+        assert (done.returncode, "Cannot write" in done.stderr, "Traceback" in done.stderr) == (
+            3,
+            True,
+            False,
+        ), done.stderr
     Path("job/out/.staging").touch()  # a file where the run's folder must go
     assert cli("run job/job.toml").code == 3
-    assert (published(), Path("s.parquet").read_bytes(), list(Path().rglob("*.tmp"))) == (before, statistics, [])
+    assert (published(), Path("s.parquet").read_bytes(), list(Path().rglob("*.tmp"))) == (
+        before,
+        statistics,
+        [],
+    )
 
 
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])

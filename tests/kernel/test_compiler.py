@@ -22,7 +22,9 @@ def builds(monkeypatch):
     from cvar_anchor_scale.kernel.building import build
 
     built = []
-    monkeypatch.setattr(compiler, "_built", lambda function: built.append(function) or build(function))
+    monkeypatch.setattr(
+        compiler, "_built", lambda function: built.append(function) or build(function)
+    )
 
     def call(*folders):
         monkeypatch.setattr(compiler, "_cache_folders", lambda: iter(folders))

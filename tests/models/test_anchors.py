@@ -18,13 +18,24 @@ def anchored(count=400):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"alpha": 1}, {"alpha": 0.2}, {"alpha": 0.2, "intercept": "none"}, {"method": "kl-anchor"}, {"gamma": np.inf}],
+    [
+        {"alpha": 1},
+        {"alpha": 0.2},
+        {"alpha": 0.2, "intercept": "none"},
+        {"method": "kl-anchor"},
+        {"gamma": np.inf},
+    ],
 )
 def test_one_hot_anchors_equal_environments(settings):
     frame = rows().join(pd.get_dummies(rows().env, prefix="e"))
     expected = cas.fit(cas.scan(spec(), frame), **{"gamma": 5} | settings)
-    for anchors in ({f"e_{i}": f"e_{i}" for i in range(12)}, {"e": {"of": "env", "categorical": True}}):
-        model = cas.fit(cas.scan(spec(environment=None, anchors=anchors), frame), **{"gamma": 5} | settings)
+    for anchors in (
+        {f"e_{i}": f"e_{i}" for i in range(12)},
+        {"e": {"of": "env", "categorical": True}},
+    ):
+        model = cas.fit(
+            cas.scan(spec(environment=None, anchors=anchors), frame), **{"gamma": 5} | settings
+        )
         assert model.objective == pytest.approx(expected.objective, rel=1e-9)
         assert model.coefficients == pytest.approx(expected.coefficients, abs=1e-5)
 
@@ -42,10 +53,20 @@ def test_continuous_anchors_against_cvxpy(monkeypatch, budget, weight):
     grid = cas.fit_grid(statistics, gamma=[0.5, 8], alpha=[1, 0.3, 0.02], source=frame)
     used = frame.dropna().query("b < 5")
     used = used.loc[used.index.repeat(used.w)] if weight else used
-    basis = np.linalg.qr(np.column_stack([used.u, used.v, pd.get_dummies(used.month)]).astype(float))[0]
+    basis = np.linalg.qr(
+        np.column_stack([used.u, used.v, pd.get_dummies(used.month)]).astype(float)
+    )[0]
     for model in grid:
-        b, b0, t, coordinates = cp.Variable(4), cp.Variable(), cp.Variable(), cp.Variable(basis.shape[1])
-        residual, projected = used.y.to_numpy() - design(used, model.coefficients) @ b - b0, basis @ coordinates
+        b, b0, t, coordinates = (
+            cp.Variable(4),
+            cp.Variable(),
+            cp.Variable(),
+            cp.Variable(basis.shape[1]),
+        )
+        residual, projected = (
+            used.y.to_numpy() - design(used, model.coefficients) @ b - b0,
+            basis @ coordinates,
+        )
         tail = t + cp.mean(cp.pos(cp.square(projected) - t)) / model.alpha
         task = cp.Problem(
             cp.Minimize(cp.sum_squares(residual - projected) / len(used) + model.gamma * tail),

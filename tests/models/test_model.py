@@ -18,12 +18,16 @@ RICH = spec(categorical={"kind": "kind", "code": "code"}, partition="month")
 def test_evaluation_equals_the_rows():
     model = cas.fit(cas.scan(RICH, rows()), gamma=3, alpha=0.2)
     new = rows(1, 900, 20).replace({"kind": {"u": "new"}})
-    with pytest.warns(cas.CvarAnchorWarning, match=rf"kind=new \({(new.kind == 'new').sum()} rows\)"):
+    with pytest.warns(
+        cas.CvarAnchorWarning, match=rf"kind=new \({(new.kind == 'new').sum()} rows\)"
+    ):
         found = model.evaluate(cas.scan(RICH, new), tail=0.13)
     means, shares = by_environment(residuals(model, new), new.env)
     risks, table = by_environment(residuals(model, new) ** 2, new.env)[0], found.to_pandas()
     np.testing.assert_allclose(
-        table[["squared_mean", "variance", "risk"]].T, [means**2, risks - means**2, risks], rtol=1e-10
+        table[["squared_mean", "variance", "risk"]].T,
+        [means**2, risks - means**2, risks],
+        rtol=1e-10,
     )
     assert (found.mean_risk, found.tail_risk, found.worst_risk) == pytest.approx(
         (shares @ risks, cvar(risks, shares, 0.13), risks.max()), rel=1e-12
@@ -38,7 +42,10 @@ def test_unseen_levels_are_counted_in_rows_not_weight():
 
 def test_evaluation_needs_the_same_features_but_not_the_same_environments():
     model = cas.fit(cas.scan(spec(), rows()))
-    assert len(model.evaluate(cas.scan(spec(environment="month", where="a > 0"), rows())).environments) == 4
+    assert (
+        len(model.evaluate(cas.scan(spec(environment="month", where="a > 0"), rows())).environments)
+        == 4
+    )
     for statistics, message in (
         (cas.scan(spec(numeric={"a": "2 * a", "b": "b"}), rows()), "a is a in the model but 2 . a"),
         (cas.scan(spec(target="-y"), rows()), "The target"),
@@ -52,23 +59,38 @@ def test_evaluation_needs_the_same_features_but_not_the_same_environments():
 
 def test_pooled_statistics_and_feature_subsets_give_the_same_fit():
     full, pooled = (cas.scan(RICH, rows(), pooled=pooled) for pooled in (False, True))
-    assert cas.fit(pooled, gamma=5).coefficients == pytest.approx(cas.fit(full, gamma=5).coefficients, rel=1e-9)
+    assert cas.fit(pooled, gamma=5).coefficients == pytest.approx(
+        cas.fit(full, gamma=5).coefficients, rel=1e-9
+    )
     small = cas.fit(full, features=["b", "kind"])
     assert small.coefficients == pytest.approx(
         cas.fit(cas.scan(spec(numeric={"b": "b"}), rows())).coefficients, rel=1e-9
     )
-    np.testing.assert_allclose(small.predict(rows()[["b", "kind"]]), rows().y - residuals(small, rows()))
+    np.testing.assert_allclose(
+        small.predict(rows()[["b", "kind"]]), rows().y - residuals(small, rows())
+    )
 
 
 @pytest.mark.parametrize("convert", [lambda frame: frame, pl.from_pandas, pa.Table.from_pandas])
 def test_predictions_need_no_target_and_ignore_the_filter(convert):
-    model = cas.fit(cas.scan(spec(where="a > 0", periodic={"m": {"of": "month", "period": 12}}), rows()))
-    new = rows(1).assign(m_sin1=lambda f: np.sin(f.month * np.pi / 6), m_cos1=lambda f: np.cos(f.month * np.pi / 6))
-    new.loc[0, "a"], new.loc[1, "b"], new.loc[2, "kind"], new.loc[3, "kind"] = np.nan, np.inf, None, "unseen"
+    model = cas.fit(
+        cas.scan(spec(where="a > 0", periodic={"m": {"of": "month", "period": 12}}), rows())
+    )
+    new = rows(1).assign(
+        m_sin1=lambda f: np.sin(f.month * np.pi / 6), m_cos1=lambda f: np.cos(f.month * np.pi / 6)
+    )
+    new.loc[0, "a"], new.loc[1, "b"], new.loc[2, "kind"], new.loc[3, "kind"] = (
+        np.nan,
+        np.inf,
+        None,
+        "unseen",
+    )
     expected = (new.y - residuals(model, new)).to_numpy(copy=True)
     expected[:3] = np.nan
     with pytest.warns(cas.CvarAnchorWarning, match=r"kind=unseen \(1 rows\)"):
-        np.testing.assert_allclose(model.predict(convert(new[["a", "b", "kind", "month"]])), expected, atol=1e-12)
+        np.testing.assert_allclose(
+            model.predict(convert(new[["a", "b", "kind", "month"]])), expected, atol=1e-12
+        )
     assert model.predict(convert(new[:0])).shape == (0,)
 
 
@@ -76,15 +98,21 @@ def test_predicting_files_keeps_order_and_columns(tmp_path):
     model = cas.fit(cas.scan(spec(numeric={"a": "a * 1", "b": "b"}), rows()))
     frame = rows(2, 700_000).rename_axis("id").reset_index()
     frame.loc[5, "a"] = np.nan
-    frame[:300_001].astype({"id": "int32"}).to_parquet(tmp_path / "b.parquet", row_group_size=70_000)
+    frame[:300_001].astype({"id": "int32"}).to_parquet(
+        tmp_path / "b.parquet", row_group_size=70_000
+    )
     frame[300_001:].to_parquet(tmp_path / "a.parquet")
     assert model.predict_to(
-        [tmp_path / "b.parquet", tmp_path / "a.parquet"], tmp_path / "out.parquet", keep=["id", "kind"]
+        [tmp_path / "b.parquet", tmp_path / "a.parquet"],
+        tmp_path / "out.parquet",
+        keep=["id", "kind"],
     ) == len(frame)
     out = pq.read_table(tmp_path / "out.parquet")
     assert (out.column_names, out["prediction"].null_count) == (["id", "kind", "prediction"], 1)
     assert (out["id"].to_numpy() == frame.id).all()
-    np.testing.assert_allclose(out["prediction"].to_numpy(), frame.y - residuals(model, frame), atol=1e-12)
+    np.testing.assert_allclose(
+        out["prediction"].to_numpy(), frame.y - residuals(model, frame), atol=1e-12
+    )
 
 
 def test_csv_output_holds_no_formula_and_loses_no_row(tmp_path):
@@ -92,9 +120,22 @@ def test_csv_output_holds_no_formula_and_loses_no_row(tmp_path):
     frame = rows(count=5).assign(**{"=name": names, "a": [np.nan, 1, 1, 1, 1]})
     model.predict_to(frame, tmp_path / "out.csv", keep="=name")
     with open(tmp_path / "out.csv") as stream:
-        assert [row[0] for row in csv.reader(stream)] == ["'=name", "'=1+1", "'@x", "-5", "'-a", "007"]
+        assert [row[0] for row in csv.reader(stream)] == [
+            "'=name",
+            "'=1+1",
+            "'@x",
+            "-5",
+            "'-a",
+            "007",
+        ]
     model.predict_to(frame, tmp_path / "alone.csv.gz")
-    assert pd.read_csv(tmp_path / "alone.csv.gz").prediction.isna().tolist() == [True, False, False, False, False]
+    assert pd.read_csv(tmp_path / "alone.csv.gz").prediction.isna().tolist() == [
+        True,
+        False,
+        False,
+        False,
+        False,
+    ]
 
 
 def test_models_survive_their_file(tmp_path):
@@ -103,7 +144,10 @@ def test_models_survive_their_file(tmp_path):
     loaded = cas.ModelGrid.load(tmp_path / "m.json")
     assert (list(loaded), loaded.to_dict()) == (list(grid), grid.to_dict())
     assert json.loads((tmp_path / "m.json").read_text())["models"][-1]["gamma"] == "inf"
-    assert cas.Model.load(tmp_path / "m.json", gamma=2, alpha=0.25).tail_weights == grid[3].tail_weights
+    assert (
+        cas.Model.load(tmp_path / "m.json", gamma=2, alpha=0.25).tail_weights
+        == grid[3].tail_weights
+    )
     with pytest.raises(cas.SpecError, match="2 models match"):
         cas.Model.load(tmp_path / "m.json", gamma=2)
 
@@ -112,8 +156,16 @@ def test_models_survive_their_file(tmp_path):
     ("edit", "error", "message"),
     [
         (lambda d: d.update(format_version=3), cas.DataError, "Upgrade"),
-        (lambda d: d["spec"]["numeric"].update(a="(FROM read_text('secret'))"), cas.SpecError, "scalar expression"),
-        (lambda d: d["models"][0]["coefficients"].update(a="1); DROP"), cas.DataError, "not a finite number"),
+        (
+            lambda d: d["spec"]["numeric"].update(a="(FROM read_text('secret'))"),
+            cas.SpecError,
+            "scalar expression",
+        ),
+        (
+            lambda d: d["models"][0]["coefficients"].update(a="1); DROP"),
+            cas.DataError,
+            "not a finite number",
+        ),
         (lambda d: d["models"][0]["coefficients"].update(z=1), cas.DataError, "not in its spec"),
         (lambda d: d["models"][0].pop("intercept"), cas.DataError, "lacks the key 'intercept'"),
         (lambda d: d.clear(), cas.DataError, "not a model file"),
@@ -131,8 +183,17 @@ def test_notebook_displays_and_tables():
     statistics = cas.scan(spec(), rows().replace({"kind": {"v": "<b>"}}))
     grid, selection = cas.fit_grid(statistics), cas.select(statistics, gamma=1)
     shown = {statistics: 12, grid: 6, grid[0]: 5, grid[0].evaluate(statistics): 12}
-    for own, count in [*shown.items(), (selection, 5), (cas.coverage(statistics, statistics, alpha=1), 12)]:
-        assert len(own.to_pandas()) == len(own.to_arrow()) == own._repr_html_().count("<tr>") - 1 == count
+    for own, count in [
+        *shown.items(),
+        (selection, 5),
+        (cas.coverage(statistics, statistics, alpha=1), 12),
+    ]:
+        assert (
+            len(own.to_pandas())
+            == len(own.to_arrow())
+            == own._repr_html_().count("<tr>") - 1
+            == count
+        )
         assert "<b>" not in own._repr_html_()
         assert len(repr(own)) < 160
 
@@ -159,4 +220,6 @@ def test_the_debiased_fit_is_a_local_optimum_and_says_so():
     assert model.gap is None
     assert objective(best) == pytest.approx(model.objective, rel=1e-8)
     for step in np.random.default_rng(0).normal(0, 1e-3, (100, 3)):
-        assert objective(best + step[0] + step[1] * frame.a + step[2] * frame.b) >= model.objective * (1 - 1e-8)
+        assert objective(
+            best + step[0] + step[1] * frame.a + step[2] * frame.b
+        ) >= model.objective * (1 - 1e-8)

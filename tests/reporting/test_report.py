@@ -11,13 +11,23 @@ import cvar_anchor_scale as cas
 from cvar_anchor_scale import plots
 from tests.support import TAXI, public, rows, spec
 
-HOSTILE = ["<script>alert(1)</script>", "$x^2$", "$\\oops{$", "=1+1", "東京", "a very long name " * 9]
+HOSTILE = [
+    "<script>alert(1)</script>",
+    "$x^2$",
+    "$\\oops{$",
+    "=1+1",
+    "東京",
+    "a very long name " * 9,
+]
 
 
 def hostile(seed):
     frame = rows(seed, 900, 6)
     return cas.scan(
-        spec(), frame.assign(env=np.array(HOSTILE)[frame.env]).replace({"kind": {"v": "w$x^2$", "w": "x<script>"}})
+        spec(),
+        frame.assign(env=np.array(HOSTILE)[frame.env]).replace(
+            {"kind": {"v": "w$x^2$", "w": "x<script>"}}
+        ),
     )
 
 
@@ -73,10 +83,12 @@ def test_the_plots_draw_the_evaluations():
     statistics = cas.scan(spec(), rows())
     evaluations = cas.fit_grid(statistics, gamma=[1, 2, 4], alpha=0.5).evaluate(statistics)
     np.testing.assert_allclose(
-        plots.trade_off(evaluations).axes[0].lines[0].get_xydata(), [(e.mean_risk, e.tail_risk) for e in evaluations]
+        plots.trade_off(evaluations).axes[0].lines[0].get_xydata(),
+        [(e.mean_risk, e.tail_risk) for e in evaluations],
     )
     np.testing.assert_allclose(
-        plots.ranked_risks(evaluations[:1]).axes[0].lines[0].get_ydata()[1:], np.sort(evaluations[0].risks)[::-1]
+        plots.ranked_risks(evaluations[:1]).axes[0].lines[0].get_ydata()[1:],
+        np.sort(evaluations[0].risks)[::-1],
     )
 
 
@@ -109,12 +121,18 @@ def test_in_a_browser(tmp_path, case):
         train, test = (cas.scan(TAXI, public(f"yellow/*{year}-*")) for year in (2019, 2020))
     else:
         train, test = (
-            hostile(seed) if case == "hostile" else cas.scan(spec(), rows(seed, 100_000, 10_000)) for seed in (0, 1)
+            hostile(seed) if case == "hostile" else cas.scan(spec(), rows(seed, 100_000, 10_000))
+            for seed in (0, 1)
         )
     cas.report(cas.select(train, bootstrap=20), test, tmp_path / "r.html", train=train)
     assert (tmp_path / "r.html").stat().st_size < 500_000
     with sync_playwright() as playwright:
-        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+        quiet = [
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
+            "--disable-quic",
+        ]
         browser = playwright.chromium.launch(
             executable_path=shutil.which("chromium") or shutil.which("google-chrome"), args=quiet
         )

@@ -16,7 +16,11 @@ from tests.support import assert_matches_rows, assert_same, free_port, listening
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
     with (
         distributed.LocalCluster(
             n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **options
@@ -30,22 +34,31 @@ def client():
 def data(tmp_path_factory):
     folder = tmp_path_factory.mktemp("data")
     for i in range(40):
-        rows(i).to_csv(folder / f"{i}.csv") if i % 4 == 0 else rows(i).to_parquet(folder / f"{i}.parquet")
+        rows(i).to_csv(folder / f"{i}.csv") if i % 4 == 0 else rows(i).to_parquet(
+            folder / f"{i}.parquet"
+        )
     return folder
 
 
 def test_a_cluster_equals_the_local_scan(client, data, tmp_path):
     expected = cas.scan(spec(), data)
     assert_same(cas.scan(spec(), data, dask=client), expected)
-    assert_same(cas.scan(spec(), data, dask=client.scheduler.address, store=tmp_path, progress=True), expected)
+    assert_same(
+        cas.scan(spec(), data, dask=client.scheduler.address, store=tmp_path, progress=True),
+        expected,
+    )
     assert len(os.listdir(tmp_path / "v1")) == 40
-    assert_same(cas.scan(spec(), data, dask="tcp://127.0.0.1:9", store=tmp_path), expected)  # nothing is left to do
+    assert_same(
+        cas.scan(spec(), data, dask="tcp://127.0.0.1:9", store=tmp_path), expected
+    )  # nothing is left to do
 
     frame = dd.from_pandas(rows().assign(unused=1j), npartitions=11)
     for scheduler in (client, None):
         assert_same(cas.scan(spec(), frame, dask=scheduler), cas.scan(spec(), rows()))
 
-    (tmp_path / "bad.csv").write_text("y,a,b,env,kind\n" + "1,2,3,4,u\n" * 50_000 + "1,oops,3,4,u\n")
+    (tmp_path / "bad.csv").write_text(
+        "y,a,b,env,kind\n" + "1,2,3,4,u\n" * 50_000 + "1,oops,3,4,u\n"
+    )
     with pytest.raises(cas.DataError, match="line 50002, column 'a'"):
         cas.scan(spec(), [data, tmp_path / "bad.csv"], dask=client)
 
@@ -73,7 +86,12 @@ def test_dask_local_from_the_command_line(cli):
 
 def test_an_adaptive_cluster_without_workers(tmp_path):
     rows().to_parquet(tmp_path / "rows.parquet")
-    settings = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    settings = {
+        "processes": False,
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with (
         distributed.LocalCluster(n_workers=0, **settings) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
@@ -85,10 +103,15 @@ def test_an_adaptive_cluster_without_workers(tmp_path):
 @pytest.mark.engines
 def test_a_scheduler_without_the_package(tmp_path):
     rows().to_parquet(tmp_path / "rows.parquet")
-    code = (
-        "import sys; sys.modules['cvar_anchor_scale'] = None; from distributed.cli.dask_scheduler import main; main()"
+    code = "import sys; sys.modules['cvar_anchor_scale'] = None; from distributed.cli.dask_scheduler import main; main()"
+    options = (
+        "--host",
+        "127.0.0.1",
+        "--port",
+        port := free_port(),
+        "--dashboard-address",
+        "127.0.0.1:0",
     )
-    options = ("--host", "127.0.0.1", "--port", port := free_port(), "--dashboard-address", "127.0.0.1:0")
     with (
         listening(port, sys.executable, "-c", code, *options),
         pytest.raises(cas.SpecError, match="Install this version"),

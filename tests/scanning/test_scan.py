@@ -20,9 +20,14 @@ from tests.support import SPEC_TEXT, assert_matches_rows, assert_same, process, 
 @pytest.mark.parametrize("seed", range(24))
 def test_statistics_equal_numpy_for_random_shapes(seed):
     random = np.random.default_rng(seed)
-    count, width, keys = int(random.choice([1, 7, 300, 40_000])), int(random.choice([0, 1, 3, 4, 9, 40])), seed % 4
+    count, width, keys = (
+        int(random.choice([1, 7, 300, 40_000])),
+        int(random.choice([0, 1, 3, 4, 9, 40])),
+        seed % 4,
+    )
     frame = pd.DataFrame(
-        {f"x{i}": random.normal(i, 1 + i, count) for i in range(width)} | {"y": random.normal(size=count)}
+        {f"x{i}": random.normal(i, 1 + i, count) for i in range(width)}
+        | {"y": random.normal(size=count)}
     )
     frame = frame.assign(env=random.zipf(1.5, count) % 9, w=random.choice([0.5, 1, 7, 1e-6], count))
     for i in range(keys):  # sorted, so that levels keep turning up
@@ -33,8 +38,12 @@ def test_statistics_equal_numpy_for_random_shapes(seed):
         categorical={f"k{i}": f"k{i}" for i in range(keys)},
         weight="w" if weighted else None,
     )
-    batches = pa.Table.from_pandas(frame).to_reader(max_chunksize=max(1, count // int(random.integers(1, 9))))
-    assert_matches_rows(cas.scan(own, batches, threads=1 + seed % 3), frame, frame.w if weighted else None)
+    batches = pa.Table.from_pandas(frame).to_reader(
+        max_chunksize=max(1, count // int(random.integers(1, 9)))
+    )
+    assert_matches_rows(
+        cas.scan(own, batches, threads=1 + seed % 3), frame, frame.w if weighted else None
+    )
 
 
 def test_levels_and_environments_that_turn_up_late():
@@ -55,14 +64,18 @@ def test_any_chunking_order_thread_count_or_merge_order(seed, tmp_path):
     whole, order = cas.scan(own, frame, threads=1), random.permutation(len(frame))
     parts = [
         frame.iloc[piece]
-        for piece in np.split(order, np.sort(random.choice(np.arange(50, 2950, 50), 6, replace=False)))
+        for piece in np.split(
+            order, np.sort(random.choice(np.arange(50, 2950, 50), 6, replace=False))
+        )
     ]
     for i, part in enumerate(parts):
         part.to_parquet(tmp_path / f"{i}.parquet", row_group_size=int(random.integers(20, 900)))
     assert_same(whole, cas.scan(own, tmp_path, threads=1 + seed % 4))
     pieces = [cas.scan(own, part, pooled=seed % 4 == 3) for part in parts]
     while len(pieces) > 1:
-        pieces.append(pieces.pop(random.integers(len(pieces))) + pieces.pop(random.integers(len(pieces))))
+        pieces.append(
+            pieces.pop(random.integers(len(pieces))) + pieces.pop(random.integers(len(pieces)))
+        )
     assert_same(whole, pieces[0])
 
 
@@ -129,15 +142,23 @@ def test_integer_weights_equal_repeated_rows():
     frame.loc[frame.w == 0, "kind"] = "weightless"
     weighted = cas.scan(spec(weight="w"), frame)
     assert weighted.rows["used"] == 600
-    assert_same(weighted, cas.scan(spec(), frame.loc[frame.index.repeat(frame.w)]), accounting=False)
+    assert_same(
+        weighted, cas.scan(spec(), frame.loc[frame.index.repeat(frame.w)]), accounting=False
+    )
     with pytest.raises(cas.DataError, match="weight -1"):
         cas.scan(spec(weight="w - 1"), frame)
 
 
-@pytest.mark.parametrize("values", [np.arange(600) % 24, np.arange(600) - 300, np.linspace(0, 50, 600)])
+@pytest.mark.parametrize(
+    "values", [np.arange(600) % 24, np.arange(600) - 300, np.linspace(0, 50, 600)]
+)
 def test_periodic_terms(values):
     frame = rows().assign(h=values)
-    waves = {f"h_{wave.__name__}{k}": wave(2 * np.pi * k * values / 24) for k in (1, 2) for wave in (np.sin, np.cos)}
+    waves = {
+        f"h_{wave.__name__}{k}": wave(2 * np.pi * k * values / 24)
+        for k in (1, 2)
+        for wave in (np.sin, np.cos)
+    }
     statistics = cas.scan(spec(periodic={"h": {"of": "h", "period": 24, "harmonics": 2}}), frame)
     assert statistics.features == ["a", "b", *waves, "kind=v", "kind=w"]
     assert_matches_rows(statistics, frame.assign(**waves))
@@ -145,14 +166,19 @@ def test_periodic_terms(values):
 
 def test_a_sine_that_is_always_zero_is_constant_and_not_noise():
     with pytest.warns(cas.CvarAnchorWarning, match="Constant.*h_sin2"):
-        model = cas.fit(cas.scan(spec(periodic={"h": {"of": "month", "period": 4, "harmonics": 2}}), rows()))
+        model = cas.fit(
+            cas.scan(spec(periodic={"h": {"of": "month", "period": 4, "harmonics": 2}}), rows())
+        )
     assert model.coefficients["h_sin2"] == 0
 
 
 def test_crossed_environments_stay_apart():
     frame = {"y": [1.0, 2, 3, 4], "p": ["a|b", "a", "a", None], "q": ["c", "b|c", "b|c", None]}
     statistics = cas.scan(cas.Spec(target="y", environment=["p", "q"]), frame)
-    assert (statistics.environments, statistics.dropped_by) == (["a\\|b|c", "a|b\\|c"], {"environment": 1})
+    assert (statistics.environments, statistics.dropped_by) == (
+        ["a\\|b|c", "a|b\\|c"],
+        {"environment": 1},
+    )
     assert statistics.subset(environments=[("a", "b|c")]).rows["used"] == 2
 
 
@@ -161,7 +187,9 @@ def test_many_environments():
     table = cas.scan(spec(environment=["env", "month > 0"]), frame, pooled=True).to_pandas()
     expected = frame.groupby("env").y.mean()
     np.testing.assert_allclose(
-        table.target_mean, expected[[int(name.split("|")[0]) for name in table.environment]], atol=1e-12
+        table.target_mean,
+        expected[[int(name.split("|")[0]) for name in table.environment]],
+        atol=1e-12,
     )
 
 
@@ -169,7 +197,8 @@ def test_many_environments():
 def test_an_offset_of_a_unix_time_leaves_the_slope(pooled):
     frame = rows(4, 50_000)
     plain, offset = (
-        cas.fit(cas.scan(spec(), frame.assign(a=frame.a + shift), pooled=pooled), gamma=4) for shift in (0, 1.7e9)
+        cas.fit(cas.scan(spec(), frame.assign(a=frame.a + shift), pooled=pooled), gamma=4)
+        for shift in (0, 1.7e9)
     )
     assert offset.coefficients == pytest.approx(plain.coefficients, rel=1e-6)
 
@@ -178,7 +207,11 @@ def test_an_early_outlier_of_tiny_weight_costs_no_digits():
     frame = rows(5, 2000, 2).assign(w=1.0)
     frame.loc[:3, ["a", "w"]] = 1e9, 1e-18
     assert_matches_rows(
-        cas.scan(spec(weight="w"), pa.Table.from_pandas(frame).to_reader(max_chunksize=4), threads=1), frame, frame.w
+        cas.scan(
+            spec(weight="w"), pa.Table.from_pandas(frame).to_reader(max_chunksize=4), threads=1
+        ),
+        frame,
+        frame.w,
     )
 
 
@@ -196,7 +229,17 @@ def test_a_tiny_scan_under_ulimit(tmp_path, mebibytes):
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (mebibytes << 20, mebibytes << 20))
 
-    done = process("scan", "s.toml", "rows.parquet", "-o", "o.parquet", "--threads", 2, cwd=tmp_path, preexec_fn=cap)
+    done = process(
+        "scan",
+        "s.toml",
+        "rows.parquet",
+        "-o",
+        "o.parquet",
+        "--threads",
+        2,
+        cwd=tmp_path,
+        preexec_fn=cap,
+    )
     is_named = done.returncode == 3 and "`ulimit -v` allows" in done.stderr
     assert done.returncode == 0 or (is_named and mebibytes < 1_000), done.stderr
 
@@ -220,11 +263,16 @@ def test_one_row_group_is_shared_between_threads(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("change", "advice"),
-    [(('"env"', '"id"'), "coarser key. Or use --pooled"), (('kind = "kind"', 'kind = "id"'), "'kind' has .* levels")],
+    [
+        (('"env"', '"id"'), "coarser key. Or use --pooled"),
+        (('kind = "kind"', 'kind = "id"'), "'kind' has .* levels"),
+    ],
 )
 def test_an_id_as_a_key_is_refused_under_a_memory_cap(tmp_path, change, advice):
     numeric = "".join(f'x{i} = "a + {i}"\n' for i in range(30))
-    (tmp_path / "s.toml").write_text(SPEC_TEXT.replace(*change).replace("[numeric]\n", f"[numeric]\n{numeric}"))
+    (tmp_path / "s.toml").write_text(
+        SPEC_TEXT.replace(*change).replace("[numeric]\n", f"[numeric]\n{numeric}")
+    )
     rows(7, 1_000_000).rename_axis("id").reset_index().to_parquet(tmp_path / "rows.parquet")
 
     def cap():
@@ -253,6 +301,9 @@ def test_the_memory_option_is_a_limit():
 def test_logarithms_and_products_keep_their_nulls_in_sliced_batches():
     frame = rows().assign(a=lambda own: own.a.where(own.b > -1))
     own = spec(numeric={"f": "ln(a)", "g": "ln(code)", "h": "f * g", "k": "ln(a + 1)"})
-    statistics, used = cas.scan(own, pa.Table.from_pandas(frame).to_reader(max_chunksize=37)), frame[frame.a > 0]
+    statistics, used = (
+        cas.scan(own, pa.Table.from_pandas(frame).to_reader(max_chunksize=37)),
+        frame[frame.a > 0],
+    )
     f, g = np.log(used.a), np.log(used.code)
     assert_matches_rows(statistics, used.assign(f=f, g=g, h=f * g, k=np.log(used.a + 1)))

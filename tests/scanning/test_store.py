@@ -23,7 +23,9 @@ def nightly(tmp_path, monkeypatch):
     for i in range(3):
         rows(i).to_parquet(tmp_path / f"data/{i}.parquet", row_group_size=100)
     read, reduce = [], local.reduce_chunks
-    monkeypatch.setattr(local, "reduce_chunks", lambda chunks, *more: read.extend(chunks) or reduce(chunks, *more))
+    monkeypatch.setattr(
+        local, "reduce_chunks", lambda chunks, *more: read.extend(chunks) or reduce(chunks, *more)
+    )
 
     def scan(own=None, **options):
         read.clear()
@@ -46,7 +48,9 @@ def test_a_rerun_reads_only_what_is_new_or_changed(nightly, tmp_path):
     before = (tmp_path / "data/3.csv").stat()
     time.sleep(0.02)
     (tmp_path / "data/3.csv").write_text("y,a,b,env,kind\n9,2,3,4,u\n")
-    os.utime(tmp_path / "data/3.csv", ns=(before.st_atime_ns, before.st_mtime_ns))  # the same size and time
+    os.utime(
+        tmp_path / "data/3.csv", ns=(before.st_atime_ns, before.st_mtime_ns)
+    )  # the same size and time
     assert nightly() == ["3.csv"]
     assert len(os.listdir(tmp_path / "store/v1")) == 5
     assert nightly(prune=True) == []
@@ -93,10 +97,10 @@ def test_a_file_that_changes_while_it_is_read(tmp_path, monkeypatch):
 
 
 def test_the_lock_dies_with_its_process(cli):
-    holder = (
-        "from cvar_anchor_scale.scanning.store import Store\nwith Store('store').held(): print(flush=True); input()"
-    )
-    with subprocess.Popen([sys.executable, "-c", holder], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+    holder = "from cvar_anchor_scale.scanning.store import Store\nwith Store('store').held(): print(flush=True); input()"
+    with subprocess.Popen(
+        [sys.executable, "-c", holder], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as other:
         other.stdout.readline()
         refused = cli("scan spec.toml rows.csv -o s.parquet --store store")
         other.kill()
@@ -112,12 +116,24 @@ def test_sigkill_at_twenty_seeded_moments(tmp_path):
         rows(i).to_parquet(tmp_path / f"data/{i}.parquet")
     unbroken, random, partial = cas.scan(spec(), tmp_path / "data"), np.random.default_rng(0), 0
     command = [sys.executable, "-m", "tests.forking"]
-    with subprocess.Popen(command, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as parent:
+    with subprocess.Popen(
+        command, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as parent:
         for moment in range(20):
-            job, store, output = tmp_path / "job.toml", tmp_path / f"store{moment}", tmp_path / "out"
-            job.write_text(f'spec = "spec.toml"\nstore = "{store.name}"\noutput = "out"\n[train]\nsources = "data"')
+            job, store, output = (
+                tmp_path / "job.toml",
+                tmp_path / f"store{moment}",
+                tmp_path / "out",
+            )
+            job.write_text(
+                f'spec = "spec.toml"\nstore = "{store.name}"\noutput = "out"\n[train]\nsources = "data"'
+            )
             print(job, file=parent.stdin, flush=True)
-            child, entries, deadline = int(parent.stdout.readline()), random.integers(0, 13), time.monotonic() + 60
+            child, entries, deadline = (
+                int(parent.stdout.readline()),
+                random.integers(0, 13),
+                time.monotonic() + 60,
+            )
             while len(list(store.glob("v1/*.parquet"))) < entries and time.monotonic() < deadline:
                 time.sleep(0.001)
             time.sleep(random.uniform(0, 0.15 if entries == 12 else 0.01))

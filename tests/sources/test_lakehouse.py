@@ -19,7 +19,9 @@ from tests.support import SPEC_TEXT, assert_same, process, rows, spec
 
 def arrow(seed, **more):
     kinds = {"u": "007", "v": "a b/%=", "w": "7"}  # which folders' names spell otherwise
-    return pa.Table.from_pandas(rows(seed, 200).replace({"kind": kinds}).assign(**more), preserve_index=False)
+    return pa.Table.from_pandas(
+        rows(seed, 200).replace({"kind": kinds}).assign(**more), preserve_index=False
+    )
 
 
 def assert_live(source, expected, own=None, **options):
@@ -30,7 +32,11 @@ def assert_live(source, expected, own=None, **options):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"partition_by": ["kind", "code"]}, {"configuration": {"delta.columnMapping.mode": "name"}}],
+    [
+        {},
+        {"partition_by": ["kind", "code"]},
+        {"configuration": {"delta.columnMapping.mode": "name"}},
+    ],
     ids=str,
 )
 def test_delta_after_each_kind_of_change(tmp_path, settings):
@@ -63,9 +69,13 @@ def test_a_column_that_older_files_lack_is_null_there(tmp_path):
 
 
 def z85(data):
-    letters = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
+    letters = (
+        "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
+    )
     words = struct.iter_unpack(">I", data + bytes(-len(data) % 4))
-    return "".join(letters[word // 85**power % 85] for (word,) in words for power in range(4, -1, -1))
+    return "".join(
+        letters[word // 85**power % 85] for (word,) in words for power in range(4, -1, -1)
+    )
 
 
 def test_deletion_vectors_are_applied_and_change_the_stores_key(tmp_path):
@@ -79,8 +89,16 @@ def test_deletion_vectors_are_applied_and_change_the_stores_key(tmp_path):
         if "add" in own
     )
     bitmap = struct.pack("<IQI", 1681511377, 1, 0) + BitMap(gone).serialize()
-    vector = {"storageType": "i", "pathOrInlineDv": z85(bitmap), "sizeInBytes": len(bitmap), "cardinality": len(gone)}
-    actions = [{"remove": {"path": add["path"], "dataChange": True}}, {"add": add | {"deletionVector": vector}}]
+    vector = {
+        "storageType": "i",
+        "pathOrInlineDv": z85(bitmap),
+        "sizeInBytes": len(bitmap),
+        "cardinality": len(gone),
+    }
+    actions = [
+        {"remove": {"path": add["path"], "dataChange": True}},
+        {"add": add | {"deletionVector": vector}},
+    ]
     (folder / f"_delta_log/{1:020}.json").write_text("\n".join(map(json.dumps, actions)))
     assert_live(folder, frame.drop(gone), store=tmp_path / "store")
 
@@ -96,12 +114,17 @@ def test_after_an_append_the_store_reads_one_file(cli):
     assert [sum(own[key] for own in inputs) for key in ("chunks_read", "chunks_reused")] == [1, 24]
     assert {own["snapshot"] for own in inputs} == {24}
     assert "Snapshot 3 of t" in cli("scan spec.toml t --snapshot 3 -o s.parquet --dask local").out
-    assert "not a Delta Lake or Iceberg" in cli("scan spec.toml rows.csv --snapshot 3 -o s.parquet").err
+    assert (
+        "not a Delta Lake or Iceberg"
+        in cli("scan spec.toml rows.csv --snapshot 3 -o s.parquet").err
+    )
 
 
 @pytest.fixture
 def iceberg(tmp_path):
-    catalogue = SqlCatalog("lake", uri=f"sqlite:///{tmp_path}/lake.db", warehouse=f"file://{tmp_path}")
+    catalogue = SqlCatalog(
+        "lake", uri=f"sqlite:///{tmp_path}/lake.db", warehouse=f"file://{tmp_path}"
+    )
     catalogue.create_namespace("db")
     table = catalogue.create_table("db.t", arrow(0).schema)
     table.append(arrow(0))
@@ -116,11 +139,16 @@ def test_iceberg_after_each_kind_of_change(iceberg, tmp_path):
     iceberg.append(arrow(2))
     live = pd.concat([arrow(1).to_pandas().query("a <= 0"), arrow(2).to_pandas()])
     for source in (tmp_path / "db/t", iceberg.metadata_location):
-        assert list(assert_live(source, live).info()["snapshots"].values()) == [iceberg.current_snapshot().snapshot_id]
+        assert list(assert_live(source, live).info()["snapshots"].values()) == [
+            iceberg.current_snapshot().snapshot_id
+        ]
     assert_live(tmp_path / "db/t", arrow(0), snapshot=first)
     iceberg.update_schema().rename_column("a", "old").rename_column("b", "a").commit()
     iceberg.update_schema().add_column("b", DoubleType()).commit()
-    own, renamed = spec(numeric={"a": "a", "b": "coalesce(b, old)"}), live.assign(a=live.b, old=live.a, b=float("nan"))
+    own, renamed = (
+        spec(numeric={"a": "a", "b": "coalesce(b, old)"}),
+        live.assign(a=live.b, old=live.a, b=float("nan")),
+    )
     assert_live(tmp_path / "db/t", renamed, own)
     iceberg.overwrite(iceberg.scan().to_arrow())  # a compaction
     assert_live(tmp_path / "db/t", renamed, own)
@@ -128,8 +156,19 @@ def test_iceberg_after_each_kind_of_change(iceberg, tmp_path):
 
 def test_an_iceberg_catalogue(iceberg, tmp_path):
     (tmp_path / "s.toml").write_text(SPEC_TEXT)
-    settings = {"PYICEBERG_CATALOG__LAKE__TYPE": "sql", "PYICEBERG_CATALOG__LAKE__URI": f"sqlite:///{tmp_path}/lake.db"}
-    done = process("scan", "s.toml", "iceberg://lake/db.t", "-o", "s.parquet", cwd=tmp_path, env=os.environ | settings)
+    settings = {
+        "PYICEBERG_CATALOG__LAKE__TYPE": "sql",
+        "PYICEBERG_CATALOG__LAKE__URI": f"sqlite:///{tmp_path}/lake.db",
+    }
+    done = process(
+        "scan",
+        "s.toml",
+        "iceberg://lake/db.t",
+        "-o",
+        "s.parquet",
+        cwd=tmp_path,
+        env=os.environ | settings,
+    )
     assert done.returncode == 0, done.stderr
     assert_same(cas.Statistics.load(tmp_path / "s.parquet"), cas.scan(spec(), arrow(0)))
 

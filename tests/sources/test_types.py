@@ -57,7 +57,9 @@ def table(**columns):
     ],
 )
 def test_a_string_column_is_compared_as_text(where, expected):
-    rows = table(a=["007", "250.10", "NA", "10", "JC013", None], b=["7", "250.1", "NA", "9", "1", "1"])
+    rows = table(
+        a=["007", "250.10", "NA", "10", "JC013", None], b=["7", "250.1", "NA", "9", "1", "1"]
+    )
     assert kept(rows, where) == expected
 
 
@@ -90,7 +92,9 @@ def test_strings_are_parsed_where_text_will_not_do(csv, text, expected):
 
 
 def test_a_string_column_that_the_spec_computes_with_is_a_number_throughout():
-    assert kept(table(a=["9", "10", "NA"], b=["10", "9", "1"]), "a < b", numeric={"f": "ln(a)"}) == [0]
+    assert kept(
+        table(a=["9", "10", "NA"], b=["10", "9", "1"]), "a < b", numeric={"f": "ln(a)"}
+    ) == [0]
 
 
 def test_float32_and_decimals_compare_as_in_duckdb():
@@ -100,7 +104,9 @@ def test_float32_and_decimals_compare_as_in_duckdb():
         b=[Decimal("0.30"), Decimal("0.49")],
         wide=pa.array([Decimal("0.1"), Decimal("0.3")], pa.decimal256(50, 9)),
     )
-    assert kept(rows, "s <= 0.3") == kept(rows, "s * 2 = 0.6") == kept(rows, "wide + 0.2 = b") == [0]
+    assert (
+        kept(rows, "s <= 0.3") == kept(rows, "s * 2 = 0.6") == kept(rows, "wide + 0.2 = b") == [0]
+    )
     assert kept(rows, "a + 0.2 = b") == [0, 1]
     assert values(rows, "floor(s * 10) + floor(a * 100)") == [13, 36]
     assert values(rows, "s * s") == [float(np.float32(s)) ** 2 for s in (0.3, 0.7)]
@@ -108,13 +114,22 @@ def test_float32_and_decimals_compare_as_in_duckdb():
 
 @pytest.mark.parametrize(
     "text",
-    ["box.miles", "struct_extract(box, 'inner').miles", "legs[1]", "list_max(legs)", "tolls['a']", "big - big + 2"],
+    [
+        "box.miles",
+        "struct_extract(box, 'inner').miles",
+        "legs[1]",
+        "list_max(legs)",
+        "tolls['a']",
+        "big - big + 2",
+    ],
 )
 def test_nan_is_null_at_any_depth(text):
     rows = table(
         box=[{"miles": x, "inner": {"miles": x}} for x in (1.0, np.nan, 2.0)],
         legs=[[1.0], [np.nan], [2.0, np.nan]],
-        tolls=pa.array([[("a", x)] for x in (1.0, np.nan, 2.0)], pa.map_(pa.string(), pa.float64())),
+        tolls=pa.array(
+            [[("a", x)] for x in (1.0, np.nan, 2.0)], pa.map_(pa.string(), pa.float64())
+        ),
         big=[0, np.inf, 0],
     ).slice(1)
     assert values(rows, f"coalesce({text}, 9)") == [9, 2]
@@ -123,7 +138,12 @@ def test_nan_is_null_at_any_depth(text):
 
 def test_an_instant_is_an_instant(tmp_path, csv):
     noon = datetime.datetime(2020, 1, 15, 12)
-    pq.write_table(table(t=[noon]), tmp_path / "s.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
+    pq.write_table(
+        table(t=[noon]),
+        tmp_path / "s.parquet",
+        use_deprecated_int96_timestamps=True,
+        store_schema=False,
+    )
     for source in (
         tmp_path / "s.parquet",
         table(t=pa.array([noon], pa.timestamp("s", "Asia/Tokyo"))),
@@ -140,7 +160,12 @@ def test_an_instant_is_an_instant(tmp_path, csv):
 def test_booleans_in_text(csv, spelled):
     rows = csv(f=spelled)
     assert values(rows, "f") == values(rows, "f * 1", columns={"f": "boolean"}) == [1, 0]
-    assert kept(rows, "f") == kept(rows, "f = true") == kept(rows, "f = 'true'", columns={"f": "boolean"}) == [0]
+    assert (
+        kept(rows, "f")
+        == kept(rows, "f = true")
+        == kept(rows, "f = 'true'", columns={"f": "boolean"})
+        == [0]
+    )
     assert scan(rows, environment="f", columns={"f": "boolean"}).environments == ["false", "true"]
 
 
@@ -151,7 +176,13 @@ def test_a_boolean_equals_its_name_in_every_form(csv):
 
 @pytest.mark.parametrize(
     ("cell", "name"),
-    [("5379.10", "5379.1"), ("7617.00", "7617"), ("TRUE", "true"), ("31/01/2020", "2020-01-31"), ("007", "007")],
+    [
+        ("5379.10", "5379.1"),
+        ("7617.00", "7617"),
+        ("TRUE", "true"),
+        ("31/01/2020", "2020-01-31"),
+        ("007", "007"),
+    ],
 )
 @pytest.mark.parametrize("others", [[], ["1"], ["JC013"], ["2020-02-30", "1.2.3"]])
 def test_a_name_does_not_depend_on_its_neighbours(csv, cell, name, others):
@@ -167,7 +198,10 @@ def test_a_late_cell_counts_as_an_early_one(csv, monkeypatch, last):
     rows = csv(e=[*cells[0], *cells[1]] * 200 + late)
     model = cas.fit(scan(rows, target="id", categorical={"e": "e"}), gamma=1)
     statistics = scan(rows, environment="e")
-    assert (statistics.environments, statistics.rows["used"]) == (["5", "2020-01-31", "2020-04-03", "A7", "NA"], 802)
+    assert (statistics.environments, statistics.rows["used"]) == (
+        ["5", "2020-01-31", "2020-04-03", "A7", "NA"],
+        802,
+    )
     with quiet():
         assert np.isfinite(model.predict(rows)).all()
 
@@ -193,16 +227,28 @@ def test_two_readings_are_pointed_out_and_settled_by_columns(csv, files):
 
 
 def test_ordinary_keys_get_no_warning(csv):
-    paths = [csv("a.csv", e=["0.50", "1.00"]), csv("b.csv", e=["1", "NA"]), csv("c.csv", e=["2.0", "3.0"])]
+    paths = [
+        csv("a.csv", e=["0.50", "1.00"]),
+        csv("b.csv", e=["1", "NA"]),
+        csv("c.csv", e=["2.0", "3.0"]),
+    ]
     with quiet():
         assert scan(paths[:2], environment="e").environments == ["0.5", "1"]
         assert scan([csv("d.csv", e=["2"]), paths[2]], environment="e").environments == ["2", "3"]
-        assert scan(table(e=["250.1", "250.10"]), environment="e").environments == ["250.1", "250.10"]
-        assert scan(csv(e=["007", "7", "7.0"]), environment="e", columns={"e": "number"}).environments == ["7"]
+        assert scan(table(e=["250.1", "250.10"]), environment="e").environments == [
+            "250.1",
+            "250.10",
+        ]
+        assert scan(
+            csv(e=["007", "7", "7.0"]), environment="e", columns={"e": "number"}
+        ).environments == ["7"]
 
 
 def test_keys_that_differ_between_a_text_file_and_its_typed_twin_are_pointed_out(csv, tmp_path):
-    for cell, message in (("north   ", "differ only in spaces.*trim"), ("5379.10", r"typed string.*\[columns\]")):
+    for cell, message in (
+        ("north   ", "differ only in spaces.*trim"),
+        ("5379.10", r"typed string.*\[columns\]"),
+    ):
         pq.write_table(table(e=[cell]), tmp_path / "t.parquet")
         with pytest.warns(cas.CvarAnchorWarning, match=message):
             scan([csv(e=[cell]), tmp_path / "t.parquet"], environment=["e", "id"])
@@ -213,7 +259,9 @@ def test_keys_that_differ_between_a_text_file_and_its_typed_twin_are_pointed_out
 
 def test_declared_text_keeps_its_spelling_in_models():
     rows = table(k=["1.0", "1.00", "1"], y=[1.0, 2, 4])
-    statistics = scan(rows, target="y", categorical={"k": {"of": "k", "baseline": "1.00"}}, columns={"k": "text"})
+    statistics = scan(
+        rows, target="y", categorical={"k": {"of": "k", "baseline": "1.00"}}, columns={"k": "text"}
+    )
     model = cas.fit(statistics)
     assert model.coefficients == pytest.approx({"k=1": 2, "k=1.0": -1})
     assert model.predict(rows) == pytest.approx([1, 2, 4])
@@ -223,10 +271,12 @@ def test_a_column_that_older_files_lack(tmp_path, csv):
     pq.write_table(table(y=[5.0], Tip=[2.0]), tmp_path / "new.parquet")
     csv(y=[4.0])
     keys = {"aliases": {"tip": ["gratuity"]}, "target": "y - coalesce(tip, 0)"}
-    assert scan(tmp_path, **keys, columns={"tip": {"absent": "null"}}).to_arrow()["target_mean"].to_pylist() == [3.5]
-    assert scan(tmp_path, target="tip", columns={"tip": {"type": "number", "absent": "null"}}).dropped_by == {
-        "target": 1
-    }
+    assert scan(tmp_path, **keys, columns={"tip": {"absent": "null"}}).to_arrow()[
+        "target_mean"
+    ].to_pylist() == [3.5]
+    assert scan(
+        tmp_path, target="tip", columns={"tip": {"type": "number", "absent": "null"}}
+    ).dropped_by == {"target": 1}
     with pytest.raises(cas.DataError, match=r"t.csv: 'tip'.*absent.*\[columns\]"):
         scan(tmp_path, **keys)
 
@@ -236,7 +286,10 @@ def test_declarations_that_cannot_hold():
         scan(table(t=[1]), target="hour(t)", columns={"t": "time"})
     with pytest.raises(cas.SpecError, match="declares 'staton'.*Did you mean 'station'"):
         scan(table(station=[1]), environment="station", columns={"staton": "text"})
-    for wrong, message in (("string", "Valid names: text"), ({"absent": 0}, 'absent must be "null"')):
+    for wrong, message in (
+        ("string", "Valid names: text"),
+        ({"absent": 0}, 'absent must be "null"'),
+    ):
         with pytest.raises(cas.SpecError, match=message):
             scan(table(e=[1]), columns={"e": wrong})
 
@@ -248,7 +301,9 @@ def test_a_missing_value_that_is_a_number_however_it_is_spelled(csv):
 
 
 def test_try_cast_reads_what_the_bare_column_reads(csv):
-    rows = csv(x=["1,016.10", "n.a.", "2", "0x1F"], t=["13/01/2020", "soon", "31/02/2020", "02/01/2020"])
+    rows = csv(
+        x=["1,016.10", "n.a.", "2", "0x1F"], t=["13/01/2020", "soon", "31/02/2020", "02/01/2020"]
+    )
     assert values(rows, "coalesce(try_cast(x AS DOUBLE), -1)") == [1016.1, -1, 2, -1]
     assert values(rows, "coalesce(day(try_cast(t AS DATE)), -1)") == [13, -1, -1, 2]
 
@@ -282,15 +337,22 @@ def test_periods_and_intervals_have_their_printed_names(keys, tmp_path):
 
 
 def test_periods_and_intervals_before_pandas_is_imported(tmp_path):
-    frame = pd.DataFrame({"p": pd.period_range("2020-01", periods=1, freq="M"), "i": pd.interval_range(0, 5, 1)})
+    frame = pd.DataFrame(
+        {"p": pd.period_range("2020-01", periods=1, freq="M"), "i": pd.interval_range(0, 5, 1)}
+    )
     frame.to_parquet(tmp_path / "t.parquet")
     spec = {"target": "1", "environment": ["p", "i"]}
     code = f"import cvar_anchor_scale as cas; print(*cas.scan({spec}, 't.parquet').environments)"
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "2020-01|(0, 5]\n"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+        == "2020-01|(0, 5]\n"
+    )
 
 
 def test_types_that_arrow_lacks():
-    frame = pl.DataFrame({"e": pl.Series([2**100, 1], dtype=pl.Int128), "o": pl.Series([object(), object()])})
+    frame = pl.DataFrame(
+        {"e": pl.Series([2**100, 1], dtype=pl.Int128), "o": pl.Series([object(), object()])}
+    )
     for source in (frame, frame.lazy()):
         assert scan(source, target="e", environment="e").environments == ["1", str(2**100)]
         with pytest.raises(cas.DataError, match="Cannot read o from"):

@@ -14,7 +14,9 @@ FORWARD = {"z": "ln(abs(z))", "sq": "z * z"}
 def test_order_counts_only_where_it_changes_the_meaning():
     forward, backward = spec(numeric=FORWARD), spec(numeric=dict(reversed(FORWARD.items())))
     assert forward != backward
-    first, second = (cas.scan(own, rows(i).assign(z=lambda f: f.a)) for i, own in enumerate((forward, backward)))
+    first, second = (
+        cas.scan(own, rows(i).assign(z=lambda f: f.a)) for i, own in enumerate((forward, backward))
+    )
     with pytest.raises(cas.SpecError, match=r"different specs: \[numeric\] sq is"):
         first + second
     with pytest.raises(cas.SpecError, match="sq is .* in the model but"):
@@ -37,7 +39,12 @@ def test_other_words_for_the_same_spec(changes):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"where": "a > 0"}, {"environment": ["env", "code"]}, {"columns": {"kind": "text"}}, {"csv": {"decimal": ","}}],
+    [
+        {"where": "a > 0"},
+        {"environment": ["env", "code"]},
+        {"columns": {"kind": "text"}},
+        {"csv": {"decimal": ","}},
+    ],
 )
 def test_other_specs(changes):
     assert spec() != spec(**changes)
@@ -65,16 +72,22 @@ def test_sorted_keys_in_a_file_of_format_1_are_pointed_out(tmp_path):
 
 def test_a_dict_is_a_spec_and_a_list_is_not():
     assert cas.scan(spec().to_dict(), rows()).spec == spec()
-    assert cas.sql(spec().to_dict(), table="t", dialect="duckdb") == cas.sql(spec(), table="t", dialect="duckdb")
+    assert cas.sql(spec().to_dict(), table="t", dialect="duckdb") == cas.sql(
+        spec(), table="t", dialect="duckdb"
+    )
     with pytest.raises(cas.SpecError, match="not a list"):
         cas.scan(["y"], rows())
 
 
 def test_log_is_said_to_have_base_ten_once(cli, tmp_path):
-    (tmp_path / "spec.toml").write_text(SPEC_TEXT.replace('"a"', '"log(a + 99)"').replace('"b"', '"LOG(b + 99)"'))
+    (tmp_path / "spec.toml").write_text(
+        SPEC_TEXT.replace('"a"', '"log(a + 99)"').replace('"b"', '"LOG(b + 99)"')
+    )
     said = cli("scan spec.toml rows.csv -o s.parquet").err + cli("fit s.parquet").err
     assert said.count("base 10") == 1
     assert "a, b. Write ln(x) for the natural logarithm, or log10(x)" in said
     with warnings.catch_warnings():
         warnings.simplefilter("error", cas.CvarAnchorWarning)
-        cas.scan(spec(numeric={"log_a": "log10(a + 99) + log(2, b + 99) + log(10, b + 99)"}), rows())
+        cas.scan(
+            spec(numeric={"log_a": "log10(a + 99) + log(2, b + 99) + log(10, b + 99)"}), rows()
+        )

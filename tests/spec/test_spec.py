@@ -8,7 +8,11 @@ from tests.support import SPEC_TEXT, TAXI, rows, spec
 
 
 def mean_of(frame, **keys):
-    table = cas.scan(cas.Spec(**{"target": "1", "environment": "1"} | keys), frame).to_arrow().to_pylist()[0]
+    table = (
+        cas.scan(cas.Spec(**{"target": "1", "environment": "1"} | keys), frame)
+        .to_arrow()
+        .to_pylist()[0]
+    )
     return {name.removeprefix("mean_"): value for name, value in table.items()}
 
 
@@ -85,7 +89,18 @@ def test_a_wrong_name_gets_the_nearest_right_one(numeric, message):
 
 
 @pytest.mark.parametrize(
-    "name", ["Trip Distance", "a-b", "price (usd)", "order", "driver's tip", 'say "x"', "x.1", "2019", "größe"]
+    "name",
+    [
+        "Trip Distance",
+        "a-b",
+        "price (usd)",
+        "order",
+        "driver's tip",
+        'say "x"',
+        "x.1",
+        "2019",
+        "größe",
+    ],
 )
 def test_a_value_that_is_a_columns_name_is_that_column(name):
     assert mean_of({name: [4.0], "a": [1], "b": [1]}, numeric={"f": name})["f"] == 4
@@ -99,7 +114,9 @@ def test_what_each_name_means():
         define={"d": "z + 1"},
         numeric={"x": "ln(x)", "square": "x * x", "raw": "x", "f": "d * 2"},
     )
-    assert [found[name] for name in ("rows", "x", "square", "raw", "f")] == pytest.approx([1, 2, 4, np.e**2, 8])
+    assert [found[name] for name in ("rows", "x", "square", "raw", "f")] == pytest.approx(
+        [1, 2, 4, np.e**2, 8]
+    )
 
 
 @pytest.mark.parametrize(
@@ -149,7 +166,9 @@ def test_an_expression_means_what_it_does_in_duckdb(text):
             "t": pd.to_datetime(["2020-12-27 23:10", "2020-03-01 04:00"]),
         }
     )
-    expected = duckdb.connect().from_df(frame).aggregate(f"avg(({text}\n)::DOUBLE)").fetchall()[0][0]
+    expected = (
+        duckdb.connect().from_df(frame).aggregate(f"avg(({text}\n)::DOUBLE)").fetchall()[0][0]
+    )
     assert mean_of(frame, numeric={"f": text})["f"] == pytest.approx(expected, rel=1e-14)
 
 
@@ -179,7 +198,9 @@ def test_integer_arithmetic_neither_overflows_nor_rounds():
         "gap": "(big + big) - 2 * (big - 1)",
     }
     found = mean_of(frame, numeric=numeric)
-    assert [found[name] for name in numeric] == pytest.approx([4_000_000_001**2, 1, 4_000_000_001**5, 2], rel=1e-15)
+    assert [found[name] for name in numeric] == pytest.approx(
+        [4_000_000_001**2, 1, 4_000_000_001**5, 2], rel=1e-15
+    )
 
 
 def test_a_sum_of_many_columns():

@@ -16,7 +16,11 @@ def trips(seed=0, count=60_000, sigma=1.0, zones=30):
     random = np.random.default_rng(seed)
     miles = random.lognormal(0.5, sigma, count)
     return pd.DataFrame(
-        {"miles": miles, "fare": 2.5 * miles + random.normal(size=count), "zone": np.arange(count) % zones}
+        {
+            "miles": miles,
+            "fare": 2.5 * miles + random.normal(size=count),
+            "zone": np.arange(count) % zones,
+        }
     )
 
 
@@ -30,7 +34,10 @@ def test_info_shows_each_range(cli):
     assert f"{frame.a.max():.6g}" in cli("info s.parquet").out
     some = cas.scan(spec(), frame).subset(environments=[3], features=["b"]).info()["ranges"]
     assert some["b"] == [frame.b[frame.env == 3].min(), frame.b[frame.env == 3].max()]
-    assert "do not hold the columns' ranges" in cli("info", ROOT / "tests/fixtures/v1/full.parquet").out
+    assert (
+        "do not hold the columns' ranges"
+        in cli("info", ROOT / "tests/fixtures/v1/full.parquet").out
+    )
 
 
 @pytest.mark.parametrize("pooled", [False, True])
@@ -48,7 +55,9 @@ def test_info_shows_each_range(cli):
 def test_a_few_rows_that_carry_the_variance_are_pointed_out(outliers, pooled):
     frame = trips()
     frame.loc[list(outliers), "miles"] = list(outliers.values())
-    with pytest.warns(cas.CvarAnchorWarning, match="of the variance of miles: it reaches -?(30|2)0+,.*`where`"):
+    with pytest.warns(
+        cas.CvarAnchorWarning, match="of the variance of miles: it reaches -?(30|2)0+,.*`where`"
+    ):
         statistics = cas.scan(MILES, frame, pooled=pooled)
     with pytest.warns(cas.CvarAnchorWarning, match="of the variance of miles"):
         cas.fit(statistics, alpha=1)
@@ -72,7 +81,11 @@ def test_a_rare_flag_and_an_outlier_without_weight_stay_quiet():
 def test_noise_counts_by_the_effective_size():
     random, count = np.random.default_rng(0), 60_000
     frame = pd.DataFrame(
-        {"y": random.normal(size=count), "env": np.arange(count) % 300, "w": random.lognormal(0, 1, count)}
+        {
+            "y": random.normal(size=count),
+            "env": np.arange(count) % 300,
+            "w": random.lognormal(0, 1, count),
+        }
     )
     own = cas.Spec(target="y", environment="env", weight="w")
     for pooled in (False, True):
@@ -104,7 +117,9 @@ def test_subsets_put_together_count_each_row_once(tmp_path):
     assert sum(pieces).rows == both.subset(partitions=[1, 2]).rows
     whole = sum([*pieces, first.subset(partitions=[3, 4]) + second.subset(partitions=[3, 4])])
     assert (whole.rows, whole.dropped_by) == (both.rows, both.dropped_by)
-    assert first.merge(first, allow_repeats=True).rows == {name: 2 * count for name, count in first.rows.items()}
+    assert first.merge(first, allow_repeats=True).rows == {
+        name: 2 * count for name, count in first.rows.items()
+    }
 
 
 def test_edited_anchor_rows_are_refused(tmp_path):
@@ -112,6 +127,8 @@ def test_edited_anchor_rows_are_refused(tmp_path):
     table = pq.read_table(tmp_path / "s.parquet")
     for name in ("anchor numeric z", "anchor weight"):
         edited = pa.array([[value + 1 for value in table[name][0].as_py()]], table[name].type)
-        pq.write_table(table.set_column(table.column_names.index(name), name, edited), tmp_path / "e.parquet")
+        pq.write_table(
+            table.set_column(table.column_names.index(name), name, edited), tmp_path / "e.parquet"
+        )
         with pytest.raises(cas.DataError, match="checksum"):
             cas.Statistics.load(tmp_path / "e.parquet")

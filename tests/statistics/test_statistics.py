@@ -19,7 +19,8 @@ FULL = {"categorical": {"kind": "kind", "code": "code"}, "partition": "month", "
     [
         FULL,
         {"numeric": {}, "categorical": {}},
-        FULL | {"environment": None, "anchors": {"z": "b", "e": {"of": "env", "categorical": True}}},
+        FULL
+        | {"environment": None, "anchors": {"z": "b", "e": {"of": "env", "categorical": True}}},
     ],
 )
 def test_a_file_gives_back_every_digit(tmp_path, keys, pooled):
@@ -33,19 +34,27 @@ def test_a_file_gives_back_every_digit(tmp_path, keys, pooled):
 
 def test_duckdb_can_query_the_file(tmp_path):
     cas.scan(spec(), rows()).save(tmp_path / "s.parquet")
-    found = duckdb.connect().sql(f"SELECT rows, mean[3] FROM '{tmp_path}/s.parquet' WHERE environment = '3'").fetchall()
+    found = (
+        duckdb.connect()
+        .sql(f"SELECT rows, mean[3] FROM '{tmp_path}/s.parquet' WHERE environment = '3'")
+        .fetchall()
+    )
     assert found == [(50, pytest.approx(rows().query("env == 3").y.mean()))]
 
 
 def test_subsets_equal_scans_of_those_rows():
     frame = rows().assign(kind=lambda own: own.kind.where(own.env != 5, "only in 5"))
     statistics = cas.scan(spec(**FULL), frame)
-    subset = statistics.subset(environments=[1, "2", 3.0], partitions=[2, 4], features=["code", "b", "kind"])
+    subset = statistics.subset(
+        environments=[1, "2", 3.0], partitions=[2, 4], features=["code", "b", "kind"]
+    )
     chosen = frame[frame.env.isin([1, 2, 3]) & frame.month.isin([2, 4])]
     assert_same(subset, cas.scan(spec(**FULL, numeric={"b": "b"}), chosen), accounting=False)
     assert subset.rows["read"] == 600
     assert_same(
-        statistics, statistics.subset(partitions=[1, 2]) + statistics.subset(partitions=[3, 4]), accounting=False
+        statistics,
+        statistics.subset(partitions=[1, 2]) + statistics.subset(partitions=[3, 4]),
+        accounting=False,
     )
     pooled = cas.scan(spec(**FULL), frame, pooled=True)
     assert_same(pooled.subset(partitions=[2, 4]), statistics.subset(partitions=[2, 4]))
@@ -59,7 +68,10 @@ def test_subsets_equal_scans_of_those_rows():
 
 
 def test_merging_aligns_by_name():
-    first, second = rows(1), rows(2).replace({"kind": {"u": "a"}}).assign(env=lambda own: own.env + 8)
+    first, second = (
+        rows(1),
+        rows(2).replace({"kind": {"u": "a"}}).assign(env=lambda own: own.env + 8),
+    )
     reordered = spec(numeric={"b": "b", "a": "a"}, categorical={"code": "code", "kind": "kind"})
     merged = cas.scan(spec(categorical=FULL["categorical"]), first) + cas.scan(reordered, second)
     assert_matches_rows(merged, pd.concat([first, second]))
@@ -67,9 +79,12 @@ def test_merging_aligns_by_name():
 
 def test_different_specs_are_refused_with_the_difference():
     with pytest.raises(
-        cas.SpecError, match=r"\[numeric\] a is 'a' against 'a \+ 1'; .*where is 'absent' against 'b > 0'"
+        cas.SpecError,
+        match=r"\[numeric\] a is 'a' against 'a \+ 1'; .*where is 'absent' against 'b > 0'",
     ):
-        cas.scan(spec(), rows()) + cas.scan(spec(numeric={"a": "a + 1", "b": "b"}, where="b > 0"), rows(1))
+        cas.scan(spec(), rows()) + cas.scan(
+            spec(numeric={"a": "a + 1", "b": "b"}, where="b > 0"), rows(1)
+        )
 
 
 def test_the_same_input_twice_is_caught(tmp_path):
@@ -91,8 +106,14 @@ def test_the_same_input_twice_is_caught(tmp_path):
 
 def test_baselines():
     frame = rows().assign(code=lambda own: own.code * 4)
-    assert cas.scan(spec(numeric={}, categorical={"code": "code"}), frame).features == ["code=8", "code=12", "code=16"]
-    assert cas.scan(spec(numeric={}, categorical={"code": {"of": "code", "baseline": 8.0}}), frame).features == [
+    assert cas.scan(spec(numeric={}, categorical={"code": "code"}), frame).features == [
+        "code=8",
+        "code=12",
+        "code=16",
+    ]
+    assert cas.scan(
+        spec(numeric={}, categorical={"code": {"of": "code", "baseline": 8.0}}), frame
+    ).features == [
         "code=4",
         "code=12",
         "code=16",
@@ -105,12 +126,16 @@ def test_wrong_newer_and_edited_files(tmp_path):
     path = tmp_path / "s.parquet"
     cas.scan(spec(), rows()).save(path)
     table, data = pq.read_table(path), path.read_bytes()
-    newer = json.dumps(json.loads(table.schema.metadata[b"cvar_anchor_scale"]) | {"format_version": 3})
+    newer = json.dumps(
+        json.loads(table.schema.metadata[b"cvar_anchor_scale"]) | {"format_version": 3}
+    )
     for write, message in (
         (lambda: rows().to_parquet(path), "not statistics"),
         (lambda: path.write_bytes(data[:-100]), "cut short"),
         (
-            lambda: pq.write_table(table.replace_schema_metadata({"cvar_anchor_scale": newer}), path),
+            lambda: pq.write_table(
+                table.replace_schema_metadata({"cvar_anchor_scale": newer}), path
+            ),
             "version 3.*Upgrade",
         ),
         (lambda: pq.write_table(table.slice(1), path), "damaged"),

@@ -34,8 +34,12 @@ def s3(monkeypatch):
     def application(environ, start_response):
         if "list-type" in environ["QUERY_STRING"]:
             server.pages += "continuation-token" in environ["QUERY_STRING"]
-            environ["QUERY_STRING"] = re.sub(r"&?max-keys=\d+", "", environ["QUERY_STRING"]) + "&max-keys=3"
-            environ["RAW_URI"] = environ["REQUEST_URI"] = f"{environ['PATH_INFO']}?{environ['QUERY_STRING']}"
+            environ["QUERY_STRING"] = (
+                re.sub(r"&?max-keys=\d+", "", environ["QUERY_STRING"]) + "&max-keys=3"
+            )
+            environ["RAW_URI"] = environ["REQUEST_URI"] = (
+                f"{environ['PATH_INFO']}?{environ['QUERY_STRING']}"
+            )
         if server.region and f"/{server.region}/s3/" not in environ.get("HTTP_AUTHORIZATION", ""):
             server.redirects += 1
             start_response("301 Moved Permanently", [("x-amz-bucket-region", server.region)])
@@ -52,7 +56,10 @@ def s3(monkeypatch):
     server.region = None
     monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.port}")
     for own in serving(server):
-        own.client, own.bucket = boto3.client("s3", endpoint_url=f"http://127.0.0.1:{server.port}"), uuid.uuid4().hex
+        own.client, own.bucket = (
+            boto3.client("s3", endpoint_url=f"http://127.0.0.1:{server.port}"),
+            uuid.uuid4().hex,
+        )
         own.client.create_bucket(Bucket=own.bucket)
         yield own
 
@@ -75,7 +82,8 @@ class _Files(http.server.BaseHTTPRequestHandler):
         self.send_response(206 if wanted else 200)
         if wanted:
             self.send_header(
-                "Content-Range", f"bytes {wanted[1]}-{int(wanted[1]) + len(body) - 1}/{server.size or len(data)}"
+                "Content-Range",
+                f"bytes {wanted[1]}-{int(wanted[1]) + len(body) - 1}/{server.size or len(data)}",
             )
         if server.versions:
             self.send_header("ETag", f'"{hash(data)}"')

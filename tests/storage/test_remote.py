@@ -17,7 +17,9 @@ from tests.support import assert_matches_rows, assert_same, free_port, listening
 def upload(s3, count):
     for i in range(count):
         s3.client.put_object(
-            Bucket=s3.bucket, Key=f"trips/code={i % 2}/{i}.parquet", Body=rows(i).drop(columns="code").to_parquet()
+            Bucket=s3.bucket,
+            Key=f"trips/code={i % 2}/{i}.parquet",
+            Body=rows(i).drop(columns="code").to_parquet(),
         )
     s3.client.put_object(Bucket=s3.bucket, Key="trips/_SUCCESS", Body=b"")
     return pd.concat(rows(i).assign(code=i % 2) for i in range(count))
@@ -50,7 +52,9 @@ def test_statistics_models_and_runs_in_s3(s3, cli, tmp_path):
     said.append(cli("run job.toml"))
     s3.client.put_object(Bucket=s3.bucket, Key="trips/code=1/1.parquet", Body=rows(9).to_parquet())
     said += [cli("run job.toml"), cli(f"info {base}/absent.parquet --debug")]
-    manifest = s3.client.get_object(Bucket=s3.bucket, Key="out/current.json")["Body"].read().decode()
+    manifest = (
+        s3.client.get_object(Bucket=s3.bucket, Key="out/current.json")["Body"].read().decode()
+    )
     assert [own["chunks_read"] for own in json.loads(manifest)["train"]["inputs"]] == [0, 1]
     assert len(cas.ModelGrid.load(f"{base}/out/{json.loads(manifest)['folder']}/models.json")) == 6
     assert [own.code for own in said] == [0, 0, 0, 0, 3]
@@ -58,7 +62,9 @@ def test_statistics_models_and_runs_in_s3(s3, cli, tmp_path):
 
 
 def test_http_fetches_only_the_needed_columns(web):
-    frame = rows(0, 20_000).join(pd.DataFrame(np.random.default_rng(0).random((20_000, 30))).add_prefix("unused"))
+    frame = rows(0, 20_000).join(
+        pd.DataFrame(np.random.default_rng(0).random((20_000, 30))).add_prefix("unused")
+    )
     web.files["/t.parquet"] = data = frame.to_parquet(row_group_size=5000)
     assert_same(cas.scan(spec(), f"{web.url}/t.parquet"), cas.scan(spec(), frame))
     assert web.sent < len(data) / 6
@@ -66,9 +72,15 @@ def test_http_fetches_only_the_needed_columns(web):
 
 @pytest.mark.parametrize("ranges", [True, False])
 def test_http_with_dropped_connections(web, ranges):
-    web.files = {"/a.parquet": rows(0).to_parquet(), "/b.csv.gz": gzip.compress(rows(1).to_csv().encode())}
+    web.files = {
+        "/a.parquet": rows(0).to_parquet(),
+        "/b.csv.gz": gzip.compress(rows(1).to_csv().encode()),
+    }
     web.ranges, web.drops = ranges, 4
-    assert_same(cas.scan(spec(), [web.url + name for name in web.files]), cas.scan(spec(), [rows(0), rows(1)]))
+    assert_same(
+        cas.scan(spec(), [web.url + name for name in web.files]),
+        cas.scan(spec(), [rows(0), rows(1)]),
+    )
     assert web.drops == 0
 
 
@@ -76,7 +88,9 @@ def test_http_failures_and_signed_urls(web, cli, tmp_path):
     web.files["/t.csv"] = rows().to_csv().encode()
     url = web.url.replace("//", "//user:SECRET@")
     said = [
-        cli(f"scan spec.toml {url}/{name}?X-Amz-Signature=SECRET -o s.parquet --store store --debug --json")
+        cli(
+            f"scan spec.toml {url}/{name}?X-Amz-Signature=SECRET -o s.parquet --store store --debug --json"
+        )
         for name in ("t.csv", "absent.csv")
     ]
     web.drops = 10**6
@@ -96,28 +110,50 @@ def test_urls_are_one_file_only_when_that_is_certain(web, tmp_path):
     web.files["/t.csv"] = rows().to_csv().encode()
 
     def copies(*queries):
-        statistics = cas.scan(spec(), [f"{web.url}/t.csv?{query}" for query in queries], store=tmp_path)
+        statistics = cas.scan(
+            spec(), [f"{web.url}/t.csv?{query}" for query in queries], store=tmp_path
+        )
         assert "SECRET" not in str(statistics.info())
         return statistics.rows["read"] // 600
 
     for key in ("token", "policy_id", "signal", "expires", "x-amz-meta"):
         assert copies(f"{key}=SECRET1", f"{key}=SECRET2", f"{key}=SECRET1") == 2
     assert copies("part=", "other=") == 2
-    assert copies("X-Amz-Signature=SECRET1&X-Amz-Date=1", "X-Amz-Signature=SECRET2&X-Amz-Date=2") == 1
+    assert (
+        copies("X-Amz-Signature=SECRET1&X-Amz-Date=1", "X-Amz-Signature=SECRET2&X-Amz-Date=2") == 1
+    )
     assert copies("X-Amz-Signature=SECRET&versionId=1", "X-Amz-Signature=SECRET&versionId=2") == 2
     assert not [path for path in tmp_path.rglob("*.parquet") if b"SECRET" in path.read_bytes()]
 
 
 def test_table_formats_and_outputs_over_inputs_in_s3(s3, cli):
-    for key in ("d/_delta_log/0.json", "i/metadata/v1.metadata.json", "h/.hoodie/x", "plain/metadata/notes.md"):
+    for key in (
+        "d/_delta_log/0.json",
+        "i/metadata/v1.metadata.json",
+        "h/.hoodie/x",
+        "plain/metadata/notes.md",
+    ):
         s3.client.put_object(Bucket=s3.bucket, Key=key, Body=b"{}")
-        s3.client.put_object(Bucket=s3.bucket, Key=key.split("/")[0] + "/data/0.parquet", Body=rows().to_parquet())
+        s3.client.put_object(
+            Bucket=s3.bucket, Key=key.split("/")[0] + "/data/0.parquet", Body=rows().to_parquet()
+        )
     for table, kind in (("d", "Delta"), ("i", "Iceberg"), ("h", "Hudi")):
-        for path in (table, f"{table}/data", f"{table}/**/*.parquet", f"{table}/data/0.parquet", f"{table}*/data/*"):
+        for path in (
+            table,
+            f"{table}/data",
+            f"{table}/**/*.parquet",
+            f"{table}/data/0.parquet",
+            f"{table}*/data/*",
+        ):
             with pytest.raises(cas.DataError, match=f"s3://{s3.bucket}/{table} is an? {kind}"):
                 cas.scan(spec(), f"s3://{s3.bucket}/{path}")
     assert cas.scan(spec(), f"s3://{s3.bucket}/plain").rows["read"] == 600
-    assert "also an input" in cli(f"scan spec.toml s3://{s3.bucket}/plain -o s3://{s3.bucket}/plain/data/0.parquet").err
+    assert (
+        "also an input"
+        in cli(
+            f"scan spec.toml s3://{s3.bucket}/plain -o s3://{s3.bucket}/plain/data/0.parquet"
+        ).err
+    )
 
 
 def test_a_bucket_in_another_region_is_followed_at_once(s3):
@@ -162,7 +198,9 @@ def test_tables_in_s3(s3, tmp_path):
             storage_options={"aws_allow_http": "true"},
         )
     settings = {"s3.endpoint": endpoint, "s3.region": "us-east-1"}
-    catalogue = SqlCatalog("lake", uri=f"sqlite:///{tmp_path}/lake.db", warehouse=f"s3://{s3.bucket}", **settings)
+    catalogue = SqlCatalog(
+        "lake", uri=f"sqlite:///{tmp_path}/lake.db", warehouse=f"s3://{s3.bucket}", **settings
+    )
     catalogue.create_namespace("db")
     catalogue.create_table("db.i", table.schema).append(table)
     for name in ("d", "db/i/"):
@@ -172,8 +210,18 @@ def test_tables_in_s3(s3, tmp_path):
 @pytest.mark.engines
 def test_google_cloud_storage(tmp_path):
     # In a process of its own, since Arrow holds the GIL during some requests.
-    settings = ("-H", "127.0.0.1", "--port", port := free_port(), "--in-memory", "--default-bucket", "bucket")
-    with listening(port, sys.executable, "-m", "gcp_storage_emulator", "start", *settings, cwd=tmp_path):
+    settings = (
+        "-H",
+        "127.0.0.1",
+        "--port",
+        port := free_port(),
+        "--in-memory",
+        "--default-bucket",
+        "bucket",
+    )
+    with listening(
+        port, sys.executable, "-m", "gcp_storage_emulator", "start", *settings, cwd=tmp_path
+    ):
         options = f"?endpoint_override=127.0.0.1:{port}&scheme=http&anonymous=true"
         write_text(f"gs://bucket/data/rows.csv{options}", rows().to_csv())
         cas.scan(spec(), f"gs://bucket/data/*.csv{options}").save(f"gs://bucket/s.parquet{options}")

@@ -28,7 +28,8 @@ def from_cursor(connection, sql):
     cursor = connection.cursor()
     cursor.execute(sql)
     return pa.table(
-        list(map(list, zip(*cursor.fetchall(), strict=True))), names=[column[0] for column in cursor.description]
+        list(map(list, zip(*cursor.fetchall(), strict=True))),
+        names=[column[0] for column in cursor.description],
     )
 
 
@@ -39,9 +40,13 @@ def duck():
 
     def load(name, table):
         connection.register("incoming", table)
-        connection.execute(f'CREATE OR REPLACE TABLE "{name.replace(chr(34), 2 * chr(34))}" AS FROM incoming')
+        connection.execute(
+            f'CREATE OR REPLACE TABLE "{name.replace(chr(34), 2 * chr(34))}" AS FROM incoming'
+        )
 
-    return Engine("duckdb", connection, load, lambda sql: connection.sql(sql).to_arrow_reader().read_all())
+    return Engine(
+        "duckdb", connection, load, lambda sql: connection.sql(sql).to_arrow_reader().read_all()
+    )
 
 
 @pytest.fixture(scope="session")
@@ -81,7 +86,9 @@ def clickhouse(tmp_path_factory):
             else field
             for field in table.schema
         ]
-        pq.write_table(table.cast(pa.schema(zoned)), path := folder / f"{len(os.listdir(folder))}.parquet")
+        pq.write_table(
+            table.cast(pa.schema(zoned)), path := folder / f"{len(os.listdir(folder))}.parquet"
+        )
         connection.cursor().execute(
             f"CREATE OR REPLACE TABLE `{name}` ENGINE = Memory AS SELECT * FROM file('{path}', Parquet)"
         )
@@ -113,7 +120,11 @@ def spark(tmp_path_factory):
 
 
 @pytest.fixture(
-    params=["duck", "postgres", *(pytest.param(name, marks=pytest.mark.engines) for name in ("clickhouse", "spark"))]
+    params=[
+        "duck",
+        "postgres",
+        *(pytest.param(name, marks=pytest.mark.engines) for name in ("clickhouse", "spark")),
+    ]
 )
 def engine(request):
     return request.getfixturevalue(request.param)

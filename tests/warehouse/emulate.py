@@ -17,7 +17,9 @@ def bigquery(port, grpc_port):
 def snowflake(port):
     import uvicorn
 
-    server = importlib.import_module("fakesnow.server")  # the package has a function of the same name
+    server = importlib.import_module(
+        "fakesnow.server"
+    )  # the package has a function of the same name
     plain = server.JSONResponse
 
     def with_master_token(content, **options):  # which version 5 of the connector insists on

@@ -14,7 +14,9 @@ def serving(answer):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_POST(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            status, data = answer(dict(parse_qsl(urlsplit(self.path).query)), self.headers, body.decode())
+            status, data = answer(
+                dict(parse_qsl(urlsplit(self.path).query)), self.headers, body.decode()
+            )
             self.send_response(status)
             self.send_header("Content-Length", str(len(data)))
             self.end_headers()
@@ -53,10 +55,19 @@ def trino_over(connection, seen):
         reply = {"id": "1", "infoUri": "", "stats": {"state": "FINISHED"}}
         if "busy" in body:
             return 200, json.dumps(
-                reply | {"error": {"errorName": "QUERY_QUEUE_FULL", "errorType": "INSUFFICIENT_RESOURCES"}}
+                reply
+                | {
+                    "error": {
+                        "errorName": "QUERY_QUEUE_FULL",
+                        "errorType": "INSUFFICIENT_RESOURCES",
+                    }
+                }
             ).encode()
         relation = connection.sql(sqlglot.transpile(body, "trino", "duckdb")[0])
-        kinds = [str(own).lower().partition("(")[0].replace("hugeint", "bigint") for own in relation.types]
+        kinds = [
+            str(own).lower().partition("(")[0].replace("hugeint", "bigint")
+            for own in relation.types
+        ]
         columns = [
             {
                 "name": name,

@@ -18,7 +18,16 @@ from cvar_anchor_scale.warehouse import dialects
 from tests.support import COMMAND, ROOT, SPEC_TEXT, TAXI, assert_same, rows, spec
 from tests.warehouse.test_engines import arrow
 
-DIALECTS = ["duckdb", "postgres", "clickhouse", "spark", "bigquery", "snowflake", "redshift", "trino"]
+DIALECTS = [
+    "duckdb",
+    "postgres",
+    "clickhouse",
+    "spark",
+    "bigquery",
+    "snowflake",
+    "redshift",
+    "trino",
+]
 TLC_COLUMNS = (
     "tpep_pickup_datetime,tpep_dropoff_datetime,passenger_count,trip_distance,RatecodeID,PULocationID,"
     "payment_type,total_amount"
@@ -29,7 +38,11 @@ TLC_COLUMNS = (
 def test_the_queries_in_sql_are_current(cli, dialect):
     """`make sql` writes them again."""
     columns = (
-        TLC_COLUMNS.upper() if dialect == "snowflake" else TLC_COLUMNS.lower() if dialect == "redshift" else TLC_COLUMNS
+        TLC_COLUMNS.upper()
+        if dialect == "snowflake"
+        else TLC_COLUMNS.lower()
+        if dialect == "redshift"
+        else TLC_COLUMNS
     )
     printed = cli("sql", TAXI, "--table", "trips", "--dialect", dialect, "--columns", columns)
     assert printed.out == (ROOT / f"sql/taxi.{dialect}.sql").read_text()
@@ -44,7 +57,8 @@ def test_wide_queries_stay_within_every_limit(dialect):
 
 
 @pytest.mark.parametrize(
-    ("text", "named"), [("hash(a)", "hash"), ("date_diff('week', a, b)", "date_?diff"), ("a & 1", "bitwiseand")]
+    ("text", "named"),
+    [("hash(a)", "hash"), ("date_diff('week', a, b)", "date_?diff"), ("a & 1", "bitwiseand")],
 )
 def test_what_cannot_be_translated_is_named(text, named):
     with pytest.raises(cas.SpecError, match=f"f: {named}.*cannot be translated to bigquery"):
@@ -89,11 +103,16 @@ def test_a_duckdb_file_is_left_as_it_was(cli, tmp_path):
     assert (tmp_path / "w.duckdb").read_bytes() == before
     assert cli("scan spec.toml --connect absent.duckdb --table t -o s.parquet").code == 3
     assert not (tmp_path / "absent.duckdb").exists()
-    assert "--memory" in cli("scan spec.toml --connect w.duckdb --table t -o s.parquet --memory 20kB").err
+    assert (
+        "--memory"
+        in cli("scan spec.toml --connect w.duckdb --table t -o s.parquet --memory 20kB").err
+    )
 
 
 def test_adbc_and_local_time(postgres, server):
-    frame = rows().assign(t=lambda f: (f.a * 1e6).astype("datetime64[s]").dt.tz_localize("UTC").dt.as_unit("us"))
+    frame = rows().assign(
+        t=lambda f: (f.a * 1e6).astype("datetime64[s]").dt.tz_localize("UTC").dt.as_unit("us")
+    )
     own = spec(numeric={"h": "hour(timezone('America/New_York', t))"})
     postgres.load("Mixed", arrow(frame))
     with adbc.connect(server.uri(), autocommit=True) as connection:
@@ -111,7 +130,9 @@ def test_access_is_read_only_and_leaves_the_session_alone(postgres):
 
 def test_passwords_work_and_are_never_shown(postgres, server, cli, tmp_path, monkeypatch):
     postgres.load("t", arrow(rows()))
-    postgres.connection.execute("CREATE ROLE reader LOGIN PASSWORD 'hunter2x'; GRANT SELECT ON t TO reader")
+    postgres.connection.execute(
+        "CREATE ROLE reader LOGIN PASSWORD 'hunter2x'; GRANT SELECT ON t TO reader"
+    )
     rules = server.folder / "pg_hba.conf"
     rules.write_text("local all reader scram-sha-256\n" + rules.read_text())
     postgres.connection.execute("SELECT pg_reload_conf(), pg_sleep(0.3)")
@@ -133,17 +154,39 @@ def test_passwords_work_and_are_never_shown(postgres, server, cli, tmp_path, mon
         ("mysql://reader:hunter2x@127.0.0.1:9/db", "t", 2),
     ):
         said.append(
-            cli("scan", "spec.toml", "--connect", uri, "--table", table, "-o", "s.parquet", "--debug", "--json")
+            cli(
+                "scan",
+                "spec.toml",
+                "--connect",
+                uri,
+                "--table",
+                table,
+                "-o",
+                "s.parquet",
+                "--debug",
+                "--json",
+            )
         )
         assert said[-1].code == code, said[-1].err
     monkeypatch.setenv("PGPASSWORD", "hunter2x")
-    assert cli(f"scan spec.toml --connect postgresql://reader@/postgres?{host} --table t -o e.parquet").code == 0
+    assert (
+        cli(
+            f"scan spec.toml --connect postgresql://reader@/postgres?{host} --table t -o e.parquet"
+        ).code
+        == 0
+    )
     assert not [own for own in said if "hunter2x" in own.out + own.err]
-    assert not [path for path in tmp_path.rglob("*") if path.is_file() and b"hunter2x" in path.read_bytes()]
+    assert not [
+        path for path in tmp_path.rglob("*") if path.is_file() and b"hunter2x" in path.read_bytes()
+    ]
 
 
-@pytest.mark.parametrize(("how", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), ("lost", 5)])
-def test_an_interrupt_cancels_the_query_and_a_lost_connection_is_exit_5(postgres, server, tmp_path, how, code):
+@pytest.mark.parametrize(
+    ("how", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), ("lost", 5)]
+)
+def test_an_interrupt_cancels_the_query_and_a_lost_connection_is_exit_5(
+    postgres, server, tmp_path, how, code
+):
     postgres.load("t", arrow(rows()))
     (tmp_path / "s.toml").write_text(SPEC_TEXT)
     arguments = [
@@ -191,10 +234,16 @@ def test_the_store_tells_databases_with_the_same_table_apart(tmp_path, server, p
     own, store = spec(partition="month"), tmp_path / "store"
 
     def mean_y(connection):
-        return round(cas.scan(own, connection, table="same", store=store).to_arrow()["target_mean"][0].as_py())
+        return round(
+            cas.scan(own, connection, table="same", store=store)
+            .to_arrow()["target_mean"][0]
+            .as_py()
+        )
 
     def filled(connection, y, kind=""):
-        values = f"SELECT {y}.0::float8 AS y, 1 AS a, 1 AS b, 1 AS env, 'u'::text AS kind, 1 AS month"
+        values = (
+            f"SELECT {y}.0::float8 AS y, 1 AS a, 1 AS b, 1 AS env, 'u'::text AS kind, 1 AS month"
+        )
         connection.execute(f"CREATE {kind} TABLE same AS {values}")
         return connection
 
@@ -220,7 +269,9 @@ def test_a_result_of_the_first_releases_query_is_still_imported(duck):
     duck.load("t", arrow(rows()))
     own = spec(weight="w")
     result = duck.fetch(cas.sql(own, table="t", dialect="duckdb"))
-    first = result.drop_columns([name for name in result.column_names if name.startswith(("low", "high", "square"))])
+    first = result.drop_columns(
+        [name for name in result.column_names if name.startswith(("low", "high", "square"))]
+    )
     statistics = cas.import_result(own, first)
     assert_same(statistics, cas.scan(own, rows()))
     assert statistics.info()["ranges"]["a"] is None
@@ -229,7 +280,9 @@ def test_a_result_of_the_first_releases_query_is_still_imported(duck):
 @pytest.mark.parametrize("weight", [None, "w"])
 @pytest.mark.parametrize("wide", [False, True])
 def test_engines_that_bill_by_bytes_see_the_table_once(duck, monkeypatch, weight, wide):
-    monkeypatch.setitem(dialects.DIALECTS, "duckdb", replace(dialects.DIALECTS["duckdb"], bills_by_bytes=True))
+    monkeypatch.setitem(
+        dialects.DIALECTS, "duckdb", replace(dialects.DIALECTS["duckdb"], bills_by_bytes=True)
+    )
     frame = rows().assign(a=lambda own: own.a + 1e6)
     own = spec(weight=weight, spline={"s": {"of": "b", "knots": [0, 1, 2]}} if wide else {})
     duck.load("t", pa.Table.from_pandas(frame))
@@ -237,9 +290,9 @@ def test_engines_that_bill_by_bytes_see_the_table_once(duck, monkeypatch, weight
     for dialect in ("bigquery", "trino"):
         named = [
             table.name
-            for table in sqlglot.parse_one(cas.sql(own, dialect=dialect, table="t"), dialect).find_all(
-                sqlglot.exp.Table
-            )
+            for table in sqlglot.parse_one(
+                cas.sql(own, dialect=dialect, table="t"), dialect
+            ).find_all(sqlglot.exp.Table)
         ]
         assert (named.count("t"), named.count("cas_rows")) == (1, 1)
 
@@ -253,7 +306,9 @@ def test_a_locale_without_accented_letters_is_named(postgres, server):
             warnings.simplefilter("always")
             own = cas.Spec(target="y", environment=environment)
             statistics = cas.scan(own, server.uri(database), query=query.format(collation))
-        return len(statistics.environments), any("letters A to Z" in str(own.message) for own in caught)
+        return len(statistics.environments), any(
+            "letters A to Z" in str(own.message) for own in caught
+        )
 
     assert scanned("postgres", "lower(word)") == (1, False)
     assert scanned("plain", "word") == (2, False)
@@ -269,9 +324,14 @@ def test_redshift_is_told_from_postgres(postgres, server, monkeypatch):
     monkeypatch.setattr(
         psycopg.Cursor,
         "execute",
-        lambda self, sql, *more, **options: sent.append(sql) or execute(self, sql, *more, **options),
+        lambda self, sql, *more, **options: (
+            sent.append(sql) or execute(self, sql, *more, **options)
+        ),
     )
-    assert_same(cas.scan(spec(), server.uri().replace("postgresql:", "redshift:"), table="t"), cas.scan(spec(), rows()))
+    assert_same(
+        cas.scan(spec(), server.uri().replace("postgresql:", "redshift:"), table="t"),
+        cas.scan(spec(), rows()),
+    )
     monkeypatch.setattr(psycopg.ConnectionInfo, "server_version", 80002)
     assert_same(cas.scan(spec(), server.uri(), table="t"), cas.scan(spec(), rows()))
     assert not any("CLOCK_TIMESTAMP" in sql for sql in sent)
@@ -283,12 +343,20 @@ def test_a_conflict_on_a_replica_is_worth_a_retry(postgres):
         "$$ BEGIN RAISE 'conflict with recovery' USING ERRCODE = '40001'; END $$"
     )
     with pytest.raises(cas.RetryLaterError, match="conflict with recovery"):
-        cas.scan({"target": "y", "environment": "y"}, postgres.connection, query="SELECT * FROM conflict()")
+        cas.scan(
+            {"target": "y", "environment": "y"},
+            postgres.connection,
+            query="SELECT * FROM conflict()",
+        )
 
 
 def test_results_in_upper_case_and_in_several_files(duck, cli, monkeypatch):
     duck.load("t", pa.Table.from_pandas(rows()))
-    result = duck.fetch(cas.sql(spec(), dialect="duckdb", table="t")).to_pandas().rename(columns=str.upper)
+    result = (
+        duck.fetch(cas.sql(spec(), dialect="duckdb", table="t"))
+        .to_pandas()
+        .rename(columns=str.upper)
+    )
     result[:5].to_parquet("1.parquet")
     result[5:].to_parquet("2.parquet")
     assert cli("import spec.toml 1.parquet 2.parquet -o s.parquet").code == 0

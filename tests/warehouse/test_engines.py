@@ -11,14 +11,30 @@ import pytest
 
 import cvar_anchor_scale as cas
 from tests.additive import PAIRS, additive_rows, additive_spec
-from tests.support import TAXI, assert_matches_rows, assert_same, assert_taxi_case, public, rows, spec, taxi_case
+from tests.support import (
+    TAXI,
+    assert_matches_rows,
+    assert_same,
+    assert_taxi_case,
+    public,
+    rows,
+    spec,
+    taxi_case,
+)
 
 
 def arrow(frame):
     """NaN stays NaN, which is what an engine can get wrong."""
-    columns = {name: frame[name].to_numpy() if frame[name].dtype == float else frame[name] for name in frame}
+    columns = {
+        name: frame[name].to_numpy() if frame[name].dtype == float else frame[name]
+        for name in frame
+    }
     table = pa.table({name: pa.array(values) for name, values in columns.items()})
-    return table.cast(pa.schema([f.with_type(pa.string()) if f.type == pa.large_string() else f for f in table.schema]))
+    return table.cast(
+        pa.schema(
+            [f.with_type(pa.string()) if f.type == pa.large_string() else f for f in table.schema]
+        )
+    )
 
 
 def same_as_local(engine, own, table, tolerance=1e-9, **options):
@@ -31,10 +47,14 @@ def same_as_local(engine, own, table, tolerance=1e-9, **options):
 
 def awkward():
     frame, random = rows(0, 400, 4), np.random.default_rng(0)
-    moments = pd.Timestamp("1968-01-01") + pd.to_timedelta(random.integers(0, 60 * 365 * 86400_000, 400), "ms")
+    moments = pd.Timestamp("1968-01-01") + pd.to_timedelta(
+        random.integers(0, 60 * 365 * 86400_000, 400), "ms"
+    )
     return frame.assign(
         t=moments.as_unit("us"),
-        later=(moments + pd.to_timedelta(random.integers(-(10**10), 10**10, 400), "ms")).as_unit("us"),
+        later=(moments + pd.to_timedelta(random.integers(-(10**10), 10**10, 400), "ms")).as_unit(
+            "us"
+        ),
         zoned=moments.as_unit("us").tz_localize("UTC").tz_convert("America/Denver"),
         day=moments.date,
         flag=frame.a > 0,
@@ -48,7 +68,10 @@ def awkward():
 
 def test_the_taxi_case(engine):
     case = taxi_case("green_drift")
-    tables = [pq.read_table(path).drop_columns("ehail_fee") for path in sorted(public(".").glob(case["train"]))]
+    tables = [
+        pq.read_table(path).drop_columns("ehail_fee")
+        for path in sorted(public(".").glob(case["train"]))
+    ]
     engine.load("trips", pa.concat_tables(tables, promote_options="permissive"))
     assert_taxi_case(cas.scan(TAXI, engine.connection, table="trips"), case)
 
@@ -80,7 +103,9 @@ def test_the_taxi_case(engine):
 def test_expressions_mean_the_same(engine, expressions):
     texts = expressions.split("; ")
     statistics = same_as_local(
-        engine, spec(numeric={f"f{i}": text for i, text in enumerate(texts)}, categorical={}), awkward()
+        engine,
+        spec(numeric={f"f{i}": text for i, text in enumerate(texts)}, categorical={}),
+        awkward(),
     )
     assert statistics.rows["used"] == 400
 
@@ -115,7 +140,8 @@ def test_nulls_nan_infinity_weights_and_partitions(engine):
 
 def test_keys_of_many_kinds(engine):
     frame = awkward().assign(
-        big=lambda f: 2**53 + f.code, text=lambda f: f.kind.replace({"u": "007", "v": "7", "w": "NaN"})
+        big=lambda f: 2**53 + f.code,
+        text=lambda f: f.kind.replace({"u": "007", "v": "7", "w": "NaN"}),
     )
     categorical = {
         "flag": "flag",
@@ -126,9 +152,15 @@ def test_keys_of_many_kinds(engine):
         "half": "half",
     }
     same_as_local(
-        engine, spec(environment="big", partition="date_trunc('year', zoned)", categorical=categorical), frame
+        engine,
+        spec(environment="big", partition="date_trunc('year', zoned)", categorical=categorical),
+        frame,
     )
-    same_as_local(engine, spec(environment=["day", "strftime(t, '%Y-%m')", "t::DATE"], categorical={}), frame[:30])
+    same_as_local(
+        engine,
+        spec(environment=["day", "strftime(t, '%Y-%m')", "t::DATE"], categorical={}),
+        frame[:30],
+    )
 
 
 def test_a_feature_offset_by_a_unix_time(engine):
@@ -143,7 +175,13 @@ def test_a_feature_offset_by_a_unix_time(engine):
 
 
 def test_names_with_quotes_and_mixed_case(engine):
-    names = {"a": 'Mixed "Case"', "b": "it's; --", "kind": "back`tick \\", "env": "select", "y": "cas_in_1"}
+    names = {
+        "a": 'Mixed "Case"',
+        "b": "it's; --",
+        "kind": "back`tick \\",
+        "env": "select",
+        "y": "cas_in_1",
+    }
     text = "'); DROP TABLE t; -- \\ %s ${x} {y}"
     frame = rows().replace({"kind": {"u": text}}).rename(columns=names)
     engine.load("My Trips", arrow(frame))
@@ -155,7 +193,9 @@ def test_names_with_quotes_and_mixed_case(engine):
         numeric={"a": names["a"], "b": '"it\'s; --"'},
         categorical={"kind": names["kind"]},
     )
-    assert_matches_rows(cas.scan(own, engine.connection, table="My Trips"), rows().query("kind != 'u'"))
+    assert_matches_rows(
+        cas.scan(own, engine.connection, table="My Trips"), rows().query("kind != 'u'")
+    )
 
 
 def test_an_empty_table(engine):
@@ -169,7 +209,9 @@ def test_a_hundred_features(engine):
     frame = wide.join(rows(0, 300, 3))
     frame.loc[::17, "x99"] = np.nan
     same_as_local(
-        engine, spec(numeric={name: name for name in wide}, categorical={"kind": "kind", "code": "code"}), frame
+        engine,
+        spec(numeric={name: name for name in wide}, categorical={"kind": "kind", "code": "code"}),
+        frame,
     )
 
 
@@ -185,12 +227,18 @@ def test_a_query_and_anchors(engine):
 def test_the_printed_query_and_its_export(engine, tmp_path):
     frame, own = (
         awkward(),
-        spec(numeric={"h": "hour(zoned)", "hole": "hole"}, partition="date_trunc('year', t)", where="n > -8"),
+        spec(
+            numeric={"h": "hour(zoned)", "hole": "hole"},
+            partition="date_trunc('year', t)",
+            where="n > -8",
+        ),
     )
     engine.load("t", arrow(frame))
     result = engine.fetch(cas.sql(own, table="t", dialect=engine.dialect))
     pq.write_table(result, tmp_path / "r.parquet")
-    pyarrow.csv.write_csv(result.rename_columns([name.upper() for name in result.column_names]), tmp_path / "r.csv")
+    pyarrow.csv.write_csv(
+        result.rename_columns([name.upper() for name in result.column_names]), tmp_path / "r.csv"
+    )
     for exported in (result, tmp_path / "r.parquet", tmp_path / "r.csv"):
         assert_same(cas.import_result(own, exported), cas.scan(own, frame), 1e-9)
 
@@ -210,7 +258,12 @@ def test_predictions_agree_everywhere(engine, tmp_path):
         },
     )
     model = cas.fit(cas.scan(own, frame[:300]))
-    frame.loc[300:309, "word"], frame.loc[310:319, "word"], frame.loc[320:329, "code"], frame.loc[330:339, "code"] = (
+    (
+        frame.loc[300:309, "word"],
+        frame.loc[310:319, "word"],
+        frame.loc[320:329, "code"],
+        frame.loc[330:339, "code"],
+    ) = (
         None,
         "new",
         np.nan,
@@ -240,7 +293,9 @@ def test_only_new_and_refreshed_partitions_are_queried(engine, tmp_path):
 
     early, changed = frame[frame.month != 4], frame.assign(y=frame.y + 1)
     assert_same(scan(early), cas.scan(own, early))
-    assert_same(scan(changed), cas.scan(own, changed.assign(y=changed.y.where(frame.month == 4, frame.y))))
+    assert_same(
+        scan(changed), cas.scan(own, changed.assign(y=changed.y.where(frame.month == 4, frame.y)))
+    )
     assert_same(scan(changed, refresh=[1, "2", 3]), cas.scan(own, changed))
     shrunk = changed.drop(changed.index[changed.month == 4][:5]).query("month != 1")
     with pytest.warns(cas.CvarAnchorWarning, match="row count of partition 4 has changed"):
@@ -248,13 +303,17 @@ def test_only_new_and_refreshed_partitions_are_queried(engine, tmp_path):
     assert_same(scan(shrunk, refresh="latest"), cas.scan(own, shrunk))
 
 
-@pytest.mark.parametrize(("pairs", "pooled"), [(PAIRS[:6], False), (PAIRS[6:], True), ([("kind", "code")], False)])
+@pytest.mark.parametrize(
+    ("pairs", "pooled"), [(PAIRS[:6], False), (PAIRS[6:], True), ([("kind", "code")], False)]
+)
 def test_splines_and_interactions(engine, pairs, pooled):
     frame, keys = additive_rows(count=300), {"spline": {}} if len(pairs) == 1 else {}
     own = additive_spec(pairs, weight="w", partition="month % 2", environment="env % 3", **keys)
     statistics = same_as_local(engine, own, frame.assign(id=range(len(frame))), pooled=pooled)
     model = cas.fit(statistics, smooth=0.01, ridge=0.01)
-    predicted = engine.fetch(f"SELECT {model.to_sql(engine.dialect)} AS p FROM t ORDER BY id")["p"].to_numpy()
+    predicted = engine.fetch(f"SELECT {model.to_sql(engine.dialect)} AS p FROM t ORDER BY id")[
+        "p"
+    ].to_numpy()
     np.testing.assert_allclose(predicted.astype(float), model.predict(frame), atol=1e-9)
     if engine.dialect == "duckdb":
         result = engine.fetch(cas.sql(own, dialect="duckdb", table="t"))

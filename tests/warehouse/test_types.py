@@ -18,11 +18,16 @@ def test_generated_expressions_equal_the_local_scan(engine):
     for i, table in enumerate(tables):
         engine.load(f"generated_{i}", table)
 
-    @settings(max_examples=12 if engine.dialect == "spark" else 40, suppress_health_check=list(HealthCheck))
+    @settings(
+        max_examples=12 if engine.dialect == "spark" else 40,
+        suppress_health_check=list(HealthCheck),
+    )
     @given(generated.numbers(2) | generated.conditions(1), generated.seeds)
     def check(expression, seed):
         local = generated.row_values(expression.text, tables[seed % 2])
-        pushed = generated.row_values(expression.text, engine.connection, table=f"generated_{seed % 2}")
+        pushed = generated.row_values(
+            expression.text, engine.connection, table=f"generated_{seed % 2}"
+        )
         # The query subtracts the mean from every row, which costs the small ones their last digits.
         np.testing.assert_allclose(pushed, local, rtol=1e-12, atol=1e-14 * np.abs(local).max())
 
@@ -40,12 +45,29 @@ def test_wide_integers_float32_and_decimals(engine):
             "p": [Decimal(text) for text in ("0.10", "0.70", "19.99", "0.29")],
         }
     )
-    numeric = {"span": "stop - start", "low": "s <= 0.3", "sum": "p + 0.2 = 0.3", "cents": "floor(p * 100)"}
-    own = cas.Spec(target="n * n", environment="id", numeric=numeric, categorical={"s_key": "s", "rest": "stop % 2"})
+    numeric = {
+        "span": "stop - start",
+        "low": "s <= 0.3",
+        "sum": "p + 0.2 = 0.3",
+        "cents": "floor(p * 100)",
+    }
+    own = cas.Spec(
+        target="n * n",
+        environment="id",
+        numeric=numeric,
+        categorical={"s_key": "s", "rest": "stop % 2"},
+    )
     statistics = same_as_local(engine, own, table)
     found = statistics.to_arrow().to_pydict()
-    assert found["target_mean"][:2] == pytest.approx([4_000_000_000**2, 4_000_000_001**2], rel=1e-15)
-    expected = {"span": [1, 2, 3, 5], "low": [1, 1, 0, 1], "sum": [1, 0, 0, 0], "cents": [10, 70, 1999, 29]}
+    assert found["target_mean"][:2] == pytest.approx(
+        [4_000_000_000**2, 4_000_000_001**2], rel=1e-15
+    )
+    expected = {
+        "span": [1, 2, 3, 5],
+        "low": [1, 1, 0, 1],
+        "sum": [1, 0, 0, 0],
+        "cents": [10, 70, 1999, 29],
+    }
     assert {name: found[f"mean_{name}"] for name in numeric} == expected
     assert statistics.info()["levels"]["s_key"] == ["0.1", "0.3", "0.7"]
 
@@ -80,7 +102,10 @@ def test_text_that_holds_numbers_times_and_codes(engine):
     [
         (["1", "2", "3"], ["02", "X", "2", "3.0", "3.00", "2.5", "", None]),
         (["0.5", "1.5", "2.5"], ["1.50", "NaN", "1.5", None]),
-        (["2020-01-01", "2020-01-02", "2020-01-03"], ["soon", "2020-1-2", "2020-01-02", "2020-01-03 00:00:00"]),
+        (
+            ["2020-01-01", "2020-01-02", "2020-01-03"],
+            ["soon", "2020-1-2", "2020-01-02", "2020-01-03 00:00:00"],
+        ),
         ([1, 2, 3], [2.0, 2.5, np.nan, np.inf, 3.0]),
         ([0.1, 0.2, 0.3], pa.array([0.2, 0.3, 0.4], pa.float32())),
     ],
@@ -90,13 +115,21 @@ def test_exported_sql_agrees_with_predict_on_unseen_levels(engine, levels, new):
     model = cas.fit(cas.scan(spec(numeric={}), arrow(frame)))
     table = pa.table({"id": range(len(new)), "kind": new})
     engine.load("t", table)
-    found = engine.fetch(f"SELECT {model.to_sql(engine.dialect)} AS prediction FROM t ORDER BY id")["prediction"]
+    found = engine.fetch(f"SELECT {model.to_sql(engine.dialect)} AS prediction FROM t ORDER BY id")[
+        "prediction"
+    ]
     np.testing.assert_allclose(found.to_numpy(), model.predict(table), atol=1e-12)
 
 
 def test_printed_sql_compares_a_float32_as_one_and_takes_declared_types(engine):
-    table = pa.table({"y": [1.0, 2, 4], "s": pa.array([0.3, 0.1, 0.4], pa.float32()), "f": [True, False, True]})
-    own = cas.Spec(target="y", environment="1", where="s <= 0.3", numeric={"f": "f"}, columns={"f": "boolean"})
+    table = pa.table(
+        {"y": [1.0, 2, 4], "s": pa.array([0.3, 0.1, 0.4], pa.float32()), "f": [True, False, True]}
+    )
+    own = cas.Spec(
+        target="y", environment="1", where="s <= 0.3", numeric={"f": "f"}, columns={"f": "boolean"}
+    )
     engine.load("t", table)
-    found = cas.import_result(own, engine.fetch(cas.sql(own, table="t", dialect=engine.dialect))).to_arrow()
+    found = cas.import_result(
+        own, engine.fetch(cas.sql(own, table="t", dialect=engine.dialect))
+    ).to_arrow()
     assert (found["target_mean"].to_pylist(), found["mean_f"].to_pylist()) == ([1.5], [0.5])

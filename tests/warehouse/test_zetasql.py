@@ -40,9 +40,16 @@ def run(sql, frame):
         .set_catalog(catalogue)
         .prepare() as query
     ):
-        cells = [[own.to_proto() for own in row.cell] for row in query.execute().content.table_data.row]
-        values = [[getattr(own, kind) if (kind := own.WhichOneof("value")) else None for own in row] for row in cells]
-        return pa.table(list(map(list, zip(*values, strict=True))), names=[own.name for own in query.columns])
+        cells = [
+            [own.to_proto() for own in row.cell] for row in query.execute().content.table_data.row
+        ]
+        values = [
+            [getattr(own, kind) if (kind := own.WhichOneof("value")) else None for own in row]
+            for row in cells
+        ]
+        return pa.table(
+            list(map(list, zip(*values, strict=True))), names=[own.name for own in query.columns]
+        )
 
 
 def assert_as_local(own, frame):
@@ -54,9 +61,15 @@ def assert_as_local(own, frame):
 def test_the_taxi_spec_and_its_predictions():
     from cvar_anchor_scale.demo.trips import synthetic_trips
 
-    frame = synthetic_trips(40, "2019-01", 0).to_pandas().assign(PULocationID=lambda own: own.PULocationID % 3)
+    frame = (
+        synthetic_trips(40, "2019-01", 0)
+        .to_pandas()
+        .assign(PULocationID=lambda own: own.PULocationID % 3)
+    )
     model = cas.fit(assert_as_local(TAXI, frame), ridge=0.1)
-    predicted = run(f"SELECT {model.to_sql('bigquery', columns=list(frame))} AS p FROM t", frame)["p"].to_numpy()
+    predicted = run(f"SELECT {model.to_sql('bigquery', columns=list(frame))} AS p FROM t", frame)[
+        "p"
+    ].to_numpy()
     np.testing.assert_allclose(np.sort(predicted), np.sort(model.predict(frame)))
 
 
@@ -68,7 +81,10 @@ def test_nan_and_overflow_drop_their_rows():
 
 
 def test_weights_offsets_splines_and_interactions():
-    terms = {"spline": {"s": {"of": "a", "knots": [-1, 0, 1], "degree": 2}}, "interaction": {"i": ["s", "kind"]}}
+    terms = {
+        "spline": {"s": {"of": "a", "knots": [-1, 0, 1], "degree": 2}},
+        "interaction": {"i": ["s", "kind"]},
+    }
     terms |= {
         "numeric": {"far": "b + 1e6"},
         "categorical": {"kind": "kind", "code": {"of": "code", "missing": "level"}},

@@ -24,7 +24,11 @@ class CellError(Exception):
     @classmethod
     def quoted_in(cls, strings: Any, problem: str) -> CellError:
         """The error for the first cell that the problem's text begins by quoting."""
-        rows = (i for i, text in enumerate(strings.to_pylist()) if text and problem.startswith(repr(text.strip())))
+        rows = (
+            i
+            for i, text in enumerate(strings.to_pylist())
+            if text and problem.startswith(repr(text.strip()))
+        )
         return cls(next(rows, 0), problem)
 
 
@@ -37,7 +41,9 @@ class Conventions:
     """How one source spells its values."""
 
     options: CsvOptions
-    point_is_default: bool = True  # whether 1.234 has a decimal point unless something says otherwise
+    point_is_default: bool = (
+        True  # whether 1.234 has a decimal point unless something says otherwise
+    )
     file_decimal: str | None = None  # what the file's other columns prove
 
     @property
@@ -55,7 +61,11 @@ def blanked(values: Any, tokens: Sequence[str]) -> Any:
     """Strings without the spaces round them, and null where they spell a missing value."""
     values = pc.utf8_trim_whitespace(values)
     missing = pc.is_in(values, value_set=arrow_texts(tokens))
-    return pc.if_else(missing, pa.nulls(1, values.type)[0], values) if pc.any(missing).as_py() else values
+    return (
+        pc.if_else(missing, pa.nulls(1, values.type)[0], values)
+        if pc.any(missing).as_py()
+        else values
+    )
 
 
 def first_where(mask: Any) -> int | None:

@@ -29,7 +29,10 @@ def compression_of(head: bytes) -> str | None:
     start = 0
     while re.match(_SKIPPABLE, head[start : start + 4]):
         start += 8 + int.from_bytes(head[start + 4 : start + 8], "little")
-    found = next((codec for codec, magic in _MAGIC.items() if re.match(magic, head[start : start + 10])), None)
+    found = next(
+        (codec for codec, magic in _MAGIC.items() if re.match(magic, head[start : start + 10])),
+        None,
+    )
     return found or ("zstd" if start else None)
 
 

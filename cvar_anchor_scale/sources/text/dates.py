@@ -29,7 +29,9 @@ _MOST_SPELLINGS = 16
 
 
 def _is_clock(text: str) -> bool:
-    return all(float(part) < limit for part, limit in zip(text.split(":"), (24, 60, 60), strict=False))
+    return all(
+        float(part) < limit for part, limit in zip(text.split(":"), (24, 60, 60), strict=False)
+    )
 
 
 def _is_date(text: str) -> bool:
@@ -37,10 +39,19 @@ def _is_date(text: str) -> bool:
     if not (parts := re.fullmatch(_DATE, text)):
         return _is_clock(text)
     for order in ORDERS:
-        fields = {letter: parts[group] for letter, group in zip(_own_order(parts) or order, "abc", strict=True)}
+        fields = {
+            letter: parts[group]
+            for letter, group in zip(_own_order(parts) or order, "abc", strict=True)
+        }
         with suppress(ValueError):
-            month = int(fields["m"]) if fields["m"].isdigit() else _MONTHS.index(fields["m"][:3].lower()) + 1
-            datetime.date(int(fields["y"]) + 2000 * (len(fields["y"]) == 2), month, int(fields["d"]))
+            month = (
+                int(fields["m"])
+                if fields["m"].isdigit()
+                else _MONTHS.index(fields["m"][:3].lower()) + 1
+            )
+            datetime.date(
+                int(fields["y"]) + 2000 * (len(fields["y"]) == 2), month, int(fields["d"])
+            )
             if _format(text, order) and _is_clock(parts["clock"] or "0"):
                 return True
     return False
@@ -61,17 +72,24 @@ def _format(text: str, order: str) -> str | None:
     """The strptime format of one value, if it can be read in that order."""
     if not (parts := re.fullmatch(_DATE, text)):
         return None
-    fields = {letter: parts[group] for letter, group in zip(_own_order(parts) or order, "abc", strict=True)}
+    fields = {
+        letter: parts[group]
+        for letter, group in zip(_own_order(parts) or order, "abc", strict=True)
+    }
     # 15.01.19 and 15-Jan-19 never put the year first.
     short_year_first = order == "ymd" and not _own_order(parts)
-    if len(fields["y"]) not in (2, 4) or (short_year_first and (parts["ab"][0] == "." or len(parts["c"]) != 2)):
+    if len(fields["y"]) not in (2, 4) or (
+        short_year_first and (parts["ab"][0] == "." or len(parts["c"]) != 2)
+    ):
         return None
     month = "%m" if fields["m"].isdigit() else "%b" if len(fields["m"]) == 3 else "%B"
     codes = {"y": "%Y" if len(fields["y"]) == 4 else "%y", "m": month, "d": "%d"}
     a, b, c = (codes[letter] for letter in _own_order(parts) or order)
     result = f"{a}{parts['ab']}{b}{parts['bc']}{c}"
     if clock := parts["clock"]:
-        result += parts["gap"] + ("%I:%M" if parts["half"] else "%H:%M") + ":%S" * (clock.count(":") - 1)
+        result += (
+            parts["gap"] + ("%I:%M" if parts["half"] else "%H:%M") + ":%S" * (clock.count(":") - 1)
+        )
         result += (".%f" if "." in clock else "") + re.sub("[A-Za-z]+", "%p", parts["half"] or "")
         result += re.sub("[-+].*", "%z", parts["zone"] or "")
     return result
@@ -93,7 +111,9 @@ def _strptime(values: Any, spelling: str) -> Any:
     try:
         result = engine.query(f"SELECT {sql} FROM rows", pa.table([values], ["v"]))
     except engine.QueryError as error:
-        raise SpecError(f"[csv] date_format {spelling!r} is not a strptime format: {error}") from error
+        raise SpecError(
+            f"[csv] date_format {spelling!r} is not a strptime format: {error}"
+        ) from error
     return result.column(0).combine_chunks()
 
 
@@ -110,7 +130,13 @@ def _type_of(formats: str) -> Any:
     if re.search("%z|Z|UTC|GMT", formats):
         return pa.timestamp("us", "UTC")
     has_date, has_clock = re.search("%-?[Yyxc]", formats), re.search("%-?[HIXcT]", formats)
-    return pa.timestamp("us") if bool(has_date) == bool(has_clock) else pa.date32() if has_date else pa.time64("us")
+    return (
+        pa.timestamp("us")
+        if bool(has_date) == bool(has_clock)
+        else pa.date32()
+        if has_date
+        else pa.time64("us")
+    )
 
 
 def parse_dates(values: Any, order: str, formats: Sequence[str] = ()) -> Any:
@@ -157,12 +183,16 @@ def possible_orders(values: Any) -> tuple[frozenset[str], int | None]:
         except CellError as error:
             reach[order] = error.row
     best = frozenset(order for order in reach if reach[order] == max(reach.values()))
-    first, *others = (readings[o] if readings else parse_dates(values.slice(0, reach[o]), o) for o in sorted(best))
+    first, *others = (
+        readings[o] if readings else parse_dates(values.slice(0, reach[o]), o) for o in sorted(best)
+    )
     rows = [row for other in others if (row := first_where(pc.not_equal(first, other))) is not None]
     return best, min(rows, default=None)
 
 
-def narrowed(orders: frozenset[str], doubt: str | None, values: Any) -> tuple[frozenset[str], str | None]:
+def narrowed(
+    orders: frozenset[str], doubt: str | None, values: Any
+) -> tuple[frozenset[str], str | None]:
     """The orders that are left after more values, and the doubt that they leave."""
     possible, disagreement = possible_orders(values)
     orders = (possible & orders) or orders

@@ -63,8 +63,15 @@ class TextFile:
         """The error for a line of a block. The lines above are counted only now, to keep that off the fast path."""
         self.snapshot.check_unchanged()
         with closing(self.blocks()) as blocks:
-            line = self.header.lines + sum(map(count_lines, itertools.islice(blocks, index))) + lines + 1
-        return DataError(f"{self.snapshot.file.name}, line {line}{column and f', column {column!r}'}: {problem}")
+            line = (
+                self.header.lines
+                + sum(map(count_lines, itertools.islice(blocks, index)))
+                + lines
+                + 1
+            )
+        return DataError(
+            f"{self.snapshot.file.name}, line {line}{column and f', column {column!r}'}: {problem}"
+        )
 
     def rows(self, block: bytes) -> Iterator[tuple[int, bytes]]:
         """Each record that is a row, with where it begins. Empty ones and repeats of the header are not."""
@@ -82,8 +89,12 @@ class TextFile:
         wanted = [names[i] for i in positions]
         return arrow_csv.read_csv(
             pa.BufferReader(block or b"\n"),
-            arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1024, column_names=names),
-            arrow_csv.ParseOptions(delimiter=self.header.delimiter, newlines_in_values=b'"' in block),
+            arrow_csv.ReadOptions(
+                use_threads=False, block_size=len(block) + 1024, column_names=names
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=self.header.delimiter, newlines_in_values=b'"' in block
+            ),
             arrow_csv.ConvertOptions(
                 check_utf8=False,
                 column_types=dict.fromkeys(wanted, pa.string()),
@@ -99,16 +110,24 @@ class TextFile:
         positions = [self.first + i for i in positions]
         if self.width >= needed and not (self.line and self.line in block):
             with suppress(pa.ArrowInvalid):
-                table = self._parse(self._utf8(index, block), self.width, [*positions, *range(needed, self.width)])
+                table = self._parse(
+                    self._utf8(index, block), self.width, [*positions, *range(needed, self.width)]
+                )
                 extra = table.columns[len(positions) :]
-                if not _may_have_empty_rows(table) and all(blanked(own, [""]).null_count == len(own) for own in extra):
+                if not _may_have_empty_rows(table) and all(
+                    blanked(own, [""]).null_count == len(own) for own in extra
+                ):
                     return table.select(range(len(positions)))
         self._utf8(index, block)  # which would report a wrong line among the mended rows
-        mended = b"".join(self._mended(index, block, start, record) for start, record in self.rows(block))
+        mended = b"".join(
+            self._mended(index, block, start, record) for start, record in self.rows(block)
+        )
         try:
             return self._parse(self._utf8(index, mended), needed, positions)
         except pa.ArrowInvalid as error:
-            raise self.error(index, 0, f"the rows from here on cannot be parsed ({str(error)[:100]}).") from None
+            raise self.error(
+                index, 0, f"the rows from here on cannot be parsed ({str(error)[:100]})."
+            ) from None
 
     def _utf8(self, index: int, block: bytes) -> bytes:
         try:
@@ -117,7 +136,9 @@ class TextFile:
             raise self.error(index, error.lines, error.problem) from None
         if text is not block:
             name = self.snapshot.file.name
-            warn(f"{name} is not UTF-8, so it is read as Windows-1252. If it is not, set [csv] encoding.")
+            warn(
+                f"{name} is not UTF-8, so it is read as Windows-1252. If it is not, set [csv] encoding."
+            )
         return text
 
     def _mended(self, index: int, block: bytes, start: int, record: bytes) -> bytes:
@@ -128,7 +149,11 @@ class TextFile:
         cells = self._cells(record)
         if any(names[len(cells) :]) or "".join(cells[len(names) :]).strip():
             short = len(cells) < len(names)
-            where = f"nothing for column {names[len(cells)]!r}" if short else f"more after column {names[-1]!r}"
+            where = (
+                f"nothing for column {names[len(cells)]!r}"
+                if short
+                else f"more after column {names[-1]!r}"
+            )
             advice = "Mend the row, or check [csv] delimiter, quote, escape and skip."
             if len(cells) == self.width == len(names) + 1:
                 advice += " If each row begins with row names, as R writes them, give [csv] columns and skip = 1."
@@ -141,7 +166,9 @@ class TextFile:
     def columns(self, index: int, block: bytes, names: list[str]) -> Any:
         """The named columns of a block, as strings."""
         names = names or [self.header.names[0]]
-        return self.strings(index, block, list(map(self.header.names.index, names))).rename_columns(names)
+        return self.strings(index, block, list(map(self.header.names.index, names))).rename_columns(
+            names
+        )
 
     def piece(self, converter: Converter, index: int, block: bytes) -> Any:
         """A block as the inputs of a plan."""
@@ -149,7 +176,9 @@ class TextFile:
             return converter.convert(self.columns(index, block, converter.columns))
         except CellError as error:
             start, _ = next(itertools.islice(self.rows(block), error.row, None))
-            raise self.error(index, count_lines(block[:start]), error.problem, column=error.column) from None
+            raise self.error(
+                index, count_lines(block[:start]), error.problem, column=error.column
+            ) from None
 
 
 def _may_have_empty_rows(table: Any) -> bool:
@@ -163,7 +192,9 @@ def _may_have_empty_rows(table: Any) -> bool:
 
 
 @contextmanager
-def _reader(snapshot: Snapshot, compression: str | None, encoding: str | None) -> Iterator[tuple[Read, Any]]:
+def _reader(
+    snapshot: Snapshot, compression: str | None, encoding: str | None
+) -> Iterator[tuple[Read, Any]]:
     """A function that reads decompressed bytes, and the raw file under it."""
     with snapshot.open() as raw:
         read = decompressing(raw, compression)
@@ -173,7 +204,11 @@ def _reader(snapshot: Snapshot, compression: str | None, encoding: str | None) -
 def _head(read: Read) -> bytes:
     """Enough of the start to hold a few whole lines."""
     head = read(HEAD_BYTES)
-    while count_lines(head) < 200 and len(head) < records.MOST_RECORD_BYTES and (more := read(len(head))):
+    while (
+        count_lines(head) < 200
+        and len(head) < records.MOST_RECORD_BYTES
+        and (more := read(len(head)))
+    ):
         head += more
     return head.removeprefix(codecs.BOM_UTF8)
 
@@ -215,12 +250,18 @@ def _dialect(
         with _reader(snapshot, compression, encoding) as (read, raw):
             head = _head(read)
             rows = count_lines(head) * snapshot.size // max(raw.tell(), 1)
-        whole_lines = head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1] if len(head) >= HEAD_BYTES // 4 else head
+        whole_lines = (
+            head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1]
+            if len(head) >= HEAD_BYTES // 4
+            else head
+        )
         if b"\0" in head[:4096]:
             raise NotRows(f"{name} is neither Parquet nor text. If it is text, set [csv] encoding.")
         with suppress(RecordError):  # reading the rows finds it again, and gives its line
             whole_lines = whole_lines if encoding else records.as_utf8(whole_lines)
-        header = find_header(whole_lines.decode(errors="replace"), planner, first_line_only=doubtful)
+        header = find_header(
+            whole_lines.decode(errors="replace"), planner, first_line_only=doubtful
+        )
     except RecordError as error:
         raise NotRows(f"{name}: {error.problem}") from None
     if header is None:
@@ -238,8 +279,12 @@ def _with_shape(file: TextFile, block: bytes) -> TextFile:
     line, file = file.line.decode("latin-1"), replace(file, line=file.line.strip(b'"'))
     sample = [record.decode("latin-1") for _, record in itertools.islice(file.rows(block), 200)]
     if first := int(has_row_names(file.header, line, sample)):
-        warn(f"Each row of {file.snapshot.file.name} has one cell more than the header, taken for R's row names.")
-    return replace(file, first=first, width=len(cells_of(sample[0], file.header.delimiter)) if sample else 0)
+        warn(
+            f"Each row of {file.snapshot.file.name} has one cell more than the header, taken for R's row names."
+        )
+    return replace(
+        file, first=first, width=len(cells_of(sample[0], file.header.delimiter)) if sample else 0
+    )
 
 
 def _file_decimal(file: TextFile, block: bytes) -> str | None:
@@ -253,14 +298,18 @@ def _file_decimal(file: TextFile, block: bytes) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def text_chunks(snapshot: Snapshot, compression: str | None, planner: Planner, *, doubtful: bool) -> list[TextChunk]:
+def text_chunks(
+    snapshot: Snapshot, compression: str | None, planner: Planner, *, doubtful: bool
+) -> list[TextChunk]:
     """Plan one file from its own header and values. A `doubtful` one must show in its first line that it has rows."""
     if (found := _dialect(snapshot, compression, planner, doubtful)) is None:
         return []
     file, rows = found
     constants = snapshot.hive_columns(list(file.header.names))
     try:
-        plan = planner.plan(snapshot.file.name, [*file.header.names, *constants], lambda _: types.UNTYPED)
+        plan = planner.plan(
+            snapshot.file.name, [*file.header.names, *constants], lambda _: types.UNTYPED
+        )
     except MissingColumnError as error:
         if len(file.header.names) > 1 and planner.names.intersection(map(fold, file.header.names)):
             raise
@@ -273,8 +322,15 @@ def text_chunks(snapshot: Snapshot, compression: str | None, planner: Planner, *
         file = _with_shape(file, first)
         if doubtful and file.header.is_given and file.width < len(file.header.names):
             raise NotRows(f"{snapshot.file.name} has too few cells.")
-        decimal = None if options.decimal or (commas and b'"' not in first) else _file_decimal(file, first)
+        decimal = (
+            None
+            if options.decimal or (commas and b'"' not in first)
+            else _file_decimal(file, first)
+        )
         converter = Converter.of(plan, planner, constants, Conventions(options, commas, decimal))
-        sample = (file.columns(i, block, converter.columns) for i, block in enumerate(itertools.chain([first], blocks)))
+        sample = (
+            file.columns(i, block, converter.columns)
+            for i, block in enumerate(itertools.chain([first], blocks))
+        )
         converter = converter.settle(sample)
     return [TextChunk(file, converter, rows)]

@@ -54,7 +54,9 @@ def _header_at(lines: list[str], start: int, delimiter: str, options: CsvOptions
 
 def _given(candidates: list[Header], start: int, names: tuple[str, ...]) -> Header:
     """The header of a file that has none: the spec's names, and the separator that gives as many cells."""
-    fitting = min(candidates, key=lambda own: (len(own.names) < len(names), abs(len(own.names) - len(names))))
+    fitting = min(
+        candidates, key=lambda own: (len(own.names) < len(names), abs(len(own.names) - len(names)))
+    )
     return Header(names, fitting.delimiter, start, is_given=True)
 
 
@@ -71,16 +73,22 @@ def find_header(head: str, planner: Planner, *, first_line_only: bool) -> Header
     declared = re.match(r'"?sep=([!#-~\t])"?[,;\t|]*\s*$', lines[0], re.IGNORECASE)
     delimiters = options.delimiter or (declared[1] if declared else _DELIMITERS)
     starts = [
-        i for i in range(max(skip, bool(declared)), min(len(lines), skip + _MOST_LINES_ABOVE)) if lines[i].strip()
+        i
+        for i in range(max(skip, bool(declared)), min(len(lines), skip + _MOST_LINES_ABOVE))
+        if lines[i].strip()
     ]
     if not starts:
         raise RecordError(0, "there is no header line. Check [csv] skip.")
 
     def score(header: Header) -> tuple[int, int]:
-        return len(planner.names.intersection(map(fold, header.names))), sum(map(bool, header.names))
+        return len(planner.names.intersection(map(fold, header.names))), sum(
+            map(bool, header.names)
+        )
 
     best = None
-    for start in starts[:1] if first_line_only or options.skip is not None or options.columns else starts:
+    for start in (
+        starts[:1] if first_line_only or options.skip is not None or options.columns else starts
+    ):
         candidates = [_header_at(lines, start, delimiter, options) for delimiter in delimiters]
         found = max(candidates, key=score)
         if planner.is_served_by(found.names):
@@ -88,7 +96,11 @@ def find_header(head: str, planner: Planner, *, first_line_only: bool) -> Header
         if options.columns:
             return _given(candidates, start, options.columns)
         # A later line must be clearly better, or a row that happens to spell a column's name could win.
-        if best is None or score(found)[0] > score(best)[0] or (score(found) > score(best) and score(best)[1] <= 1):
+        if (
+            best is None
+            or score(found)[0] > score(best)[0]
+            or (score(found) > score(best) and score(best)[1] <= 1)
+        ):
             best = found
     return best
 
@@ -104,4 +116,6 @@ def has_row_names(header: Header, line: str, rows: list[str]) -> bool:
         return True
     # Otherwise the rows could also end in a separator. But R quotes its row numbers, and no other number.
     bare_number = rf"{re.escape(header.delimiter)}-?[\d.]+{re.escape(header.delimiter)}"
-    return all(own[0].isdigit() for own in cells) and any(re.search(bare_number, row) for row in rows)
+    return all(own[0].isdigit() for own in cells) and any(
+        re.search(bare_number, row) for row in rows
+    )

@@ -16,7 +16,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.sources.text import dates, numbers
-from cvar_anchor_scale.sources.text.cells import CellError, Conventions, SampleMisled, blanked, matching, only
+from cvar_anchor_scale.sources.text.cells import (
+    CellError,
+    Conventions,
+    SampleMisled,
+    blanked,
+    matching,
+    only,
+)
 from cvar_anchor_scale.spec.keys import key_text
 from cvar_anchor_scale.spec.spellings import Spellings
 from cvar_anchor_scale.tables import arrow_texts
@@ -43,7 +50,9 @@ class NameReader:
     column: str
     conventions: Conventions
     spellings: Spellings = field(compare=False)
-    is_folder: bool = False  # one Hive folder shows too little to tell a date's order, or that NA is missing
+    is_folder: bool = (
+        False  # one Hive folder shows too little to tell a date's order, or that NA is missing
+    )
     reads_all: bool = False  # whether to learn from the whole file
     has_values: bool = False
     has_words: bool = False
@@ -73,7 +82,9 @@ class NameReader:
         """Codes such as the version 1.2.10 could be dates too, so a date needs a full year, a slash or a clock."""
         formats = self.conventions.options.date_format or ()
         likely = values if formats else only(values, matching(values, r".*(\d{4}|[/:]).*"))
-        return dates.are_dates(pa.nulls(len(values), pa.string()) if self.is_folder else likely, formats)
+        return dates.are_dates(
+            pa.nulls(len(values), pa.string()) if self.is_folder else likely, formats
+        )
 
     def _words(self, values: Any) -> Any:
         others = values.filter(pc.invert(matching(values, f"{numbers.ANY_NUMBER}|{_BOOLEAN}")))
@@ -91,9 +102,12 @@ class NameReader:
             known,
             has_words=known.has_words or bool(len(self._words(values))),
             marks=known.marks | numbers.proven_marks(values),
-            number_doubt=known.number_doubt or numbers.doubt_about(values, self.conventions.point_is_default),
+            number_doubt=known.number_doubt
+            or numbers.doubt_about(values, self.conventions.point_is_default),
         )
-        if not self.conventions.options.date_format and len(days := values.filter(self._are_dates(values))):
+        if not self.conventions.options.date_format and len(
+            days := values.filter(self._are_dates(values))
+        ):
             orders, doubt = dates.narrowed(known.orders, known.date_doubt, days)
             known = replace(known, orders=orders, date_doubt=doubt)
         return known
@@ -107,7 +121,9 @@ class NameReader:
             known = self
         elif known._judgement() != self._judgement():
             raise SampleMisled
-        if known._doubt and not known.has_words:  # among words, what is in doubt stays as it is written
+        if (
+            known._doubt and not known.has_words
+        ):  # among words, what is in doubt stays as it is written
             raise CellError.quoted_in(strings, known._doubt)
         return known._names(strings)
 
@@ -123,7 +139,9 @@ class NameReader:
         is_text = self.has_words or not (self.has_values or conventions.options.null is None)
         if usual.null_count > names.null_count:
             self.spellings.note(
-                self.column, "name" if is_text else "missing", names.filter(usual.is_null()).drop_null()[0].as_py()
+                self.column,
+                "name" if is_text else "missing",
+                names.filter(usual.is_null()).drop_null()[0].as_py(),
             )
         if self.has_words and len(words := self._words(usual.drop_null()[:100])):
             self.spellings.note(self.column, "word", words[0].as_py())
@@ -138,21 +156,38 @@ class NameReader:
         clocks = pc.and_(days, matching(names, dates.CLOCK).fill_null(False))
         for chosen in (clocks, pc.and_not(days, clocks)):
             if pc.any(chosen).as_py():
-                parsed = dates.parse_dates(only(names, chosen), min(self.orders), formats).filter(chosen)
-                parsed = parsed.cast(pa.timestamp("us")) if getattr(parsed.type, "tz", None) else parsed
-                names = pc.replace_with_mask(names, chosen, arrow_texts(list(map(str, parsed.to_pylist()))))
+                parsed = dates.parse_dates(only(names, chosen), min(self.orders), formats).filter(
+                    chosen
+                )
+                parsed = (
+                    parsed.cast(pa.timestamp("us")) if getattr(parsed.type, "tz", None) else parsed
+                )
+                names = pc.replace_with_mask(
+                    names, chosen, arrow_texts(list(map(str, parsed.to_pylist())))
+                )
         return names
 
     def _with_numbers_named(self, names: Any) -> Any:
         decimal = self._decimal or "."
-        odd = pc.and_not(matching(names, numbers.PATTERNS[decimal]), matching(names, f"{_CODE}|{_UNDEFINED}"))
+        odd = pc.and_not(
+            matching(names, numbers.PATTERNS[decimal]), matching(names, f"{_CODE}|{_UNDEFINED}")
+        )
         if self.number_doubt and not self._decimal:
-            odd = pc.and_not(odd, matching(names, numbers.DOUBTFUL[self.conventions.point_is_default]))
+            odd = pc.and_not(
+                odd, matching(names, numbers.DOUBTFUL[self.conventions.point_is_default])
+            )
         spelled = names.filter(odd := odd.fill_null(False)).to_pylist()
         named = arrow_texts([_number_name(text, decimal) for text in spelled])
-        plain = names.filter(pc.is_in(names, value_set=named)).to_pylist()  # such as 250 beside 250.0
-        self.spellings.note_numbers(self.column, zip(spelled, named.to_pylist(), strict=True), plain)
+        plain = names.filter(
+            pc.is_in(names, value_set=named)
+        ).to_pylist()  # such as 250 beside 250.0
+        self.spellings.note_numbers(
+            self.column, zip(spelled, named.to_pylist(), strict=True), plain
+        )
         names = pc.replace_with_mask(names, odd, named)
         if len(sentinels := numbers.sentinels(self.conventions.options.null or (), decimal)):
-            return only(names, pc.invert(pc.is_in(names, value_set=arrow_texts(list(map(key_text, sentinels))))))
+            return only(
+                names,
+                pc.invert(pc.is_in(names, value_set=arrow_texts(list(map(key_text, sentinels))))),
+            )
         return names

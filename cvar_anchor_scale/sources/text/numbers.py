@@ -29,13 +29,19 @@ def _pattern(decimal: str) -> str:
 
 PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 ANY_NUMBER = "|".join(PATTERNS.values())
-DOUBTFUL = {True: r"[-+−]?[1-9]\d{0,2},\d{3}", False: r"[-+−]?[1-9]\d{0,2}[.,]\d{3}"}  # by `point_is_default`
+DOUBTFUL = {
+    True: r"[-+−]?[1-9]\d{0,2},\d{3}",
+    False: r"[-+−]?[1-9]\d{0,2}[.,]\d{3}",
+}  # by `point_is_default`
 
 
 def _proofs(values: Any) -> dict[str, int]:
     """How many values prove each mark: 2.5 proves a point and 1.234,5 a comma, but 1.234 and 12 prove nothing."""
     point, comma = (matching(values, PATTERNS[mark]) for mark in ".,")
-    return {".": pc.sum(pc.and_not(point, comma)).as_py() or 0, ",": pc.sum(pc.and_not(comma, point)).as_py() or 0}
+    return {
+        ".": pc.sum(pc.and_not(point, comma)).as_py() or 0,
+        ",": pc.sum(pc.and_not(comma, point)).as_py() or 0,
+    }
 
 
 def proven_marks(values: Any) -> frozenset[str]:
@@ -61,7 +67,9 @@ def doubt_about(values: Any, point_is_default: bool) -> str | None:
 
 def currency_in(values: Any) -> str | None:
     """The first currency sign among the values."""
-    row = first_where(matching(values, rf"[-+−(]?{_CURRENCY} ?[-−(]?[\d.].*|.*\d{_SPACES}?{_CURRENCY}\)?"))
+    row = first_where(
+        matching(values, rf"[-+−(]?{_CURRENCY} ?[-−(]?[\d.].*|.*\d{_SPACES}?{_CURRENCY}\)?")
+    )
     found = None if row is None else re.search(_CURRENCY, values[row].as_py())
     return found[0] if found else None
 
@@ -70,7 +78,9 @@ def without_currency(values: Any, sign: str | None) -> Any:
     """Amounts as plain numbers: -$5, $-5, (5 €) and (5) are all -5. Any other sign stays, and is then an error."""
     if sign:
         mark = sign.replace("$", r"\$")
-        values = pc.replace_substring_regex(values, rf"^([-+−(]?){mark}{_SPACES}?|{_SPACES}?{mark}(\)?)$", r"\1\2")
+        values = pc.replace_substring_regex(
+            values, rf"^([-+−(]?){mark}{_SPACES}?|{_SPACES}?{mark}(\)?)$", r"\1\2"
+        )
     if pc.any(pc.starts_with(values, "(")).as_py():
         values = pc.replace_substring_regex(values, r"^\(([\d.].*)\)$", r"-\1")
     return values
@@ -79,7 +89,13 @@ def without_currency(values: Any, sign: str | None) -> Any:
 def sentinels(spellings: Sequence[str], decimal: str) -> Floats:
     """The numbers among the spellings of a missing value, such as -999."""
     plain = (text.strip().replace(decimal, ".") for text in spellings)
-    return np.array([float(text) for text in plain if re.fullmatch(r"[-+]?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d+)?", text)])
+    return np.array(
+        [
+            float(text)
+            for text in plain
+            if re.fullmatch(r"[-+]?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d+)?", text)
+        ]
+    )
 
 
 def cast_plain(values: Any) -> Any:
@@ -102,8 +118,12 @@ def parse_numbers(values: Any, decimal: str | None, *, point_is_default: bool) -
     if (row := first_where(pc.invert(matching(values, PATTERNS[decimal])))) is not None:
         text = values[row].as_py()[:80]
         if matching(values.slice(row, 1), ANY_NUMBER)[0].as_py():
-            raise CellError(row, f"{text!r} is not a number with the decimal mark {decimal!r} ([csv] decimal).")
-        raise CellError(row, f"{text!r} is not a number. If it means a missing value, list it under [csv] null.")
+            raise CellError(
+                row, f"{text!r} is not a number with the decimal mark {decimal!r} ([csv] decimal)."
+            )
+        raise CellError(
+            row, f"{text!r} is not a number. If it means a missing value, list it under [csv] null."
+        )
     values = pc.replace_substring(values, "." if decimal == "," else ",", "")
     values = pc.replace_substring(pc.replace_substring(values, ",", "."), "−", "-")
     if (plain := cast_plain(values)) is not None:

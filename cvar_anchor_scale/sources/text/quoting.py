@@ -62,14 +62,19 @@ class Quoting:
                     return self._rewritten(text, escape, is_last, allow_strays=False)
         # Between tabs and pipes, writers seldom quote, so a quote that pairs with none is just a letter.
         return self._rewritten(
-            text, self.escape or b"", is_last, allow_strays=self.delimiter in b"\t|" and not self.quote
+            text,
+            self.escape or b"",
+            is_last,
+            allow_strays=self.delimiter in b"\t|" and not self.quote,
         )
 
     def _regular_until(self, text: bytes, is_last: bool) -> int | None:
         """Where the last whole record ends, if the text needs no change. This is the usual case, and vectorised."""
         if self.quote not in (None, b'"') or (self.escape and self.escape in text):
             return None
-        data = np.frombuffer(text, np.uint8)  # its last byte ends a line, and also stands before the first
+        data = np.frombuffer(
+            text, np.uint8
+        )  # its last byte ends a line, and also stands before the first
         quotes = np.flatnonzero(data == _QUOTE)
         is_edge = np.zeros(256, np.bool_)
         is_edge[[self.delimiter[0], _LF, _CR, _QUOTE]] = True
@@ -80,21 +85,33 @@ class Quoting:
         if len(quotes) % 2 and (is_last or (data[quotes - 1] == _BACKSLASH).any()):
             return None
         bounds = [*quotes.tolist(), len(text) - 1] if (before % 2).any() else []
-        if any(self._swallows_rows(text, *bounds[i - 1 : i + 1]) for i in np.unique(before[before % 2 == 1]).tolist()):
+        if any(
+            self._swallows_rows(text, *bounds[i - 1 : i + 1])
+            for i in np.unique(before[before % 2 == 1]).tolist()
+        ):
             return None
         return int(ends[before % 2 == 0].max(initial=-1)) + 1
 
     def _swallows_rows(self, text: bytes, opening: int, closing: int) -> bool:
         """Whether the lines that two quotes would join are each a row, with cells and numbers where the first has."""
-        if self.quote or self.delimiter not in text[opening:closing] or not (end := _LINE_END.search(text, closing)):
+        if (
+            self.quote
+            or self.delimiter not in text[opening:closing]
+            or not (end := _LINE_END.search(text, closing))
+        ):
             return False
         shapes = {
-            tuple(bool(_NUMBER.fullmatch(cell)) if cell else None for cell in line.split(self.delimiter))
+            tuple(
+                bool(_NUMBER.fullmatch(cell)) if cell else None
+                for cell in line.split(self.delimiter)
+            )
             for line in _LINE_END.split(text[_line_start(text, opening) : end.start()])
             if line
         }
         spans_lines = _LINE_END.search(text, opening, closing) is not None
-        is_numeric = (True in column and False not in column for column in zip(*shapes, strict=False))
+        is_numeric = (
+            True in column and False not in column for column in zip(*shapes, strict=False)
+        )
         return spans_lines and len(set(map(len, shapes))) == 1 and any(is_numeric)
 
     @cached_property
@@ -104,21 +121,32 @@ class Quoting:
     def _unescaped(self, cell: bytes, escape: bytes) -> bytes:
         if not escape or escape not in cell:
             return cell
-        if not self.escape:  # a guess holds for one block only, so it must not change what other blocks leave alone
+        if (
+            not self.escape
+        ):  # a guess holds for one block only, so it must not change what other blocks leave alone
             return re.sub(rb'\\(")|(\\\\)', rb"\1\2", cell)
-        return re.sub(re.escape(escape) + rb"([^0-9A-Za-z])", rb"\1", cell)  # \N still marks a missing value
+        return re.sub(
+            re.escape(escape) + rb"([^0-9A-Za-z])", rb"\1", cell
+        )  # \N still marks a missing value
 
-    def _rewritten(self, text: bytes, escape: bytes, is_last: bool, *, allow_strays: bool) -> tuple[bytes, int]:
+    def _rewritten(
+        self, text: bytes, escape: bytes, is_last: bool, *, allow_strays: bool
+    ) -> tuple[bytes, int]:
         """Rewrite each cell that has a quote or an escape in it."""
         quote, apart = b'"' if self.quote is None else self.quote, self._separators
         q, e = re.escape(quote), re.escape(escape)
         pair, spaces = (e + b".|" if escape else b""), b"" if self.delimiter == b" " else b" *"
         special = re.compile(b'["' + q + re.escape(self.escape or b"") + b"]")
-        opening = re.compile(spaces + b"%b((?:%b[^%b%b]++|%b%b)*+)" % (q, pair, q, e, q, q) if quote else b"(?!)", re.S)
+        opening = re.compile(
+            spaces + b"%b((?:%b[^%b%b]++|%b%b)*+)" % (q, pair, q, e, q, q) if quote else b"(?!)",
+            re.S,
+        )
         closing = re.compile(q + spaces + b"(?=[" + apart + b"])")
         bare = re.compile(b"(?:%b[^%b])*+" % (pair if self.escape else b"", apart), re.S)
         parts: list[bytes] = []
-        done = record = whole = 0  # where the text is rewritten to; where the open record begins, and its first part
+        done = record = whole = (
+            0  # where the text is rewritten to; where the open record begins, and its first part
+        )
         while found := special.search(text, done):
             if (line := _line_start(text[done : found.start()], found.start() - done)) > 0:
                 parts.append(text[done : done + line])
@@ -127,15 +155,17 @@ class Quoting:
             parts.append(text[done:start])
             if quoted := opening.match(text, start):
                 closed = closing.match(text, quoted.end())
-                if self._swallows_rows(text, quoted.start(1), min(quoted.end(), len(text) - 1)) and (
-                    closed or allow_strays
-                ):
+                if self._swallows_rows(
+                    text, quoted.start(1), min(quoted.end(), len(text) - 1)
+                ) and (closed or allow_strays):
                     warn(
                         f"{self.name} has a quote that would join several whole rows into one cell, so it is taken "
                         'for a letter. Set [csv] quote = "" if no cell is quoted, or quote = \'"\' to join them.'
                     )
                 elif closed:
-                    parts.append(_wrapped(self._unescaped(quoted[1].replace(2 * quote, quote), escape)))
+                    parts.append(
+                        _wrapped(self._unescaped(quoted[1].replace(2 * quote, quote), escape))
+                    )
                     done = closed.end()
                     continue
                 elif quoted.end() == len(text) and not is_last:

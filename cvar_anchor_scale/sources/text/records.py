@@ -24,7 +24,10 @@ def wide_encoding(head: bytes) -> str | None:
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
     head = head[:2000]
-    for encoding, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
+    for encoding, high, low in (
+        ("utf-16-le", head[1::2], head[::2]),
+        ("utf-16-be", head[::2], head[1::2]),
+    ):
         if high.count(0) > len(high) / 2 and low.count(0) <= len(low) / 20:
             return encoding
     return None
@@ -90,7 +93,9 @@ def blocks(read: Read, quoting: Quoting, start: bytes, size: int) -> Iterator[by
         if ended:
             return
         if len(pending := pending[taken:]) > MOST_RECORD_BYTES:
-            raise RecordError(0, f"a quote is never closed, or a row is longer than {MOST_RECORD_BYTES:,} bytes.")
+            raise RecordError(
+                0, f"a quote is never closed, or a row is longer than {MOST_RECORD_BYTES:,} bytes."
+            )
         if ended := not (data := read(size)):
             pending = pending.removesuffix(b"\x1a")  # the end mark of DOS
         pending += b"\n" if ended and pending and not pending.endswith(b"\n") else data

@@ -10,7 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.sources.text import dates, numbers
-from cvar_anchor_scale.sources.text.cells import CellError, Conventions, blanked, first_where, matching, only
+from cvar_anchor_scale.sources.text.cells import (
+    CellError,
+    Conventions,
+    blanked,
+    first_where,
+    matching,
+    only,
+)
 from cvar_anchor_scale.spec.tree import Use
 from cvar_anchor_scale.tables import arrow_numbers
 
@@ -34,7 +41,9 @@ class StringReader:
     @property
     def settled(self) -> bool:
         """Whether more values could change how this column is read."""
-        return self.use == "text" or (self.kind is not None and self.doubt is None and not dates.is_open(self.orders))
+        return self.use == "text" or (
+            self.kind is not None and self.doubt is None and not dates.is_open(self.orders)
+        )
 
     def _usable(self, strings: Any) -> Any:
         """Trimmed strings, which are null where they are missing or where TRY_CAST is to give null."""
@@ -43,7 +52,9 @@ class StringReader:
             values = numbers.without_currency(values, self.currency or numbers.currency_in(values))
         if self.use == "number or null":
             pattern = (
-                _BOOLEAN if self.kind == "boolean" else numbers.PATTERNS.get(self.decimal or "", numbers.ANY_NUMBER)
+                _BOOLEAN
+                if self.kind == "boolean"
+                else numbers.PATTERNS.get(self.decimal or "", numbers.ANY_NUMBER)
             )
             return only(values, matching(values, pattern if self.kind else f"{pattern}|{_BOOLEAN}"))
         if self.use == "time or null" and dates.cast_iso(values) is None:
@@ -54,15 +65,30 @@ class StringReader:
         """This reader, after more of the column."""
         if self.settled or not len(values := self._usable(pc.unique(strings)).drop_null()):
             return self
-        known = self if self.kind else replace(self, kind=self._kind_of(values.slice(0, _SAMPLE_VALUES)))
+        known = (
+            self
+            if self.kind
+            else replace(self, kind=self._kind_of(values.slice(0, _SAMPLE_VALUES)))
+        )
         options = self.conventions.options
         if known.kind == "number":
-            known = replace(known, currency=known.currency or numbers.currency_in(blanked(pc.unique(strings), ())))
-            decimal = options.decimal or numbers.decimal_mark(values) or self.conventions.file_decimal
+            known = replace(
+                known,
+                currency=known.currency or numbers.currency_in(blanked(pc.unique(strings), ())),
+            )
+            decimal = (
+                options.decimal or numbers.decimal_mark(values) or self.conventions.file_decimal
+            )
             try:
-                numbers.parse_numbers(values, decimal, point_is_default=self.conventions.point_is_default)
+                numbers.parse_numbers(
+                    values, decimal, point_is_default=self.conventions.point_is_default
+                )
             except CellError as error:
-                return replace(known, decimal=decimal, doubt=error.problem if "thousands" in error.problem else None)
+                return replace(
+                    known,
+                    decimal=decimal,
+                    doubt=error.problem if "thousands" in error.problem else None,
+                )
             return replace(known, decimal=decimal, doubt=known.doubt if decimal is None else None)
         if known.kind == "time" and not options.date_format:
             orders, doubt = dates.narrowed(self.orders, known.doubt, values)
@@ -80,9 +106,17 @@ class StringReader:
         if self.use != "content":
             return "number"
         # A column is what most of its cells are, and an odd cell is then an error.
-        if (formats := self.conventions.options.date_format) and pc.all(dates.are_dates(values[:20], formats)).as_py():
+        if (formats := self.conventions.options.date_format) and pc.all(
+            dates.are_dates(values[:20], formats)
+        ).as_py():
             return "time"
-        return "number" if share(numbers.ANY_NUMBER) >= 0.5 else "time" if share(dates.SHAPE) >= 0.5 else "text"
+        return (
+            "number"
+            if share(numbers.ANY_NUMBER) >= 0.5
+            else "time"
+            if share(dates.SHAPE) >= 0.5
+            else "text"
+        )
 
     def read(self, strings: Any) -> Any:
         """The column with its type."""
@@ -100,26 +134,42 @@ class StringReader:
             if (row := first_where(pc.invert(matching(values, _ANY_BOOLEAN)))) is not None:
                 raise CellError(row, f"{values[row].as_py()[:80]!r} is neither true nor false.")
             return matching(values, _TRUTH)
-        return blanked(strings, self.conventions.missing_in_text) if known.kind else pa.nulls(len(strings))
+        return (
+            blanked(strings, self.conventions.missing_in_text)
+            if known.kind
+            else pa.nulls(len(strings))
+        )
 
     def _read_numbers(self, strings: Any) -> Any:
         conventions = self.conventions
         if not conventions.options.null and (plain := numbers.cast_plain(strings)) is not None:
             point = self.decimal == "." or (self.decimal is None and conventions.point_is_default)
-            hexadecimal = pa.types.is_integer(plain.type) and re.search(b"[xX]", strings.buffers()[2] or b"")
+            hexadecimal = pa.types.is_integer(plain.type) and re.search(
+                b"[xX]", strings.buffers()[2] or b""
+            )
             if not hexadecimal and (point or pa.types.is_integer(plain.type)):
                 return plain
-        return numbers.parse_numbers(self._usable(strings), self.decimal, point_is_default=conventions.point_is_default)
+        return numbers.parse_numbers(
+            self._usable(strings), self.decimal, point_is_default=conventions.point_is_default
+        )
 
     def _without_sentinels(self, values: Any) -> Any:
         """A number that stands for a missing value does so however it is spelled."""
-        if not len(sentinels := numbers.sentinels(self.conventions.options.null or (), self.decimal or ".")):
+        if not len(
+            sentinels := numbers.sentinels(self.conventions.options.null or (), self.decimal or ".")
+        ):
             return values
-        return only(values, pc.invert(pc.is_in(values.cast(pa.float64(), safe=False), arrow_numbers(sentinels))))
+        return only(
+            values,
+            pc.invert(pc.is_in(values.cast(pa.float64(), safe=False), arrow_numbers(sentinels))),
+        )
 
     def _read_dates(self, strings: Any) -> Any:
         options = self.conventions.options
-        if not (options.null or options.date_format) and (plain := dates.cast_iso(strings)) is not None:
+        if (
+            not (options.null or options.date_format)
+            and (plain := dates.cast_iso(strings)) is not None
+        ):
             return plain
         values = self._usable(strings)
         if len(self.orders) > 1 and not options.date_format:

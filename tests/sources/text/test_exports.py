@@ -14,7 +14,11 @@ from cvar_anchor_scale.sources.text import file as text_file
 from tests.support import assert_matches_rows
 
 FRAME = pd.DataFrame(
-    {"env": ["north", "south", "west"] * 100, "x": range(300), "y": [i * i % 17 + 0.25 for i in range(300)]}
+    {
+        "env": ["north", "south", "west"] * 100,
+        "x": range(300),
+        "y": [i * i % 17 + 0.25 for i in range(300)],
+    }
 )
 ROWS = list(FRAME.itertuples(index=False))
 
@@ -30,14 +34,18 @@ def blocks(request, monkeypatch):
 def scan(tmp_path):
     def run(content, **csv):
         (tmp_path / "t").write_bytes(content.encode() if isinstance(content, str) else content)
-        return cas.scan({"target": "y", "environment": "env", "numeric": {"x": "x"}, "csv": csv}, tmp_path / "t")
+        return cas.scan(
+            {"target": "y", "environment": "env", "numeric": {"x": "x"}, "csv": csv}, tmp_path / "t"
+        )
 
     return run
 
 
 def text(header, form, **odd):
     """A row in `form` for each of the frame's, or in `odd["at_7"]` for the seventh."""
-    return header + "".join(odd.get(f"at_{i}", form).format(*row, i=i + 1) + "\n" for i, row in enumerate(ROWS))
+    return header + "".join(
+        odd.get(f"at_{i}", form).format(*row, i=i + 1) + "\n" for i, row in enumerate(ROWS)
+    )
 
 
 PLAIN = text("env,x,y\n", "{},{},{}")
@@ -47,29 +55,57 @@ PLAIN = text("env,x,y\n", "{},{},{}")
     "content",
     [
         pytest.param(text("env,x,y\n\n", "{},{},{},,"), id="two empty cells after each row"),
-        pytest.param(text("env,x,y\n", "{},{},{}", at_0="{},{},{},", at_250='"{}",{},{},"", ,'), id="after some rows"),
+        pytest.param(
+            text("env,x,y\n", "{},{},{}", at_0="{},{},{},", at_250='"{}",{},{},"", ,'),
+            id="after some rows",
+        ),
         pytest.param(text("env,x,y,,\n", "{},{},{}", at_9="{},{},{},,"), id="after the header"),
         pytest.param(text("env,x,y\n", "{},{},${}", at_3="{},${},$ {}"), id="dollars"),
         pytest.param(text("env;x;y\n", "{};{};{} €").replace(".", ","), id="euros"),
-        pytest.param(text("env,x,y,n\n", "{},{},{},ok", at_280=r'{},{},{},"a \"b\", c"'), id="backslash escapes"),
-        pytest.param(text("n,env,x,y\n", r'"12\"",{},{},{}'), id="an escaped quote ends the cell"),
-        pytest.param(text("n,env,x,y\n", r'"C:\dir\",{},{},{}', at_5=' "",{},{},{}'), id="a backslash ends the cell"),
-        pytest.param(text("env,x,y\n", "{},{},{}", at_200="env,x,y\n{},{},{}"), id="a repeated header"),
         pytest.param(
-            text('"env","x","y"\r\n', "{},{},{}\r", at_200='\ufeff"env","x","y"\r\n{},{},{}'), id="with a mark"
+            text("env,x,y,n\n", "{},{},{},ok", at_280=r'{},{},{},"a \"b\", c"'),
+            id="backslash escapes",
+        ),
+        pytest.param(text("n,env,x,y\n", r'"12\"",{},{},{}'), id="an escaped quote ends the cell"),
+        pytest.param(
+            text("n,env,x,y\n", r'"C:\dir\",{},{},{}', at_5=' "",{},{},{}'),
+            id="a backslash ends the cell",
+        ),
+        pytest.param(
+            text("env,x,y\n", "{},{},{}", at_200="env,x,y\n{},{},{}"), id="a repeated header"
+        ),
+        pytest.param(
+            text('"env","x","y"\r\n', "{},{},{}\r", at_200='\ufeff"env","x","y"\r\n{},{},{}'),
+            id="with a mark",
         ),
         pytest.param(text('"env"\t"x"\t"y"\n', '"r{i}"\t"{}"\t{}\t{}'), id="row names"),
-        pytest.param(text('"env","x","y","fee"\n', '"{i}","{}",{},{},'), id="row numbers and an empty column"),
-        pytest.param(text('"id","env","x","y"\n', '"{i}","{}","{}","{}",'), id="quoted IDs and a last separator"),
-        pytest.param(text('"x", "n", "env", "y"\n', '{1}, "a, b", "{0}" , {2}'), id="spaces before quotes"),
         pytest.param(
-            text("env\tx\ty\tn\n", "{}\t{}\t{}\tok", at_3='{}\t{}\t{}\t"cut short', at_215='{}\t{}\t{}\tscreen 12"'),
+            text('"env","x","y","fee"\n', '"{i}","{}",{},{},'), id="row numbers and an empty column"
+        ),
+        pytest.param(
+            text('"id","env","x","y"\n', '"{i}","{}","{}","{}",'),
+            id="quoted IDs and a last separator",
+        ),
+        pytest.param(
+            text('"x", "n", "env", "y"\n', '{1}, "a, b", "{0}" , {2}'), id="spaces before quotes"
+        ),
+        pytest.param(
+            text(
+                "env\tx\ty\tn\n",
+                "{}\t{}\t{}\tok",
+                at_3='{}\t{}\t{}\t"cut short',
+                at_215='{}\t{}\t{}\tscreen 12"',
+            ),
             id="two stray quotes",
         ),
         pytest.param(
-            text("env|x|y|n\n", '"{}"|{}|{}|ok', at_3='{}|{}|{}|"Big" one', at_299='{}|{}|{}|"'), id="lone quotes"
+            text("env|x|y|n\n", '"{}"|{}|{}|ok', at_3='{}|{}|{}|"Big" one', at_299='{}|{}|{}|"'),
+            id="lone quotes",
         ),
-        pytest.param(text("env,x,y,n\n", '{},{},{},"one, two\nand, three, or, four"'), id="line breaks in cells"),
+        pytest.param(
+            text("env,x,y,n\n", '{},{},{},"one, two\nand, three, or, four"'),
+            id="line breaks in cells",
+        ),
         *(
             pytest.param(text(f"{name},env,x,y\n", "1,{},{},{}"), id=name)
             for name in ("PARENT_ID", "PAR1", "BZh9", "ARROW1")
@@ -85,7 +121,10 @@ def test_an_export_gives_the_statistics_of_its_table(scan, content):
     [
         (text("", "{}|{}|{}"), {"columns": ["env", "x", "y"]}),
         (text("y,x,env\n", "{2},{1},{0}"), {"columns": ["env", "x", "y"]}),
-        (text("env x y\n", "{i} {} {} {}"), {"columns": ["row", "env", "x", "y"], "skip": 1, "delimiter": " "}),
+        (
+            text("env x y\n", "{i} {} {} {}"),
+            {"columns": ["row", "env", "x", "y"], "skip": 1, "delimiter": " "},
+        ),
         (text("n|env|x|y\n", "a\\|b\\\nc\\\\|{}|{}|{}"), {"escape": "\\"}),
         (text("n,env,x,y\n", '"a\\",b",{},{},{}'), {"escape": "\\"}),
         (text("n,env,x,y\n", '"a,{},{},{}'), {"quote": ""}),
@@ -119,14 +158,27 @@ def test_amounts_with_signs_and_brackets(scan):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (text("env,x,y\n", "{},{},${}", at_280="{},{},€{}"), "line 282, column 'y': '€.*' is not a number"),
+        (
+            text("env,x,y\n", "{},{},${}", at_280="{},{},€{}"),
+            "line 282, column 'y': '€.*' is not a number",
+        ),
         (text("env,x,y\n", "{},{},{},,", at_280="{},{},{},,7"), "line 282: the row has 5 cells"),
         (text("env,x,y\n", "{i},{},{},{}"), r"line 2: .*row names.*\[csv\] columns"),
         (text("", "{},{},{}"), r"\[csv\] columns"),
-        (text("env,x,y\n", "{},{},{}", at_9="env,x,y\n{},{},{}", at_20="{},oops,{}"), "line 23, column 'x'"),
+        (
+            text("env,x,y\n", "{},{},{}", at_9="env,x,y\n{},{},{}", at_20="{},oops,{}"),
+            "line 23, column 'x'",
+        ),
         (gzip.compress(b'{"env": 1}'), "is JSON"),
     ],
-    ids=["two currencies", "an extra value", "bare row names", "no header", "below a repeated header", "packed JSON"],
+    ids=[
+        "two currencies",
+        "an extra value",
+        "bare row names",
+        "no header",
+        "below a repeated header",
+        "packed JSON",
+    ],
 )
 def test_what_stays_an_error(scan, content, message):
     with pytest.raises(cas.Error, match=message):
@@ -140,14 +192,22 @@ def _old_lz4(data):
 
 def _zstd_with_a_long_window(data):
     """One raw block in a frame that asks for 2 GiB, as `zstd --long=31` does on a pipe."""
-    return b"\x28\xb5\x2f\xfd\x00" + bytes([21 << 3]) + (len(data) << 3 | 1).to_bytes(3, "little") + data
+    return (
+        b"\x28\xb5\x2f\xfd\x00"
+        + bytes([21 << 3])
+        + (len(data) << 3 | 1).to_bytes(3, "little")
+        + data
+    )
 
 
 NOTE = b"\x50\x2a\x4d\x18\x02\0\0\0hi"
 CODECS = {
     "gzip": gzip.compress,
     "padded gzip": lambda data: gzip.compress(data) + bytes(512),
-    **{f"bzip2 -{level}": lambda data, level=level: bz2.compress(data, level) for level in (1, 5, 9)},
+    **{
+        f"bzip2 -{level}": lambda data, level=level: bz2.compress(data, level)
+        for level in (1, 5, 9)
+    },
     "pzstd": lambda data: NOTE + pa.compress(data, "zstd", asbytes=True),
     "zstd --long": _zstd_with_a_long_window,
     "lz4": lambda data: NOTE + pa.compress(data, "lz4", asbytes=True),

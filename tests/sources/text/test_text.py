@@ -32,7 +32,9 @@ def small_blocks(monkeypatch):
 
 def table(seed=0, count=500):
     random = np.random.default_rng(seed)
-    when = pd.Timestamp("2019-01-01") + pd.to_timedelta(np.sort(random.integers(0, 20 * 86400, count)), "s")
+    when = pd.Timestamp("2019-01-01") + pd.to_timedelta(
+        np.sort(random.integers(0, 20 * 86400, count)), "s"
+    )
     frame = pd.DataFrame(
         {
             "y": random.normal(0, 9000, count).round(2),
@@ -66,7 +68,9 @@ def written(
         return f"{value:,}".translate({44: thousands, 46: decimal})
 
     out = io.StringIO()
-    for i, row in enumerate([map(header, frame.columns), *(map(cell, row) for row in frame.itertuples(index=False))]):
+    for i, row in enumerate(
+        [map(header, frame.columns), *(map(cell, row) for row in frame.itertuples(index=False))]
+    ):
         line = io.StringIO()
         csv.writer(line, delimiter=delimiter, quoting=quoting).writerow(row)
         out.write(line.getvalue()[:-2] + ends[i % len(ends)])
@@ -88,7 +92,15 @@ def clean(frame):
 
 DIALECTS = {
     "delimiter": [",", ";", "\t", "|"],
-    "numbers": [(".", ""), (",", ""), (".", ","), (",", "."), (",", " "), (",", "\u00a0"), (".", "'")],
+    "numbers": [
+        (".", ""),
+        (",", ""),
+        (".", ","),
+        (",", "."),
+        (",", " "),
+        (",", "\u00a0"),
+        (".", "'"),
+    ],
     "null": ["", "NA", "NULL", "NaN", "\\N", " ", "#N/A"],
     "dates": [
         "%Y-%m-%d %H:%M:%S",
@@ -109,7 +121,13 @@ DIALECTS = {
     "quoting": [csv.QUOTE_MINIMAL, csv.QUOTE_ALL],
     "header": [str, str.upper, " {} ".format],
     "encoding": ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "utf-32"],
-    "above": ["", "Trips, by month; 2019\n\n", "sep={}\n", "\n\n", "Export{0}{0}{0}{0}\n{0}{0}{0}{0}\n"],
+    "above": [
+        "",
+        "Trips, by month; 2019\n\n",
+        "sep={}\n",
+        "\n\n",
+        "Export{0}{0}{0}{0}\n{0}{0}{0}{0}\n",
+    ],
     "below": ["", "\n\n", "{0}{0}{0}{0}\n", "   \n{0}\n"],
     "codec": [None, "gzip", "zstd", "bz2"],
 }
@@ -118,11 +136,19 @@ DIALECTS = {
 def in_dialect(frame, chosen):
     options = {name: values[0] for name, values in DIALECTS.items()} | chosen
     decimal, thousands = options.pop("numbers")
-    above, below, encoding, codec = (options.pop(name) for name in ("above", "below", "encoding", "codec"))
-    text = above.format(options["delimiter"]) + written(frame, decimal=decimal, thousands=thousands, **options)
+    above, below, encoding, codec = (
+        options.pop(name) for name in ("above", "below", "encoding", "codec")
+    )
+    text = above.format(options["delimiter"]) + written(
+        frame, decimal=decimal, thousands=thousands, **options
+    )
     data = (text + below.format(options["delimiter"])).encode(encoding)
     return (
-        pa.compress(data, codec, asbytes=True) if codec in ("gzip", "zstd") else bz2.compress(data) if codec else data
+        pa.compress(data, codec, asbytes=True)
+        if codec in ("gzip", "zstd")
+        else bz2.compress(data)
+        if codec
+        else data
     )
 
 
@@ -147,13 +173,20 @@ def test_damaged_files_end_in_a_result_or_one_of_our_errors(scan, seed):
     for _ in range(40):
         data = bytearray(
             in_dialect(
-                table(seed, 30), {n: v[random.integers(len(v))] for n, v in DIALECTS.items() if random.random() < 0.4}
+                table(seed, 30),
+                {
+                    n: v[random.integers(len(v))]
+                    for n, v in DIALECTS.items()
+                    if random.random() < 0.4
+                },
             )
         )
         for _ in range(random.integers(0, 4)):
             place, splice = (
                 int(len(data) * random.random() ** 2),
-                random.choice([b'"', b",", b"\n", b"\r", b";", b"\0", b"\xff", b"9", b"/", b" ", b"."]),
+                random.choice(
+                    [b'"', b",", b"\n", b"\r", b";", b"\0", b"\xff", b"9", b"/", b" ", b"."]
+                ),
             )
             data[place : place + random.choice([0, 1, 9, 9999], p=[0.4, 0.4, 0.15, 0.05])] = splice
         try:
@@ -180,7 +213,12 @@ def test_rows_that_end_in_a_separator(scan):
 def test_an_offset_is_turned_to_utc(scan):
     frame = table()
     assert_same(
-        scan(written(frame.assign(when=frame.when + pd.Timedelta("5.5h")), dates="%Y-%m-%dT%H:%M:%S+05:30")),
+        scan(
+            written(
+                frame.assign(when=frame.when + pd.Timedelta("5.5h")),
+                dates="%Y-%m-%dT%H:%M:%S+05:30",
+            )
+        ),
         clean(frame),
     )
 
@@ -236,7 +274,9 @@ def test_codes_stay_text_inside_expressions(scan):
         content, **SIMPLE, environment="coalesce(env, 'none')", where="env IS DISTINCT FROM '8'"
     ).environments == ["007", "7", "none"]
     assert scan(content, **SIMPLE, environment="left(env, 2)").environments == ["00", "7", "8"]
-    assert scan("y,x,env\n1,2,True\n1,2,False\n", **SIMPLE, where="env = 'True'").environments == ["true"]
+    assert scan("y,x,env\n1,2,True\n1,2,False\n", **SIMPLE, where="env = 'True'").environments == [
+        "true"
+    ]
     assert scan(content, **SIMPLE, where="env < 8").environments == ["007", "7"]
 
 
@@ -249,14 +289,21 @@ def test_codes_stay_text_inside_expressions(scan):
         ("y,x,env\n1,2,NA\n", "null", [], 2),
         ("y,x,env\n1,2,a\n1,?,a\n", "null", ["?"], 2),
         ("y:x:env\n1:2:a\n", "delimiter", ":", 2),
-        ("y,x,env\n1,2,\u3041\u3042\n".encode("shift_jis") + b"1,2,\x81\x40\n", "encoding", "shift_jis", 2),
+        (
+            "y,x,env\n1,2,\u3041\u3042\n".encode("shift_jis") + b"1,2,\x81\x40\n",
+            "encoding",
+            "shift_jis",
+            2,
+        ),
         ("title\n" * 150 + "y,x,env\n1,2,a\n", "skip", 150, 2),
     ],
 )
 def test_what_cannot_be_known_names_the_key_that_settles_it(scan, content, key, setting, expected):
     with pytest.raises(cas.Error, match=rf"t.csv.*(\[csv\].*{key}|{key}.*\[csv\]|\[csv\].*{key})"):
         scan(content, **SIMPLE)
-    assert set(scan(content, **SIMPLE, csv={key: setting}).to_arrow()["mean_x"].to_pylist()) == {expected}
+    assert set(scan(content, **SIMPLE, csv={key: setting}).to_arrow()["mean_x"].to_pylist()) == {
+        expected
+    }
 
 
 def test_a_null_that_looks_like_a_number(scan):
@@ -273,8 +320,12 @@ def test_day_and_month_are_never_guessed(scan):
         ("1,04/25/2020,c\n", {}, 4),
         ("", {"date_format": "%m/%d/%Y"}, 4),
     ):
-        assert scan(content + more, **days, csv=settings).to_arrow()["mean_x"][1].as_py() == expected
-    with pytest.raises(cas.DataError, match="line 803, column 'x': '04/25/2020' is not a valid date"):
+        assert (
+            scan(content + more, **days, csv=settings).to_arrow()["mean_x"][1].as_py() == expected
+        )
+    with pytest.raises(
+        cas.DataError, match="line 803, column 'x': '04/25/2020' is not a valid date"
+    ):
         scan(content + "1,25/04/2020,c\n1,04/25/2020,c\n", **days)
 
 
@@ -292,7 +343,12 @@ def test_day_and_month_are_never_guessed(scan):
     ],
 )
 def test_a_broken_row_stops_the_scan_with_its_line(scan, row, message, before, encoding):
-    content = "Title\r\ny,x,env\r\n" + '1,2,"two\nlines"\r\n\r\n' * before + f"{row}\r\n" + "1,2,a\r\n" * 5
+    content = (
+        "Title\r\ny,x,env\r\n"
+        + '1,2,"two\nlines"\r\n\r\n' * before
+        + f"{row}\r\n"
+        + "1,2,a\r\n" * 5
+    )
     with pytest.raises(cas.DataError, match=f"t.csv, line {3 + 3 * before}{message}"):
         scan(content.encode(encoding), **SIMPLE)
 
