@@ -9,7 +9,7 @@ import cvar_anchor_scale as cas
 from benchmarks.data import HAS_SAMPLES, SAMPLES, SPEC, trips
 from benchmarks.measure import OUTPUT, command, middle, table, targets, timed
 from cvar_anchor_scale.models.design import Design
-from cvar_anchor_scale.statistics.statistics import aggregates_of
+from cvar_anchor_scale.statistics.statistics import as_aggregates
 
 
 def taxi_source():
@@ -51,7 +51,7 @@ class Arrays:
     """The statistics with standardised features and a column for the intercept, as a careful user would pass them."""
 
     def __init__(self, statistics):
-        design = Design.of(aggregates_of(statistics))
+        design = Design.of(as_aggregates(statistics))
         centred = design.means - design.weights @ design.means
         spread = np.sqrt(design.within.diagonal() + design.weights @ centred**2)
         spread[-1] = 1

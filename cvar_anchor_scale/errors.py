@@ -68,7 +68,7 @@ def warn(message: str) -> None:
     warnings.warn(message, CvarAnchorWarning, stacklevel=level)
 
 
-def listing(names: Iterable[object], most: int = 8) -> str:
+def format_list(names: Iterable[object], most: int = 8) -> str:
     """The first few names, for a message."""
     words = [word if len(word) <= 80 else f"{word[:30]}...{word[-47:]}" for word in map(str, names)]
     return ", ".join(words[:most]) + (
@@ -76,19 +76,19 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     )
 
 
-def nearest(name: str, valid: Iterable[str]) -> str:
+def suggest_nearest(name: str, valid: Iterable[str]) -> str:
     """A sentence that offers the valid name closest to a wrong one."""
     by_folded = {word.casefold(): word for word in valid}
     if close := difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5):
         return f"Did you mean {by_folded[close[0]]!r}?"
-    return f"Valid names: {listing(by_folded.values(), 20) or 'none'}."
+    return f"Valid names: {format_list(by_folded.values(), 20) or 'none'}."
 
 
 def check_choice(what: str, value: object, valid: Iterable[str]) -> None:
     """Refuse a value that is not one of the valid names."""
     names = list(valid)
     if value not in names:
-        raise SpecError(f"Unknown {what} {value!r}. {nearest(str(value), names)}")
+        raise SpecError(f"Unknown {what} {value!r}. {suggest_nearest(str(value), names)}")
 
 
 def require(module: str, extra: str) -> Any:

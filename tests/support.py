@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import cvar_anchor_scale as cas
-from cvar_anchor_scale.statistics.statistics import aggregates_of
+from cvar_anchor_scale.statistics.statistics import as_aggregates
 
 ROOT = Path(__file__).parent.parent
 PUBLIC = Path(os.environ.get("CVAR_ANCHOR_DATA", ROOT.parent / "shared/data")).absolute()
@@ -113,7 +113,7 @@ def row_objective(residual, env, gamma, alpha):
 
 def assert_same(first, second, tolerance=1e-10, *, accounting=True):
     """The same names and counts, and the same moments to rounding on each column's own scale."""
-    ours, theirs = aggregates_of(first), aggregates_of(second)
+    ours, theirs = as_aggregates(first), as_aggregates(second)
     assert (ours.layout, ours.partitions, ours.environments) == (
         theirs.layout,
         theirs.partitions,
@@ -139,8 +139,8 @@ def assert_same(first, second, tolerance=1e-10, *, accounting=True):
 
 def assert_matches_rows(statistics, frame, weights=None):
     """Each environment's weight, mean and covariance against NumPy on the rows."""
-    aggregates = aggregates_of(statistics)
-    columns = aggregates.layout.feature_columns() | {"y": aggregates.layout.target}
+    aggregates = as_aggregates(statistics)
+    columns = aggregates.layout.feature_columns() | {"y": aggregates.layout.target_column}
     z, order = design(frame, columns), list(columns.values())
     weights = np.ones(len(frame)) if weights is None else np.asarray(weights, float)
     assert sorted(aggregates.environments) == sorted(set(frame.env[weights > 0].astype(str)))
@@ -153,7 +153,7 @@ def assert_matches_rows(statistics, frame, weights=None):
         assert aggregates.moments.square_weight[i] == pytest.approx(
             weights[own] @ weights[own], rel=1e-12
         )
-        dense, counted = [j for j in order if j < aggregates.layout.dense], z[own & (weights > 0)]
+        dense, counted = [j for j in order if j < aggregates.layout.n_dense], z[own & (weights > 0)]
         for ends, end in (
             (aggregates.moments.low, counted.min(axis=0)),
             (aggregates.moments.high, counted.max(axis=0)),

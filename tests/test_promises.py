@@ -13,7 +13,7 @@ import cvar_anchor_scale as cas
 from cvar_anchor_scale import plots, sklearn
 from cvar_anchor_scale.cli.main import cli
 from cvar_anchor_scale.scanning.passes import file_key
-from cvar_anchor_scale.sources.chunk import Snapshot
+from cvar_anchor_scale.sources.chunk import FileVersion
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.storage.local import LocalFile
 from tests.support import ROOT, assert_same, spec
@@ -59,7 +59,7 @@ def test_a_store_of_format_1(tmp_path):
     assert_same(
         cas.scan(own, connection, table="t", store=tmp_path / "store"), cas.scan(own, other)
     )
-    snapshot = Snapshot(LocalFile("x", "/no-such-folder/year=2019/x.parquet"), 10, "1-2")
+    snapshot = FileVersion(LocalFile("x", "/no-such-folder/year=2019/x.parquet"), 10, "1-2")
     assert (
         file_key(Reduction(own, False, 1, 1), snapshot) == (V1 / "file-key.txt").read_text().strip()
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from cvar_anchor_scale.errors import listing
+from cvar_anchor_scale.errors import format_list
 
 
 def document(content: object) -> None:
@@ -58,7 +58,7 @@ def details(info: Mapping[str, Any]) -> None:
         ("Inputs", "inputs", 5),
     ):
         if info[key]:
-            paragraph(f"{title}: {listing(info[key], most)}")
+            paragraph(f"{title}: {format_list(info[key], most)}")
     known = [(name, *span) for name, span in info["ranges"].items() if span]
     if known:
         print()
@@ -84,7 +84,7 @@ def risks(evaluations: Sequence[Any], labels: Sequence[str] | None = None) -> No
 
 def preview(inputs: Mapping[str, Sequence[Mapping[str, Any]]]) -> None:
     """What a pass would read and reuse, for each of its purposes."""
-    from cvar_anchor_scale.machine import format_size
+    from cvar_anchor_scale.resources import format_size
 
     rows = (
         (own["name"], part, own["chunks_read"], own["chunks_reused"])

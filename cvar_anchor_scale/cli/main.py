@@ -14,7 +14,7 @@ import click
 
 from cvar_anchor_scale.cli import batch, demo, inspecting, learning, messages, modelling, rows
 from cvar_anchor_scale.errors import Error
-from cvar_anchor_scale.machine import address_space_limit, format_size, spare_address_space
+from cvar_anchor_scale.resources import address_space_limit, format_size, spare_address_space
 from cvar_anchor_scale.storage.secrets import redact
 from cvar_anchor_scale.version import __version__
 

@@ -17,9 +17,9 @@ _MOST_MODELS = 50
 
 
 def _merged(stats: tuple[str, ...]) -> cas.Statistics:
-    from cvar_anchor_scale.statistics.statistics import merged
+    from cvar_anchor_scale.statistics.statistics import merge_checked
 
-    return merged(stats)
+    return merge_checked(stats)
 
 
 def _show_models(models: cas.ModelGrid) -> None:

@@ -110,11 +110,11 @@ def scan(
 @options.as_json
 def merge(stats: tuple[str, ...], output: str, allow_repeats: bool, as_json: bool) -> None:
     """Merge statistics files of one spec, exactly."""
-    from cvar_anchor_scale.statistics.statistics import merged
+    from cvar_anchor_scale.statistics.statistics import merge_checked
     from cvar_anchor_scale.storage.files import check_writable
 
     check_writable(output)
-    _save(merged(stats, allow_repeats=allow_repeats), output, as_json)
+    _save(merge_checked(stats, allow_repeats=allow_repeats), output, as_json)
 
 
 @options.command()

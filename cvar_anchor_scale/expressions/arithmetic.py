@@ -92,7 +92,7 @@ def operands_of(node: Node) -> Sequence[Node]:
     if node.op == "cast":
         if node.type == types.DOUBLE and first.op in tree.CHOICES and first.type.is_exact:
             return [
-                Node(first.op, first.form, first.operands, type=types.DOUBLE)
+                Node(first.op, first.template, first.operands, type=types.DOUBLE)
             ]  # which takes its results as doubles
         return node.operands
     if _in_doubles(node):
@@ -255,8 +255,8 @@ def _loosely(program: Program, node: Node, operands: Sequence[Node]) -> int | No
         inner = first.operands[0] if first.op == "cast" else first
         inner = tree.cast(inner.operands[0], types.DOUBLE) if inner.op == "guard" else first
         return program.apply("fast_ln", program.operand(inner, True))
-    if node.op == "power" and node.operands[1].form in ("2", "3", "4"):
-        factors = [program.operand(first, True)] * int(node.operands[1].form)
+    if node.op == "power" and node.operands[1].template in ("2", "3", "4"):
+        factors = [program.operand(first, True)] * int(node.operands[1].template)
         return functools.reduce(functools.partial(program.apply, "mul"), factors)
     return None
 

@@ -12,17 +12,17 @@ from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError, Error, SpecError
 from cvar_anchor_scale.expressions.evaluator import Columns, Consume, Evaluator, ask_duckdb
 from cvar_anchor_scale.expressions.program import Program, Wanted
-from cvar_anchor_scale.expressions.tokens import Tokens
+from cvar_anchor_scale.expressions.tokens import KeyEncoder
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.spec import engine, types
 from cvar_anchor_scale.spec.keys import MISSING_LEVEL
-from cvar_anchor_scale.spec.plan import Plan
-from cvar_anchor_scale.spec.resolve import KEY_ROLES, Term
+from cvar_anchor_scale.spec.plan import ReadPlan
+from cvar_anchor_scale.spec.resolve import KEY_ROLES, RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.tree import Node
 
 
-def registers_of(program: Program, spec: Spec, term: Term, node: Node) -> list[int]:
+def registers_of(program: Program, spec: Spec, term: RowValue, node: Node) -> list[int]:
     """A term's columns: a key's token, a number, a periodic term's waves, or a spline's values and then its span."""
     if term.role in KEY_ROLES:
         token = program.value(Wanted(node, key=term))
@@ -51,7 +51,7 @@ def registers_of(program: Program, spec: Spec, term: Term, node: Node) -> list[i
 
 
 @functools.lru_cache(maxsize=32)
-def _typed(plan: Plan, kinds: tuple[Any, ...]) -> Plan:
+def _typed(plan: ReadPlan, kinds: tuple[Any, ...]) -> ReadPlan:
     pairs = zip(plan.inputs, kinds, strict=False)
     typed = plan.typed(
         [types.NULL if needed.use == "copy" else types.of_arrow(kind) for needed, kind in pairs]
@@ -64,7 +64,7 @@ def _typed(plan: Plan, kinds: tuple[Any, ...]) -> Plan:
     return typed
 
 
-def _explain(error: Exception, chunk: Chunk, plan: Plan, columns: Columns, rows: int) -> Error:
+def _explain(error: Exception, chunk: Chunk, plan: ReadPlan, columns: Columns, rows: int) -> Error:
     """Our error for one of DuckDB's, naming the value that caused it."""
     culprit, where = "an expression", plan.where and plan.where[1]
     for term, node in (*filter(None, [plan.where]), *plan.values):
@@ -89,9 +89,9 @@ def _explain(error: Exception, chunk: Chunk, plan: Plan, columns: Columns, rows:
 class Batches:
     """`build` asks a program for the outputs of a typed plan. It belongs to one thread at a time."""
 
-    def __init__(self, build: Callable[[Plan, Program], list[int]]) -> None:
-        self._build, self.tokens = build, Tokens()
-        self._evaluators: dict[Plan, Evaluator] = {}
+    def __init__(self, build: Callable[[ReadPlan, Program], list[int]]) -> None:
+        self._build, self.tokens = build, KeyEncoder()
+        self._evaluators: dict[ReadPlan, Evaluator] = {}
 
     @contextmanager
     def _evaluator(self, chunk: Chunk, batch: Any) -> Iterator[tuple[Evaluator, Columns]]:
@@ -136,5 +136,5 @@ class Batches:
 def in_order(chunks: Iterable[Chunk]) -> Generator[tuple[Chunk, Any]]:
     """Every batch of the chunks, front to back on this thread."""
     for chunk in chunks:
-        with closing(chunk.pieces()) as pieces:
+        with closing(chunk.batch_loaders()) as pieces:
             yield from ((chunk, batch) for batch in (piece() for piece in pieces) if len(batch))

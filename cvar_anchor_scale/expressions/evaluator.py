@@ -11,7 +11,7 @@ import pyarrow as pa
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.expressions.distinct import Distinct
 from cvar_anchor_scale.expressions.program import Mode, Program, Wanted
-from cvar_anchor_scale.expressions.tokens import EXACT_BELOW, Tokens
+from cvar_anchor_scale.expressions.tokens import EXACT_BELOW, KeyEncoder
 from cvar_anchor_scale.kernel import machine
 from cvar_anchor_scale.kernel.compiler import address
 from cvar_anchor_scale.kernel.machine import STRIP, Machine
@@ -73,7 +73,7 @@ def _as_numbers(array: Any) -> Any:
 class _Tables:
     """One column's tables, which are kept while its distinct values stay the same."""
 
-    def __init__(self, needed: Input, wanted: Sequence[Wanted], tokens: Tokens) -> None:
+    def __init__(self, needed: Input, wanted: Sequence[Wanted], tokens: KeyEncoder) -> None:
         self._needed, self._count = needed, len(wanted)
         self._distinct = Distinct(own.node for own in wanted)
         self._evaluator = Evaluator(
@@ -94,7 +94,9 @@ class _Tables:
 class _Runner:
     """A program with its registers."""
 
-    def __init__(self, build: Build, mode: Mode, coded: frozenset[Input], tokens: Tokens) -> None:
+    def __init__(
+        self, build: Build, mode: Mode, coded: frozenset[Input], tokens: KeyEncoder
+    ) -> None:
         self._program = program = Program(mode, coded, tokens)
         outputs, self._tokens = np.array(build(program), np.int64), tokens
         registers = aligned_zeros(max(program.register_count, 1), STRIP)
@@ -154,7 +156,7 @@ class Evaluator:
     """
 
     def __init__(
-        self, build: Build, tokens: Tokens, *, tables: bool = True, where: Node | None = None
+        self, build: Build, tokens: KeyEncoder, *, tables: bool = True, where: Node | None = None
     ) -> None:
         self._build, self._tokens, self._where = build, tokens, where
         self._attempts: list[tuple[Mode, bool]] = [

@@ -16,12 +16,12 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from cvar_anchor_scale.expressions import arithmetic
-from cvar_anchor_scale.expressions.tokens import EXACT_BELOW, Tokens
+from cvar_anchor_scale.expressions.tokens import EXACT_BELOW, KeyEncoder
 from cvar_anchor_scale.kernel import machine
 from cvar_anchor_scale.kernel.operations import OPERATIONS
 from cvar_anchor_scale.spec import engine, tree, types
 from cvar_anchor_scale.spec.entries import Spline
-from cvar_anchor_scale.spec.resolve import Term
+from cvar_anchor_scale.spec.resolve import RowValue
 from cvar_anchor_scale.spec.tree import Input, Node
 
 Mode: TypeAlias = Literal[
@@ -40,7 +40,7 @@ class Wanted:
     is_loose: bool = (
         False  # it only goes on into smooth arithmetic, so its last bit need not be DuckDB's
     )
-    key: Term | None = None
+    key: RowValue | None = None
     wave: tuple[float, int, int] | None = (
         None  # the period, the harmonic, and 0 for the sine or 1 for the cosine
     )
@@ -52,7 +52,7 @@ class Wanted:
 class Program:
     """Steps that fill registers, and the sources that each batch must supply for them."""
 
-    def __init__(self, mode: Mode, coded: Collection[Input], tokens: Tokens) -> None:
+    def __init__(self, mode: Mode, coded: Collection[Input], tokens: KeyEncoder) -> None:
         self._mode, self._coded, self._tokens = mode, coded, tokens
         self.steps: list[tuple[int, int, int, int, int]] = []
         self.constants: dict[int, float] = {}  # by register

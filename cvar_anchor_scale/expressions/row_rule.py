@@ -13,26 +13,26 @@ import pyarrow.compute as pc
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.expressions.batches import registers_of
 from cvar_anchor_scale.expressions.program import Program, Wanted
-from cvar_anchor_scale.expressions.tokens import Tokens
+from cvar_anchor_scale.expressions.tokens import KeyEncoder
 from cvar_anchor_scale.kernel import machine
 from cvar_anchor_scale.kernel.accumulator import padded
-from cvar_anchor_scale.spec.features import Product
-from cvar_anchor_scale.spec.plan import Plan
-from cvar_anchor_scale.spec.resolve import Role, Term, terms
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.features import Features, Product
+from cvar_anchor_scale.spec.plan import ReadPlan
+from cvar_anchor_scale.spec.resolve import Role, RowValue, list_row_values
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics import anchor_rows
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.tables import arrow_numbers, arrow_texts, numpy_numbers
 
 # An output is one of a term's own values, a product of such, the offset in the block of that name, or padding.
-_Output: TypeAlias = tuple[Term, int] | list[tuple[str, int]] | str | None
+_Output: TypeAlias = tuple[RowValue, int] | list[tuple[str, int]] | str | None
 
 
 class RowRule:
     """The outputs of a scan's program, as the kernel takes them. The last one says what becomes of each row."""
 
     def __init__(self, spec: Spec) -> None:
-        self._spec, self._features, own = spec, features_of_spec(spec), terms(spec)
+        self._spec, self._features, own = spec, Features.of(spec), list_row_values(spec)
         features, by_name = self._features, {term.name: term for term in own}
 
         def of_roles(*roles: Role) -> list[_Output]:
@@ -50,10 +50,10 @@ class RowRule:
             for product in features.products(name)
         ]
         self._outputs = padding(dense + of_roles("target", "anchor"))
-        for piece in features.pieces(with_marginals=False):
+        for piece in features.nonzero_runs(with_marginals=False):
             self._outputs += padding(list(map(list, piece.values)))
         self._outputs += (
-            padding([own for own in features.blocks if own not in features.marginals])
+            padding([own for own in features.sparse_terms if own not in features.marginals])
             + of_roles("categorical", "anchor_key")
             + [None] * len(features.crosses)
         )
@@ -65,7 +65,7 @@ class RowRule:
         self.places = [*(place[term.name] if term else -1 for term in self._terms), -1]
 
     def _register(
-        self, output: _Output, program: Program, columns: Mapping[Term, list[int]]
+        self, output: _Output, program: Program, columns: Mapping[RowValue, list[int]]
     ) -> int:
         if isinstance(output, tuple):
             return columns[output[0]][output[1]]
@@ -85,7 +85,7 @@ class RowRule:
             functools.partial(program.apply, "add"), offsets or [program.constant(0)]
         )
 
-    def outputs(self, plan: Plan, program: Program) -> list[int]:
+    def outputs(self, plan: ReadPlan, program: Program) -> list[int]:
         """Ask a program for them."""
         columns = {
             term: registers_of(program, self._spec, term, node) for term, node in plan.values
@@ -95,7 +95,9 @@ class RowRule:
             self.status(plan, program, columns),
         ]
 
-    def status(self, plan: Plan, program: Program, columns: Mapping[Term, list[int]]) -> int:
+    def status(
+        self, plan: ReadPlan, program: Program, columns: Mapping[RowValue, list[int]]
+    ) -> int:
         """The register that says what becomes of each row, given those of each term."""
         apply, constant = program.apply, program.constant
         status = constant(machine.USED)
@@ -126,7 +128,7 @@ class RowRule:
         """The lowest weight among rows that have every value."""
         return float(self._of(results, "weight")[0][results[-1] == machine.NEGATIVE].min())
 
-    def anchor_table(self, results: Floats, tokens: Tokens) -> Any:
+    def anchor_table(self, results: Floats, tokens: KeyEncoder) -> Any:
         """The used rows' anchors, in the form of `statistics.anchor_rows`."""
         used = results[-1] == machine.USED
 

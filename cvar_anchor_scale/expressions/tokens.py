@@ -12,21 +12,21 @@ import pyarrow.compute as pc
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec.keys import key_text
-from cvar_anchor_scale.spec.resolve import Term
+from cvar_anchor_scale.spec.resolve import RowValue
 from cvar_anchor_scale.spec.spellings import warn_of_merged_spellings
 from cvar_anchor_scale.tables import numpy_numbers, with_values
 
 EXACT_BELOW = 2.0**53
 
 
-class Tokens:
+class KeyEncoder:
     """A number below 2⁵³ is its own token. Any other name gets the next double from there up."""
 
     def __init__(self) -> None:
         self._names: list[str] = []
         self._of_name: dict[str, float] = {}
-        self._of_value: dict[tuple[Term, Any], dict[object, float]] = {}
-        self._first_spelling: dict[tuple[Term, float], str] = {}
+        self._of_value: dict[tuple[RowValue, Any], dict[object, float]] = {}
+        self._first_spelling: dict[tuple[RowValue, float], str] = {}
 
     def __len__(self) -> int:
         return len(self._of_name)
@@ -44,7 +44,7 @@ class Tokens:
             self._of_name[name] = token
         return token
 
-    def of_value(self, value: object, term: Term) -> float:
+    def of_value(self, value: object, term: RowValue) -> float:
         """The token of one value of a key, which is NaN if that is missing."""
         if value is None or (isinstance(value, float) and not math.isfinite(value)):
             return math.nan
@@ -58,7 +58,7 @@ class Tokens:
             warn_of_merged_spellings(f"The key {term.text!r}", first, str(value))
         return token
 
-    def of(self, array: Any, term: Term) -> Any:
+    def of(self, array: Any, term: RowValue) -> Any:
         """An Arrow array of numbers that are the tokens of another's values."""
         if pa.types.is_nested(array.type):
             raise SpecError(

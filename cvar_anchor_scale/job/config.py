@@ -9,16 +9,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from cvar_anchor_scale.errors import SpecError, check_choice
-from cvar_anchor_scale.machine import parse_size
 from cvar_anchor_scale.models import fitting
 from cvar_anchor_scale.models.grid import Setting, can_stream, grid, has_tail, number, whole_number
+from cvar_anchor_scale.resources import parse_size
 from cvar_anchor_scale.scanning.acceptance import check_share
 from cvar_anchor_scale.scanning.api import reduction_for
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.selection import choice
 from cvar_anchor_scale.selection.validation import VALIDATIONS, check_validation
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
-from cvar_anchor_scale.spec.toml import load_toml, table, texts
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.spec import Spec
+from cvar_anchor_scale.spec.toml import check_table, check_texts, load_toml
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.storage.guard import check_outside
 from cvar_anchor_scale.storage.secrets import is_uri
@@ -123,10 +124,10 @@ def _path(text: str, folder: str) -> str:
 
 
 def _request(value: object, where: str, folder: str) -> Request:
-    entries = table(value, where, _SOURCE)
+    entries = check_table(value, where, _SOURCE)
     if "sources" in entries and set(entries) <= {"sources", "snapshot"}:
         sources = [
-            _path(source, folder) for source in texts(entries["sources"], f"{where} sources")
+            _path(source, folder) for source in check_texts(entries["sources"], f"{where} sources")
         ]
         return Request(sources, snapshot=entries.get("snapshot"))
     if (
@@ -151,7 +152,7 @@ def _request(value: object, where: str, folder: str) -> Request:
 
 
 def _select(value: object) -> dict[str, Any]:
-    entries = table(value, "[select]", _SELECT)
+    entries = check_table(value, "[select]", _SELECT)
     check_choice("criterion", entries.get("by", "tail"), choice.CRITERIA)
     check_choice("validation", entries.setdefault("validation", "environments"), VALIDATIONS)
     _typed(entries, "cautious", bool)
@@ -162,7 +163,7 @@ def _select(value: object) -> dict[str, Any]:
 
 
 def _gates(value: object) -> Gates:
-    gates = Gates(**table(value, "[gates]", Gates.__dataclass_fields__))
+    gates = Gates(**check_table(value, "[gates]", Gates.__dataclass_fields__))
     check_share(gates.max_dropped)
     whole_number("min_rows", gates.min_rows or 0, 0, 2**63)
     return Gates(
@@ -174,17 +175,17 @@ def _gates(value: object) -> Gates:
 
 def _job(content: dict[str, Any], path: str) -> Job:
     folder = os.path.dirname(path)
-    top = table(_expanded(content), "the job", _TOP, ("spec", "output", "train"))
-    scan = table(top.get("scan"), "[scan]", _SCAN)
-    fit = table(top.get("fit"), "[fit]", _FIT)
+    top = check_table(_expanded(content), "the job", _TOP, ("spec", "output", "train"))
+    scan = check_table(top.get("scan"), "[scan]", _SCAN)
+    fit = check_table(top.get("fit"), "[fit]", _FIT)
     spec = Spec.load(spec_path := _path(_typed(top, "spec", str), folder))
     select = _select(top["select"]) if "select" in top else None
     settings = grid(
         (fitting if select is None else choice).DEFAULT_GRID,
         **{key: value for key, value in fit.items() if key != "features"},
     )
-    for name in texts(fit.get("features", []), "[fit] features"):
-        check_choice("feature", name, [*spec.numeric_names(), *features_of_spec(spec).terms])
+    for name in check_texts(fit.get("features", []), "[fit] features"):
+        check_choice("feature", name, [*spec.numeric_names(), *Features.of(spec).terms])
     job = Job(
         reduction=reduction_for(
             spec,

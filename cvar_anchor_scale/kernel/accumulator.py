@@ -16,8 +16,8 @@ from cvar_anchor_scale.kernel.numbering import Numberings
 from cvar_anchor_scale.kernel.pieces import pieces_of
 from cvar_anchor_scale.kernel.state import Shape, State, new_block
 from cvar_anchor_scale.kernel.sums import WIDE
-from cvar_anchor_scale.spec.keys import crossed, ranked
-from cvar_anchor_scale.spec.spec import features_of_spec
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.keys import cross_names, rank_names
 from cvar_anchor_scale.statistics import limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import Layout
@@ -43,20 +43,20 @@ class Accumulator:
         spec = reduction.spec
         self._reduction = reduction
         self._lacked = lacked
-        self._features = features_of_spec(spec)
+        self._features = Features.of(spec)
         self._whole = Layout.of(spec)
         self._layout = replace(
             self._whole,
-            blocks=tuple(
-                own for own in self._whole.blocks if own.name not in self._features.marginals
+            sparse_terms=tuple(
+                own for own in self._whole.sparse_terms if own.name not in self._features.marginals
             ),
         )
-        self._width, self._levels = padded(self._layout.dense), len(self._layout.levels)
+        self._width, self._levels = padded(self._layout.n_dense), len(self._layout.levels)
         self._parts = len(spec.environment) + bool(spec.partition)
         count = self._levels + max(2 * self._parts - 1, 0)
         self._numberings = Numberings(count)
         self._pieces = pieces_of(
-            self._layout, self._features.pieces(with_marginals=False), self._width
+            self._layout, self._features.nonzero_runs(with_marginals=False), self._width
         )
         self._state = State(self._width, self._layout, self._pieces, weighted=bool(spec.weight))
         self._block = new_block(0, self._width, self._levels, self._pieces.extras)
@@ -205,7 +205,7 @@ class Accumulator:
                 first, second = (names[own] for own in self._crossed[i])
                 names.append(
                     [
-                        crossed([first[pair >> 32], second[pair & 0xFFFFFFFF]])
+                        cross_names([first[pair >> 32], second[pair & 0xFFFFFFFF]])
                         for pair in values.tolist()
                     ]
                 )
@@ -221,21 +221,21 @@ class Accumulator:
         environments = (
             parts[0]
             if len(parts) == 1
-            else [*map(crossed, zip(*parts, strict=True))] or [""] * count
+            else [*map(cross_names, zip(*parts, strict=True))] or [""] * count
         )
-        strata = np.lexsort([ranked([own])[1][0] for own in (environments, partitions)])
+        strata = np.lexsort([rank_names([own])[1][0] for own in (environments, partitions)])
         slots, starts = np.unique(self._state.slot_of[strata], return_index=True)
-        levels = [ranked([own]) for own in names[: self._levels]]
+        levels = [rank_names([own]) for own in names[: self._levels]]
         with np.errstate(all="ignore"):
             orders = [np.argsort(ranks[0]) for _, ranks in levels]
             moments = self._state.moments(
-                self._layout.dense, strata, slots[np.argsort(starts)], orders
+                self._layout.n_dense, strata, slots[np.argsort(starts)], orders
             )
         squares = dict(
             zip(self._layout.dense_names, moments.scatter.diagonal(axis1=1, axis2=2).T, strict=True)
         )
         squares |= zip(
-            (own.name for own in reversed(self._layout.blocks)),
+            (own.name for own in reversed(self._layout.sparse_terms)),
             reversed(moments.pair_weight),
             strict=False,
         )
@@ -246,7 +246,7 @@ class Accumulator:
                 f"The values of {name} are too large to square. Rescale it, or filter them with `where`."
             )
         layout = replace(self._layout, levels=tuple(tuple(own) for own, _ in levels))
-        layout, moments = with_marginals(layout, moments, self._features, self._whole.blocks)
+        layout, moments = with_marginals(layout, moments, self._features, self._whole.sparse_terms)
         ordered = ([own[i] for i in strata.tolist()] for own in (partitions, environments))
         return Aggregates(
             spec, layout, next(ordered), next(ordered), moments, self._reduction.pooled

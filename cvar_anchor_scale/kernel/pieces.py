@@ -9,13 +9,13 @@ import numpy as np
 from cvar_anchor_scale.kernel.compiler import Doubles, Indices, Integers
 from cvar_anchor_scale.kernel.simd import at
 from cvar_anchor_scale.kernel.tiles import add_outer
-from cvar_anchor_scale.spec.features import PIECE_LANES, Piece
+from cvar_anchor_scale.spec.features import MOST_RUN_LENGTH, NonzeroRun
 from cvar_anchor_scale.statistics.layout import Layout
 
 # A piece's words: its block, its first column after the row's offset, how many values it has, its block's key or -1,
 # the block's columns for each level, and how many pieces there are up to the end of its block.
 BLOCK, START, LANES, KEY, COLUMNS, UP_TO, PIECE_WORDS = range(7)
-OVERHANG = PIECE_LANES - 1  # a short piece is padded with zeros, which are added past its end
+OVERHANG = MOST_RUN_LENGTH - 1  # a short piece is padded with zeros, which are added past its end
 
 
 class Pieces(NamedTuple):
@@ -41,12 +41,12 @@ class Triangle(NamedTuple):
     pair_start: Integers  # where the rows of each begin, and where the last one's end
 
 
-def pieces_of(layout: Layout, pieces: list[Piece], width: int) -> Pieces:
+def pieces_of(layout: Layout, pieces: list[NonzeroRun], width: int) -> Pieces:
     """The pieces as compiled code takes them."""
-    places, words = {own.name: i for i, own in enumerate(layout.blocks)}, []
+    places, words = {own.name: i for i, own in enumerate(layout.sparse_terms)}, []
     for piece in pieces:
-        block = layout.blocks[i := places[piece.block]]
-        key, up_to = layout.key_of(block), sum(places[own.block] <= i for own in pieces)
+        block = layout.sparse_terms[i := places[piece.term]]
+        key, up_to = layout.key_of(block), sum(places[own.term] <= i for own in pieces)
         words.append(
             [
                 i,
@@ -57,8 +57,8 @@ def pieces_of(layout: Layout, pieces: list[Piece], width: int) -> Pieces:
                 up_to,
             ]
         )
-    extras = PIECE_LANES * len(pieces) + -(-len(places) // 4) * 4
-    scratch = np.zeros(len(pieces), np.int64), np.arange(0, width, 4), np.zeros(PIECE_LANES)
+    extras = MOST_RUN_LENGTH * len(pieces) + -(-len(places) // 4) * 4
+    scratch = np.zeros(len(pieces), np.int64), np.arange(0, width, 4), np.zeros(MOST_RUN_LENGTH)
     return Pieces(len(pieces), extras, np.array(words, np.int64), *scratch)
 
 
@@ -69,7 +69,7 @@ def place_pieces(
     for p in range(pieces.size):
         piece = at(pieces.words, p * PIECE_WORDS)
         place = triangle.level_start[triangle.keys + piece[BLOCK]] + piece[START]
-        place += int(extras[PIECE_LANES * pieces.size + piece[BLOCK]])
+        place += int(extras[MOST_RUN_LENGTH * pieces.size + piece[BLOCK]])
         pieces.places[p] = place + (
             codes[piece[KEY] * stride] * piece[COLUMNS] if piece[KEY] >= 0 else 0
         )

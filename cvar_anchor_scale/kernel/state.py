@@ -17,7 +17,7 @@ from cvar_anchor_scale.kernel.pieces import OVERHANG, Pieces, Triangle
 from cvar_anchor_scale.kernel.sums import Block, Sums
 from cvar_anchor_scale.kernel.tiles import NARROW
 from cvar_anchor_scale.statistics.layout import Layout
-from cvar_anchor_scale.statistics.moments import Moments, blocks_of, level_pairs
+from cvar_anchor_scale.statistics.moments import Moments, level_pairs, row_slices
 
 # Threads meet new levels at about the same time. By taking turns, only one holds two copies of an array.
 _growing = threading.Lock()
@@ -84,7 +84,7 @@ class State:
         self._pieces = pieces
         self._weighted = weighted
         self._keys = keys = len(layout.levels)
-        self._pairs = level_pairs(len(layout.group_names), len(layout.blocks))
+        self._pairs = level_pairs(len(layout.group_names), len(layout.sparse_terms))
         self._pitch = width if width <= NARROW else width + 4
         self.used = self._room = Shape(0, 0, (0,) * keys)
         self._arrays = {
@@ -194,7 +194,11 @@ class State:
                 _reordered(part, rows, *(axis[i] for axis in inner)) for i, part in enumerate(parts)
             ]
 
-        columns, pairs, levels = np.arange(dense), self._pairs, self._layout.with_blocks(levels)
+        columns, pairs, levels = (
+            np.arange(dense),
+            self._pairs,
+            self._layout.with_sparse_columns(levels),
+        )
         (tally,), (shift,), (total,) = (
             taken("tally", strata),
             *(taken(n, strata, [columns]) for n in ("shift", "total")),
@@ -209,7 +213,7 @@ class State:
             mean=shift + step,
             level_weight=tuple(taken("level_weight", strata, levels)),
             level_rows=tuple(taken("level_rows", strata, levels)),
-            slot=np.argsort(slots)[self.slot_of[strata]],
+            gram_index=np.argsort(slots)[self.slot_of[strata]],
             scatter=scatter,
             low=span[:, 0, :dense],
             high=span[:, 1, :dense],
@@ -217,7 +221,7 @@ class State:
             pair_weight=tuple(
                 taken("pairs", slots, [levels[i] for i, _ in pairs], [levels[j] for _, j in pairs])
             ),
-            blocks=len(self._layout.blocks),
+            n_sparse_terms=len(self._layout.sparse_terms),
         )
         _centre(moments, total, step)
         return moments
@@ -225,7 +229,7 @@ class State:
 
 def _reordered(array: Floats, rows: Ints, *inner: Ints) -> Floats:
     result = np.empty((len(rows), *map(len, inner), *array.shape[1 + len(inner) :]))
-    for block in blocks_of(len(rows), array[:1].size):
+    for block in row_slices(len(rows), array[:1].size):
         part = array[rows[block]]
         for axis, order in enumerate(inner, 1):
             part = part.take(order, axis)
@@ -237,16 +241,16 @@ def _centre(moments: Moments, total: Floats, step: Floats) -> None:
     """Restate sums about each stratum's shift as sums about its mean, and fill in the lower triangles."""
     factors = [(moments.scatter, total), *zip(moments.level_sum, moments.level_weight, strict=True)]
     if len(moments.scatter) < len(step):  # the strata of a slot stand together
-        ends = np.searchsorted(moments.slot, np.arange(len(moments.scatter) + 1))
+        ends = np.searchsorted(moments.gram_index, np.arange(len(moments.scatter) + 1))
         for target, left in factors:
             for slot, own in enumerate(map(slice, ends, ends[1:])):
                 target[slot] -= left[own].T @ step[own]
     else:
         for target, left in factors:
-            for block in blocks_of(len(step), target[:1].size):
+            for block in row_slices(len(step), target[:1].size):
                 target[block] -= left[block, :, None] * step[block, None, :]
     below = np.tri(step.shape[1], k=-1, dtype=np.bool_)
-    for block in blocks_of(len(moments.scatter), below.size):
+    for block in row_slices(len(moments.scatter), below.size):
         moments.scatter[block] = np.where(
             below, moments.scatter[block].swapaxes(1, 2), moments.scatter[block]
         )

@@ -52,7 +52,7 @@ class Design:
         named = coding.coefficient_columns(
             aggregates, baselines | coding.commonest_levels(aggregates)
         )
-        columns, width = [*named.values(), aggregates.layout.target], aggregates.layout.width
+        columns, width = [*named.values(), aggregates.layout.target_column], aggregates.layout.width
         limits.check_matrices(
             "A fit",
             width * 6 * (len(moments.weight) + width * bool(aggregates.spec.anchors)),

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.models.record import ModelRecord, features_of, training_of
-from cvar_anchor_scale.spec.keys import OTHER_LEVEL, parts_of
-from cvar_anchor_scale.spec.spec import features_of_spec
+from cvar_anchor_scale.models.record import ModelRecord, term_names, training_of
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.keys import OTHER_LEVEL, split_crossed
 from cvar_anchor_scale.statistics.layout import Layout
 
 
@@ -24,7 +24,7 @@ class Effects:
 
     def __init__(self, models: Sequence[ModelRecord]) -> None:
         self._training = training = training_of(models[0])
-        self._features, layout = features_of_spec(training.spec), training.layout
+        self._features, layout = Features.of(training.spec), training.layout
         self.intercepts = np.array([model.intercept for model in models])
         self.places = {
             name: {level: i for i, level in enumerate(own)} for name, own in training.levels.items()
@@ -38,7 +38,7 @@ class Effects:
                 model.coefficients.values()
             )
         self.tables: dict[str, Floats] = {}
-        for name in features_of(models[0]):
+        for name in term_names(models[0]):
             factors = self._features.terms[name]
             shape = [len(own.columns or training.levels[own.name]) for own in factors]
             rows = layout.spans.get(name) or [
@@ -47,7 +47,7 @@ class Effects:
             if name in self._features.crosses:
                 table = np.zeros((*shape, len(models)))
                 pairs = zip(
-                    *map(parts_of, layout.levels[layout.key_names.index(name)]), strict=True
+                    *map(split_crossed, layout.levels[layout.key_names.index(name)]), strict=True
                 )
                 numbers = (
                     {level: i for i, level in enumerate(training.levels[own.name])}
@@ -108,7 +108,7 @@ class Effects:
         for name, table in self.tables.items():
             keys = self._features.keys(name)
             parts = (
-                zip(*map(parts_of, levels[name]), strict=True)
+                zip(*map(split_crossed, levels[name]), strict=True)
                 if len(keys) == 2
                 else map(levels.__getitem__, keys)
             )

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.blas import blas_threads_for
-from cvar_anchor_scale.errors import SpecError, listing, warn
+from cvar_anchor_scale.errors import SpecError, format_list, warn
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.grid import Setting, number, setting_dict, setting_of
 from cvar_anchor_scale.models.record import ModelRecord, least_squares_beside, training_of
@@ -21,7 +21,7 @@ from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.algebra import by_environment
 from cvar_anchor_scale.statistics.layout import Layout, terms_in
 from cvar_anchor_scale.statistics.limits import check_matrices
-from cvar_anchor_scale.statistics.statistics import Statistics, aggregates_of, require_full
+from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates, require_full
 from cvar_anchor_scale.tables import Tabular
 
 
@@ -152,7 +152,7 @@ def check_comparable(spec: Spec, layout: Layout, aggregates: Aggregates) -> None
             )
     if absent := [name for name in layout.numeric if name not in own.numeric]:
         raise SpecError(
-            f"The statistics lack {listing(absent)}. Scan the rows with the model's spec."
+            f"The statistics lack {format_list(absent)}. Scan the rows with the model's spec."
         )
 
 
@@ -165,7 +165,7 @@ def warn_of_unseen(unseen: Mapping[str, int]) -> None:
     """Say which levels count as the baseline."""
     if unseen:
         warn(
-            f"Levels that training never saw count as the baseline: {listing(unseen_listed(unseen))}."
+            f"Levels that training never saw count as the baseline: {format_list(unseen_listed(unseen))}."
         )
 
 
@@ -179,7 +179,7 @@ class Residuals:
     weights: Floats
     means: Floats
     variances: Floats
-    account: Mapping[str, Any]  # rows, dropped_by, environments
+    row_summary: Mapping[str, Any]  # rows, dropped_by, environments
     digests: Sequence[str]
     unseen: Mapping[str, int]
     statistics: Aggregates | None = None  # if that is what they are from
@@ -195,7 +195,7 @@ def residuals_from(models: Sequence[ModelRecord], aggregates: Aggregates) -> Res
         "This evaluation", 5 * len(models) * len(moments.weight), "Evaluate fewer models at a time."
     )
     directions = -effects.on_columns(layout)
-    directions[layout.target] = 1
+    directions[layout.target_column] = 1
     with blas_threads_for(layout.width):
         means = directions.T @ moments.means().T - effects.intercepts[:, None]
         variances = np.ascontiguousarray(moments.variances(directions).T)
@@ -209,19 +209,19 @@ def residuals_from(models: Sequence[ModelRecord], aggregates: Aggregates) -> Res
     }
     own = (aggregates.spec, aggregates.environments, moments.rows, moments.weight, means, variances)
     return Residuals(
-        *own, aggregates.account(), [digest for _, digest in aggregates.inputs], unseen, given
+        *own, aggregates.row_summary(), [digest for _, digest in aggregates.inputs], unseen, given
     )
 
 
 def overlaps_training(model: ModelRecord, residuals: Residuals) -> bool:
     """Whether some of the rows were used in training. Other filters or strata of the same inputs are other rows."""
-    training, rows = training_of(model), residuals.account["rows"]
+    training, rows = training_of(model), residuals.row_summary["rows"]
     if set(training.digests).isdisjoint(residuals.digests):
         return False
     if residuals.spec.where != model.spec.where:
         return bool(
-            training.summary["rows"]["used"] + rows["used"]
-            > max(rows["read"], training.summary["rows"]["read"])
+            training.row_summary["rows"]["used"] + rows["used"]
+            > max(rows["read"], training.row_summary["rows"]["read"])
         )
     return not (
         training.strata
@@ -271,8 +271,8 @@ def evaluate(
 def residuals_on(models: Sequence[ModelRecord], data: Any) -> Residuals:
     """The residuals on statistics, on a file of them, or on rows."""
     if isinstance(data, Statistics):
-        return residuals_from(models, aggregates_of(data))
-    from cvar_anchor_scale.models.light_pass import (
+        return residuals_from(models, as_aggregates(data))
+    from cvar_anchor_scale.models.evaluate_rows import (
         residuals_in_files_or_frames,
     )  # which needs the readers
 

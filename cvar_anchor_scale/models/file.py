@@ -28,9 +28,10 @@ from cvar_anchor_scale.models.record import (
     training_of,
     with_errors,
 )
+from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.keys import OTHER_LEVEL
-from cvar_anchor_scale.spec.meaning import depends_on_order, in_order, spec_order
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.meaning import depends_on_order, reorder_spec, spec_order
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.storage.files import Location, locate, read_bytes
 
@@ -103,7 +104,7 @@ def document(models: Sequence[ModelRecord], *, compact: bool = False) -> dict[st
             name: list(levels) for name, levels in zip(layout.key_names, layout.levels, strict=True)
         },
         "training": {
-            **training.summary,
+            **training.row_summary,
             "digests": list(training.digests),
             "strata": list(training.strata),
         },
@@ -115,7 +116,7 @@ def document(models: Sequence[ModelRecord], *, compact: bool = False) -> dict[st
         "models": [_with_tail(model, shares) for model in models],
     }
     further = {
-        "blocks": [own.name for own in layout.blocks],
+        "blocks": [own.name for own in layout.sparse_terms],
         **{key: getattr(training, key) for key in _BY_TERM},
     }
     content |= {key: own for key, own in further.items() if own}
@@ -155,7 +156,9 @@ def _layout(spec: Spec, content: Mapping[str, Any]) -> Layout:
         anchor_keys=(),
         levels=(),
         crosses=tuple(own for own in whole.crosses if own.name in levels),
-        blocks=tuple(own for own in whole.blocks if own.name in content.get("blocks", ())),
+        sparse_terms=tuple(
+            own for own in whole.sparse_terms if own.name in content.get("blocks", ())
+        ),
     )
     return replace(layout, levels=tuple(tuple(map(str, levels[name])) for name in layout.key_names))
 
@@ -169,8 +172,8 @@ def _training(spec: Spec, content: Mapping[str, Any]) -> Training:
         name: i for name, i in layout.feature_columns().items() if name in plain["coefficients"]
     }
     levels, present = layout.feature_levels(), set(columns.values())
-    for name in (*layout.categoricals, *(own.name for own in layout.blocks)):
-        factors = features_of_spec(spec).terms[name]
+    for name in (*layout.categoricals, *(own.name for own in layout.sparse_terms)):
+        factors = Features.of(spec).terms[name]
         needed = math.prod(
             len(own.columns or levels[own.name]) - (own.kind in ("categorical", "spline"))
             for own in factors
@@ -258,7 +261,7 @@ def _environments(content: Mapping[str, Any]) -> _Environments | None:
 
 def _in_stored_order(name: str, spec: Spec, content: Mapping[str, Any]) -> Spec:
     if "order" in content:
-        return in_order(spec, content["order"])
+        return reorder_spec(spec, content["order"])
     # The first release kept the order only as that of its keys, which were never written sorted.
     if list(content) == sorted(content) and depends_on_order(spec):
         warn(

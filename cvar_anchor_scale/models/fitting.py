@@ -10,7 +10,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.blas import blas_threads_for
-from cvar_anchor_scale.errors import DataError, SpecError, listing, warn
+from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
 from cvar_anchor_scale.models.design import Design
 from cvar_anchor_scale.models.grid import METHODS, Setting, Values, grid, has_tail, least_squares
 from cvar_anchor_scale.models.model import Model, ModelGrid
@@ -30,11 +30,10 @@ from cvar_anchor_scale.models.solving import (
 from cvar_anchor_scale.progress import Advance, progress_bar, silent
 from cvar_anchor_scale.solve.adversaries import Tail
 from cvar_anchor_scale.solve.cutting import Pass
-from cvar_anchor_scale.spec.spec import features_of_spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.moments import blocks_of
+from cvar_anchor_scale.statistics.moments import row_slices
 from cvar_anchor_scale.statistics.outliers import warn_of_outliers
-from cvar_anchor_scale.statistics.statistics import Statistics, aggregates_of
+from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 
 DEFAULT_GRID = ((1, 4, 16), (1, 0.1))
 _LEADERS = 50
@@ -102,7 +101,7 @@ def _warn_of_rank(whitened: WhitenedDesign, is_smoothed: bool) -> None:
         )
 
     is_mark = np.isin(
-        names, list(features_of_spec(design.aggregates.spec).flags)
+        names, list(design.aggregates.features.flags)
     )  # of values that are never missing
     used_as_intercept = False if whitening.carrier is None else whitening.carrier != 0
     if (
@@ -112,21 +111,21 @@ def _warn_of_rank(whitened: WhitenedDesign, is_smoothed: bool) -> None:
         & ~is_mark
     ).any():
         warn(
-            f"Constant columns get the coefficient 0: {listing(names[constant], 20)}.{cure(constant)}"
+            f"Constant columns get the coefficient 0: {format_list(names[constant], 20)}.{cure(constant)}"
         )
     if (collinear := np.abs(whitening.collinear).max(axis=1, initial=0) > 1e-5).any():
         count = whitening.collinear.shape[1]
-        drop = listing(names[_to_drop(whitening.collinear, 8)]) + (
+        drop = format_list(names[_to_drop(whitening.collinear, 8)]) + (
             f" and {count - 8:,} more" if count > 8 else ""
         )
         warn(
-            f"Collinear columns, or too nearly so for a Gram matrix to resolve: {listing(names[collinear], 20)}. "
+            f"Collinear columns, or too nearly so for a Gram matrix to resolve: {format_list(names[collinear], 20)}. "
             "Their coefficients are not determined one by one; the fit is optimal over the directions that are "
             f"resolved. Drop {drop}, centre a variable before taking its powers, or add a ridge.{cure(collinear)}"
         )
     if (weak := whitening.weak & ~collinear).any():
         warn(
-            f"Nearly collinear columns, whose coefficients have few exact digits: {listing(names[weak], 20)}."
+            f"Nearly collinear columns, whose coefficients have few exact digits: {format_list(names[weak], 20)}."
         )
 
 
@@ -201,7 +200,7 @@ def _tail(design: Design, setting: Setting, fit: Optimum) -> TailDetail:
     )
 
 
-def solved(
+def solve_settings(
     design: Design,
     settings: Sequence[Setting],
     rows: Pass | None = None,
@@ -244,7 +243,7 @@ def _r_squared(design: Design, fits: Sequence[Optimum]) -> list[float | None]:
     directions = np.vstack([-slopes.T, np.ones(len(slopes))])
     intercepts = np.array([design.weights @ design.means[:, -1], *(fit.intercept for fit in fits)])
     errors = (design.within_times(directions) * directions).sum(axis=0)
-    for block in blocks_of(len(errors), len(design.weights)):
+    for block in row_slices(len(errors), len(design.weights)):
         errors[block] += design.weights @ np.square(
             design.means @ directions[:, block] - intercepts[block]
         )
@@ -258,7 +257,7 @@ def _training(
     groups = zip(layout.group_names, moments.level_weight, strict=True)
     shares = {name: (own.sum(axis=0) / moments.weight.sum()).tolist() for name, own in groups}
     means = dict(zip(layout.numeric, (design.weights @ design.means).tolist(), strict=False))
-    features = features_of_spec(aggregates.spec)
+    features = aggregates.features
     paired = {name for pair in aggregates.spec.interaction.values() for name in pair}.intersection(
         features.dense_terms
     )
@@ -268,14 +267,14 @@ def _training(
     return Training(
         aggregates.spec,
         layout.without_anchors(),
-        aggregates.account(),
+        aggregates.row_summary(),
         [digest for _, digest in aggregates.inputs],
         design.reported(plain.slopes, plain.intercept, reference.intercept_mode),
         reference.smooth,
         design.rare,
         {name: own for name, own in shares.items() if name in features.terms},
         _usual_ranges(design),
-        sorted(aggregates.stratum_hashes())[:_SKETCH] if aggregates.accounts else [],
+        sorted(aggregates.stratum_hashes())[:_SKETCH] if aggregates.scan_counts else [],
         aggregates,
     )
 
@@ -298,7 +297,7 @@ def fit_settings(
         if not quiet:
             _warn_before_fitting(design, settings)
         with _anchor_pass(aggregates, design, settings, source) as rows:
-            *fits, plain = solved(
+            *fits, plain = solve_settings(
                 design,
                 [*settings, reference],
                 rows,
@@ -349,7 +348,7 @@ def warn_of_weak_guarantees(models: Sequence[Model]) -> None:
     if noisy := [model for model in models if (model.noise_share or 0) > _NOISY_SHARE]:
         warn(
             f"The environments in the tail are there mostly through sampling noise (σ²/n is comparable to "
-            f"μ²) for {listing((model.label for model in noisy), 3)}. Use a larger alpha or larger environments."
+            f"μ²) for {format_list((model.label for model in noisy), 3)}. Use a larger alpha or larger environments."
         )
     if any(model.gap is None for model in models):
         warn("debiased-anchor is not convex: each fit is a local optimum and has no certificate.")
@@ -408,7 +407,7 @@ def fit_grid(
         intercept=intercept,
         smooth=smooth,
     )
-    aggregates = aggregates_of(
+    aggregates = as_aggregates(
         statistics if features is None else statistics.subset(features=features)
     )
     with progress_bar(len(settings) + 1, shown=progress, label="Fitting", unit="fits") as advance:

@@ -10,7 +10,7 @@ from typing import Any, overload
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.blas import WIDE
-from cvar_anchor_scale.errors import SpecError, listing
+from cvar_anchor_scale.errors import SpecError, format_list
 from cvar_anchor_scale.models import file
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.evaluation import Evaluation, evaluations_of, residuals_on
@@ -18,7 +18,7 @@ from cvar_anchor_scale.models.grid import number
 from cvar_anchor_scale.models.record import ModelRecord, training_of, with_errors, with_training
 from cvar_anchor_scale.models.refitting import has_clustered_errors
 from cvar_anchor_scale.models.summary import errors_of, summary_text
-from cvar_anchor_scale.statistics.statistics import Statistics, aggregates_of
+from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.storage.documents import dumps
 from cvar_anchor_scale.storage.files import Location, write_text
 from cvar_anchor_scale.tables import Tabular
@@ -182,7 +182,7 @@ class Model(ModelRecord, Tabular):
         if statistics is None:
             return summary_text(self)
         return summary_text(
-            with_training(self, replace(training_of(self), statistics=aggregates_of(statistics)))
+            with_training(self, replace(training_of(self), statistics=as_aggregates(statistics)))
         )
 
     def to_sql(self, dialect: str, *, columns: Sequence[str] | None = None) -> str:
@@ -356,7 +356,7 @@ class ModelGrid(Sequence[Model], Tabular):
         problem = f"{len(found)} models match" if found else "No model matches"
         raise SpecError(
             f"{problem}. Choose one with gamma, alpha, ridge and smooth from: "
-            f"{listing(m.label for m in found or self)}."
+            f"{format_list(m.label for m in found or self)}."
         )
 
     def evaluate(self, statistics: Any, *, tail: float = 0.1) -> list[Evaluation]:
@@ -423,4 +423,4 @@ class ModelGrid(Sequence[Model], Tabular):
         return len(self._models)
 
     def __repr__(self) -> str:
-        return f"<ModelGrid of {len(self):,} models: {listing((model.label for model in self), 4)}>"
+        return f"<ModelGrid of {len(self):,} models: {format_list((model.label for model in self), 4)}>"

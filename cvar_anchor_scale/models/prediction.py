@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.errors import DataError, SpecError, listing, warn
+from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
 from cvar_anchor_scale.expressions.batches import Batches, in_order, registers_of
 from cvar_anchor_scale.expressions.program import Program
-from cvar_anchor_scale.machine import usable_cores
 from cvar_anchor_scale.models.evaluation import warn_of_unseen
-from cvar_anchor_scale.models.record import ModelRecord, features_of
+from cvar_anchor_scale.models.record import ModelRecord, term_names
 from cvar_anchor_scale.models.row_effects import RowEffects
+from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.discovery import (
     as_list,
@@ -25,7 +25,7 @@ from cvar_anchor_scale.sources.discovery import (
     is_location,
     with_second_look,
 )
-from cvar_anchor_scale.spec.plan import Plan, Planner
+from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.types import holds_strings
 from cvar_anchor_scale.storage.files import Location
 from cvar_anchor_scale.storage.guard import check_output
@@ -42,7 +42,9 @@ def _planned(
     sources = as_list(source)
 
     def attempt(whole_files: bool) -> T:
-        planner = Planner(model.spec, only=features_of(model), keep=keep, whole_files=whole_files)
+        planner = ReadPlanner(
+            model.spec, only=term_names(model), keep=keep, whole_files=whole_files
+        )
         return run(chunks_in_order(sources, planner, usable_cores()))
 
     return with_second_look(attempt, sources)
@@ -56,7 +58,7 @@ class _Predictor:
         self._lacking = Counter[str]()
         self._rows = self._nulls = 0
 
-    def _outputs(self, plan: Plan, program: Program) -> list[int]:
+    def _outputs(self, plan: ReadPlan, program: Program) -> list[int]:
         return [
             own
             for term, node in plan.values
@@ -80,7 +82,7 @@ class _Predictor:
         """Say which levels were unseen, and why predictions are null."""
         warn_of_unseen(self._effects.unseen)
         if self._nulls:
-            causes = listing(
+            causes = format_list(
                 f"{name} ({count:,})" for name, count in self._lacking.most_common() if count
             )
             warn(

@@ -21,7 +21,7 @@ class Training:
 
     spec: Spec
     layout: Layout  # of the model's own terms, with baselines
-    summary: Mapping[str, Any]  # rows, dropped_by, environments
+    row_summary: Mapping[str, Any]  # rows, dropped_by, environments
     digests: Sequence[str]  # of the inputs, to notice an evaluation on training rows
     least_squares: tuple[float, dict[str, float]]
     least_squares_smooth: float
@@ -168,7 +168,7 @@ def tail_leaders(model: ModelRecord) -> list[dict[str, Any]]:
     ]
 
 
-def features_of(model: ModelRecord) -> list[str]:
+def term_names(model: ModelRecord) -> list[str]:
     """The names in the spec of the features that the model reads."""
     return terms_in(model.spec, model._training.layout)
 

@@ -32,7 +32,7 @@ def training_design(model: ModelRecord, aggregates: Aggregates) -> Design:
     design = Design.of(in_order_of(aggregates, wanted), quiet=True)
     if (
         design.aggregates.layout.without_anchors() != training.layout
-        or aggregates.rows["used"] != training.summary["rows"]["used"]
+        or aggregates.rows["used"] != training.row_summary["rows"]["used"]
     ):
         raise SpecError(
             "These are not the statistics that the model was fitted on. Give the training statistics."

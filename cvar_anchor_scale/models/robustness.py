@@ -22,7 +22,7 @@ from cvar_anchor_scale.solve.whitening import weighted_mean
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.algebra import by_environment
 from cvar_anchor_scale.statistics.coding import with_rare_pooled
-from cvar_anchor_scale.statistics.statistics import Statistics, aggregates_of
+from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.tables import Tabular
 
 
@@ -94,7 +94,7 @@ def coverage_of(design: Design, new: Aggregates, alpha: float, intercept: str) -
     shifts = np.column_stack(
         [
             *(means[:, columns[n]] if n in columns else zero for n in design.names),
-            means[:, new.layout.target],
+            means[:, new.layout.target_column],
         ]
     )
     seen, weights = _training_shifts(design, alpha)
@@ -144,7 +144,7 @@ def coverage(
         262
     """
     return coverage_of(
-        Design.of(aggregates_of(statistics), quiet=True), aggregates_of(new), alpha, intercept
+        Design.of(as_aggregates(statistics), quiet=True), as_aggregates(new), alpha, intercept
     )
 
 
@@ -185,7 +185,7 @@ def worst_case_shift(model: ModelRecord, statistics: Statistics) -> Shift:
     """
     if model.method != "cvar-anchor" or model.gamma == math.inf:
         raise SpecError("A worst-case shift is defined for cvar-anchor with a finite gamma.")
-    design = training_design(model, aggregates_of(statistics))
+    design = training_design(model, as_aggregates(statistics))
     intercept, slopes = design.slopes_of(model.coefficients, model.intercept)
     direction = np.append(-slopes, 1.0)
     seen, weights = _training_shifts(design, model.alpha)

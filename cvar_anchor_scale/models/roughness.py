@@ -11,8 +11,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints, Mask
 from cvar_anchor_scale.spec.features import Factor
-from cvar_anchor_scale.spec.keys import parts_of
-from cvar_anchor_scale.spec.spec import features_of_spec
+from cvar_anchor_scale.spec.keys import split_crossed
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import terms_in
 
@@ -40,7 +39,7 @@ def _spread(factor: Factor, places: Ints, count: int, variances: dict[str, float
 
 def _columns(aggregates: Aggregates, name: str, kept: Mask) -> tuple[Ints, Ints, list[int]]:
     """A term's expanded columns among the kept ones, their places along each of its factors, and each factor's size."""
-    layout, features = aggregates.layout, features_of_spec(aggregates.spec)
+    layout, features = aggregates.layout, aggregates.features
     factors = features.terms[name]
     levels = dict(zip(layout.key_names, layout.levels, strict=True))
     counts = [len(own.columns or levels[own.name]) for own in factors]
@@ -50,7 +49,9 @@ def _columns(aggregates: Aggregates, name: str, kept: Mask) -> tuple[Ints, Ints,
     axes = np.array(np.unravel_index(np.arange(len(columns)), counts))
     if name in features.crosses:
         numbers = [{level: i for i, level in enumerate(levels[own.name])} for own in factors]
-        axes = np.array([[numbers[0][a], numbers[1][b]] for a, b in map(parts_of, levels[name])]).T
+        axes = np.array(
+            [[numbers[0][a], numbers[1][b]] for a, b in map(split_crossed, levels[name])]
+        ).T
     return columns[kept[columns]], axes[:, kept[columns]], counts
 
 
@@ -58,7 +59,7 @@ def roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[tuple[Ints
     """Parts of the penalty, each as places among the given expanded columns and a matrix. Their places overlap."""
     layout = aggregates.layout
     spec = aggregates.spec
-    features = features_of_spec(aggregates.spec)
+    features = aggregates.features
     present = terms_in(spec, layout)
     moments = aggregates.moments
     place = np.full(layout.width, -1)

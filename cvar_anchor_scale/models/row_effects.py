@@ -10,11 +10,12 @@ import numpy as np
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.expressions.tokens import Tokens
+from cvar_anchor_scale.expressions.tokens import KeyEncoder
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord
-from cvar_anchor_scale.spec.resolve import Term
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.resolve import RowValue
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.tables import arrow_numbers, numpy_numbers
 
 _MOST_UNSEEN = 1_000
@@ -34,19 +35,19 @@ class RowEffects:
         self._effects = Effects(models)
         self.unseen = Counter[str]()
 
-    def by_term(self, terms: Sequence[Term], results: Floats) -> dict[Term, Floats]:
+    def by_term(self, terms: Sequence[RowValue], results: Floats) -> dict[RowValue, Floats]:
         """The rows of results that are the `registers_of` each term in turn."""
-        found, start, factors = {}, 0, features_of_spec(self.spec).terms
+        found, start, factors = {}, 0, Features.of(self.spec).terms
         for term in terms:
             count = (
-                factors[term.name][0].lanes + (term.role == "spline")
+                factors[term.name][0].n_nonzero + (term.role == "spline")
                 if term.role in ("periodic", "spline")
                 else 1
             )
             found[term], start = results[start : start + count], start + count
         return found
 
-    def _places(self, name: str, own: Floats, tokens: Tokens) -> Ints:
+    def _places(self, name: str, own: Floats, tokens: KeyEncoder) -> Ints:
         codes, distinct = distinct_tokens(own)
         known, places = np.flatnonzero(np.isfinite(distinct)), np.zeros(len(distinct), np.int64)
         places[known] = self._effects.places_of(name, levels := tokens.names(distinct[known]))
@@ -62,7 +63,7 @@ class RowEffects:
             )
         return places.take(codes)
 
-    def _lanes(self, values: Mapping[Term, Floats], tokens: Tokens) -> dict[str, Any]:
+    def _lanes(self, values: Mapping[RowValue, Floats], tokens: KeyEncoder) -> dict[str, Any]:
         lanes: dict[str, Any] = {}
         for term, own in values.items():
             if term.role == "categorical" and term.name in self._effects.tables:
@@ -75,13 +76,15 @@ class RowEffects:
         return lanes
 
     def by_model_term(
-        self, values: Mapping[Term, Floats], tokens: Tokens
+        self, values: Mapping[RowValue, Floats], tokens: KeyEncoder
     ) -> Iterator[tuple[str, Floats]]:
         """What each of the models' terms adds, for rows that have every value."""
         lanes = self._lanes(values, tokens)
         return ((name, self._effects.of_term(name, lanes)) for name in self._effects.tables)
 
-    def predictions(self, values: Mapping[Term, Floats], tokens: Tokens, rows: int) -> Floats:
+    def predictions(
+        self, values: Mapping[RowValue, Floats], tokens: KeyEncoder, rows: int
+    ) -> Floats:
         """Each row's prediction by each model, which is not finite where a feature is missing."""
         with np.errstate(all="ignore"):
             total = self._effects.of_rows(self._lanes(values, tokens), rows)

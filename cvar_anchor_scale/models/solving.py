@@ -19,8 +19,8 @@ from cvar_anchor_scale.solve.adversaries import Adversary, Ball, Tail
 from cvar_anchor_scale.solve.core import solve
 from cvar_anchor_scale.solve.cutting import Pass, StreamedFit, solve_streamed
 from cvar_anchor_scale.solve.debiased import solve_debiased
+from cvar_anchor_scale.solve.losses import Quadratics, Squares
 from cvar_anchor_scale.solve.problem import PROMISED_GAP, Problem, Solution
-from cvar_anchor_scale.solve.terms import Quadratics, Squares
 from cvar_anchor_scale.solve.whitening import Whitening, root, whiten
 from cvar_anchor_scale.statistics.limits import MOST_ANCHOR_ROWS, check_matrices
 

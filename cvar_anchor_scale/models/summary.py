@@ -10,14 +10,14 @@ from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import (
     ModelRecord,
     StandardErrors,
-    features_of,
     stored_errors,
     tail_leaders,
     tail_size,
+    term_names,
     training_of,
 )
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, standard_errors
-from cvar_anchor_scale.spec.spec import features_of_spec
+from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.tables import text_table, wrapped
 
 MOST_COEFFICIENTS = 40
@@ -31,13 +31,13 @@ def errors_of(model: ModelRecord) -> StandardErrors | None:
 
 def coefficients_by_term(model: ModelRecord) -> dict[str, list[str]]:
     """The names of each term's coefficients."""
-    layout, features = training_of(model).layout, features_of_spec(model.spec)
+    layout, features = training_of(model).layout, Features.of(model.spec)
     names = {i: name for name, i in layout.feature_columns().items()}
     columns = {
         term: [names[i] for i in layout.spans[term]]
         if term in layout.spans
         else features.columns(term)
-        for term in features_of(model)
+        for term in term_names(model)
         if term not in features.flags
         or model.coefficients[term]  # or else the value was never missing
     }
@@ -52,7 +52,7 @@ def shown_coefficients(model: ModelRecord) -> list[str]:
         return list(model.coefficients)
     entangled = {
         *model.spec.spline,
-        *features_of_spec(model.spec).with_parents(model.spec.interaction),
+        *Features.of(model.spec).with_parents(model.spec.interaction),
     }
     plain = (own for term, own in coefficients_by_term(model).items() if term not in entangled)
     shown: list[str] = []
@@ -70,13 +70,13 @@ def term_ranges(model: ModelRecord) -> dict[str, float]:
             found[name] = 2 * float(np.linalg.norm(table))
         elif name in training.ranges:
             found[name] = abs(float(table[0, 0] * np.ptp(training.ranges[name])))
-        elif name not in model.spec.numeric and name not in features_of_spec(model.spec).flags:
+        elif name not in model.spec.numeric and name not in Features.of(model.spec).flags:
             found[name] = float(np.ptp(table))
     return found
 
 
 def _terms(model: ModelRecord) -> str:
-    factors, ranges = features_of_spec(model.spec).terms, term_ranges(model)
+    factors, ranges = Features.of(model.spec).terms, term_ranges(model)
     rows = [
         (
             name,
@@ -106,7 +106,7 @@ def _coefficients(model: ModelRecord, errors: StandardErrors | None) -> list[str
     )
     if errors:
         notes.append(f"Standard errors are {errors.method}.")
-        if training_of(model).summary["environments"] < FEW_ENVIRONMENTS:
+        if training_of(model).row_summary["environments"] < FEW_ENVIRONMENTS:
             notes.append("With so few environments they are too small.")
     else:
         notes.append(
@@ -121,7 +121,7 @@ def _coefficients(model: ModelRecord, errors: StandardErrors | None) -> list[str
 
 def summary_text(model: ModelRecord, verdict: Sequence[str] = ()) -> str:
     """The text, with any paragraphs on how the model was chosen."""
-    account = training_of(model).summary
+    account = training_of(model).row_summary
     fit = (
         "a local optimum without a certificate"
         if model.gap is None

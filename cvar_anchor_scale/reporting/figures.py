@@ -15,7 +15,7 @@ from cvar_anchor_scale.models.model import Model
 from cvar_anchor_scale.models.record import tail_leaders
 from cvar_anchor_scale.models.robustness import Coverage, gammas_for_model
 from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, canvas, legend, logarithmic, short
-from cvar_anchor_scale.statistics.statistics import Statistics, aggregates_of
+from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -205,7 +205,7 @@ def coefficient_paths(models: Sequence[Model], statistics: Statistics, *, chosen
         {"gamma": "γ", "alpha": "α"}.get(along, along), "Coefficient × standard deviation", 4.6
     )
     names = list(chosen.coefficients)
-    spreads = aggregates_of(statistics).spreads()
+    spreads = as_aggregates(statistics).spreads()
     effects = np.array(
         [[model.coefficients[name] * spreads.get(name, 0.0) for model in path] for name in names]
     )

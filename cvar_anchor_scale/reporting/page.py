@@ -21,10 +21,10 @@ from cvar_anchor_scale.models.evaluation import (
 from cvar_anchor_scale.models.grid import setting_of
 from cvar_anchor_scale.models.model import Model, ModelGrid
 from cvar_anchor_scale.models.record import (
-    features_of,
     least_squares_beside,
     tail_leaders,
     tail_size,
+    term_names,
     training_of,
 )
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, training_design
@@ -36,8 +36,8 @@ from cvar_anchor_scale.reporting.terms import term_effect
 from cvar_anchor_scale.selection import verdict
 from cvar_anchor_scale.selection.result import Selection
 from cvar_anchor_scale.selection.uncertainty import tail_difference
-from cvar_anchor_scale.spec.spec import features_of_spec
-from cvar_anchor_scale.statistics.statistics import Statistics, aggregates_of
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.storage.files import Location, check_writable, write_text
 from cvar_anchor_scale.version import __version__
 
@@ -57,7 +57,7 @@ def _sentences(
     own: Evaluation, plain: Evaluation, why: str, residuals: Residuals, model: Model
 ) -> list[str]:
     sentences = [f"The model is {model.label}. {why}".strip()]
-    scope = f"On these {len(own.environments):,} environments ({residuals.account['rows']['used']:,} rows)"
+    scope = f"On these {len(own.environments):,} environments ({residuals.row_summary['rows']['used']:,} rows)"
     tail = f"the worst {100 * own.tail:g}% of rows by environment"
     if setting_of(own) == setting_of(plain):
         sentences.append(
@@ -95,7 +95,7 @@ def _coverage(
         and len(own.environments) <= _MOST_COVERAGE_SOLVES
     ):
         whole = coverage_of(
-            training_design(model, aggregates_of(train)),
+            training_design(model, as_aggregates(train)),
             residuals.statistics,
             model.alpha,
             model.intercept_mode,
@@ -119,7 +119,7 @@ def _paths(grid: Sequence[Model], model: Model, residuals: Residuals) -> str | N
         len(grid) == 1
         or not model.coefficients
         or not residuals.statistics
-        or training_of(model).layout.blocks
+        or training_of(model).layout.sparse_terms
     ):
         return None
     return svg(
@@ -129,12 +129,12 @@ def _paths(grid: Sequence[Model], model: Model, residuals: Residuals) -> str | N
 
 def _drawn_terms(model: Model) -> list[str]:
     """The terms that one coefficient does not describe: the largest first, each followed by its next interaction."""
-    ranges, features = term_ranges(model), features_of_spec(model.spec)
+    ranges, features = term_ranges(model), Features.of(model.spec)
     mains = sorted(
         (name for name in ranges if features.terms[name][0].kind != "numeric"),
         key=lambda name: -ranges[name],
     )
-    pairs = [name for name in model.spec.interaction if name in features_of(model)]
+    pairs = [name for name in model.spec.interaction if name in term_names(model)]
     return [name for both in itertools.zip_longest(mains, pairs) for name in both if name]
 
 
@@ -258,7 +258,7 @@ def report(
         worst=_worst(own, plain),
         coverage=_coverage(model, own, residuals, train),
         environments=len(own.environments),
-        accounts={"Training": training_of(model).summary, "Evaluation": residuals.account},
+        accounts={"Training": training_of(model).row_summary, "Evaluation": residuals.row_summary},
         unseen=unseen_listed(residuals.unseen)[:_TABLE_ROWS],
         fits=list(zip(grid, evaluations, strict=True))[:_MOST_LISTED],
         fit_count=len(grid),

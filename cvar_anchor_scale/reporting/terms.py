@@ -14,9 +14,8 @@ from cvar_anchor_scale.models.evaluation import with_least_squares
 from cvar_anchor_scale.models.model import Model
 from cvar_anchor_scale.models.record import Training, training_of
 from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, canvas, legend, short
-from cvar_anchor_scale.spec.features import Factor
-from cvar_anchor_scale.spec.keys import parts_of
-from cvar_anchor_scale.spec.spec import features_of_spec
+from cvar_anchor_scale.spec.features import Factor, Features
+from cvar_anchor_scale.spec.keys import split_crossed
 from cvar_anchor_scale.spec.splines import basis
 
 if TYPE_CHECKING:
@@ -90,7 +89,7 @@ def _density(training: Training, name: str, axes: list[_Axis]) -> Floats | None:
     if name not in training.shares or len(factors) < len(axes):
         return None
     shares = np.array(training.shares[name])
-    keys = features_of_spec(training.spec).keys(name)
+    keys = Features.of(training.spec).keys(name)
     if len(keys) == 2:
         table = np.zeros([own.shape[1] for own in factors])
         for share, level in zip(
@@ -99,7 +98,7 @@ def _density(training: Training, name: str, axes: list[_Axis]) -> Floats | None:
             table[
                 tuple(
                     training.levels[key].index(part)
-                    for key, part in zip(keys, parts_of(level), strict=True)
+                    for key, part in zip(keys, split_crossed(level), strict=True)
                 )
             ] = share
         shares = table
@@ -225,7 +224,7 @@ def term_effect(model: Model, term: str) -> Figure:
     """
     training, found = training_of(model), Effects(with_least_squares([model]))
     check_choice("term", term, found.tables)
-    factors = features_of_spec(model.spec).terms[term]
+    factors = Features.of(model.spec).terms[term]
     by_level = len(factors) == 2 and factors[0].kind == "categorical" != factors[1].kind
     axes = [_axis(training, own, len(COLOURS) if by_level else 16) for own in factors]
     density = _density(training, term, axes)

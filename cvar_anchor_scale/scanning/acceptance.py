@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cvar_anchor_scale.errors import DataError, SpecError, listing, warn
+from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
 from cvar_anchor_scale.spec.spellings import warn_of_padding
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.outliers import warn_of_outliers
@@ -24,7 +24,7 @@ def check_share(max_dropped: float | None) -> None:
 def accepted(aggregates: Aggregates, max_dropped: float | None) -> Statistics:
     """The statistics, unless they are empty or too many rows were dropped."""
     statistics, rows = Statistics(aggregates), aggregates.rows
-    causes = listing(f"{name} ({count:,})" for name, count in statistics.dropped_by.items())
+    causes = format_list(f"{name} ({count:,})" for name, count in statistics.dropped_by.items())
     if not rows["read"]:
         raise DataError(
             "The input has no rows. Check that the source is the right one and is not empty."

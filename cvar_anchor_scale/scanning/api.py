@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from cvar_anchor_scale.errors import DataError, SpecError
-from cvar_anchor_scale.machine import parse_size, usable_cores
+from cvar_anchor_scale.resources import parse_size, usable_cores
 from cvar_anchor_scale.scanning.acceptance import accepted, check_share
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.scanning.store import Store
@@ -69,10 +69,10 @@ def preview_pass(
 
         return preview_warehouse(request, reduction, store)
     from cvar_anchor_scale.scanning.passes import survey
-    from cvar_anchor_scale.spec.plan import Planner
+    from cvar_anchor_scale.spec.plan import ReadPlanner
 
     return survey(
-        request.sources, reduction, store, Planner(reduction.spec), lambda _aggregates: None
+        request.sources, reduction, store, ReadPlanner(reduction.spec), lambda _aggregates: None
     ).inputs
 
 

@@ -16,7 +16,7 @@ from cvar_anchor_scale.progress import Advance
 from cvar_anchor_scale.scanning.local import reduce_chunks
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.frames import frame_chunk
-from cvar_anchor_scale.spec.plan import Planner
+from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.algebra import merge
 from cvar_anchor_scale.statistics.limits import default_budget
@@ -96,7 +96,7 @@ def _reduce_chunk(chunk: Chunk, reduction: Reduction) -> Aggregates:
 
 
 def _reduce_frame(frame: Any, reduction: Reduction) -> Aggregates:
-    return reduce_chunks([frame_chunk(frame, Planner(reduction.spec))], _on_worker(reduction))
+    return reduce_chunks([frame_chunk(frame, ReadPlanner(reduction.spec))], _on_worker(reduction))
 
 
 def _merge(*parts: Aggregates) -> Aggregates:
@@ -114,7 +114,7 @@ def _leaves(sources: Sequence[Any], reduction: Reduction) -> list[Any]:
     leaves = []
     for source in sources:
         if hasattr(source, "to_delayed"):
-            empty = frame_chunk(source._meta, Planner(reduction.spec))
+            empty = frame_chunk(source._meta, ReadPlanner(reduction.spec))
             needed = [name for name in source.columns if str(name) in empty.converter.columns]
             task = dask.delayed(
                 functools.partial(_reduce_frame, reduction=reduction),

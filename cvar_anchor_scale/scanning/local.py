@@ -11,9 +11,9 @@ from contextlib import closing
 from typing import Any, TypeVar
 
 from cvar_anchor_scale.progress import Advance, silent
-from cvar_anchor_scale.sources.chunk import Chunk, Piece
+from cvar_anchor_scale.sources.chunk import BatchLoader, Chunk
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import merged_once
+from cvar_anchor_scale.statistics.algebra import merge_pass_parts
 from cvar_anchor_scale.statistics.reduction import Reduction
 
 T = TypeVar("T")
@@ -53,9 +53,9 @@ def in_threads(
 
 class _Cursor:
     def __init__(self, chunk: Chunk) -> None:
-        self.chunk, self.pieces, self._lock = chunk, chunk.pieces(), threading.Lock()
+        self.chunk, self.pieces, self._lock = chunk, chunk.batch_loaders(), threading.Lock()
 
-    def next_piece(self) -> Piece | None:
+    def next_piece(self) -> BatchLoader | None:
         with self._lock:
             return next(self.pieces, None)
 
@@ -136,7 +136,7 @@ def reduce_chunks(
             *shared,
             *itertools.chain.from_iterable(in_threads(work, range(threads), threads, stop)),
         ]
-    return merged_once([part for own in reducers for part in own.parts()], reduction)
+    return merge_pass_parts([part for own in reducers for part in own.parts()], reduction)
 
 
 def reduce_each(

@@ -10,11 +10,11 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from cvar_anchor_scale.errors import SpecError, listing, warn
+from cvar_anchor_scale.errors import SpecError, format_list, warn
 from cvar_anchor_scale.progress import progress_bar
 from cvar_anchor_scale.scanning import cluster, local
 from cvar_anchor_scale.scanning.store import Store, fingerprint
-from cvar_anchor_scale.sources.chunk import Chunk, Snapshot
+from cvar_anchor_scale.sources.chunk import Chunk, FileVersion
 from cvar_anchor_scale.sources.discovery import (
     is_location,
     list_files,
@@ -23,9 +23,9 @@ from cvar_anchor_scale.sources.discovery import (
 )
 from cvar_anchor_scale.sources.frames import frame_chunk, library_of
 from cvar_anchor_scale.sources.parquet import CHUNK_ROWS
-from cvar_anchor_scale.spec.plan import Planner
-from cvar_anchor_scale.statistics.aggregates import SNAPSHOT_MARK, Aggregates, signed
-from cvar_anchor_scale.statistics.algebra import RunningMerge, merged_once
+from cvar_anchor_scale.spec.plan import ReadPlanner
+from cvar_anchor_scale.statistics.aggregates import SNAPSHOT_MARK, Aggregates, with_content_digest
+from cvar_anchor_scale.statistics.algebra import RunningMerge, merge_pass_parts
 from cvar_anchor_scale.statistics.reduction import Reduction
 
 _log = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ class Survey:
     tasks: list[_Task] = field(default_factory=list)
 
 
-def file_key(reduction: Reduction, snapshot: Snapshot) -> str | None:
+def file_key(reduction: Reduction, snapshot: FileVersion) -> str | None:
     """The file's fingerprint in the store, or None if nothing would show that it has changed."""
     identity = (
         snapshot.file.address,
@@ -73,15 +73,15 @@ def survey(
     locations: Sequence[Any],
     reduction: Reduction,
     store: Store | None,
-    planner: Planner,
+    planner: ReadPlanner,
     reuse: Callable[[Aggregates], None],
 ) -> Survey:
     """List and plan the files, handing what the store has to `reuse`. A file that is stored whole is not opened."""
     result, unfinished = Survey(), []
-    keys: dict[Snapshot, str | None] = {}
-    stored: dict[Snapshot, set[int]] = {}
-    digests: dict[Snapshot, str] = {}
-    counts: dict[Snapshot, int] = {}
+    keys: dict[FileVersion, str | None] = {}
+    stored: dict[FileVersion, set[int]] = {}
+    digests: dict[FileVersion, str] = {}
+    counts: dict[FileVersion, int] = {}
     snapshots = list_files(locations)
     for snapshot in snapshots:
         key = keys[snapshot] = (
@@ -129,7 +129,7 @@ def _warn_of_copies(sources: Sequence[tuple[str, str]]) -> None:
         f"{sources[i][0]} = {sources[place][0]}" for i, place in enumerate(places) if place != i
     ]:
         warn(
-            f"Some files look like copies of each other, and their rows count each time: {listing(copies, 3)}."
+            f"Some files look like copies of each other, and their rows count each time: {format_list(copies, 3)}."
         )
 
 
@@ -144,7 +144,7 @@ def scan_files(
 ) -> tuple[Aggregates, list[dict[str, Any]]]:
     """The statistics of files, and what was done with each."""
     running = RunningMerge(reduction.budget)
-    planner = Planner(reduction.spec, whole_files=whole_files)
+    planner = ReadPlanner(reduction.spec, whole_files=whole_files)
     work = survey(locations, reduction, store, planner, running.add)
     _warn_of_copies(work.sources)
     chunks = [task.chunk for task in work.tasks]
@@ -175,7 +175,7 @@ def scan_files(
             running.add(cluster.reduce_on(client, chunks, reduction, advance))
         elif chunks:
             running.add(local.reduce_chunks(chunks, reduction, reduction.threads, advance))
-    aggregates = merged_once(running.parts(), reduction)
+    aggregates = merge_pass_parts(running.parts(), reduction)
     planner.spellings.check_against(set[str]().union(*aggregates.names_by_key()))
     return replace(aggregates, inputs=(*work.tables.items(), *work.sources)), work.inputs
 
@@ -188,21 +188,23 @@ def scan_frame(frame: Any, reduction: Reduction, *, dask: Any, progress: bool) -
                 stack.enter_context(cluster.connected(dask, reduction.threads)) if dask else None
             )
             advance = stack.enter_context(progress_bar(None, shown=progress))
-            return signed(
+            return with_content_digest(
                 cluster.reduce_on(client, [frame], reduction, advance), "a Dask DataFrame"
             )
     if dask:
         raise SpecError(
             f"A {type(frame).__name__} is in this process, so it is scanned here. Leave out `dask`."
         )
-    chunk = frame_chunk(frame, Planner(reduction.spec))
+    chunk = frame_chunk(frame, ReadPlanner(reduction.spec))
     threads = (
         reduction.threads
         if chunk.rows is None
         else min(reduction.threads, 1 + chunk.rows // 100_000)
     )
     with progress_bar(chunk.rows, shown=progress) as advance:
-        return signed(local.reduce_chunks([chunk], reduction, threads, advance), f"a {chunk.name}")
+        return with_content_digest(
+            local.reduce_chunks([chunk], reduction, threads, advance), f"a {chunk.name}"
+        )
 
 
 def scan_rows(
@@ -225,4 +227,4 @@ def scan_rows(
         )
         parts.append(aggregates)
     parts += [scan_frame(frame, reduction, dask=dask, progress=progress) for frame in frames]
-    return merged_once(parts, reduction), inputs
+    return merge_pass_parts(parts, reduction), inputs

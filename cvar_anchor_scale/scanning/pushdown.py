@@ -12,19 +12,19 @@ from cvar_anchor_scale.errors import (
     RetryLaterError,
     SpecError,
     check_choice,
-    listing,
+    format_list,
     warn,
 )
-from cvar_anchor_scale.machine import format_size, parse_size
+from cvar_anchor_scale.resources import format_size, parse_size
 from cvar_anchor_scale.scanning.acceptance import accepted, check_share
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.scanning.store import Store, fingerprint
-from cvar_anchor_scale.spec.keys import key_text, label, natural_order
+from cvar_anchor_scale.spec.keys import find_key_name, key_text, natural_order
 from cvar_anchor_scale.spec.meaning import warn_of_base_ten
-from cvar_anchor_scale.spec.resolve import Term
+from cvar_anchor_scale.spec.resolve import RowValue
 from cvar_anchor_scale.spec.spec import Spec, as_spec
-from cvar_anchor_scale.statistics.aggregates import Aggregates, signed
-from cvar_anchor_scale.statistics.algebra import merged_once
+from cvar_anchor_scale.statistics.aggregates import Aggregates, with_content_digest
+from cvar_anchor_scale.statistics.algebra import merge_pass_parts
 from cvar_anchor_scale.statistics.limits import default_budget
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.statistics.statistics import Statistics
@@ -134,7 +134,7 @@ class _Partitions:
         self._stored = {
             name: aggregates for name in names if (aggregates := store.get(self._keys[name], 0, 1))
         }
-        stale = {label(name, self._keys) for name in refresh}
+        stale = {find_key_name(name, self._keys) for name in refresh}
         if "latest" in stale and "latest" not in names:
             stale = stale - {"latest"} | set(list(self._stored)[-1:])
         for name in stale:
@@ -144,7 +144,7 @@ class _Partitions:
             name for name, own in self._stored.items() if own.rows["read"] != self._present[name][1]
         ]:
             warn(
-                f"The store is out of date: the row count of partition {listing(changed)} has changed. "
+                f"The store is out of date: the row count of partition {format_list(changed)} has changed. "
                 "Name it under refresh."
             )
         self.inputs = [
@@ -174,7 +174,7 @@ class _Partitions:
                 ):  # rows without a partition are counted anew each time
                     self._store.put(self._keys[name], 0, 1, aggregates)
                 parts.append(aggregates)
-        return merged_once(parts, reduction)
+        return merge_pass_parts(parts, reduction)
 
 
 def _input(name: str, *, reused: bool) -> dict[str, Any]:
@@ -209,9 +209,9 @@ def scan_warehouse(
     """The statistics of a table or query, and what was read and reused."""
     with _opened(request, reduction, store) as (table, partitions):
         if partitions:
-            return signed(partitions.aggregates(), table.name), partitions.inputs
+            return with_content_digest(partitions.aggregates(), table.name), partitions.inputs
         aggregates = table.aggregate().aggregates(pooled=reduction.pooled, budget=reduction.budget)
-        return signed(aggregates, table.name), [_input(table.name, reused=False)]
+        return with_content_digest(aggregates, table.name), [_input(table.name, reused=False)]
 
 
 def preview_warehouse(
@@ -246,7 +246,7 @@ def first_rows(request: Request, spec: Spec, count: int) -> dict[str, Any]:
     return arrays
 
 
-def random_values(request: Request, spec: Spec, terms: Sequence[Term], count: int) -> Any:
+def random_values(request: Request, spec: Spec, terms: Sequence[RowValue], count: int) -> Any:
     """An Arrow table of the terms' values on random rows. Engines share no seeded draw, so the rows vary."""
     import pyarrow as pa
 
@@ -332,7 +332,7 @@ def import_result(
         300000
     """
     from cvar_anchor_scale.sources.discovery import chunks_in_order, is_location
-    from cvar_anchor_scale.spec.plan import Planner
+    from cvar_anchor_scale.spec.plan import ReadPlanner
 
     check_share(max_dropped)
     compiler = Compiler(as_spec(spec), dialect_named("duckdb"), None)
@@ -349,7 +349,7 @@ def import_result(
         | {column: {"absent": "null"} for column in shape.later_columns},
     )
     try:
-        chunks = chunks_in_order(result, Planner(reading, whole_files=True), 1)
+        chunks = chunks_in_order(result, ReadPlanner(reading, whole_files=True), 1)
     except SpecError as error:
         raise DataError(
             f"{name} is not the result of this spec's query, with its header: {error}"
@@ -358,7 +358,7 @@ def import_result(
         column: [] for column in (*shape.number_columns, *shape.text_columns)
     }
     for chunk in chunks:
-        with closing(chunk.pieces()) as pieces:
+        with closing(chunk.batch_loaders()) as pieces:
             for batch in (piece() for piece in pieces):
                 for needed, array in zip(chunk.converter.plan.inputs, batch.columns, strict=True):
                     columns[needed.column.strip().lower()] += (
@@ -367,4 +367,4 @@ def import_result(
     aggregates = Result.of(shape, columns, compiler.key_kinds, name).aggregates(
         pooled=pooled, budget=default_budget()
     )
-    return accepted(signed(aggregates, name), max_dropped)
+    return accepted(with_content_digest(aggregates, name), max_dropped)

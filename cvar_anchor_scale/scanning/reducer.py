@@ -43,8 +43,8 @@ class Reducer:
         layout = Layout.of(self._reduction.spec)
         return (
             self._accumulator.numbers > _LARGE_NUMBERS
-            and layout.dense <= _NARROW_COLUMNS
-            and not layout.blocks
+            and layout.n_dense <= _NARROW_COLUMNS
+            and not layout.sparse_terms
         )
 
     def add(self, chunk: Chunk, batch: Any) -> None:

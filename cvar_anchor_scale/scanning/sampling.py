@@ -19,15 +19,15 @@ from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expressions.batches import Batches
 from cvar_anchor_scale.expressions.program import Program, Wanted
-from cvar_anchor_scale.machine import usable_cores
+from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.local import in_threads
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.discovery import as_list, chunks_in_order, with_second_look
 from cvar_anchor_scale.sources.frames import is_read_once, library_of
 from cvar_anchor_scale.sources.text.file import TextChunk
-from cvar_anchor_scale.spec.plan import Plan, Planner
-from cvar_anchor_scale.spec.resolve import KEY_ROLES, Term, terms
+from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
+from cvar_anchor_scale.spec.resolve import KEY_ROLES, RowValue, list_row_values
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.storage.scratch import temporary_folder
 from cvar_anchor_scale.tables import arrow_numbers, arrow_texts, numpy_numbers
@@ -56,7 +56,7 @@ def rereadable(request: Request) -> Iterator[Request]:
 
 
 def _spread_chunks(
-    source: Any, planner: Planner, random: np.random.Generator, most: int
+    source: Any, planner: ReadPlanner, random: np.random.Generator, most: int
 ) -> list[Chunk]:
     """Chunks from all over the source: at least `most`, and all of them if that is not too many rows."""
     sources: list[Any] = []
@@ -97,10 +97,10 @@ def glance(request: Request, spec: Spec) -> dict[str, list[Any]]:
         return {name: [own] for name, own in first_rows(request, spec, _GLANCE_ROWS).items()}
     found: dict[str, list[Any]] = {}
     chunks = _spread_chunks(
-        request.source, Planner(spec, only=(), keep=None), np.random.default_rng(0), 4
+        request.source, ReadPlanner(spec, only=(), keep=None), np.random.default_rng(0), 4
     )
     for chunk in chunks[:: -(-len(chunks) // 4) or 1]:
-        with closing(chunk.pieces()) as pieces:
+        with closing(chunk.batch_loaders()) as pieces:
             for batch in (piece() for piece in itertools.islice(pieces, 2)):
                 some = arrow_numbers(np.arange(0, len(batch), max(len(batch) // _GLANCE_ROWS, 1)))
                 for needed, array in zip(chunk.converter.plan.inputs, batch.columns, strict=False):
@@ -112,7 +112,7 @@ def glance(request: Request, spec: Spec) -> dict[str, list[Any]]:
     return found
 
 
-def _outputs(plan: Plan, program: Program) -> list[int]:
+def _outputs(plan: ReadPlan, program: Program) -> list[int]:
     wanted = [
         Wanted(node, key=term) if term.role in KEY_ROLES else Wanted(node, True)
         for term, node in plan.values
@@ -139,14 +139,14 @@ def _least(table: Any, count: int) -> Any:
 class _Reservoir:
     """Each row draws a lot, and the least lots stay. So the sample does not depend on the order of the threads."""
 
-    def __init__(self, own: Sequence[Term], count: int) -> None:
+    def __init__(self, own: Sequence[RowValue], count: int) -> None:
         self._terms, self._count, self._lock = own, count, threading.Lock()
         self.tables: list[Any] = []
         self._bound = 1.0
 
     def read(self, chunk: Chunk, random: np.random.Generator, parsed_share: float) -> None:
         values, target = Batches(_outputs), [term.role for term in self._terms].index("target")
-        with closing(chunk.pieces()) as pieces:
+        with closing(chunk.batch_loaders()) as pieces:
             for i, piece in enumerate(pieces):
                 if (
                     i and isinstance(chunk, TextChunk) and random.random() > parsed_share
@@ -178,14 +178,14 @@ class _Reservoir:
                 self._bound = pc.max(self.tables[0].columns[-1]).as_py()
 
 
-def sampled_values(request: Request, spec: Spec, count: int, seed: int) -> dict[Term, Any]:
+def sampled_values(request: Request, spec: Spec, count: int, seed: int) -> dict[RowValue, Any]:
     """Each term's value on up to `count` random rows that pass the filter and have a target, as Arrow arrays."""
-    own = [term for term in terms(spec) if term.role != "where"]
+    own = [term for term in list_row_values(spec) if term.role != "where"]
 
     def attempt(whole_files: bool) -> Any:
         chunks = _spread_chunks(
             request.source,
-            Planner(spec, whole_files=whole_files),
+            ReadPlanner(spec, whole_files=whole_files),
             np.random.default_rng(seed),
             _MOST_CHUNKS,
         )

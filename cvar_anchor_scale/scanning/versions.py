@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from cvar_anchor_scale.sources.chunk import Snapshot
+from cvar_anchor_scale.sources.chunk import FileVersion
 from cvar_anchor_scale.storage.files import write_text
 from cvar_anchor_scale.storage.local import LocalFile
 
@@ -20,7 +20,7 @@ _BLOCK = 1 << 20
 _PARQUET_BLOCKS = 16
 
 
-def _digest(snapshot: Snapshot) -> str:
+def _digest(snapshot: FileVersion) -> str:
     """Of the whole file, but of large Parquet only the footer, with every chunk's size and range, and spread blocks."""
     digest = hashlib.sha256()
     with snapshot.open() as stream:
@@ -45,7 +45,7 @@ class Versions:
         with suppress(OSError, ValueError, TypeError):
             self._known = dict(json.loads(path.read_bytes()))
 
-    def lasting(self, snapshot: Snapshot) -> Snapshot:
+    def lasting(self, snapshot: FileVersion) -> FileVersion:
         """The snapshot with a version of its modification time and its content."""
         if not isinstance(snapshot.file, LocalFile):
             return snapshot

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from cvar_anchor_scale.selection.formula import column_sql
 from cvar_anchor_scale.sources.arrays import decoded
 from cvar_anchor_scale.sources.text import dates, numbers
-from cvar_anchor_scale.sources.text.cells import blanked, matching
+from cvar_anchor_scale.sources.text.fields import blanked, matching
 from cvar_anchor_scale.spec import types
 from cvar_anchor_scale.spec.keys import MISSING
 

@@ -34,7 +34,7 @@ from cvar_anchor_scale.selection.uncertainty import (
 )
 from cvar_anchor_scale.selection.validation import Split, splits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.statistics import Statistics, aggregates_of
+from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 
 DEFAULT_GRID = ((0.25, 0.5, 1, 2, 4, 8, 16, 32, 64), (1, 0.5, 0.2, 0.1, 0.05))
 CRITERIA = ("tail", "mean", "worst")
@@ -289,11 +289,11 @@ def select(
         raise SpecError("include_holdout needs a holdout.")
     everything = statistics + holdout if include_holdout and holdout else statistics
     aggregates, whole = (
-        aggregates_of(own if features is None else own.subset(features=features))
+        as_aggregates(own if features is None else own.subset(features=features))
         for own in (statistics, everything)
     )
     folded = splits(
-        aggregates, validation, aggregates_of(holdout) if holdout else None, folds, seed
+        aggregates, validation, as_aggregates(holdout) if holdout else None, folds, seed
     )
     if cautious:
         settings += [own for own in references(settings) if own not in settings]

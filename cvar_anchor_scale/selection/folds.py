@@ -23,10 +23,11 @@ from cvar_anchor_scale.scanning.api import reduction_for
 from cvar_anchor_scale.scanning.passes import scan_frame
 from cvar_anchor_scale.selection.profiles import level_codes
 from cvar_anchor_scale.sources.frames import frame_chunk
-from cvar_anchor_scale.spec.keys import crossed
-from cvar_anchor_scale.spec.plan import Planner
-from cvar_anchor_scale.spec.resolve import Term
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.keys import cross_names
+from cvar_anchor_scale.spec.plan import ReadPlanner
+from cvar_anchor_scale.spec.resolve import RowValue
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.algebra import with_strata
 from cvar_anchor_scale.tables import arrow_numbers, numpy_numbers
@@ -38,15 +39,16 @@ _TABLES = ("numeric", "periodic", "spline", "categorical")
 class Sample:
     """The usable rows of a spec's sampled values, in folds of whole environments if there are enough of those."""
 
-    def __init__(self, spec: Spec, values: Mapping[Term, Any], seed: int) -> None:
-        self._spec, flags = spec, features_of_spec(spec).flags
+    def __init__(self, spec: Spec, values: Mapping[RowValue, Any], seed: int) -> None:
+        self._spec, flags = spec, Features.of(spec).flags
         self.columns = {term.name: own for term, own in values.items() if term.role in _TABLES}
         for flag, name in flags.items():  # the sample's own spec fills them in again
             if (marks := self.columns.pop(flag, None)) is not None:
                 self.columns[name] = pc.if_else(pc.equal(marks, 1), None, self.columns[name])
         keys = [own.to_pylist() for term, own in values.items() if term.role == "environment"]
         names = pa.array(
-            [None if None in own else crossed(own) for own in zip(*keys, strict=True)], pa.string()
+            [None if None in own else cross_names(own) for own in zip(*keys, strict=True)],
+            pa.string(),
         )
         roles = {term.role: own for term, own in values.items()}
         self._places = {name: f"sample {i}" for i, name in enumerate(self.columns)}
@@ -108,7 +110,7 @@ class Sample:
                 r for term, node in plan.values for r in registers_of(program, spec, term, node)
             ]
         )
-        chunk = frame_chunk(self._table, Planner(spec))
+        chunk = frame_chunk(self._table, ReadPlanner(spec))
         self._terms = [term for term, _ in chunk.converter.plan.values]
         return np.hstack([self._values.results(chunk, batch) for _, batch in in_order([chunk])])
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from cvar_anchor_scale.blas import blas_threads_for
-from cvar_anchor_scale.errors import SpecError, listing, warn
+from cvar_anchor_scale.errors import SpecError, format_list, warn
+from cvar_anchor_scale.models.evaluate_rows import residuals_in_files_or_frames
 from cvar_anchor_scale.models.evaluation import Residuals, evaluations_of, residuals_from
 from cvar_anchor_scale.models.grid import grid, number, whole_number
-from cvar_anchor_scale.models.light_pass import residuals_in_files_or_frames
 from cvar_anchor_scale.models.model import Model, ModelGrid
 from cvar_anchor_scale.models.record import training_of, with_training
 from cvar_anchor_scale.progress import silent
@@ -27,10 +27,10 @@ from cvar_anchor_scale.selection.folds import FOLDS, Sample, validated
 from cvar_anchor_scale.selection.result import Selection
 from cvar_anchor_scale.selection.search import Trial, searched
 from cvar_anchor_scale.selection.suggestion import Suggestion, Wish, sample_size, suggested
-from cvar_anchor_scale.spec.resolve import terms
+from cvar_anchor_scale.spec.resolve import list_row_values
 from cvar_anchor_scale.spec.spec import Spec, as_spec
 from cvar_anchor_scale.statistics import limits
-from cvar_anchor_scale.statistics.statistics import Statistics, aggregates_of
+from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.storage.files import Location
 
 _GRID = ((0.25, 0.5, 1, 2, 4), (1, 0.2, 0.1))
@@ -72,7 +72,9 @@ def _start(
             "learn validates over environments, and this spec has [anchors]. Use scan and select."
         )
     spec = with_where(spec, where)
-    return Suggestion(spec, sampled_values(request, spec, sample_size(len(terms(spec))), seed))
+    return Suggestion(
+        spec, sampled_values(request, spec, sample_size(len(list_row_values(spec))), seed)
+    )
 
 
 def _with_terms(start: Suggestion, trial: Trial) -> Suggestion:
@@ -147,7 +149,7 @@ def learnt(
         settings = grid(_GRID, smooth=trial.smooth)
         held = _held_out(sample, trial, settings, tail)
     final, layout = _with_terms(start, trial), trial.statistics.layout
-    say(f"Scanning all rows for {listing([*trial.names, *trial.pairs], 4) or 'the intercept'}")
+    say(f"Scanning all rows for {format_list([*trial.names, *trial.pairs], 4) or 'the intercept'}")
     size = limits.size_of(len(sample.names), len(sample.names), layout, layout.sizes())
     source = {name: getattr(request, name) for name in ("table", "query", "dialect")}
     pooled = size > _MOST_UNPOOLED_BYTES or bool(final.spec.partition)
@@ -159,7 +161,7 @@ def learnt(
             held,
             settings,
             Rule("tail", None, tail, "environments", seed, True),
-            aggregates_of(statistics),
+            as_aggregates(statistics),
             0,
             silent,
         )
@@ -177,7 +179,9 @@ def learnt(
 def _remembering(selection: Selection, where: str | None) -> Selection:
     """Models that evaluate on rows with the user's own filter, and not with the one that held some out."""
     training = training_of(selection.model)
-    training = replace(training, summary={**training.summary, "where_for_evaluation": where})
+    training = replace(
+        training, row_summary={**training.row_summary, "where_for_evaluation": where}
+    )
     candidates = ModelGrid([with_training(own, training) for own in selection.candidates])
     return replace(
         selection,
@@ -200,13 +204,15 @@ def residuals_for_report(
     if holdout_where:
         spec = with_where(
             spec,
-            _both(training_of(models[0]).summary["where_for_evaluation"], f"({holdout_where})"),
+            _both(training_of(models[0]).row_summary["where_for_evaluation"], f"({holdout_where})"),
         )
     elif not result.statistics.pooled:
-        return residuals_from(models, aggregates_of(result.statistics))
+        return residuals_from(models, as_aggregates(result.statistics))
     if holdout_where and not request.in_warehouse:
         return residuals_in_files_or_frames(models, request.source, spec)
-    sample = Sample(spec, sampled_values(request, spec, sample_size(len(terms(spec))), 0), 0)
+    sample = Sample(
+        spec, sampled_values(request, spec, sample_size(len(list_row_values(spec))), 0), 0
+    )
     rows = np.arange(len(sample.y))
     digests = () if holdout_where else training_of(models[0]).digests
     return replace(sample.by_environments(sample.residuals(models, rows), rows), digests=digests)

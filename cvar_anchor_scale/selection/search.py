@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.errors import listing
+from cvar_anchor_scale.errors import format_list
 from cvar_anchor_scale.models.grid import least_squares
 from cvar_anchor_scale.selection.folds import FOLDS, Sample, Validated, validated
 from cvar_anchor_scale.selection.profiles import level_codes
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.tables import numpy_numbers
 
@@ -44,7 +45,7 @@ def _tried(
     sample: Sample, names: list[str], pairs: Mapping[str, Sequence[str]], smooths: Sequence[float]
 ) -> Trial:
     statistics = sample.statistics(names, pairs)
-    smooths = smooths if statistics.layout.blocks or pairs else [0.0]
+    smooths = smooths if statistics.layout.sparse_terms or pairs else [0.0]
     outcome = validated(sample, statistics, [least_squares("joint", own) for own in smooths])
     risks = sample.weights @ outcome.residuals**2
     best = int(risks.argmin())
@@ -61,7 +62,7 @@ def _near(smooth: float, *steps: int) -> list[float]:
 def _worth(sample: Sample, trial: Trial, spec: Spec) -> dict[str, float]:
     """How much the held-out risk rises if a term's effect is replaced by its mean."""
     worth = dict.fromkeys([*trial.names, *trial.pairs], 0.0)
-    flags = features_of_spec(spec).flags
+    flags = Features.of(spec).flags
     for models, rows in trial.outcome.folds:
         effects: dict[str, Floats] = {}
         for name, own in sample.effects([models[trial.best]], rows):
@@ -118,9 +119,7 @@ def _promising(
     """The best new pairs, one after another on what those before leave of the residuals."""
     residuals = trial.outcome.residuals[:, trial.best].copy()
     layout = trial.statistics.layout
-    sizes = {
-        name: len(layout.spans.get(name) or features_of_spec(spec).columns(name)) for name in bins
-    }
+    sizes = {name: len(layout.spans.get(name) or Features.of(spec).columns(name)) for name in bins}
     room = min(_MOST_COLUMNS, layout.width + len(residuals) // 4) - layout.width
     found = dict[str, Sequence[str]]()
     pairs = [own for own in itertools.combinations(bins, 2) if frozenset(own) not in tried]
@@ -141,7 +140,7 @@ def _promising(
         residuals -= (
             np.bincount(cells, weighted) / np.maximum(np.bincount(cells, sample.weights), 1e-300)
         )[cells]
-        while name in (*features_of_spec(spec).terms, *spec.define, *trial.pairs, *found):
+        while name in (*Features.of(spec).terms, *spec.define, *trial.pairs, *found):
             name += "_"
         found[name], room = [a, b], room - sizes[a] * sizes[b]
         tried.add(frozenset((a, b)))
@@ -161,7 +160,7 @@ def searched(
         best.names
     ):
         say(
-            f"Trying without the terms that did not help: {listing(own for own in best.names if own not in useful)}"
+            f"Trying without the terms that did not help: {format_list(own for own in best.names if own not in useful)}"
         )
         fewer = _tried(sample, useful, {}, _near(best.smooth or 1e-5, -1, 0, 1))
         best = fewer if fewer.risk <= best.risk * (1 + _LEAST_GAIN / 5) else best

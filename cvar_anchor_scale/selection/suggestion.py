@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cvar_anchor_scale.errors import SpecError, listing, nearest, warn
+from cvar_anchor_scale.errors import SpecError, format_list, suggest_nearest, warn
 from cvar_anchor_scale.models.grid import whole_number
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.scanning.sampling import glance, rereadable, sampled_values
@@ -26,9 +26,9 @@ from cvar_anchor_scale.selection.candidates import (
 from cvar_anchor_scale.selection.formula import column_sql, parse_formula
 from cvar_anchor_scale.selection.profiles import Unsuitable
 from cvar_anchor_scale.spec.entries import MOST_CATEGORICALS
-from cvar_anchor_scale.spec.resolve import Resolver, Term, fold, terms
+from cvar_anchor_scale.spec.resolve import Resolver, RowValue, fold_name, list_row_values
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.spec.toml import texts
+from cvar_anchor_scale.spec.toml import check_texts
 from cvar_anchor_scale.spec.writing import toml_text
 from cvar_anchor_scale.tables import numpy_numbers
 
@@ -66,7 +66,7 @@ class Suggestion:
     """A spec with its comments, and the sample of each of its terms' values."""
 
     spec: Spec
-    sample: dict[Term, Any]
+    sample: dict[RowValue, Any]
     notes: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
 
@@ -80,7 +80,7 @@ def _read_by(spec: Spec, columns: Sequence[str], *roles: str) -> set[str]:
     resolver = Resolver(spec, columns)
     return {
         needed.column
-        for term in terms(spec)
+        for term in list_row_values(spec)
         if term.role in roles
         for needed in resolver.tree(term).inputs
     }
@@ -93,27 +93,27 @@ def _name_for(text: str) -> str:
 def _candidates(
     wish: Wish, base: Spec, kinds: dict[str, str], left_out: dict[str, str]
 ) -> list[Candidate]:
-    columns = {fold(name): name for name in kinds} | {column_sql(name): name for name in kinds}
+    columns = {fold_name(name): name for name in kinds} | {column_sql(name): name for name in kinds}
 
     def column_of(text: str) -> str | None:
-        return text if text in kinds else columns.get(text) or columns.get(fold(text))
+        return text if text in kinds else columns.get(text) or columns.get(fold_name(text))
 
     def of_text(text: str, kind: str | None) -> Candidate:
         if name := column_of(text):
             kind = kind or ("numeric" if kinds[name] == "number" else "categorical")
         elif text.isidentifier():
-            raise SpecError(f"{text!r} is not a column. {nearest(text, kinds)}")
+            raise SpecError(f"{text!r} is not a column. {suggest_nearest(text, kinds)}")
         return Candidate(
             name or _name_for(text), column_sql(name) if name else text, kind == "categorical", kind
         )
 
     if wish.formula:
         return [of_text(own.text, own.kind) for own in parse_formula(wish.formula)[1]]
-    forced = [of_text(own, "categorical") for own in texts(wish.categorical, "categorical")]
+    forced = [of_text(own, "categorical") for own in check_texts(wish.categorical, "categorical")]
     taken, others = _read_by(base, list(kinds), "target", "environment"), []
     wanted = {name: kind for name, kind in kinds.items() if name not in taken}
     if wish.features is not None:
-        listed = texts(wish.features, "features")
+        listed = check_texts(wish.features, "features")
         wanted = {name: kinds[name] for name in map(column_of, listed) if name}
         others = [
             replace(of_text(own, "numeric"), kind=None) for own in listed if not column_of(own)
@@ -135,16 +135,16 @@ def _candidates(
 
 def _unique(candidates: Sequence[Candidate], columns: Sequence[str]) -> list[Candidate]:
     """Names that differ, and that hide no column from a later term."""
-    found, taken, names = [], set[str](), set(map(fold, columns))
+    found, taken, names = [], set[str](), set(map(fold_name, columns))
     for own in candidates:
         name = re.sub(r"[=\[\]:]", "_", own.name)
         while {
-            fold(name),
-            fold(f"{name}_missing"),
-            fold(name).removesuffix("_missing"),
-        } & taken or (fold(name) in names and own.text != column_sql(name)):
+            fold_name(name),
+            fold_name(f"{name}_missing"),
+            fold_name(name).removesuffix("_missing"),
+        } & taken or (fold_name(name) in names and own.text != column_sql(name)):
             name += "_"
-        taken.add(fold(name))
+        taken.add(fold_name(name))
         found.append(replace(own, name=name))
     return found
 
@@ -208,7 +208,9 @@ def _leaks(values: dict[str, Any], y: Any, totals: Sequence[Any]) -> dict[str, s
     }
     for total in totals if not notes else ():
         names = profiles.summands(numbers, numpy_numbers(total.fill_null(np.nan)))
-        notes |= dict.fromkeys(names, f"The target follows from a weighted sum of {listing(names)}")
+        notes |= dict.fromkeys(
+            names, f"The target follows from a weighted sum of {format_list(names)}"
+        )
     notes = {
         name: f"{own}, which all but gives it away. Leave out what is not known when you predict."
         for name, own in notes.items()
@@ -293,12 +295,12 @@ def suggested(request: Request, wish: Wish, seed: int) -> Suggestion:
     notes[""] = f"Suggested from {len(y):,} sampled rows. Edit it as you like."
     if left_out:
         logging.getLogger(__name__).info(
-            "Left out, for the reasons in the spec: %s.", listing(left_out, 12)
+            "Left out, for the reasons in the spec: %s.", format_list(left_out, 12)
         )
     kept_values = {term: own for term, own in sample.items() if not term.name.startswith("probe ")}
     kept_values |= {
         term: values[term.name]
-        for term in terms(spec)
+        for term in list_row_values(spec)
         if term.name in values and term.role != "target"
     }
     return Suggestion(spec, kept_values, notes, left_out)

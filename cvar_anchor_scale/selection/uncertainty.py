@@ -15,7 +15,7 @@ from cvar_anchor_scale.models.grid import number, whole_number
 from cvar_anchor_scale.models.record import ModelRecord, least_squares_beside
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, refits, resamples, training_design
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.statistics import Statistics, aggregates_of
+from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.tables import Tabular
 
 DIFFERENCE_DRAWS = 1_000
@@ -162,10 +162,10 @@ def bootstrap(
     """
     level, difference = number("level", level), None
     intervals = coefficient_intervals(
-        model, aggregates_of(statistics), whole_number("draws", draws, 2), level, seed
+        model, as_aggregates(statistics), whole_number("draws", draws, 2), level, seed
     )
     if holdout is not None:
-        ours, plain = evaluate([model, least_squares_beside(model)], aggregates_of(holdout), tail)
+        ours, plain = evaluate([model, least_squares_beside(model)], as_aggregates(holdout), tail)
         difference = tail_difference(
             ours.risks, plain.risks, ours.weights, ours.tail, level=level, seed=seed
         )

@@ -89,7 +89,7 @@ def _by_partitions(aggregates: Aggregates, validation: str) -> Iterator[Split]:
             f"Rolling validation takes the partitions in this order: {', '.join([*named][:12])}. Is it that of time?"
         )
     parts = [
-        replace(part, partitions=[""] * len(part.partitions), inputs=(), accounts=())
+        replace(part, partitions=[""] * len(part.partitions), inputs=(), scan_counts=())
         for part in named.values()
     ]
     budget = default_budget()

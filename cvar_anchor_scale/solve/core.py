@@ -11,6 +11,7 @@ from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.solve.active_set import active_set
 from cvar_anchor_scale.solve.adversaries import Tail
 from cvar_anchor_scale.solve.interior import interior_point
+from cvar_anchor_scale.solve.losses import Quadratics, Squares
 from cvar_anchor_scale.solve.problem import (
     AIMED_GAP,
     PROMISED_GAP,
@@ -21,7 +22,6 @@ from cvar_anchor_scale.solve.problem import (
     minimiser,
     solve_lower,
 )
-from cvar_anchor_scale.solve.terms import Quadratics, Squares
 
 _SCREEN_ABOVE = 2_000
 _WARM_PIVOTS = 60

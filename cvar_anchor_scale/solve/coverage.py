@@ -10,8 +10,8 @@ from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import CertificateError
 from cvar_anchor_scale.solve.adversaries import Adversary
 from cvar_anchor_scale.solve.core import solve
+from cvar_anchor_scale.solve.losses import Squares
 from cvar_anchor_scale.solve.problem import PROMISED_GAP, Problem
-from cvar_anchor_scale.solve.terms import Squares
 
 
 def covering_gammas(seen: Floats, adversary: Adversary, shifts: Floats) -> Floats:

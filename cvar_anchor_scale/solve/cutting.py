@@ -16,8 +16,8 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.solve.adversaries import Tail
 from cvar_anchor_scale.solve.core import solve
+from cvar_anchor_scale.solve.losses import Quadratics
 from cvar_anchor_scale.solve.problem import PROMISED_GAP, Problem, Solution
-from cvar_anchor_scale.solve.terms import Quadratics
 
 Pass: TypeAlias = Callable[[], Iterable[tuple[Floats, Floats]]]
 """Streams blocks of rows (u, 1) with their weights, which sum to 1 over the pass."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from cvar_anchor_scale.errors import CertificateError
 from cvar_anchor_scale.solve.core import solve
+from cvar_anchor_scale.solve.losses import Quadratics, Squares
 from cvar_anchor_scale.solve.problem import Problem, Solution
-from cvar_anchor_scale.solve.terms import Quadratics, Squares
 
 _MOST_ROUNDS = 300
 

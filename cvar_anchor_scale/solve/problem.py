@@ -15,7 +15,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.solve.adversaries import Adversary
-from cvar_anchor_scale.solve.terms import Terms
+from cvar_anchor_scale.solve.losses import Terms
 
 PROMISED_GAP = 1e-9
 AIMED_GAP = 1e-11

@@ -13,8 +13,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Mask
+from cvar_anchor_scale.solve.losses import Quadratics, Squares
 from cvar_anchor_scale.solve.problem import Lasso
-from cvar_anchor_scale.solve.terms import Quadratics, Squares
 
 Intercept: TypeAlias = Literal["joint", "centered", "none"]
 

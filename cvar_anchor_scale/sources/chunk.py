@@ -11,11 +11,11 @@ from urllib.parse import unquote
 from cvar_anchor_scale.errors import DataError, RetryLaterError
 from cvar_anchor_scale.sources.columns import Converter
 from cvar_anchor_scale.sources.table_view import TableView
-from cvar_anchor_scale.sources.text.cells import CellError
-from cvar_anchor_scale.spec.resolve import fold
+from cvar_anchor_scale.sources.text.fields import FieldError
+from cvar_anchor_scale.spec.resolve import fold_name
 from cvar_anchor_scale.storage.files import File, reading
 
-Piece: TypeAlias = Callable[[], Any]
+BatchLoader: TypeAlias = Callable[[], Any]
 """Gives one batch of a plan's inputs. Pieces are cut in order, but can then be run on any thread."""
 
 
@@ -38,7 +38,7 @@ class Chunk(Protocol):
     def schema(self) -> Any:
         """The source's own column types."""
 
-    def pieces(self) -> Generator[Piece]:
+    def batch_loaders(self) -> Generator[BatchLoader]:
         """Cut the chunk into batches."""
 
 
@@ -50,11 +50,11 @@ def batch_rows(columns: int) -> int:
     return 3 << min(max(((1 << 22) // (3 * max(columns, 1))).bit_length() - 1, 10), 16)
 
 
-def typed_piece(name: str, converter: Converter, batch: Any, first_row: int) -> Any:
+def convert_batch(name: str, converter: Converter, batch: Any, first_row: int) -> Any:
     """Convert a batch of a source that has rows but no lines."""
     try:
         return converter.convert(batch)
-    except CellError as error:
+    except FieldError as error:
         place = f"{name}, row {first_row + error.row + 1:,}, column {error.column!r}"
         raise DataError(f"{place}: {error.problem}") from None
 
@@ -73,7 +73,7 @@ def hive_values(file: File) -> dict[str, str | None]:
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class FileVersion:
     """A file as it was when the scan began."""
 
     file: File
@@ -85,7 +85,9 @@ class Snapshot:
     view: TableView | None = None
 
     @classmethod
-    def take(cls, file: File, came_along: bool = False, view: TableView | None = None) -> Snapshot:
+    def take(
+        cls, file: File, came_along: bool = False, view: TableView | None = None
+    ) -> FileVersion:
         """Note the file's size and version."""
         with reading(file):
             return cls(file, *file.stamp(), came_along, view)
@@ -104,7 +106,7 @@ class Snapshot:
     def check_unchanged(self) -> None:
         """Refuse to go on with a file that is being written."""
         try:
-            unchanged = Snapshot.take(self.file, view=self.view) == self
+            unchanged = FileVersion.take(self.file, view=self.view) == self
         except DataError:
             unchanged = False
         if not unchanged:
@@ -116,5 +118,7 @@ class Snapshot:
         """The key=value folders above the file, where the file has no column of that name."""
         if self.view:  # whose table says what its columns are
             return {}
-        own = set(map(fold, own_columns))
-        return {key: value for key, value in hive_values(self.file).items() if fold(key) not in own}
+        own = set(map(fold_name, own_columns))
+        return {
+            key: value for key, value in hive_values(self.file).items() if fold_name(key) not in own
+        }

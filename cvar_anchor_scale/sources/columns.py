@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from cvar_anchor_scale.sources import arrays
-from cvar_anchor_scale.sources.text.cells import CellError, Conventions
+from cvar_anchor_scale.sources.text.fields import Conventions, FieldError
 from cvar_anchor_scale.sources.text.names import NameReader
 from cvar_anchor_scale.sources.text.strings import StringReader
 from cvar_anchor_scale.spec import types
-from cvar_anchor_scale.spec.plan import Plan, Planner
+from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.tree import Input
 from cvar_anchor_scale.spec.types import Type
 from cvar_anchor_scale.tables import arrow_texts
@@ -25,7 +25,7 @@ from cvar_anchor_scale.tables import arrow_texts
 class Converter:
     """How one source's columns are read."""
 
-    plan: Plan
+    plan: ReadPlan
     readers: Mapping[
         Input, StringReader | NameReader
     ]  # for the strings that are not taken as they are
@@ -39,8 +39,8 @@ class Converter:
     @classmethod
     def of(
         cls,
-        plan: Plan,
-        planner: Planner,
+        plan: ReadPlan,
+        planner: ReadPlanner,
         constants: Mapping[str, Any],
         conventions: Conventions | None = None,
     ) -> Converter:
@@ -59,7 +59,7 @@ class Converter:
 
     @classmethod
     def for_schema(
-        cls, name: str, schema: Any, planner: Planner, constants: Mapping[str, Any]
+        cls, name: str, schema: Any, planner: ReadPlanner, constants: Mapping[str, Any]
     ) -> Converter:
         """For a source with types of its own."""
 
@@ -108,7 +108,7 @@ class Converter:
         if needed in self.readers and array.type == pa.string():
             try:
                 array = self.readers[needed].read(array)
-            except CellError as error:
+            except FieldError as error:
                 error.column = needed.column
                 raise
         # Without a zone DuckDB skips its slow calendar library, and in UTC most answers are the same.
@@ -138,7 +138,7 @@ class Converter:
             found = arrays.encoded(arrays.column_of(batch, needed.column))
         if found:
             with suppress(
-                CellError
+                FieldError
             ):  # in a value that no row has, or else the rows will show where
                 return arrays.coded(found[0], self._converted(needed, found[1]))
         return self._converted(needed, arrays.column_of(batch, needed.column))

@@ -12,8 +12,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from cvar_anchor_scale.errors import DataError, SpecError, listing, warn
-from cvar_anchor_scale.sources.chunk import Chunk, Snapshot, hive_values
+from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
+from cvar_anchor_scale.sources.chunk import Chunk, FileVersion, hive_values
 from cvar_anchor_scale.sources.formats import (
     NotRows,
     is_binary,
@@ -24,9 +24,9 @@ from cvar_anchor_scale.sources.frames import frame_chunk
 from cvar_anchor_scale.sources.lakehouse import found_in
 from cvar_anchor_scale.sources.parquet import parquet_chunks
 from cvar_anchor_scale.sources.table_view import TableView
-from cvar_anchor_scale.sources.text.cells import SampleMisled
 from cvar_anchor_scale.sources.text.compression import compression_of
-from cvar_anchor_scale.spec.plan import Planner
+from cvar_anchor_scale.sources.text.fields import SampleMisled
+from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.resolve import MissingColumnError
 from cvar_anchor_scale.storage.files import File, Location, locate
 from cvar_anchor_scale.storage.local import LocalFile
@@ -41,7 +41,7 @@ def is_location(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def list_files(locations: Sequence[Location]) -> list[Snapshot]:
+def list_files(locations: Sequence[Location]) -> list[FileVersion]:
     """Every file that the locations name, once."""
     files: dict[object, tuple[File, bool, TableView | None]] = {}
     for location in locations:
@@ -55,22 +55,22 @@ def list_files(locations: Sequence[Location]) -> list[Snapshot]:
             first, always, _ = files.get(key, (file, True, view))
             files[key] = first, always and came_along, view
     if all(isinstance(file, LocalFile) for file, _, _ in files.values()):
-        return list(itertools.starmap(Snapshot.take, files.values()))
+        return list(itertools.starmap(FileVersion.take, files.values()))
     with ThreadPoolExecutor(16) as pool:
-        return list(pool.map(lambda item: Snapshot.take(*item), files.values()))
+        return list(pool.map(lambda item: FileVersion.take(*item), files.values()))
 
 
 @dataclass(frozen=True)
 class PlannedFile:
     """A file's chunks, and a digest by which a copy of it is recognised."""
 
-    snapshot: Snapshot
+    snapshot: FileVersion
     digest: str
     chunks: Sequence[Chunk]
     is_side_file: bool = False
 
 
-def _plan_file(snapshot: Snapshot, planner: Planner) -> PlannedFile:
+def _plan_file(snapshot: FileVersion, planner: ReadPlanner) -> PlannedFile:
     name = snapshot.file.name
     with snapshot.open() as stream:
         head = stream.read(_SAMPLE_BYTES)
@@ -97,11 +97,11 @@ def _plan_file(snapshot: Snapshot, planner: Planner) -> PlannedFile:
 
 
 def plan_files(
-    snapshots: Sequence[Snapshot], planner: Planner, threads: int, *, others: int = 0
+    snapshots: Sequence[FileVersion], planner: ReadPlanner, threads: int, *, others: int = 0
 ) -> list[PlannedFile]:
     """Plan every file before any is scanned. `others` counts files that are known to suit the spec."""
 
-    def attempt(snapshot: Snapshot) -> PlannedFile | MissingColumnError:
+    def attempt(snapshot: FileVersion) -> PlannedFile | MissingColumnError:
         try:
             return _plan_file(snapshot, planner)
         except MissingColumnError as error:
@@ -121,10 +121,10 @@ def plan_files(
             f"{failures[0]}{more}"
         )
     if sides := [file.snapshot.file.name for file in planned if file.is_side_file]:
-        warn(f"Left out, as they are not data files: {listing(sides)}.")
+        warn(f"Left out, as they are not data files: {format_list(sides)}.")
     marked = [file.snapshot for file in planned if file.chunks and file.snapshot.came_along]
     if marked := [own for own in marked if os.path.basename(own.file.path).startswith("_")]:
-        names = listing(own.file.name for own in marked)
+        names = format_list(own.file.name for own in marked)
         warn(
             f"Read, as they hold rows, although Spark and Hive pass over names that begin with _: {names}."
         )
@@ -158,7 +158,7 @@ def with_second_look(run: Callable[[bool], T], sources: Sequence[object] = ()) -
 
 
 def chunks_in_order(
-    source: object, planner: Planner, threads: int, digests: list[str] | None = None
+    source: object, planner: ReadPlanner, threads: int, digests: list[str] | None = None
 ) -> list[Chunk]:
     """The chunks of files and frames, in the order in which they were given. The files' digests go into `digests`."""
     chunks: list[Chunk] = []

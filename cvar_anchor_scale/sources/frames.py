@@ -11,12 +11,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from cvar_anchor_scale.errors import DataError, Error, SpecError, listing
+from cvar_anchor_scale.errors import DataError, Error, SpecError, format_list
 from cvar_anchor_scale.sources.arrays import stored_type
-from cvar_anchor_scale.sources.chunk import Piece, batch_rows, typed_piece
+from cvar_anchor_scale.sources.chunk import BatchLoader, batch_rows, convert_batch
 from cvar_anchor_scale.sources.columns import Converter
 from cvar_anchor_scale.spec.keys import key_text
-from cvar_anchor_scale.spec.plan import Planner
+from cvar_anchor_scale.spec.plan import ReadPlanner
 
 _STREAM_SAMPLE_BYTES = 200_000_000
 # With threads of its own, a dataset reads on however far behind its consumer is.
@@ -49,11 +49,11 @@ class FrameChunk:
     schema: Any
     batches: Iterable[Any]
 
-    def pieces(self) -> Generator[Piece]:
+    def batch_loaders(self) -> Generator[BatchLoader]:
         """Slice the batches to the usual size."""
         row = 0
         for batch in self.batches:
-            yield functools.partial(typed_piece, self.name, self.converter, batch, row)
+            yield functools.partial(convert_batch, self.name, self.converter, batch, row)
             row += len(batch)
 
 
@@ -150,7 +150,7 @@ def _needed(source: Any, library: str, names: list[str], columns: list[str]) -> 
     return source.select(columns) if isinstance(source, pa.Table) else source
 
 
-def frame_chunk(source: Any, planner: Planner) -> FrameChunk:
+def frame_chunk(source: Any, planner: ReadPlanner) -> FrameChunk:
     """Plan a frame from its own columns."""
     name, library = type(source).__name__, library_of(source)
     if isinstance(source, Mapping | pa.RecordBatch):
@@ -183,7 +183,7 @@ def frame_chunk(source: Any, planner: Planner) -> FrameChunk:
         raise
     except Exception as error:
         raise DataError(
-            f"Cannot read {listing(columns)} from the {name}: {error}. Cast each to a number, time, boolean or text."
+            f"Cannot read {format_list(columns)} from the {name}: {error}. Cast each to a number, time, boolean or text."
         ) from error
     plan = planner.plan(f"the {name}", names, lambda column: stored_type(data.schema.field(column)))
     converter = Converter.of(plan, planner, {})

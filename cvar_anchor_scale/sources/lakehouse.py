@@ -12,7 +12,14 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
-from cvar_anchor_scale.errors import DataError, Error, RetryLaterError, SpecError, listing, require
+from cvar_anchor_scale.errors import (
+    DataError,
+    Error,
+    RetryLaterError,
+    SpecError,
+    format_list,
+    require,
+)
 from cvar_anchor_scale.sources.table_view import TableColumn, TableView
 from cvar_anchor_scale.storage.files import File, Location, find, locate
 from cvar_anchor_scale.storage.objects import ObjectFile
@@ -72,7 +79,7 @@ def _delta(root: File, snapshot: int | None) -> _Listed:
     features = set(table.protocol().reader_features or ())
     if unknown := {own for own in features - _KNOWN_FEATURES if not own.startswith("variant")}:
         raise DataError(
-            f"{root.name} uses the Delta features {listing(sorted(unknown))}, which we cannot read."
+            f"{root.name} uses the Delta features {format_list(sorted(unknown))}, which we cannot read."
         )
     is_mapped = table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none"
     columns = []

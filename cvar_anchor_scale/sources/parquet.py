@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cvar_anchor_scale.errors import DataError, warn
-from cvar_anchor_scale.sources.chunk import Piece, Snapshot, batch_rows, typed_piece
+from cvar_anchor_scale.sources.chunk import BatchLoader, FileVersion, batch_rows, convert_batch
 from cvar_anchor_scale.sources.columns import Converter
-from cvar_anchor_scale.spec.plan import Planner
+from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.storage.local import LocalFile
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _LEAST_GROUP_ROWS = 30_000  # in smaller row groups, or the small batches of wid
 
 
 @contextmanager
-def _decoding(snapshot: Snapshot) -> Iterator[None]:
+def _decoding(snapshot: FileVersion) -> Iterator[None]:
     try:
         yield
     except MemoryError:
@@ -39,21 +39,21 @@ def _decoding(snapshot: Snapshot) -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=16)
-def _footer(snapshot: Snapshot, _fresh: object) -> Any:
+def _footer(snapshot: FileVersion, _fresh: object) -> Any:
     with snapshot.open() as stream, _decoding(snapshot):
         return pq.read_metadata(stream)
 
 
-def _metadata(snapshot: Snapshot) -> Any:
+def _metadata(snapshot: FileVersion) -> Any:
     return _footer(snapshot, snapshot.version or object())
 
 
-def _window(snapshot: Snapshot) -> int:
+def _window(snapshot: FileVersion) -> int:
     """How many bytes of a column to read at a time, which keeps memory flat however large a row group is."""
     return 1 << 18 if isinstance(snapshot.file, LocalFile) else 1 << 23
 
 
-def _reader(snapshot: Snapshot, stream: Any, coded: Sequence[str] = ()) -> Any:
+def _reader(snapshot: FileVersion, stream: Any, coded: Sequence[str] = ()) -> Any:
     return pq.ParquetFile(
         stream,
         metadata=_metadata(snapshot),
@@ -65,7 +65,7 @@ def _reader(snapshot: Snapshot, stream: Any, coded: Sequence[str] = ()) -> Any:
     )
 
 
-def _batches(snapshot: Snapshot, groups: Sequence[int], columns: list[str]) -> Generator[Any]:
+def _batches(snapshot: FileVersion, groups: Sequence[int], columns: list[str]) -> Generator[Any]:
     with snapshot.open() as stream, _decoding(snapshot):
         reader, rows = _reader(snapshot, stream), 0
         wanted = columns or reader.schema_arrow.names[:1]
@@ -93,7 +93,7 @@ def _repeating_text(group: Any, schema: Any) -> list[str]:
 class ParquetChunk:
     """Consecutive row groups of one file."""
 
-    snapshot: Snapshot
+    snapshot: FileVersion
     converter: Converter
     schema: Any
     groups: range
@@ -109,14 +109,14 @@ class ParquetChunk:
                 else batch,
                 row,
             )
-        return typed_piece(self.name, self.converter, batch, row)
+        return convert_batch(self.name, self.converter, batch, row)
 
     @property
     def name(self) -> str:
         """The file's name."""
         return self.snapshot.file.name
 
-    def pieces(self) -> Generator[Piece]:
+    def batch_loaders(self) -> Generator[BatchLoader]:
         """Decode the needed columns, a batch at a time."""
         columns = len(self.converter.columns)
         if columns and min(self.rows // len(self.groups), batch_rows(columns)) >= _LEAST_GROUP_ROWS:
@@ -128,7 +128,7 @@ class ParquetChunk:
                 yield functools.partial(self._converted, batch, row)
                 row += len(batch)
 
-    def _shared_pieces(self) -> Generator[Piece]:
+    def _shared_pieces(self) -> Generator[BatchLoader]:
         """Pieces that do their own decoding."""
         from cvar_anchor_scale.sources.row_groups import RowGroup
 
@@ -165,7 +165,9 @@ def _inner_names(kind: Any) -> list[Any]:
     return [(own.name * pa.types.is_struct(kind), _inner_names(own.type)) for own in fields]
 
 
-def _reading(snapshot: Snapshot, metadata: Any, planner: Planner) -> tuple[Converter, Any, Any]:
+def _reading(
+    snapshot: FileVersion, metadata: Any, planner: ReadPlanner
+) -> tuple[Converter, Any, Any]:
     """How a file's columns are read, and the needed ones under the source's names and under the file's own."""
     with _decoding(snapshot):
         stored = _reader(snapshot, pa.BufferReader(b"")).schema_arrow
@@ -203,7 +205,7 @@ def _reading(snapshot: Snapshot, metadata: Any, planner: Planner) -> tuple[Conve
     )
 
 
-def parquet_chunks(snapshot: Snapshot, planner: Planner) -> list[ParquetChunk]:
+def parquet_chunks(snapshot: FileVersion, planner: ReadPlanner) -> list[ParquetChunk]:
     """Plan one file from its own footer."""
     metadata = _metadata(snapshot)
     groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]

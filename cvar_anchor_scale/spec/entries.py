@@ -14,7 +14,7 @@ from typing import Any
 
 from cvar_anchor_scale.errors import SpecError, check_choice
 from cvar_anchor_scale.spec import expression
-from cvar_anchor_scale.spec.toml import table, texts
+from cvar_anchor_scale.spec.toml import check_table, check_texts
 
 MOST_NUMERIC = 2_000
 MOST_CATEGORICALS = 100
@@ -104,7 +104,7 @@ def _entry(
 ) -> dict[str, Any]:
     if isinstance(value, kind):
         value = asdict(value)
-    entry = table(
+    entry = check_table(
         {"of": value} if isinstance(value, str) else value,
         where,
         (f.name for f in fields(kind)),
@@ -204,7 +204,7 @@ def read_categorical(value: object, where: str) -> Categorical:
 
 
 def read_interaction(value: object, where: str) -> tuple[str, ...]:
-    if len(names := texts(value, where)) != 2 or names[0] == names[1]:
+    if len(names := check_texts(value, where)) != 2 or names[0] == names[1]:
         raise SpecError(
             f'{where} must name two different terms, such as ["distance", "rate_code"].'
         )
@@ -235,7 +235,7 @@ def read_csv(value: object) -> CsvOptions:
     entry = _entry(CsvOptions, value, "[csv]", ())
     for key in ("date_format", "null", "columns"):
         if entry.get(key) is not None:
-            entry[key] = texts(entry[key], f"[csv] {key}")
+            entry[key] = check_texts(entry[key], f"[csv] {key}")
     if entry.get("delimiter") in ("\\t", "tab"):
         entry["delimiter"] = "\t"
     options = CsvOptions(**entry)

@@ -9,17 +9,18 @@ A term has one *factor*, or two if it is an interaction. Its columns are stored 
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from cvar_anchor_scale.errors import SpecError, check_choice
 from cvar_anchor_scale.spec.entries import Categorical, Numeric, Periodic, Spline
 
-PIECE_LANES = 4
-MOST_BLOCK_COLUMNS = 20_000
+MOST_RUN_LENGTH = 4
+MOST_INTERACTION_COLUMNS = 20_000
 
 Product: TypeAlias = tuple[tuple[str, int], ...]
 """A value that is the product of some terms' values, each given by its name and its place among the row's own."""
@@ -32,16 +33,31 @@ class Factor:
     name: str
     kind: str  # the spec's table
     columns: tuple[str, ...]  # none for a categorical, whose levels are found in the pass
-    lanes: int
+    n_nonzero: int
 
 
 @dataclass(frozen=True)
-class Piece:
+class NonzeroRun:
     """Values for neighbouring columns of a block. They begin `start` columns after the row's offset in the block."""
 
-    block: str
+    term: str
     start: int
     values: tuple[Product, ...]
+
+
+class TermTables(Protocol):
+    """The tables of a `Spec` that hold its terms."""
+
+    @property
+    def numeric(self) -> Mapping[str, str | Numeric]: ...
+    @property
+    def periodic(self) -> Mapping[str, Periodic]: ...
+    @property
+    def spline(self) -> Mapping[str, Spline]: ...
+    @property
+    def categorical(self) -> Mapping[str, Categorical]: ...
+    @property
+    def interaction(self) -> Mapping[str, tuple[str, ...]]: ...
 
 
 class Features:
@@ -88,15 +104,15 @@ class Features:
                 raise SpecError(
                     f"[interaction] {twin} and {name} are of the same two terms. Remove one."
                 )
-            if math.prod(len(own.columns) or 1 for own in factors) > MOST_BLOCK_COLUMNS:
+            if math.prod(len(own.columns) or 1 for own in factors) > MOST_INTERACTION_COLUMNS:
                 raise SpecError(
-                    f"[interaction] {name} has more than {MOST_BLOCK_COLUMNS:,} columns. Use fewer knots."
+                    f"[interaction] {name} has more than {MOST_INTERACTION_COLUMNS:,} columns. Use fewer knots."
                 )
             self.terms[name] = factors
         kinds = {name: {own.kind for own in factors} for name, factors in self.terms.items()}
         self.dense_terms = [name for name, own in kinds.items() if own <= {"numeric", "periodic"}]
         self.crosses = [name for name in interaction if kinds[name] == {"categorical"}]
-        self.blocks = [
+        self.sparse_terms = [
             name
             for name, own in kinds.items()
             if "spline" in own or ("categorical" in own and len(own) > 1)
@@ -110,6 +126,12 @@ class Features:
             if own.kind == "spline"
         }
         self.dense = [column for name in self.dense_terms for column in self.columns(name)]
+
+    @staticmethod
+    def of(spec: TermTables) -> Features:
+        """Return the features of a spec. Specs with the same terms share one object."""
+        tables = (spec.numeric, spec.periodic, spec.spline, spec.categorical, spec.interaction)
+        return _build_features(*(tuple(table.items()) for table in tables))
 
     def keys(self, name: str) -> list[str]:
         """The categoricals among a term's factors."""
@@ -127,7 +149,7 @@ class Features:
 
     def products(self, name: str) -> list[Product]:
         """A row's values of a term."""
-        lanes = ([(own.name, i) for i in range(own.lanes)] for own in self._valued(name))
+        lanes = ([(own.name, i) for i in range(own.n_nonzero)] for own in self._valued(name))
         return list(itertools.product(*lanes))
 
     def strides(self, name: str) -> dict[str, int]:
@@ -136,17 +158,19 @@ class Features:
         strides = [*((own, len(last.columns)) for own in outer), (last, 1)]
         return {own.name: stride for own, stride in strides if own.kind == "spline"}
 
-    def pieces(self, *, with_marginals: bool = True) -> list[Piece]:
+    def nonzero_runs(self, *, with_marginals: bool = True) -> list[NonzeroRun]:
         """The pieces of every block, in order."""
         found = []
-        for name in (own for own in self.blocks if with_marginals or own not in self.marginals):
+        for name in (
+            own for own in self.sparse_terms if with_marginals or own not in self.marginals
+        ):
             last, values = self._valued(name)[-1], self.products(name)
             for i, j in itertools.product(
-                range(len(values) // last.lanes), range(0, last.lanes, PIECE_LANES)
+                range(len(values) // last.n_nonzero), range(0, last.n_nonzero, MOST_RUN_LENGTH)
             ):
-                run = values[i * last.lanes : (i + 1) * last.lanes]
+                run = values[i * last.n_nonzero : (i + 1) * last.n_nonzero]
                 found.append(
-                    Piece(name, i * len(last.columns) + j, tuple(run[j : j + PIECE_LANES]))
+                    NonzeroRun(name, i * len(last.columns) + j, tuple(run[j : j + MOST_RUN_LENGTH]))
                 )
         return found
 
@@ -157,6 +181,11 @@ class Features:
             for name in names
             for own in (name, *(factor.name for factor in self.terms.get(name, ())))
         }
+
+
+@functools.lru_cache(maxsize=64)
+def _build_features(*tables: tuple[tuple[str, Any], ...]) -> Features:
+    return Features(*map(dict, tables))
 
 
 _KINDS = ("categorical", "numeric", "periodic", "spline")

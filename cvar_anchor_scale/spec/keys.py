@@ -77,14 +77,14 @@ def literal_name(text: str) -> str:
     return key_text(Decimal(text)) if re.fullmatch(r"-?(0|[1-9]\d*)\.\d+", text, re.ASCII) else text
 
 
-def crossed(parts: Sequence[str]) -> str:
+def cross_names(parts: Sequence[str]) -> str:
     """The name of an environment with several keys: their names joined by |, which is escaped inside a name."""
     if len(parts) == 1:
         return parts[0]
     return "|".join(part.replace("\\", "\\\\").replace("|", "\\|") for part in parts)
 
 
-def uncrossed(name: str) -> list[str]:
+def split_crossed_escaped(name: str) -> list[str]:
     """The parts of a crossed name, with their escapes left in."""
     return (
         name.split("|")
@@ -93,16 +93,19 @@ def uncrossed(name: str) -> list[str]:
     )
 
 
-def parts_of(name: str) -> list[str]:
+def split_crossed(name: str) -> list[str]:
     """The names that `crossed` joined."""
-    return [re.sub(r"(?s)\\(.)", r"\1", part) if "\\" in part else part for part in uncrossed(name)]
+    return [
+        re.sub(r"(?s)\\(.)", r"\1", part) if "\\" in part else part
+        for part in split_crossed_escaped(name)
+    ]
 
 
-def label(key: object, present: Container[str]) -> str:
+def find_key_name(key: object, present: Container[str]) -> str:
     """The name of a key that a caller gives, among those present; a tuple is a crossed environment."""
     parts = key if isinstance(key, tuple | list) else [key]
     as_given, named = (
-        crossed([key_text(part, verbatim=own) for part in parts]) for own in (True, False)
+        cross_names([key_text(part, verbatim=own) for part in parts]) for own in (True, False)
     )
     return as_given if as_given in present else named
 
@@ -132,7 +135,7 @@ def natural_order(names: Iterable[str]) -> list[str]:
     return [listed[i] for i in _natural_argsort(listed).tolist()]
 
 
-def ranked(groups: Sequence[Sequence[str]]) -> tuple[list[str], list[Ints]]:
+def rank_names(groups: Sequence[Sequence[str]]) -> tuple[list[str], list[Ints]]:
     """All names in natural order, and each group's names as places in that order."""
     code: dict[str, int] = {}
     codes = [

@@ -150,7 +150,7 @@ class _Lowering:
             if len(operands) == 1:
                 return Node("log10", "LOG10({0})", (operands[0],), "unsaid")
             # The quotient of two logarithms is not exact at powers of the base.
-            exact = {"2": "log2", "10": "log10"}.get(operands[0].form)
+            exact = {"2": "log2", "10": "log10"}.get(operands[0].template)
             return operation(exact, operands[1]) if exact else operation("log", *operands)
         return None
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 
-from cvar_anchor_scale.errors import SpecError, listing, warn
+from cvar_anchor_scale.errors import SpecError, format_list, warn
 from cvar_anchor_scale.spec import tree
+from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.keys import key_text
-from cvar_anchor_scale.spec.resolve import Resolver, Term, fold, terms
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.resolve import Resolver, RowValue, fold_name, list_row_values
+from cvar_anchor_scale.spec.spec import Spec
 
 _TABLES = {
     "numeric": "[numeric] ",
@@ -20,16 +21,16 @@ _TABLES = {
 
 
 def _plain_name(needed: tree.Input) -> str:
-    name = fold(needed.column)
+    name = fold_name(needed.column)
     return name if name.isidentifier() and name.isascii() else tree.quoted(tree.Input(name))
 
 
-def _written_out(resolver: Resolver, term: Term) -> str:
+def _written_out(resolver: Resolver, term: RowValue) -> str:
     sql = tree.duckdb_sql(node := resolver.tree(term), _plain_name)
-    return sql[1:-1] if node.form.startswith("(") else sql
+    return sql[1:-1] if node.template.startswith("(") else sql
 
 
-def _manner(spec: Spec, term: Term) -> str:
+def _manner(spec: Spec, term: RowValue) -> str:
     """What a spline's or a categorical's columns depend on, beside the expression."""
     if term.role == "spline":
         return f" with degree {spec.spline[term.name].degree} and knots {list(spec.spline[term.name].knots)}"
@@ -44,7 +45,7 @@ def _manner(spec: Spec, term: Term) -> str:
 def feature_meanings(spec: Spec) -> Mapping[str, str]:
     """Each feature's definition with its names written out, and the target's under the empty name."""
     resolver, found = Resolver(spec, None), {}
-    for term in terms(spec):
+    for term in list_row_values(spec):
         if term.role in ("target", *_TABLES):
             period = (
                 f" with period {spec.periodic[term.name].period:g}"
@@ -55,7 +56,7 @@ def feature_meanings(spec: Spec) -> Mapping[str, str]:
                 _written_out(resolver, term) + period + _manner(spec, term)
             )
     return found | {
-        name: " × ".join(own.name for own in features_of_spec(spec).terms[name])
+        name: " × ".join(own.name for own in Features.of(spec).terms[name])
         for name in spec.interaction
     }
 
@@ -63,7 +64,7 @@ def feature_meanings(spec: Spec) -> Mapping[str, str]:
 def _meanings(spec: Spec) -> dict[str, object]:
     """Everything that the statistics depend on. `[csv]` and absent columns only say how files are laid out."""
     resolver, found = Resolver(spec, None), dict[str, object]()
-    for term in terms(spec):
+    for term in list_row_values(spec):
         sql = _written_out(resolver, term) + _manner(spec, term)
         key = _TABLES.get(term.role, "") + term.name
         if term.role == "periodic":
@@ -83,10 +84,11 @@ def _meanings(spec: Spec) -> dict[str, object]:
         found[key] = f"{found[key]} × {sql}" if key in found else sql
     found |= {f"[interaction] {name}": feature_meanings(spec)[name] for name in spec.interaction}
     found |= {
-        f"[aliases] {fold(name)}": list(map(fold, others)) for name, others in spec.aliases.items()
+        f"[aliases] {fold_name(name)}": list(map(fold_name, others))
+        for name, others in spec.aliases.items()
     }
     return found | {
-        f"[columns] {fold(name)}": own.type for name, own in spec.columns.items() if own.type
+        f"[columns] {fold_name(name)}": own.type for name, own in spec.columns.items() if own.type
     }
 
 
@@ -105,7 +107,8 @@ def differences(first: Spec, second: Spec) -> list[str]:
 def mean_the_same(first: Spec, second: Spec) -> bool:
     """Whether two specs give the same statistics from every source."""
     absent = [
-        {fold(name) for name, own in spec.columns.items() if own.absent} for spec in (first, second)
+        {fold_name(name) for name, own in spec.columns.items() if own.absent}
+        for spec in (first, second)
     ]
     try:
         return first.csv == second.csv and absent[0] == absent[1] and not differences(first, second)
@@ -116,7 +119,7 @@ def mean_the_same(first: Spec, second: Spec) -> bool:
 def depends_on_order(spec: Spec) -> bool:
     """Whether the spec could mean something else with its entries in another order."""
     backwards = {table: list(reversed(names)) for table, names in spec_order(spec).items()}
-    return in_order(spec, backwards) != spec
+    return reorder_spec(spec, backwards) != spec
 
 
 def spec_order(spec: Spec) -> dict[str, list[str]]:
@@ -128,7 +131,7 @@ def spec_order(spec: Spec) -> dict[str, list[str]]:
     }
 
 
-def in_order(spec: Spec, order: Mapping[str, list[str]]) -> Spec:
+def reorder_spec(spec: Spec, order: Mapping[str, list[str]]) -> Spec:
     """The spec with its entries in the order that `spec_order` gave. Any that it does not list come last."""
     if not order or order == spec_order(spec):
         return spec
@@ -141,7 +144,7 @@ def in_order(spec: Spec, order: Mapping[str, list[str]]) -> Spec:
 
 def warn_of_base_ten(spec: Spec) -> None:
     """Say that log(x) is not the natural logarithm, as it is in Python, R and some warehouses."""
-    texts = {**spec.define, **{term.name: term.text for term in terms(spec)}}
+    texts = {**spec.define, **{term.name: term.text for term in list_row_values(spec)}}
     resolver = Resolver(spec, None)
     users = [
         name
@@ -151,6 +154,6 @@ def warn_of_base_ten(spec: Spec) -> None:
     ]
     if users:
         warn(
-            f"log(x) has base 10 here, as in DuckDB, and is used in {listing(users)}. "
+            f"log(x) has base 10 here, as in DuckDB, and is used in {format_list(users)}. "
             "Write ln(x) for the natural logarithm, or log10(x) to be explicit."
         )

@@ -8,47 +8,47 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from cvar_anchor_scale.errors import nearest
+from cvar_anchor_scale.errors import suggest_nearest
 from cvar_anchor_scale.spec import tree, types
 from cvar_anchor_scale.spec.resolve import (
     KEY_ROLES,
     MissingColumnError,
     Resolver,
-    Term,
-    fold,
+    RowValue,
+    fold_name,
+    list_row_values,
     mentioned_names,
-    terms,
 )
-from cvar_anchor_scale.spec.rules import Rules
+from cvar_anchor_scale.spec.rules import TypeRules
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.spellings import Spellings
 from cvar_anchor_scale.spec.tree import Input, Node, Use
 from cvar_anchor_scale.spec.types import Type
-from cvar_anchor_scale.spec.uses import Need, Uses
+from cvar_anchor_scale.spec.uses import Need, TextTypeInference
 
 _MENTIONS_A_ZONE = re.compile(r"%[zZ]|timezone|:\d\d(\.\d+)? ?[-+A-Za-z]")
 
 
 @dataclass(frozen=True)
-class Plan:
+class ReadPlan:
     """A spec's values over one source's inputs. The trees get their types from `typed`."""
 
     inputs: tuple[Input, ...]
-    values: tuple[tuple[Term, Node], ...]
-    where: tuple[Term, Node] | None
+    values: tuple[tuple[RowValue, Node], ...]
+    where: tuple[RowValue, Node] | None
 
-    def typed(self, input_types: Sequence[Type]) -> Plan:
+    def typed(self, input_types: Sequence[Type]) -> ReadPlan:
         """The plan for inputs of these types.
 
         That is a step of its own because text shows only as it is read whether its numbers are whole, and because a
         batch without values has no type.
         """
-        rules = Rules(dict(zip(self.inputs, input_types, strict=False)).__getitem__)
+        rules = TypeRules(dict(zip(self.inputs, input_types, strict=False)).__getitem__)
         values = (
             (term, (rules.typed if term.role in KEY_ROLES else rules.number)(node))
             for term, node in self.values
         )
-        return Plan(
+        return ReadPlan(
             self.inputs,
             tuple(values),
             self.where and (self.where[0], rules.condition(self.where[1])),
@@ -70,16 +70,16 @@ class Plan:
         )
 
 
-def _need(term: Term) -> Need:
+def _need(term: RowValue) -> Need:
     return "name" if term.role in KEY_ROLES else "boolean" if term.role == "where" else "number"
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
-    counts = Counter(map(fold, names))
-    return [name for name in names if fold(name) and counts[fold(name)] == 1]
+    counts = Counter(map(fold_name, names))
+    return [name for name in names if fold_name(name) and counts[fold_name(name)] == 1]
 
 
-class Planner:
+class ReadPlanner:
     """Makes a plan for each schema that one pass meets. `only` and `keep` serve prediction, which needs no target.
 
     With `keep=None` every column that has a name of its own is kept.
@@ -95,13 +95,13 @@ class Planner:
         whole_files: bool = False,
     ) -> None:
         self.spec = spec
-        self._terms = terms(spec, only)
+        self._terms = list_row_values(spec, only)
         self._keep = keep
         self.whole_files = whole_files
         self.names = mentioned_names(spec)
         self.spellings = Spellings()
         self._resolved: dict[tuple[str, ...] | None, tuple[Resolver, list[Node]]] = {}
-        self._plans: dict[object, Plan] = {}
+        self._plans: dict[object, ReadPlan] = {}
 
     def _resolve(self, source: str, names: tuple[str, ...] | None) -> tuple[Resolver, list[Node]]:
         """The tree of each term and then of each kept column."""
@@ -120,11 +120,11 @@ class Planner:
         for name, declaration in self.spec.columns.items():
             if (
                 resolver.column(name) is None
-                and fold(name) not in self.names
+                and fold_name(name) not in self.names
                 and not declaration.absent
             ):
                 raise MissingColumnError(
-                    f"[columns] declares {name!r}, which is not a column. {nearest(name, names)}"
+                    f"[columns] declares {name!r}, which is not a column. {suggest_nearest(name, names)}"
                 )
 
     def columns_among(self, source: str, names: Sequence[str] | None) -> list[str]:
@@ -141,7 +141,7 @@ class Planner:
 
     def plan(
         self, source: str, names: Sequence[str] | None, type_of: Callable[[str], Type]
-    ) -> Plan:
+    ) -> ReadPlan:
         """The plan for a source. Without its columns' names, any name that the spec does not define is one."""
         names = None if names is None else tuple(names)
         stored = {column: type_of(column) for column in self.columns_among(source, names)}
@@ -153,8 +153,10 @@ class Planner:
     def _computed_with(self) -> Mapping[str, Use]:
         """The names that the spec needs as numbers or times. Every term counts, so prediction reads as the scan did."""
         resolver = Resolver(self.spec, None)
-        uses = Uses(lambda _: types.UNKNOWN, lambda _: None, lambda _: None)
-        marked = (uses.marked(resolver.tree(term), _need(term)) for term in terms(self.spec))
+        uses = TextTypeInference(lambda _: types.UNKNOWN, lambda _: None, lambda _: None)
+        marked = (
+            uses.marked(resolver.tree(term), _need(term)) for term in list_row_values(self.spec)
+        )
         found = (node.input for node in tree.walk(*marked) if node.input)
         return {
             needed.column: needed.use
@@ -162,9 +164,11 @@ class Planner:
             if needed.use in ("number", "time", "boolean")
         }
 
-    def _planned(self, resolver: Resolver, trees: list[Node], stored: Mapping[str, Type]) -> Plan:
+    def _planned(
+        self, resolver: Resolver, trees: list[Node], stored: Mapping[str, Type]
+    ) -> ReadPlan:
         declared = {
-            fold(resolver.column(name) or ""): own.type
+            fold_name(resolver.column(name) or ""): own.type
             for name, own in self.spec.columns.items()
             if own.type
         }
@@ -179,13 +183,15 @@ class Planner:
                 None,
             )
 
-        uses = Uses(stored.__getitem__, lambda name: declared.get(fold(name)), elsewhere)
+        uses = TextTypeInference(
+            stored.__getitem__, lambda name: declared.get(fold_name(name)), elsewhere
+        )
         marked = [
             (term, uses.marked(node, _need(term)))
             for term, node in zip(self._terms, trees, strict=False)
         ]
         nodes = [*tree.walk(*(node for _, node in marked)), *trees[len(marked) :]]
-        return Plan(
+        return ReadPlan(
             inputs=tuple(node.input for node in nodes if node.input),
             values=tuple(item for item in marked if item[0].role != "where"),
             where=next((item for item in marked if item[0].role == "where"), None),

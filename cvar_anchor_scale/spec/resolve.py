@@ -8,11 +8,12 @@ from typing import Literal
 
 from sqlglot import exp
 
-from cvar_anchor_scale.errors import SpecError, nearest
+from cvar_anchor_scale.errors import SpecError, suggest_nearest
 from cvar_anchor_scale.spec import expression, tree
 from cvar_anchor_scale.spec.entries import Numeric
+from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.lowering import lower
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.tree import Node
 
 Role = Literal[
@@ -38,7 +39,7 @@ class MissingColumnError(SpecError):
 
 
 @dataclass(frozen=True)
-class Term:
+class RowValue:
     """One value that is computed for every row. `name` is what drops are counted under."""
 
     role: Role
@@ -49,19 +50,19 @@ class Term:
     )
 
 
-def terms(spec: Spec, only: Collection[str] | None = None) -> list[Term]:
+def list_row_values(spec: Spec, only: Collection[str] | None = None) -> list[RowValue]:
     """The values of a spec in the order of the statistics' columns; with `only`, just those features."""
     found = _terms(spec, only)
-    if not (texts := {fold(name) for name, own in spec.columns.items() if own.type == "text"}):
+    if not (texts := {fold_name(name) for name, own in spec.columns.items() if own.type == "text"}):
         return found
     for name, others in spec.aliases.items():
-        if texts & (spellings := {fold(own) for own in (name, *others)}):
+        if texts & (spellings := {fold_name(own) for own in (name, *others)}):
             texts |= spellings
     resolver = Resolver(spec, None)
 
-    def reads_text(term: Term) -> bool:
-        return fold(term.text) in texts or any(
-            fold(own.column) in texts for own in resolver.tree(term).inputs
+    def reads_text(term: RowValue) -> bool:
+        return fold_name(term.text) in texts or any(
+            fold_name(own.column) in texts for own in resolver.tree(term).inputs
         )
 
     return [replace(term, verbatim=term.role in KEY_ROLES and reads_text(term)) for term in found]
@@ -104,24 +105,26 @@ def _filled(node: Node, entry: Numeric) -> Node:
     )
 
 
-def _terms(spec: Spec, only: Collection[str] | None) -> list[Term]:
+def _terms(spec: Spec, only: Collection[str] | None) -> list[RowValue]:
     features = [
-        *(Term("numeric", name, _entry(spec, name).of) for name in spec.numeric),
+        *(RowValue("numeric", name, _entry(spec, name).of) for name in spec.numeric),
         *(
-            Term("numeric", flag, _entry(spec, name).of)
-            for flag, name in features_of_spec(spec).flags.items()
+            RowValue("numeric", flag, _entry(spec, name).of)
+            for flag, name in Features.of(spec).flags.items()
         ),
-        *(Term("periodic", name, term.of) for name, term in spec.periodic.items()),
-        *(Term("spline", name, term.of) for name, term in spec.spline.items()),
+        *(RowValue("periodic", name, term.of) for name, term in spec.periodic.items()),
+        *(RowValue("spline", name, term.of) for name, term in spec.spline.items()),
     ]
-    categoricals = [Term("categorical", name, term.of) for name, term in spec.categorical.items()]
+    categoricals = [
+        RowValue("categorical", name, term.of) for name, term in spec.categorical.items()
+    ]
     if only is not None:
         return [term for term in features + categoricals if term.name in only]
     taken = {term.name for term in features + categoricals}
 
-    def given(role: Role, *texts: str | None) -> Iterator[Term]:
+    def given(role: Role, *texts: str | None) -> Iterator[RowValue]:
         return (
-            Term(role, f"{role} (spec key)" if role in taken else role, text)
+            RowValue(role, f"{role} (spec key)" if role in taken else role, text)
             for text in texts
             if text
         )
@@ -131,14 +134,14 @@ def _terms(spec: Spec, only: Collection[str] | None) -> list[Term]:
         *features,
         *given("target", spec.target),
         *(
-            Term("anchor", f"anchor {name}", a.of)
+            RowValue("anchor", f"anchor {name}", a.of)
             for name, a in spec.anchors.items()
             if not a.categorical
         ),
         *given("weight", spec.weight),
         *categoricals,
         *(
-            Term("anchor_key", f"anchor {name}", a.of)
+            RowValue("anchor_key", f"anchor {name}", a.of)
             for name, a in spec.anchors.items()
             if a.categorical
         ),
@@ -147,7 +150,7 @@ def _terms(spec: Spec, only: Collection[str] | None) -> list[Term]:
     ]
 
 
-def fold(name: str) -> str:
+def fold_name(name: str) -> str:
     """A name without what varies between exports of the same table."""
     return name.strip().strip("\ufeff").casefold()
 
@@ -156,7 +159,7 @@ def _find(name: str, names: Collection[str]) -> str | None:
     return (
         name
         if name in names
-        else next((other for other in names if fold(other) == fold(name)), None)
+        else next((other for other in names if fold_name(other) == fold_name(name)), None)
     )
 
 
@@ -167,7 +170,7 @@ class Resolver:
         self._spec, self._columns = spec, columns
         self._by_folded: dict[str, list[str]] = {}
         for column in columns or ():
-            self._by_folded.setdefault(fold(column), []).append(column)
+            self._by_folded.setdefault(fold_name(column), []).append(column)
         self._order = {name: i for i, name in enumerate([*spec.define, *spec.numeric])}
         self._named: dict[str, Node] = {}
 
@@ -177,7 +180,7 @@ class Resolver:
             return name
         alias = _find(name, self._spec.aliases)
         for spelling in (name, *(self._spec.aliases[alias] if alias else ())):
-            matches = self._by_folded.get(fold(spelling), [])
+            matches = self._by_folded.get(fold_name(spelling), [])
             matches = [match for match in matches if match == spelling] or matches
             if len(matches) > 1:
                 raise MissingColumnError(
@@ -193,9 +196,9 @@ class Resolver:
             raise self._missing(name, "--keep", "is not a column")
         return column
 
-    def tree(self, term: Term) -> Node:
+    def tree(self, term: RowValue) -> Node:
         """The term over the source's columns, without types yet."""
-        if name := features_of_spec(self._spec).flags.get(term.name):
+        if name := Features.of(self._spec).flags.get(term.name):
             value = _applied("x::DOUBLE", _clipped(self._given(name), _entry(self._spec, name)))
             return _applied(f"CASE WHEN {_IS_FINITE} THEN 0 ELSE 1 END", value)
         if term.role in ("numeric", "spline"):
@@ -228,14 +231,16 @@ class Resolver:
         if self._columns is not None and not self._may_be_absent(name):
             return self.column(name) is not None
         return self._may_be_absent(name) or any(
-            fold(own.column) == fold(name) for own in self._inline(name).inputs
+            fold_name(own.column) == fold_name(name) for own in self._inline(name).inputs
         )
 
     def _may_be_absent(self, name: str) -> bool:
         alias = _find(name, self._spec.aliases)
-        spellings = {fold(own) for own in (name, *(self._spec.aliases[alias] if alias else ()))}
+        spellings = {
+            fold_name(own) for own in (name, *(self._spec.aliases[alias] if alias else ()))
+        }
         return any(
-            own.absent and fold(declared) in spellings
+            own.absent and fold_name(declared) in spellings
             for declared, own in self._spec.columns.items()
         )
 
@@ -282,7 +287,7 @@ class Resolver:
         return node
 
     def _missing(self, name: str, owner: str, problem: str) -> MissingColumnError:
-        if _find(name, self._order) and fold(name) != fold(owner):
+        if _find(name, self._order) and fold_name(name) != fold_name(owner):
             return MissingColumnError(
                 f"{owner} uses {name!r} before the spec defines it. Move {name!r} up."
             )
@@ -290,7 +295,7 @@ class Resolver:
         tried = f" (nor is {', '.join(self._spec.aliases[alias])})" if alias else ""
         valid = [*(self._columns or ()), *(other for other in self._order if other != owner)]
         return MissingColumnError(
-            f"{name!r}, which {owner} needs, {problem}{tried}. {nearest(name, valid)} "
+            f"{name!r}, which {owner} needs, {problem}{tried}. {suggest_nearest(name, valid)} "
             'Other spellings of a column go in [aliases]. If some files lack it, declare it { absent = "null" } '
             "under [columns]."
         )
@@ -305,4 +310,4 @@ def mentioned_names(spec: Spec) -> set[str]:
             text,
             *(column.name for column in (syntax.find_all(exp.Column) if syntax else ())),
         }
-    return set(map(fold, names))
+    return set(map(fold_name, names))

@@ -44,7 +44,7 @@ def bound(node: Node) -> Node:
     # A constant stands in the SQL itself: it may be a field's name, or take the type of what it meets.
     holes = [f"a{i}" if own.inputs else tree.duckdb_sql(own) for i, own in enumerate(node.operands)]
     kinds = tuple(own.type if own.inputs else types.BOOLEAN for own in node.operands)
-    return replace(node, type=types.result_type(node.form.format(*holes), kinds))
+    return replace(node, type=types.result_type(node.template.format(*holes), kinds))
 
 
 def _guarded(node: Node, domain: str, *others: Node) -> Node:
@@ -109,15 +109,15 @@ def _widened(node: Node, continuous: bool) -> Node:
     """Arithmetic on integers and decimals, in 38 digits so that it neither overflows nor rounds."""
     first, scales = node.operands[0], [own.type.scale or 0 for own in node.operands]
     if node.op == "mul" and (sum(scales) > 18 or (continuous and _factors(node) > 2)):
-        return node.over(cast(own, types.DOUBLE) for own in node.operands)
+        return node.with_operands(cast(own, types.DOUBLE) for own in node.operands)
     wide = types.decimal(38, scales[0]) if any(scales) else types.HUGEINT
-    return node.over([cast(first, wide), *node.operands[1:]])
+    return node.with_operands([cast(first, wide), *node.operands[1:]])
 
 
 def bound_call(node: Node) -> Node:
     """A call with its type, after narrowing the integers that we have widened, where the function wants that."""
     if node.op not in ("cast", "try_cast"):
-        node = node.over(
+        node = node.with_operands(
             cast(own, types.BIGINT) if own.type == types.HUGEINT else own for own in node.operands
         )
     if (found := bound(node)).type != types.INVALID:
@@ -126,13 +126,13 @@ def bound_call(node: Node) -> Node:
         cast(own, types.INTEGER) if own.type in (types.BIGINT, types.BOOLEAN) else own
         for own in node.operands
     )
-    return again if (again := bound(node.over(narrowed))).type != types.INVALID else found
+    return again if (again := bound(node.with_operands(narrowed))).type != types.INVALID else found
 
 
 def _with_names(node: Node) -> Iterator[Node]:
     """The call with numbers as text, for left(zip, 3) and its like: first the subject alone, and then all."""
     for count in (1, len(node.operands)):
-        yield node.over(
+        yield node.with_operands(
             _named(own)
             if i < count and own.inputs and own.type.kind in ("number", "boolean")
             else own
@@ -140,7 +140,7 @@ def _with_names(node: Node) -> Iterator[Node]:
         )
 
 
-class Rules:
+class TypeRules:
     """Types trees whose columns have their uses. `type_of` gives the type in which an input arrives."""
 
     def __init__(self, type_of: Callable[[Input], Type]) -> None:
@@ -183,7 +183,7 @@ class Rules:
             self.typed(own, continuous=continuous and i in smooth_places)
             for i, own in enumerate(node.operands)
         ]
-        node = node.over(operands if node.op in _PASS_NAN_ON else map(_defined, operands))
+        node = node.with_operands(operands if node.op in _PASS_NAN_ON else map(_defined, operands))
         if node.op in (*tree.COMPARISONS, "same", "in", *tree.CHOICES):
             return self._unified(node)
         if node.op in ("and", "or", "not", "is_null"):
@@ -192,11 +192,11 @@ class Rules:
                 if node.op == "is_null"
                 else (cast(own, types.BOOLEAN) for own in node.operands)
             )
-            return replace(node.over(truths), type=types.BOOLEAN)
+            return replace(node.with_operands(truths), type=types.BOOLEAN)
         if node.op in _ARITHMETIC and all(
             own.type.kind not in ("time", "other") for own in node.operands
         ):
-            return self._arithmetic(node.over(map(_as_number, node.operands)), continuous)
+            return self._arithmetic(node.with_operands(map(_as_number, node.operands)), continuous)
         return self._call(node)
 
     def _declared(self, node: Node, column: Node) -> Node:
@@ -213,7 +213,7 @@ class Rules:
             else ""
         )
         raise DataError(
-            f"[columns] declares {node.form!r} as {wanted}, but it is stored as {own.name}.{advice}"
+            f"[columns] declares {node.template!r} as {wanted}, but it is stored as {own.name}.{advice}"
         )
 
     def _unified(self, node: Node) -> Node:
@@ -244,7 +244,7 @@ class Rules:
         elif common.kind == "number":
             values = [_as_number(own) for own in values]
         changed = dict(zip(places, values, strict=True))
-        node = node.over(
+        node = node.with_operands(
             changed.get(i) or cast(own, types.BOOLEAN) for i, own in enumerate(node.operands)
         )
         return replace(node, type=common if node.op in tree.CHOICES else types.BOOLEAN)
@@ -252,7 +252,7 @@ class Rules:
     def _arithmetic(self, node: Node, continuous: bool) -> Node:
         if tree.NULL in node.operands:
             return tree.NULL
-        node = node.over(
+        node = node.with_operands(
             cast(own, types.DOUBLE) if own.type == types.TEXT else own for own in node.operands
         )
         if node.op in _PASS_NAN_ON and all(own.type.is_exact for own in node.operands):
@@ -262,7 +262,7 @@ class Rules:
             operands[place] = _guarded(operands[place], domain)
         if node.op == "power" and not (operands[1].op == "number" and operands[1].detail.isdigit()):
             operands[0] = _guarded(operands[0], "a power's base", operands[1])
-        node = bound(node.over(operands))
+        node = bound(node.with_operands(operands))
         if node.op == "intdiv" and node.type.is_float:
             # DuckDB's 7.0 // 2 is 3.5, so a column stored as double in one file would change the answer.
             return bound(operation("trunc", _defined(bound(operation("div", *operands)))))
@@ -273,7 +273,7 @@ class Rules:
         if node.op in ("dpipe", "concat", "concat_ws") or (
             node.op in ("cast", "try_cast") and node.detail == "text"
         ):
-            node = node.over(
+            node = node.with_operands(
                 _named(own) if own.input and own.type.kind == "number" else own for own in operands
             )
         typed = bound_call(node)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import importlib
 import os
 from collections import Counter
@@ -24,7 +23,7 @@ from cvar_anchor_scale.spec.entries import (
     Spline,
 )
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.spec.toml import load_toml, table, texts
+from cvar_anchor_scale.spec.toml import check_table, check_texts, load_toml
 from cvar_anchor_scale.spec.writing import toml_text
 from cvar_anchor_scale.storage.files import Location, locate, write_text
 
@@ -96,7 +95,7 @@ class Spec:
         spline: Mapping[str, Any] | None = None,
         interaction: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        keys = () if environment is None else texts(environment, "environment")
+        keys = () if environment is None else check_texts(environment, "environment")
         values: dict[str, Any] = {
             "target": expression.check(target, "target"),
             "environment": tuple(expression.check(key, "environment") for key in keys),
@@ -105,7 +104,7 @@ class Spec:
         for key, text in (("where", where), ("weight", weight), ("partition", partition)):
             values[key] = None if text is None else expression.check(text, key)
         for key, given, read in (
-            ("aliases", aliases, texts),
+            ("aliases", aliases, check_texts),
             ("define", define, expression.check),
             ("numeric", numeric, entries.read_numeric),
             ("periodic", periodic, entries.read_periodic),
@@ -115,7 +114,7 @@ class Spec:
             ("spline", spline, entries.read_spline),
             ("interaction", interaction, entries.read_interaction),
         ):
-            named = table(given, f"[{key}]")
+            named = check_table(given, f"[{key}]")
             if len(named) > MOST_NUMERIC:
                 raise SpecError(
                     f"[{key}] has {len(named):,} entries; the limit is {MOST_NUMERIC:,}."
@@ -123,12 +122,6 @@ class Spec:
             values[key] = {name: read(entry, f"[{key}] {name}") for name, entry in named.items()}
         self.__dict__.update(values)
         self._check_together()
-
-    @functools.cached_property
-    def _features(self) -> Features:
-        return Features(
-            self.numeric, self.periodic, self.spline, self.categorical, self.interaction
-        )
 
     def _check_together(self) -> None:
         if bool(self.environment) == bool(self.anchors):
@@ -140,7 +133,7 @@ class Spec:
         seen = {*self.define, *columns, *self.categorical, *splines}
         terms = (
             *self.numeric,
-            *self._features.flags,
+            *Features.of(self).flags,
             *self.periodic,
             *self.spline,
             *self.categorical,
@@ -200,7 +193,7 @@ class Spec:
             >>> cas.Spec.from_dict({"target": "fare", "environment": "zone"})
             Spec(target='fare', environment='zone')
         """
-        return cls(**table(content, "the spec", (f.name for f in fields(cls)), ["target"]))
+        return cls(**check_table(content, "the spec", (f.name for f in fields(cls)), ["target"]))
 
     @classmethod
     def suggest(
@@ -292,7 +285,7 @@ class Spec:
             >>> cas.Spec.load("taxi.toml").numeric_names()[-2:]
             ['hour_sin2', 'hour_cos2']
         """
-        return list(features_of_spec(self).dense)
+        return list(Features.of(self).dense)
 
     def __eq__(self, other: object) -> bool:
         from cvar_anchor_scale.spec.meaning import mean_the_same  # which needs this class
@@ -304,11 +297,6 @@ class Spec:
 
     def __repr__(self) -> str:
         return f"Spec({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
-
-
-def features_of_spec(spec: Spec) -> Features:
-    """The columns that the spec's terms stand for."""
-    return spec._features
 
 
 def as_spec(spec: Spec | Mapping[str, Any] | Location) -> Spec:

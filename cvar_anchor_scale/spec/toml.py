@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from cvar_anchor_scale.errors import DataError, SpecError, nearest
+from cvar_anchor_scale.errors import DataError, SpecError, suggest_nearest
 from cvar_anchor_scale.storage.files import Location, locate, read_bytes
 
 
@@ -28,7 +28,7 @@ def load_toml(location: Location) -> dict[str, Any]:
         raise SpecError(f"{name} is not valid TOML: {error}.") from error
 
 
-def table(
+def check_table(
     value: object, where: str, keys: Iterable[str] | None = None, required: Iterable[str] = ()
 ) -> dict[str, Any]:
     """A table with only the given keys (any, if None) and all the required ones."""
@@ -40,14 +40,14 @@ def table(
         if not isinstance(key, str) or not key.strip():
             raise SpecError(f"{where} has the name {key!r}; names must be non-empty text.")
         if valid is not None and key not in valid:
-            raise SpecError(f"Unknown key {key!r} in {where}. {nearest(key, valid)}")
+            raise SpecError(f"Unknown key {key!r} in {where}. {suggest_nearest(key, valid)}")
     for key in required:
         if value.get(key) is None:
             raise SpecError(f"{where} needs the key {key!r}.")
     return dict(value)
 
 
-def texts(value: object, where: str) -> tuple[str, ...]:
+def check_texts(value: object, where: str) -> tuple[str, ...]:
     """One string or a list of strings."""
     items = [value] if isinstance(value, str) else value
     if not isinstance(items, list | tuple) or not all(isinstance(item, str) for item in items):

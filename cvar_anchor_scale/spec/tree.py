@@ -57,7 +57,7 @@ class Node:
     """
 
     op: str
-    form: str
+    template: str
     operands: tuple[Node, ...] = ()
     detail: str = ""
     type: Type = types.UNKNOWN
@@ -69,7 +69,7 @@ class Node:
     _digest: bytes = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        own = repr((self.op, self.form, self.detail, self.type.name, self.input)).encode()
+        own = repr((self.op, self.template, self.detail, self.type.name, self.input)).encode()
         self.__dict__.update(
             inputs=frozenset([self.input] if self.input else []).union(
                 *(part.inputs for part in self.operands)
@@ -87,7 +87,7 @@ class Node:
     def __hash__(self) -> int:
         return hash(self._digest)
 
-    def over(self, operands: Iterable[Node]) -> Node:
+    def with_operands(self, operands: Iterable[Node]) -> Node:
         """The same operation on other operands."""
         return replace(self, operands=tuple(operands))
 
@@ -186,5 +186,5 @@ def duckdb_sql(root: Node, column_sql: Callable[[Input], str] = quoted) -> str:
             operands[0] = operands[0][
                 1:-1
             ]  # without its brackets, which count toward DuckDB's limit on depth
-        sql[node] = column_sql(node.input) if node.input else node.form.format(*operands)
+        sql[node] = column_sql(node.input) if node.input else node.template.format(*operands)
     return sql[root]

@@ -14,7 +14,7 @@ from typing import Literal, TypeAlias, cast
 
 from cvar_anchor_scale.spec import tree, types
 from cvar_anchor_scale.spec.keys import literal_name
-from cvar_anchor_scale.spec.rules import Rules, bound_call
+from cvar_anchor_scale.spec.rules import TypeRules, bound_call
 from cvar_anchor_scale.spec.tree import Input, Node, Use
 from cvar_anchor_scale.spec.types import Type
 
@@ -59,7 +59,7 @@ def _declared_use(declared: str, stored: Type, need: Need) -> Use:
     return cast(Use, need if need == f"{declared} or null" else declared)
 
 
-class Uses:
+class TextTypeInference:
     """Marks the columns of trees with their uses.
 
     `stored` gives a column's type in the source and `declared` its kind in `[columns]`. `elsewhere` says whether
@@ -73,7 +73,7 @@ class Uses:
         elsewhere: Callable[[str], Use | None],
     ) -> None:
         self._stored, self._declared, self._elsewhere = stored, declared, elsewhere
-        self._rules = Rules(lambda needed: expected_type(needed, stored(needed.column)))
+        self._rules = TypeRules(lambda needed: expected_type(needed, stored(needed.column)))
         self._done: dict[tuple[Node, Need], Node] = {}
 
     def marked(self, node: Node, need: Need) -> Node:
@@ -84,7 +84,9 @@ class Uses:
             return node
         if (node, need) not in self._done:
             self._done[node, need] = (
-                self._column(node, need) if node.input else node.over(self._operands(node, need))
+                self._column(node, need)
+                if node.input
+                else node.with_operands(self._operands(node, need))
             )
         return replace(self._done[node, need], label=node.label)
 
@@ -242,7 +244,7 @@ class Uses:
         def takes(chosen: Iterable[Type]) -> bool:
             for i, own in zip(places, chosen, strict=True):
                 typed[i] = replace(tree.column(""), type=own)
-            return bound_call(node.over(typed)).type != types.INVALID
+            return bound_call(node.with_operands(typed)).type != types.INVALID
 
         alike = [own for own in _CANDIDATES if takes([own] * len(places))]
         if len({_CANDIDATES[own] for own in alike}) > 1:

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from cvar_anchor_scale.arrays import Ints
-from cvar_anchor_scale.spec.keys import uncrossed
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.keys import split_crossed_escaped
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.statistics.accounts import Account, scan_digest
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.statistics.moments import Moments
+from cvar_anchor_scale.statistics.row_counts import RowCounts, scan_digest
 
 SNAPSHOT_MARK = "snapshot:"  # begins the digest of an input that is a table
 
@@ -39,9 +40,14 @@ class Aggregates:
     anchor_rows: Any = (
         None  # an Arrow table of the distinct anchor rows, while they fit their budget
     )
-    accounts: tuple[
-        Account, ...
+    scan_counts: tuple[
+        RowCounts, ...
     ] = ()  # of the scans behind a subset or a merge; empty for one whole scan
+
+    @property
+    def features(self) -> Features:
+        """The structure of the spec's terms."""
+        return Features.of(self.spec)
 
     @classmethod
     def empty(cls, spec: Spec, *, pooled: bool) -> Aggregates:
@@ -61,13 +67,13 @@ class Aggregates:
             for partition, environment in names
         ]
 
-    def scans(self) -> tuple[Account, ...]:
+    def scans(self) -> tuple[RowCounts, ...]:
         """The account of each scan that these rows come from."""
-        if self.accounts:
-            return self.accounts
+        if self.scan_counts:
+            return self.scan_counts
         read, used = self.rows["read"], self.rows["used"]
         return (
-            Account(
+            RowCounts(
                 scan_digest(self.inputs),
                 read,
                 self.dropped,
@@ -77,7 +83,7 @@ class Aggregates:
             ),
         )
 
-    def account(self) -> dict[str, Any]:
+    def row_summary(self) -> dict[str, Any]:
         """What models and reports keep of the rows."""
         return {
             "rows": self.rows,
@@ -90,7 +96,8 @@ class Aggregates:
         parts = [self.environments]
         if len(self.spec.environment) > 1:
             parts = [
-                list(set(own)) for own in zip(*map(uncrossed, set(self.environments)), strict=True)
+                list(set(own))
+                for own in zip(*map(split_crossed_escaped, set(self.environments)), strict=True)
             ]
         plain = len(self.layout.levels) - len(self.layout.crosses)
         return [self.partitions, *parts, *map(list, self.layout.levels[:plain])]
@@ -117,14 +124,14 @@ def zero_moments(spec: Spec, layout: Layout, slot: Ints) -> Moments:
     """Arrays of a layout's shape, to add into."""
     return Moments.zeros(
         slot,
-        layout.dense,
+        layout.n_dense,
         layout.sizes(),
         weighted=spec.weight is not None,
-        blocks=len(layout.blocks),
+        blocks=len(layout.sparse_terms),
     )
 
 
-def signed(aggregates: Aggregates, name: str) -> Aggregates:
+def with_content_digest(aggregates: Aggregates, name: str) -> Aggregates:
     """Statistics of a source that is not a file, with a digest by which a second scan of its rows is recognised."""
     moments = aggregates.moments
     if not aggregates.environments:

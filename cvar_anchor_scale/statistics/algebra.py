@@ -9,16 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from cvar_anchor_scale.arrays import Ints, Mask
-from cvar_anchor_scale.errors import SpecError, check_choice, listing, warn
-from cvar_anchor_scale.spec.keys import natural_order, ranked
+from cvar_anchor_scale.errors import SpecError, check_choice, format_list, warn
+from cvar_anchor_scale.spec.keys import natural_order, rank_names
 from cvar_anchor_scale.spec.meaning import differences
-from cvar_anchor_scale.spec.spec import features_of_spec
 from cvar_anchor_scale.statistics import anchor_rows, limits
-from cvar_anchor_scale.statistics.accounts import together
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.combining import Placed, combine
 from cvar_anchor_scale.statistics.layout import Layout, terms_in
 from cvar_anchor_scale.statistics.reduction import Reduction
+from cvar_anchor_scale.statistics.row_counts import merge_row_counts
 
 
 def merge(
@@ -28,15 +27,15 @@ def merge(
     first = parts[0]
     parts = [in_order_of(part, first.layout) for part in parts]
     pooled = pooled or any(part.pooled for part in parts)
-    partitions, partition_ranks = ranked([part.partitions for part in parts])
-    environments, environment_ranks = ranked([part.environments for part in parts])
+    partitions, partition_ranks = rank_names([part.partitions for part in parts])
+    environments, environment_ranks = rank_names([part.environments for part in parts])
     codes = [
         p * len(environments) + e for p, e in zip(partition_ranks, environment_ranks, strict=True)
     ]
     strata, places = np.unique(np.concatenate(codes), return_inverse=True)
     partition, environment = np.divmod(strata, max(len(environments), 1))
     levels = [
-        ranked(groups) for groups in zip(*(part.layout.levels for part in parts), strict=True)
+        rank_names(groups) for groups in zip(*(part.layout.levels for part in parts), strict=True)
     ]
     counts = [len(names) for names, _ in levels]
     slots = len(partitions) if pooled else len(strata)
@@ -45,7 +44,9 @@ def merge(
     )
     placed = [
         Placed(
-            part.moments, own_strata, first.layout.with_blocks([ranks[i] for _, ranks in levels])
+            part.moments,
+            own_strata,
+            first.layout.with_sparse_columns([ranks[i] for _, ranks in levels]),
         )
         for i, (part, own_strata) in enumerate(
             zip(
@@ -78,7 +79,7 @@ def merge(
     )
 
 
-def merged_once(parts: Sequence[Aggregates], reduction: Reduction) -> Aggregates:
+def merge_pass_parts(parts: Sequence[Aggregates], reduction: Reduction) -> Aggregates:
     """A pass's parts together. One part alone is not copied, as it may be large."""
     parts = parts or [Aggregates.empty(reduction.spec, pooled=reduction.pooled)]
     return parts[0] if len(parts) == 1 else merge(parts, budget=reduction.budget)
@@ -123,7 +124,7 @@ def check_mergeable(
         ours, theirs = ({*own.layout.numeric, *own.layout.group_names} for own in (first, part))
         if ours != theirs:
             raise SpecError(
-                f"Only one of {names[0]} and {names[i]} has {listing(sorted(ours ^ theirs))}."
+                f"Only one of {names[0]} and {names[i]} has {format_list(sorted(ours ^ theirs))}."
             )
         for digest, source in (
             {} if allow_repeats else {digest: source for source, digest in part.inputs}.items()
@@ -150,8 +151,8 @@ def in_order_of(aggregates: Aggregates, wanted: Layout) -> Aggregates:
         return aggregates
     dense = [
         *map(old.numeric.index, wanted.numeric),
-        old.target,
-        *(old.target + 1 + old.anchors.index(name) for name in wanted.anchors),
+        old.target_column,
+        *(old.target_column + 1 + old.anchors.index(name) for name in wanted.anchors),
     ]
     groups, sizes = list(map(old.group_names.index, wanted.group_names)), old.sizes()
     moments = aggregates.moments.take_columns(dense, groups, [np.arange(sizes[i]) for i in groups])
@@ -164,7 +165,7 @@ def with_features(aggregates: Aggregates, names: Iterable[str]) -> Aggregates:
     missing values. The rows stay those that the whole spec used.
     """
     layout = aggregates.layout
-    features = features_of_spec(aggregates.spec)
+    features = aggregates.features
     names = list(names)
     valid = [*layout.numeric, *terms_in(aggregates.spec, layout)]
     for name in set(names).difference(valid):
@@ -181,7 +182,7 @@ def with_features(aggregates: Aggregates, names: Iterable[str]) -> Aggregates:
         numeric=tuple(name for name in layout.numeric if name in wanted),
         categoricals=tuple(name for name in layout.categoricals if name in wanted),
         crosses=tuple(own for own in layout.crosses if own.name in wanted),
-        blocks=tuple(own for own in layout.blocks if own.name in wanted),
+        sparse_terms=tuple(own for own in layout.sparse_terms if own.name in wanted),
     )
     return in_order_of(aggregates, chosen)
 
@@ -202,7 +203,9 @@ def with_strata(aggregates: Aggregates, keep: Ints) -> Aggregates:
     seen = [np.flatnonzero(rows.any(axis=0)) for rows in moments.level_counts]
     if any(len(kept) < len(levels) for kept, levels in zip(seen, layout.levels, strict=True)):
         moments = moments.take_columns(
-            list(range(layout.dense)), range(len(layout.group_names)), layout.with_blocks(seen)
+            list(range(layout.n_dense)),
+            range(len(layout.group_names)),
+            layout.with_sparse_columns(seen),
         )
         levels = tuple(
             tuple(levels[i] for i in kept) for kept, levels in zip(seen, layout.levels, strict=True)
@@ -224,7 +227,7 @@ def with_strata(aggregates: Aggregates, keep: Ints) -> Aggregates:
         - int(moments.rows.sum()),
         weightless=0,
         anchor_rows=anchors,
-        accounts=aggregates.scans(),
+        scan_counts=aggregates.scans(),
     )
 
 
@@ -238,7 +241,7 @@ def by_partition(aggregates: Aggregates) -> dict[str, Aggregates]:
 
 def recounted(whole: Aggregates, parts: Sequence[Aggregates]) -> Aggregates:
     """Merged statistics, in which subsets of one scan count its read and dropped rows once."""
-    accounts = together([(part.scans(), part.strata()) for part in parts])
+    accounts = merge_row_counts([(part.scans(), part.strata()) for part in parts])
     dropped_by: Counter[str] = Counter()
     for account in accounts:
         dropped_by.update(account.dropped_by)
@@ -253,7 +256,7 @@ def recounted(whole: Aggregates, parts: Sequence[Aggregates]) -> Aggregates:
         weightless=weightless,
         dropped_by=dict(dropped_by),
         inputs=tuple(dict.fromkeys(whole.inputs)) if repeated else whole.inputs,
-        accounts=tuple(accounts),
+        scan_counts=tuple(accounts),
     )
 
 

@@ -8,8 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from cvar_anchor_scale.errors import warn
-from cvar_anchor_scale.spec.keys import OTHER_LEVEL, crossed, label, parts_of, ranked
-from cvar_anchor_scale.spec.spec import features_of_spec
+from cvar_anchor_scale.spec.keys import (
+    OTHER_LEVEL,
+    cross_names,
+    find_key_name,
+    rank_names,
+    split_crossed,
+)
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 
 
@@ -38,15 +43,18 @@ def with_rare_pooled(aggregates: Aggregates, rare: Mapping[str, list[str]]) -> A
 
     def renamed(name: str, level: str) -> str:
         if name in crosses:
-            return crossed(
-                [new.get(own, own[1]) for own in zip(crosses[name], parts_of(level), strict=True)]
+            return cross_names(
+                [
+                    new.get(own, own[1])
+                    for own in zip(crosses[name], split_crossed(level), strict=True)
+                ]
             )
         return new.get((name, level), level)
 
     named = zip(layout.key_names, layout.levels, strict=True)
-    found = [ranked([[renamed(name, level) for level in levels]]) for name, levels in named]
+    found = [rank_names([[renamed(name, level) for level in levels]]) for name, levels in named]
     moments = aggregates.moments.with_levels_joined(
-        layout.with_blocks([places for _, (places,) in found])
+        layout.with_sparse_columns([places for _, (places,) in found])
     )
     return replace(
         aggregates,
@@ -76,8 +84,8 @@ def baselines(aggregates: Aggregates, *, quiet: bool = True) -> dict[str, str]:
     for name, levels in aggregates.layout.feature_levels().items():
         if (wanted := aggregates.spec.categorical[name].baseline) is None or not levels:
             continue
-        if label(wanted, levels) in levels:
-            found[name] = label(wanted, levels)
+        if find_key_name(wanted, levels) in levels:
+            found[name] = find_key_name(wanted, levels)
         elif not quiet:
             few = "Too few used rows have" if OTHER_LEVEL in levels else "No used row has"
             warn(f"{few} the baseline {wanted!r} of {name!r}, so the baseline is {found[name]!r}.")
@@ -89,18 +97,18 @@ def coefficient_columns(aggregates: Aggregates, baseline: Mapping[str, str]) -> 
 
     With `unseen = "average"`, products leave out the commonest level whatever the baseline is.
     """
-    layout, features = aggregates.layout, features_of_spec(aggregates.spec)
+    layout, features = aggregates.layout, aggregates.features
     levels = dict(zip(layout.key_names, layout.levels, strict=True))
     in_products = {**baseline, **commonest_levels(aggregates)}
     kept = np.ones(layout.width, np.bool_)
     for name, level in baseline.items():
         kept[layout.spans[name][levels[name].index(level)]] = False
     for cross in layout.crosses:
-        pairs = map(parts_of, levels[cross.name])
+        pairs = map(split_crossed, levels[cross.name])
         kept[layout.spans[cross.name]] = [
             a != in_products[cross.first] and b != in_products[cross.second] for a, b in pairs
         ]
-    for block in layout.blocks:
+    for block in layout.sparse_terms:
         mask = np.ones(1, np.bool_)
         for factor in features.terms[block.name]:
             own = [level != in_products[factor.name] for level in levels.get(factor.name, ())]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.statistics.moments import Moments, blocks_of
+from cvar_anchor_scale.statistics.moments import Moments, row_slices
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def combine(parts: Sequence[Placed], slot: Ints, levels: Sequence[int]) -> Momen
         dense,
         levels,
         weighted=bool(parts[0].moments.level_rows),
-        blocks=parts[0].moments.blocks,
+        blocks=parts[0].moments.n_sparse_terms,
     )
     # Means are averaged as offsets from one of them, so a constant column stays exactly constant.
     for part in parts:
@@ -84,8 +84,8 @@ def combine(parts: Sequence[Placed], slot: Ints, levels: Sequence[int]) -> Momen
     for part in parts:
         old = part.moments
         new_slot = np.zeros(len(old.scatter), np.int64)
-        new_slot[old.slot] = slot[part.strata]
-        for block in blocks_of(len(old.scatter), size):
+        new_slot[old.gram_index] = slot[part.strata]
+        for block in row_slices(len(old.scatter), size):
             slots = _Rows(new_slot[block])
             slots.add(out.scatter, old.scatter[block])
             slots.fold(np.minimum, out.low, old.low[block])
@@ -98,7 +98,7 @@ def combine(parts: Sequence[Placed], slot: Ints, levels: Sequence[int]) -> Momen
                 out.pair_weight, old.pair_weight, out.pairs, strict=True
             ):
                 slots.add(target, values[block], part.levels[i], part.levels[j])
-        for block in blocks_of(
+        for block in row_slices(
             len(old.weight), sum(array[:1].size for array in (out.scatter, *out.level_sum))
         ):
             strata = _Rows(part.strata[block])
@@ -119,7 +119,7 @@ def _recentre(out: Moments, part: Placed, block: slice) -> None:
     shift = old.mean[block] - out.mean[strata]
     if not shift.any():
         return
-    slots = _Rows(out.slot[strata])
+    slots = _Rows(out.gram_index[strata])
     slots.add_outer(out.scatter, old.weight[block, None] * shift, shift)
     for target, weight, places in zip(out.level_sum, old.level_weight, part.levels, strict=True):
         slots.add_outer(target, weight[block], shift, places)

@@ -14,13 +14,13 @@ import pyarrow.parquet as pq
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.errors import DataError, Error, RetryLaterError
-from cvar_anchor_scale.spec.meaning import in_order, spec_order
+from cvar_anchor_scale.spec.meaning import reorder_spec, spec_order
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics import anchor_rows
-from cvar_anchor_scale.statistics.accounts import Account
 from cvar_anchor_scale.statistics.aggregates import Aggregates, zero_moments
-from cvar_anchor_scale.statistics.layout import Block, Cross, Layout
+from cvar_anchor_scale.statistics.layout import Cross, Layout, SparseTerm
 from cvar_anchor_scale.statistics.moments import Moments
+from cvar_anchor_scale.statistics.row_counts import RowCounts
 from cvar_anchor_scale.storage.files import Location, locate, opened, replacing
 from cvar_anchor_scale.tables import arrow_numbers, arrow_texts, numpy_numbers
 from cvar_anchor_scale.version import __version__
@@ -87,6 +87,12 @@ def _checksum(aggregates: Aggregates, metadata: dict[str, Any]) -> int:
     return total
 
 
+def _layout_document(layout: Layout) -> dict[str, Any]:
+    document = asdict(layout)
+    document["blocks"] = document.pop("sparse_terms")  # the file format's word for them
+    return document
+
+
 def write(aggregates: Aggregates, location: Location, *, tag: str | None = None) -> None:
     """Write statistics whose strata are in natural order, or leave the earlier file. `tag` is checked on reading."""
     moments, strata = aggregates.moments, len(aggregates.environments)
@@ -95,7 +101,7 @@ def write(aggregates: Aggregates, location: Location, *, tag: str | None = None)
         "environment": arrow_texts(aggregates.environments),
         **{name: arrow_numbers(array) for name, array in _number_columns(moments).items()},
     }
-    opens_slot = np.diff(moments.slot, prepend=-1) > 0
+    opens_slot = np.diff(moments.gram_index, prepend=-1) > 0
     of_strata, of_slots = _list_columns(moments)
     for name, array in (of_strata | of_slots).items():
         present = opens_slot if name in of_slots else np.ones(strata, np.bool_)
@@ -118,13 +124,13 @@ def write(aggregates: Aggregates, location: Location, *, tag: str | None = None)
         "written_by": __version__,
         "spec": aggregates.spec.to_dict(),
         "order": spec_order(aggregates.spec),
-        "columns": asdict(aggregates.layout),
+        "columns": _layout_document(aggregates.layout),
         "pooled": aggregates.pooled,
         "rows": aggregates.rows,
         "weightless": aggregates.weightless,
         "dropped_by": dict(aggregates.dropped_by),
         "inputs": aggregates.inputs,
-        "accounts": [asdict(account) for account in aggregates.accounts],
+        "accounts": [asdict(account) for account in aggregates.scan_counts],
         "tag": tag,
     }
     document = json.dumps(metadata | {"checksum": _checksum(aggregates, metadata)})
@@ -136,7 +142,7 @@ def write(aggregates: Aggregates, location: Location, *, tag: str | None = None)
             ),
             stream,
             row_group_size=max(1, strata * _ROW_GROUP_NUMBERS // max(numbers, _ROW_GROUP_NUMBERS)),
-            compression="zstd" if moments.blocks else "snappy",  # blocks are mostly zeros
+            compression="zstd" if moments.n_sparse_terms else "snappy",  # blocks are mostly zeros
             use_dictionary=False,
             write_statistics=False,
             write_page_checksum=True,
@@ -203,7 +209,7 @@ def _aggregates(file: Any, metadata: dict[str, Any]) -> Aggregates:
     def column(name: str) -> Any:
         return file.read([name], use_threads=False).column(0)
 
-    spec = in_order(Spec.from_dict(metadata["spec"]), metadata.get("order", {}))
+    spec = reorder_spec(Spec.from_dict(metadata["spec"]), metadata.get("order", {}))
     names = metadata["columns"]
     levels = tuple(map(tuple, names["levels"]))
     layout = Layout(
@@ -213,8 +219,8 @@ def _aggregates(file: Any, metadata: dict[str, Any]) -> Aggregates:
         anchor_keys=tuple(names["anchor_keys"]),
         levels=levels,
         crosses=tuple(Cross(*own) for own in names.get("crosses", ())),
-        blocks=tuple(
-            Block(name, key, tuple(columns)) for name, key, columns in names.get("blocks", ())
+        sparse_terms=tuple(
+            SparseTerm(name, key, tuple(columns)) for name, key, columns in names.get("blocks", ())
         ),
     )
     partitions = column("partition").to_pylist()
@@ -254,5 +260,5 @@ def _aggregates(file: Any, metadata: dict[str, Any]) -> Aggregates:
         metadata["dropped_by"],
         tuple((name, digest) for name, digest in metadata["inputs"]),
         anchors,
-        tuple(Account(**own) for own in metadata.get("accounts", ())),
+        tuple(RowCounts(**own) for own in metadata.get("accounts", ())),
     )

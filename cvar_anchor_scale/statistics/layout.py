@@ -12,8 +12,9 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Ints
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec.keys import parts_of
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.keys import split_crossed
+from cvar_anchor_scale.spec.spec import Spec
 
 
 class Cross(NamedTuple):
@@ -25,11 +26,11 @@ class Cross(NamedTuple):
 
     def column(self, level: str) -> str:
         """The name of a level's column."""
-        first, second = parts_of(level)
+        first, second = split_crossed(level)
         return f"{self.first}={first}:{self.second}={second}"
 
 
-class Block(NamedTuple):
+class SparseTerm(NamedTuple):
     """A term that has `columns`, once or for each level of its key."""
 
     name: str
@@ -51,18 +52,18 @@ class Layout:
     anchor_keys: tuple[str, ...]
     levels: tuple[tuple[str, ...], ...]
     crosses: tuple[Cross, ...] = ()
-    blocks: tuple[Block, ...] = ()
+    sparse_terms: tuple[SparseTerm, ...] = ()
 
     @classmethod
     def of(cls, spec: Spec) -> Layout:
         """The spec's columns, with no levels yet."""
-        features = features_of_spec(spec)
+        features = Features.of(spec)
         keys = tuple(name for name, anchor in spec.anchors.items() if anchor.categorical)
         anchors = tuple(name for name in spec.anchors if name not in keys)
         crosses = tuple(Cross(name, *features.keys(name)) for name in features.crosses)
         blocks = (
-            Block(name, next(iter(features.keys(name)), None), tuple(features.columns(name)))
-            for name in features.blocks
+            SparseTerm(name, next(iter(features.keys(name)), None), tuple(features.columns(name)))
+            for name in features.sparse_terms
         )
         no_levels = ((),) * (len(spec.categorical) + len(keys) + len(crosses))
         return cls(
@@ -76,19 +77,19 @@ class Layout:
         )
 
     @property
-    def target(self) -> int:
+    def target_column(self) -> int:
         """The target's column."""
         return len(self.numeric)
 
     @property
-    def dense(self) -> int:
+    def n_dense(self) -> int:
         """How many dense columns there are."""
         return len(self.numeric) + 1 + len(self.anchors)
 
     @property
     def width(self) -> int:
         """How many expanded columns there are."""
-        return self.dense + sum(self.sizes())
+        return self.n_dense + sum(self.sizes())
 
     @property
     def dense_names(self) -> list[str]:
@@ -108,25 +109,30 @@ class Layout:
     @property
     def group_names(self) -> tuple[str, ...]:
         """A name for each key and then each block."""
-        return (*self.key_names, *(own.name for own in self.blocks))
+        return (*self.key_names, *(own.name for own in self.sparse_terms))
 
-    def key_of(self, block: Block) -> int | None:
+    def key_of(self, block: SparseTerm) -> int | None:
         """The place of a block's key among the keys."""
         return None if block.key is None else self.categoricals.index(block.key)
 
     def sizes(self, counts: Sequence[int] | None = None) -> list[int]:
         """How many columns each key and block has, with the present levels or with so many of each key."""
         counts = list(map(len, self.levels)) if counts is None else counts
-        repeats = (1 if (key := self.key_of(own)) is None else counts[key] for own in self.blocks)
+        repeats = (
+            1 if (key := self.key_of(own)) is None else counts[key] for own in self.sparse_terms
+        )
         return [
             *counts,
-            *(count * len(own.columns) for count, own in zip(repeats, self.blocks, strict=True)),
+            *(
+                count * len(own.columns)
+                for count, own in zip(repeats, self.sparse_terms, strict=True)
+            ),
         ]
 
-    def with_blocks(self, places: Sequence[Ints]) -> list[Ints]:
+    def with_sparse_columns(self, places: Sequence[Ints]) -> list[Ints]:
         """Places of each key's levels, followed by the places of each block's columns that go with them."""
         found = list(places)
-        for block in self.blocks:
+        for block in self.sparse_terms:
             key, count = self.key_of(block), len(block.columns)
             found.append(
                 np.arange(count)
@@ -142,7 +148,7 @@ class Layout:
     @cached_property
     def spans(self) -> dict[str, range]:
         """The expanded columns of each key and block."""
-        edges = itertools.accumulate(self.sizes(), initial=self.dense)
+        edges = itertools.accumulate(self.sizes(), initial=self.n_dense)
         return dict(
             zip(self.group_names, itertools.starmap(range, itertools.pairwise(edges)), strict=True)
         )
@@ -152,7 +158,7 @@ class Layout:
         levels = dict(zip(self.key_names, self.levels, strict=True))
         names = {name: [f"{name}={level}" for level in levels[name]] for name in self.categoricals}
         names |= {own.name: list(map(own.column, levels[own.name])) for own in self.crosses}
-        for block in self.blocks:
+        for block in self.sparse_terms:
             endings = [""] if block.key is None else [f":{own}" for own in names[block.key]]
             names[block.name] = [column + ending for ending in endings for column in block.columns]
         columns = {name: i for i, name in enumerate(self.numeric)}
@@ -177,14 +183,14 @@ class Layout:
     def anchor_columns(self) -> list[int]:
         """The expanded columns of the anchors."""
         return [
-            *range(self.target + 1, self.dense),
+            *range(self.target_column + 1, self.n_dense),
             *(i for key in self.anchor_keys for i in self.spans[f"anchor {key}"]),
         ]
 
 
 def terms_in(spec: Spec, layout: Layout) -> list[str]:
     """The spec's terms of which a layout has any column."""
-    features = features_of_spec(spec)
+    features = Features.of(spec)
     numeric = set(layout.numeric)
     groups = set(layout.group_names)
     dense = {name for name in features.dense_terms if numeric.intersection(features.columns(name))}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.machine import format_size, usable_memory
+from cvar_anchor_scale.resources import format_size, usable_memory
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.statistics.moments import level_pairs
 
@@ -22,8 +22,8 @@ def default_budget() -> int:
 
 def size_of(strata: int, slots: int, layout: Layout, sizes: Sequence[int]) -> int:
     """Bytes of one copy of the statistics, whose keys and blocks have so many columns."""
-    dense = layout.dense
-    pairs = sum(sizes[i] * sizes[j] for i, j in level_pairs(len(sizes), len(layout.blocks)))
+    dense = layout.n_dense
+    pairs = sum(sizes[i] * sizes[j] for i, j in level_pairs(len(sizes), len(layout.sparse_terms)))
     return strata * (_NAME_BYTES + 8 * (dense + sum(sizes))) + slots * 8 * (
         dense * (dense + 2 + sum(sizes)) + pairs
     )

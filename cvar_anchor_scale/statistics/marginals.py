@@ -9,15 +9,15 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.statistics.layout import Block, Layout
+from cvar_anchor_scale.statistics.layout import Layout, SparseTerm
 from cvar_anchor_scale.statistics.moments import Moments, level_pairs
 
 
 def with_marginals(
-    layout: Layout, moments: Moments, features: Features, blocks: Sequence[Block]
+    layout: Layout, moments: Moments, features: Features, blocks: Sequence[SparseTerm]
 ) -> tuple[Layout, Moments]:
     """The layout and moments with all of `blocks`, from those without the features' marginals."""
-    whole = replace(layout, blocks=tuple(blocks))
+    whole = replace(layout, sparse_terms=tuple(blocks))
     names = whole.group_names
     pairs = dict(zip(moments.pairs, moments.pair_weight, strict=True))
     sources = [layout.group_names.index(features.marginals.get(name, name)) for name in names]
@@ -49,5 +49,5 @@ def with_marginals(
             summed(moments.level_sum[i], 1, name) for i, name in zip(sources, names, strict=True)
         ),
         pair_weight=tuple(pair(i, j) for i, j in level_pairs(len(names), len(blocks))),
-        blocks=len(blocks),
+        n_sparse_terms=len(blocks),
     )

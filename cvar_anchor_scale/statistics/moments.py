@@ -31,7 +31,7 @@ def level_pairs(count: int, blocks: int = 0) -> list[tuple[int, int]]:
     ]
 
 
-def blocks_of(count: int, numbers_each: int) -> Iterator[slice]:
+def row_slices(count: int, numbers_each: int) -> Iterator[slice]:
     """Slices of rows that are few enough to make temporary copies of."""
     step = max(1, _BLOCK_NUMBERS // max(numbers_each, 1))
     return (slice(start, start + step) for start in range(0, count, step))
@@ -50,13 +50,13 @@ class Moments:
     mean: Floats  # (C, d)
     level_weight: tuple[Floats, ...]  # (C, L)
     level_rows: tuple[Floats, ...]  # (C, L); only for keys, and only with row weights
-    slot: Ints  # (C,)
+    gram_index: Ints  # (C,)
     scatter: Floats  # (S, d, d): the sum of w (z - mean)(z - mean)'
     low: Floats  # (S, d): the least value
     high: Floats  # (S, d)
     level_sum: tuple[Floats, ...]  # (S, L, d): the sum of w (z - mean) over the rows of each level
     pair_weight: tuple[Floats, ...]  # (S, L, L')
-    blocks: int = 0
+    n_sparse_terms: int = 0
 
     @classmethod
     def zeros(
@@ -73,7 +73,7 @@ class Moments:
             level_rows=tuple(
                 np.zeros((strata, count)) for count in levels[: len(levels) - blocks] if weighted
             ),
-            slot=slot,
+            gram_index=slot,
             scatter=np.zeros((slots, dense, dense)),
             low=np.full((slots, dense), np.inf),
             high=np.full((slots, dense), -np.inf),
@@ -81,18 +81,18 @@ class Moments:
             pair_weight=tuple(
                 np.zeros((slots, levels[i], levels[j])) for i, j in level_pairs(len(levels), blocks)
             ),
-            blocks=blocks,
+            n_sparse_terms=blocks,
         )
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
         """What each of `pair_weight` is of."""
-        return level_pairs(len(self.level_weight), self.blocks)
+        return level_pairs(len(self.level_weight), self.n_sparse_terms)
 
     @property
     def level_counts(self) -> tuple[Floats, ...]:
         """For each key, the rows of each stratum and level."""
-        return self.level_rows or self.level_weight[: len(self.level_weight) - self.blocks]
+        return self.level_rows or self.level_weight[: len(self.level_weight) - self.n_sparse_terms]
 
     @property
     def spans(self) -> list[slice]:
@@ -102,7 +102,7 @@ class Moments:
 
     def take_strata(self, keep: Ints) -> Moments:
         """Some strata. Strata that share a slot must stay or go together."""
-        slots, slot = np.unique(self.slot[keep], return_inverse=True)
+        slots, slot = np.unique(self.gram_index[keep], return_inverse=True)
         return Moments(
             self.rows[keep],
             self.weight[keep],
@@ -116,7 +116,7 @@ class Moments:
             self.high[slots],
             tuple(array[slots] for array in self.level_sum),
             tuple(array[slots] for array in self.pair_weight),
-            self.blocks,
+            self.n_sparse_terms,
         )
 
     def take_columns(
@@ -140,7 +140,7 @@ class Moments:
             scatter=self.scatter[:, np.array(dense)[:, None], dense],
             level_sum=tuple(self.level_sum[i][:, kept[:, None], dense] for i, kept in chosen),
             pair_weight=tuple(pairs[i, j][:, a[:, None], b] for (i, a), (j, b) in paired),
-            blocks=blocks,
+            n_sparse_terms=blocks,
         )
 
     def with_levels_joined(self, places: Sequence[Ints]) -> Moments:
@@ -278,7 +278,8 @@ class Moments:
             first += part @ level_sum
             rest.append(
                 level_sum @ dense
-                + weight * (part * (i < len(parts) - self.blocks) - (mean / self.weight)[:, None])
+                + weight
+                * (part * (i < len(parts) - self.n_sparse_terms) - (mean / self.weight)[:, None])
             )
         for (i, j), pair in zip(self.pairs, self.pair_weight, strict=True):
             rest[i] += pair @ parts[j]
@@ -296,14 +297,14 @@ class Moments:
         largest = max(
             array[:1].size for array in (self.scatter, *self.level_sum, *self.pair_weight)
         )
-        for block in blocks_of(directions.shape[1], largest):
+        for block in row_slices(directions.shape[1], largest):
             dense = directions[: self.mean.shape[1], block]
             parts = [directions[span, block] for span in self.spans]
             total = form(self.scatter, dense, dense)
             level_total = np.zeros_like(total)
             for i, (part, weight) in enumerate(zip(parts, self.level_weight, strict=True)):
                 total += 2 * form(self.level_sum[i], part, dense)
-                total += weight @ part**2 if i < len(parts) - self.blocks else 0
+                total += weight @ part**2 if i < len(parts) - self.n_sparse_terms else 0
                 level_total += weight @ part
             for (i, j), pair in zip(self.pairs, self.pair_weight, strict=True):
                 total += (1 + (i < j)) * form(pair, parts[i], parts[j])

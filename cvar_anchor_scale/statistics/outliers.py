@@ -58,7 +58,9 @@ def warn_of_outliers(aggregates: Aggregates) -> None:
         moments.scatter.diagonal(axis1=1, axis2=2).sum(axis=0)
         + moments.weight @ (moments.mean - means) ** 2
     )
-    row_weight = np.bincount(moments.slot, moments.weight) / np.bincount(moments.slot, moments.rows)
+    row_weight = np.bincount(moments.gram_index, moments.weight) / np.bincount(
+        moments.gram_index, moments.rows
+    )
     for i, (name, span) in enumerate(ranges(aggregates).items()):
         mean, squares = float(means[i]), float(all_squares[i])
         if (

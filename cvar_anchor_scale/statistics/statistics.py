@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec.keys import label, natural_order
+from cvar_anchor_scale.spec.keys import find_key_name, natural_order
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.spellings import warn_of_padding
 from cvar_anchor_scale.statistics import algebra, coding, file
@@ -21,7 +21,7 @@ from cvar_anchor_scale.tables import Tabular
 def _labels(keys: object, names: Iterable[str]) -> list[str]:
     given = keys if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
     present = set(names)
-    return [label(key, present) for key in given]
+    return [find_key_name(key, present) for key in given]
 
 
 class Statistics(Tabular):
@@ -208,7 +208,7 @@ class Statistics(Tabular):
             >>> cas.Statistics.load("train.parquet").merge(cas.Statistics.load("test.parquet")).rows["read"]
             1200000
         """
-        return merged([self, *others], allow_repeats=allow_repeats)
+        return merge_checked([self, *others], allow_repeats=allow_repeats)
 
     def __add__(self, other: Statistics) -> Statistics:
         return self.merge(other) if isinstance(other, Statistics) else NotImplemented
@@ -238,7 +238,7 @@ class Statistics(Tabular):
             "rows": aggregates.moments.rows,
             "weight": aggregates.moments.weight,
         }
-        columns["target_mean"] = means[:, layout.target]
+        columns["target_mean"] = means[:, layout.target_column]
         return pa.table(
             columns | {f"mean_{name}": means[:, i] for name, i in layout.feature_columns().items()}
         )
@@ -251,7 +251,7 @@ class Statistics(Tabular):
         )
 
 
-def aggregates_of(statistics: Statistics) -> Aggregates:
+def as_aggregates(statistics: Statistics) -> Aggregates:
     """What statistics hold, for the rest of the package."""
     if not isinstance(statistics, Statistics):
         raise SpecError(
@@ -268,10 +268,12 @@ def require_full(aggregates: Aggregates, what: str) -> None:
         )
 
 
-def merged(parts: Sequence[Statistics | Location], *, allow_repeats: bool = False) -> Statistics:
+def merge_checked(
+    parts: Sequence[Statistics | Location], *, allow_repeats: bool = False
+) -> Statistics:
     """Merge statistics and statistics files, after checking that they belong together."""
     loaded = [
-        aggregates_of(part) if isinstance(part, Statistics) else file.read(part) for part in parts
+        as_aggregates(part) if isinstance(part, Statistics) else file.read(part) for part in parts
     ]
     if len(loaded) == 1:
         return Statistics(loaded[0])

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cvar_anchor_scale.errors import DataError, listing, warn
+from cvar_anchor_scale.errors import DataError, format_list, warn
 from cvar_anchor_scale.storage.table_formats import refuse_tables
 
 _BOOKKEEPING = re.compile(
@@ -75,7 +75,7 @@ def without_hidden(paths: Sequence[str], start: int) -> list[str]:
             kept.append(path)
     if doubtful:
         warn(
-            f"Left out, as they are hidden: {listing(doubtful, 4)}. If they hold rows, name them as sources."
+            f"Left out, as they are hidden: {format_list(doubtful, 4)}. If they hold rows, name them as sources."
         )
     return kept
 

@@ -19,7 +19,7 @@ from cvar_anchor_scale.warehouse.shape import Shape
 def _widened(aggregates: Aggregates, layout: Layout) -> Moments:
     """The moments with zeros for the layout's blocks."""
     old, keys = aggregates.moments, len(layout.levels)
-    zeros = zero_moments(aggregates.spec, layout, old.slot)
+    zeros = zero_moments(aggregates.spec, layout, old.gram_index)
     known = dict(zip(old.pairs, old.pair_weight, strict=True))
     return replace(
         old,
@@ -28,7 +28,7 @@ def _widened(aggregates: Aggregates, layout: Layout) -> Moments:
         pair_weight=tuple(
             known.get(pair, own) for pair, own in zip(zeros.pairs, zeros.pair_weight, strict=True)
         ),
-        blocks=zeros.blocks,
+        n_sparse_terms=zeros.n_sparse_terms,
     )
 
 
@@ -48,7 +48,10 @@ def with_blocks(
     budget: int,
 ) -> Aggregates:
     """The whole statistics, from the result's rows for the tiles whose right part is a piece."""
-    layout, old = replace(aggregates.layout, blocks=shape.layout.blocks), aggregates.moments
+    layout, old = (
+        replace(aggregates.layout, sparse_terms=shape.layout.sparse_terms),
+        aggregates.moments,
+    )
     limits.check_size(
         len(old.rows),
         len(old.scatter),
@@ -64,7 +67,7 @@ def with_blocks(
         strata, list(zip(aggregates.partitions, aggregates.environments, strict=True))
     )
     slot = (
-        old.slot[_places([own for own, _ in strata], aggregates.partitions)]
+        old.gram_index[_places([own for own, _ in strata], aggregates.partitions)]
         if aggregates.pooled
         else stratum
     )
@@ -73,8 +76,8 @@ def with_blocks(
     def located(part: int, side: str, rows: Ints) -> tuple[int, Ints, int]:
         """A piece's block among the groups, its first column there in each row, and how many values it has."""
         piece = shape.pieces[part - shape.blocks]
-        group = layout.group_names.index(piece.block)
-        block = layout.blocks[group - len(codes)]
+        group = layout.group_names.index(piece.term)
+        block = layout.sparse_terms[group - len(codes)]
         first = numbers[f"{side}_at"][rows].astype(np.int64) + piece.start
         key = layout.key_of(block)
         return (
@@ -93,7 +96,7 @@ def with_blocks(
         left, row, count = (
             located(a, "left", rows)
             if a >= shape.blocks
-            else (-1, column, layout.dense - a * shape.side)
+            else (-1, column, layout.n_dense - a * shape.side)
         )
         for i, j in np.ndindex(min(count, shape.side), lanes):
             products = numbers[f"product_{i}_{j}"][rows]
@@ -118,5 +121,7 @@ def with_blocks(
     for weight, level_sum in list(zip(moments.level_weight, moments.level_sum, strict=True))[
         len(codes) :
     ]:
-        np.subtract.at(level_sum, old.slot, weight[:, :, None] * (old.mean - shift)[:, None, :])
+        np.subtract.at(
+            level_sum, old.gram_index, weight[:, :, None] * (old.mean - shift)[:, None, :]
+        )
     return replace(aggregates, layout=layout, moments=moments)

@@ -10,7 +10,7 @@ from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec import types
 from cvar_anchor_scale.spec.entries import CsvOptions
 from cvar_anchor_scale.spec.keys import MISSING
-from cvar_anchor_scale.spec.plan import Plan, Planner
+from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.tree import Input
 from cvar_anchor_scale.spec.types import Type
 from cvar_anchor_scale.spec.uses import PARSED, expected_type
@@ -74,8 +74,8 @@ def arrow_type(field: Any) -> Type:
 
 
 def typed_plan(
-    planner: Planner, source: str, names: Sequence[str] | None, stored: Mapping[str, Type]
-) -> Plan:
+    planner: ReadPlanner, source: str, names: Sequence[str] | None, stored: Mapping[str, Type]
+) -> ReadPlan:
     """The typed plan for a table. A column that `stored` lacks has the type that its use implies."""
 
     def type_of(column: str) -> Type:

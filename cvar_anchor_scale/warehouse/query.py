@@ -13,8 +13,9 @@ from typing import Any
 from sqlglot import exp
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec.plan import Planner
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.plan import ReadPlanner
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.tree import walk
 from cvar_anchor_scale.spec.types import Type
 from cvar_anchor_scale.warehouse.bases import spline_sql, wave_sql
@@ -52,7 +53,7 @@ class Compiler:
         source: str = "The table",
     ) -> None:
         self.shape, self._dialect, self._layers = Shape(spec), dialect, Layers(dialect)
-        plan = typed_plan(Planner(spec), source, columns, stored or {})
+        plan = typed_plan(ReadPlanner(spec), source, columns, stored or {})
         share = self._layers.share
         translator = Translator(
             dialect, Columns(dialect, stored or {}, spec.csv, self._layers.column), share
@@ -66,7 +67,7 @@ class Compiler:
             t: share(translator.value(trees[t], "number", t.name), t.name)
             for t in self.shape.numbers
         }
-        self._features = features_of_spec(spec)
+        self._features = Features.of(spec)
         values = {term.name: [own] for term, own in self._numbers.items()}
         values |= {
             name: wave_sql(dialect, values[name][0], term, share)
@@ -205,7 +206,7 @@ class Compiler:
         """A row's offset in the block of the piece that `selector` names."""
         arms = {}
         for part, piece in enumerate(self.shape.pieces, self.shape.blocks):
-            strides = self._features.strides(piece.block).items()
+            strides = self._features.strides(piece.term).items()
             arms[part] = (
                 " + ".join(f"{stride} * {self._names[name, -1]}" for name, stride in strides) or "0"
             )

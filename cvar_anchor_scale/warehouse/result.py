@@ -12,8 +12,8 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints, Mask
 from cvar_anchor_scale.errors import DataError, SpecError, warn
-from cvar_anchor_scale.spec.keys import MISSING_LEVEL, crossed, key_text
-from cvar_anchor_scale.spec.resolve import Term
+from cvar_anchor_scale.spec.keys import MISSING_LEVEL, cross_names, key_text
+from cvar_anchor_scale.spec.resolve import RowValue
 from cvar_anchor_scale.statistics import limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.algebra import merge
@@ -23,7 +23,7 @@ from cvar_anchor_scale.warehouse.shape import CANARY, Shape, Status
 from cvar_anchor_scale.warehouse.translation import KeyKind
 
 
-def key_name(value: Any, kind: KeyKind, term: Term | None) -> str:
+def key_name(value: Any, kind: KeyKind, term: RowValue | None) -> str:
     """The name of a key as the query returned it. A computed time comes back as seconds."""
     if value is None:
         return ""
@@ -69,7 +69,7 @@ class Result:
         for i, members in shape.crossed.items():
             if len(members) > 1:
                 pairs = zip(*(names[f"level_{own}"] for own in members), strict=True)
-                names[f"level_{i}"] = np.array(list(map(crossed, pairs)), object)
+                names[f"level_{i}"] = np.array(list(map(cross_names, pairs)), object)
         if set(names["spec"]) - {shape.digest}:
             raise SpecError(
                 f"{source} is the result for another spec. Run the query that `cvar-anchor sql` prints for this one."
@@ -152,12 +152,12 @@ class Result:
         """Each row's partition and environment."""
         keys = [self.names[name] for name in self.shape.keys if name.startswith("env")]
         count = len(self.names["spec"])
-        environments = map(crossed, zip(*keys, strict=True)) if keys else [""] * count
+        environments = map(cross_names, zip(*keys, strict=True)) if keys else [""] * count
         return list(zip(self.names.get("part_0", [""] * count), environments, strict=True))
 
     def _dense(self, budget: int) -> tuple[Aggregates, Floats]:
         """The statistics without any blocks, and the shift that the sums are about."""
-        shape, layout = self.shape, replace(self.shape.layout, blocks=())
+        shape, layout = self.shape, replace(self.shape.layout, sparse_terms=())
         strata: dict[tuple[str, str], int] = {}
         stratum = np.array([strata.setdefault(own, len(strata)) for own in self._strata()])
         grouping, levels, codes = self.numbers["grouping_id"].astype(int), [], []
@@ -179,12 +179,12 @@ class Result:
         shift = self._fill(raw, stratum, codes)
         moments = _centred(raw, shift, layout.dense_names)
         moments = moments.take_columns(
-            list(range(layout.dense)), range(len(levels)), [np.arange(len(own)) for own in levels]
+            list(range(layout.n_dense)), range(len(levels)), [np.arange(len(own)) for own in levels]
         )
         partitions, names = zip(*strata, strict=True)
         layout = replace(layout, levels=tuple(levels))
         return Aggregates(shape.spec, layout, [*partitions], [*names], moments, False), shift[
-            : layout.dense
+            : layout.n_dense
         ]
 
     def _fill(self, raw: Moments, stratum: Ints, codes: Sequence[Ints]) -> Floats:

@@ -9,12 +9,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.errors import listing, warn
-from cvar_anchor_scale.spec.features import Factor
+from cvar_anchor_scale.errors import format_list, warn
+from cvar_anchor_scale.spec.features import Factor, Features
 from cvar_anchor_scale.spec.keys import MISSING_LEVEL
-from cvar_anchor_scale.spec.plan import Planner
-from cvar_anchor_scale.spec.resolve import Term
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.plan import ReadPlanner
+from cvar_anchor_scale.spec.resolve import RowValue
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.warehouse.bases import curve_sql, wave_sql
 from cvar_anchor_scale.warehouse.columns import Columns, typed_plan
 from cvar_anchor_scale.warehouse.dialects import UNDEFINED, Dialect, dialect_named
@@ -29,7 +29,7 @@ def warn_of_aliases(spec: Spec, columns: Sequence[str] | None) -> None:
     """Say that aliases cannot be settled without the table's columns."""
     if columns is None and spec.aliases:
         warn(
-            f"The SQL reads {listing(spec.aliases)} by those names. Give the table's --columns to use their aliases."
+            f"The SQL reads {format_list(spec.aliases)} by those names. Give the table's --columns to use their aliases."
         )
 
 
@@ -66,7 +66,12 @@ def _effect(missing: Sql, tests: Mapping[str, Sql], effects: Mapping[str, Sql], 
 
 
 def _level_effect(
-    dialect: Dialect, term: Term, key: Sql, kind: KeyKind, effects: Mapping[str, Sql], unseen: Sql
+    dialect: Dialect,
+    term: RowValue,
+    key: Sql,
+    kind: KeyKind,
+    effects: Mapping[str, Sql],
+    unseen: Sql,
 ) -> Sql:
     """The effect of a key's level. `effects` also has that of a missing key.
 
@@ -127,7 +132,7 @@ def prediction_sql(
     translator = Translator(
         dialect, Columns(dialect, {}, spec.csv, lambda name: Sql(dialect.quoted(name))), _inline
     )
-    plan = typed_plan(Planner(spec, only=list(tables)), "The table", columns, {})
+    plan = typed_plan(ReadPlanner(spec, only=list(tables)), "The table", columns, {})
     trees = {term.name: (term, node) for term, node in plan.values}
 
     def effect(factors: Sequence[Factor], table: Floats) -> Sql:
@@ -155,7 +160,7 @@ def prediction_sql(
         return sql("({})", joined(" + ", products))
 
     parts = [dialect.as_double(Sql(number_literal(intercept)))]
-    parts += [effect(features_of_spec(spec).terms[name], table) for name, table in tables.items()]
+    parts += [effect(Features.of(spec).terms[name], table) for name, table in tables.items()]
     total = sql("(\n  {}\n)", joined("\n  + ", parts))
     if dialect.without_nan.count("{x}") > 1:
         return sql("CASE WHEN {} THEN {} END", is_finite(total), total).text

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
-from cvar_anchor_scale.spec.features import PIECE_LANES, Piece
-from cvar_anchor_scale.spec.resolve import KEY_ROLES, Term, terms
-from cvar_anchor_scale.spec.spec import Spec, features_of_spec
+from cvar_anchor_scale.spec.features import MOST_RUN_LENGTH, Features, NonzeroRun
+from cvar_anchor_scale.spec.resolve import KEY_ROLES, RowValue, list_row_values
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.statistics.moments import level_pairs
 
@@ -42,12 +42,14 @@ class Shape:
         return Layout.of(self.spec)
 
     @cached_property
-    def numbers(self) -> list[Term]:
+    def numbers(self) -> list[RowValue]:
         """The values that must be finite, in the order of the flags in `missing`."""
-        return [term for term in terms(self.spec) if term.role not in (*KEY_ROLES, "where")]
+        return [
+            term for term in list_row_values(self.spec) if term.role not in (*KEY_ROLES, "where")
+        ]
 
     @cached_property
-    def keys(self) -> dict[str, Term]:
+    def keys(self) -> dict[str, RowValue]:
         """The keys by their column's name. Their flags follow those of `numbers`."""
         prefixes = {
             "categorical": "level",
@@ -55,8 +57,8 @@ class Shape:
             "partition": "part",
             "environment": "env",
         }
-        found: dict[str, Term] = {}
-        for term in terms(self.spec):
+        found: dict[str, RowValue] = {}
+        for term in list_row_values(self.spec):
             if prefix := prefixes.get(term.role):
                 found[f"{prefix}_{sum(name.startswith(prefix) for name in found)}"] = term
         return found
@@ -85,9 +87,9 @@ class Shape:
         ]
 
     @cached_property
-    def pieces(self) -> list[Piece]:
+    def pieces(self) -> list[NonzeroRun]:
         """The pieces of splines and interactions. In tiles they follow the blocks of dense columns."""
-        return features_of_spec(self.spec).pieces()
+        return Features.of(self.spec).nonzero_runs()
 
     @property
     def parts(self) -> int:
@@ -97,15 +99,15 @@ class Shape:
     @cached_property
     def blocks(self) -> int:
         """How many blocks the dense columns are cut into."""
-        dense = self.layout.dense
+        dense = self.layout.n_dense
         if self.pieces:
-            return -(-dense // PIECE_LANES)
+            return -(-dense // MOST_RUN_LENGTH)
         return 1 if dense * (dense + 1) // 2 <= _MOST_PRODUCTS else -(-dense // _TILE)
 
     @property
     def side(self) -> int:
         """The columns in a block."""
-        return PIECE_LANES if self.pieces else -(-self.layout.dense // self.blocks)
+        return MOST_RUN_LENGTH if self.pieces else -(-self.layout.n_dense // self.blocks)
 
     @cached_property
     def tiles(self) -> list[tuple[int, int]]:

@@ -273,7 +273,7 @@ class Translator:
                 sql("COALESCE({})", joined(", ", [*parts[i:], *parts[:i]]))
                 for i in range(len(parts))
             ]
-        found = sql(node.form, *parts) if len(parts) > 1 else self._as(node.operands[0], form)
+        found = sql(node.template, *parts) if len(parts) > 1 else self._as(node.operands[0], form)
         only_constants = not any(node.operands[i].inputs for i in results)
         return (
             self._dialect.as_double(found)
@@ -293,7 +293,7 @@ class Translator:
             return self._decimal(self._as(node, "number"), node)
         operands = [self._decimal(self._as(own, "exact"), own) for own in node.operands]
         if node.op in ("add", "sub", "mul", "neg", "abs", "guard"):
-            return sql(node.form, *operands)
+            return sql(node.template, *operands)
         if node.op in ("mod", "intdiv"):
             x, y = map(self._share, operands)
             rest = sql(self._dialect.remainder, x=x, y=y)
@@ -332,14 +332,15 @@ class Translator:
         if op in _ARITHMETIC and op in dialect.functions:
             return dialect.call(op, *operands)
         if op in _ARITHMETIC or op == "neg":
-            return sql(node.form, *operands, operations=1 + (op == "div"))
+            return sql(node.template, *operands, operations=1 + (op == "div"))
         if op == "try":
             return operands[0]
         if op == "defined":
             return dialect.defined(self._share(operands[0]))
         if op == "guard":
             return sql(
-                node.form, *(operands if node.detail == "not zero" else map(self._share, operands))
+                node.template,
+                *(operands if node.detail == "not zero" else map(self._share, operands)),
             )
         if op in ("mod", "intdiv"):
             x, y = map(self._share, operands)
@@ -425,10 +426,10 @@ class Translator:
             return self._as(first, "number")
         if op in ("add", "sub") and first.type.kind == "time":
             if last.op == "interval" and last.detail in FIXED_UNITS and not last.inputs:
-                return sql(node.form, self._as(first, "time"), self._folded(last, "time"))
+                return sql(node.template, self._as(first, "time"), self._folded(last, "time"))
             if last.type.kind == "number":
                 return sql(
-                    node.form,
+                    node.template,
                     self._as(first, "time"),
                     sql("{} * 86400e0", self._as(last, "number")),
                 )
@@ -444,11 +445,13 @@ class Translator:
     def _condition(self, node: Node) -> Sql | None:
         dialect, op, first, last = self._dialect, node.op, node.operands[0], node.operands[-1]
         if op in ("and", "or", "not"):
-            return sql(node.form, *(self._as(own, "boolean") for own in node.operands))
+            return sql(node.template, *(self._as(own, "boolean") for own in node.operands))
         if op == "cast" and first.type.kind in ("number", "unknown"):
             return sql("({} <> 0)", self._as(first, "number"))
         if op == "is_null":
-            return sql(node.form, self._as(first, "own" if first.input else _natural_form(first)))
+            return sql(
+                node.template, self._as(first, "own" if first.input else _natural_form(first))
+            )
         if op in ("isfinite", "is_nan", "is_inf") and first.type.kind != "time":
             x = self._share(self._as(first, "number"))
             return sql(
@@ -497,7 +500,7 @@ class Translator:
         if op in tree.COMPARISONS:
             ordered = form == "text" and op not in ("eq", "ne")
             return sql(
-                node.form, self._dialect.in_byte_order(first) if ordered else first, others[0]
+                node.template, self._dialect.in_byte_order(first) if ordered else first, others[0]
             )
         first = self._share(first)
         if op == "same":

@@ -12,7 +12,7 @@ from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from cvar_anchor_scale.errors import DataError, SpecError, check_choice, require
-from cvar_anchor_scale.machine import format_size
+from cvar_anchor_scale.resources import format_size
 from cvar_anchor_scale.storage.secrets import redact
 from cvar_anchor_scale.warehouse.adapters import Adapter, Answer
 

@@ -11,9 +11,9 @@ import cvar_anchor_scale as cas
 from cvar_anchor_scale.demo.trips import synthetic_trips
 from cvar_anchor_scale.expressions import evaluator
 from cvar_anchor_scale.expressions.program import Wanted
-from cvar_anchor_scale.expressions.tokens import Tokens
+from cvar_anchor_scale.expressions.tokens import KeyEncoder
 from cvar_anchor_scale.spec import types
-from cvar_anchor_scale.spec.plan import Planner
+from cvar_anchor_scale.spec.plan import ReadPlanner
 from tests.support import TAXI, assert_matches_rows
 
 ROWS = 3_000
@@ -63,7 +63,7 @@ def columns(seed):
 def both(text, batch, *, coded=False, **manner):
     """Our values and DuckDB's, with NaN for any that the row rule takes for missing."""
     spec = cas.Spec(target="x", environment="n", numeric={"f": text})
-    plan = Planner(spec, only=["f"]).plan(
+    plan = ReadPlanner(spec, only=["f"]).plan(
         "rows", batch.schema.names, lambda name: types.of_arrow(batch[name].type)
     )
     node = plan.typed([types.of_arrow(batch[needed.column].type) for needed in plan.inputs]).values[
@@ -76,7 +76,7 @@ def both(text, batch, *, coded=False, **manner):
         given[needed] = pa.DictionaryArray.from_arrays(
             encoded.indices.cast(pa.uint32()), encoded.dictionary
         )
-    own = evaluator.Evaluator(lambda program: [program.value(Wanted(node, **manner))], Tokens())
+    own = evaluator.Evaluator(lambda program: [program.value(Wanted(node, **manner))], KeyEncoder())
     return [
         np.where(np.isfinite(values), values, np.nan)
         for values in (own.results(given, len(batch))[0], theirs)

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.sources.text.cells import CellError, first_where, matching
+from cvar_anchor_scale.sources.text.fields import FieldError, first_where, matching
 from cvar_anchor_scale.spec import engine
 from cvar_anchor_scale.tables import arrow_texts
 
@@ -167,7 +167,7 @@ def parse_dates(values: Any, order: str, formats: Sequence[str] = ()) -> Any:
         if not from_spec and not result[row].is_valid:
             break
     assert row is not None
-    raise CellError(
+    raise FieldError(
         row,
         f"{values[row].as_py()[:80]!r} is not a valid date in the column's format. Set [csv] date_format, "
         "or list it under [csv] null if it means a missing value.",
@@ -180,7 +180,7 @@ def possible_orders(values: Any) -> tuple[frozenset[str], int | None]:
     for order in sorted(ORDERS):
         try:
             readings[order], reach[order] = parse_dates(values, order), len(values)
-        except CellError as error:
+        except FieldError as error:
             reach[order] = error.row
     best = frozenset(order for order in reach if reach[order] == max(reach.values()))
     first, *others = (

@@ -16,18 +16,18 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from cvar_anchor_scale.errors import DataError, warn
-from cvar_anchor_scale.sources.chunk import Piece, Snapshot
+from cvar_anchor_scale.sources.chunk import BatchLoader, FileVersion
 from cvar_anchor_scale.sources.columns import Converter
 from cvar_anchor_scale.sources.formats import NotRows, refuse_other_formats
 from cvar_anchor_scale.sources.text import numbers, records
-from cvar_anchor_scale.sources.text.cells import CellError, Conventions, blanked, matching
 from cvar_anchor_scale.sources.text.compression import Read, decompressing
+from cvar_anchor_scale.sources.text.fields import Conventions, FieldError, blanked, matching
 from cvar_anchor_scale.sources.text.header import Header, cells_of, find_header, has_row_names
 from cvar_anchor_scale.sources.text.quoting import Quoting, RecordError, count_lines
 from cvar_anchor_scale.spec import types
 from cvar_anchor_scale.spec.keys import MISSING
-from cvar_anchor_scale.spec.plan import Planner
-from cvar_anchor_scale.spec.resolve import MissingColumnError, fold
+from cvar_anchor_scale.spec.plan import ReadPlanner
+from cvar_anchor_scale.spec.resolve import MissingColumnError, fold_name
 
 HEAD_BYTES = 1 << 17
 BLOCK_BYTES = 1 << 22
@@ -37,7 +37,7 @@ BLOCK_BYTES = 1 << 22
 class TextFile:
     """A text file with its dialect."""
 
-    snapshot: Snapshot
+    snapshot: FileVersion
     compression: str | None
     encoding: str | None  # None: UTF-8 or Windows-1252, block by block
     header: Header
@@ -174,7 +174,7 @@ class TextFile:
         """A block as the inputs of a plan."""
         try:
             return converter.convert(self.columns(index, block, converter.columns))
-        except CellError as error:
+        except FieldError as error:
             start, _ = next(itertools.islice(self.rows(block), error.row, None))
             raise self.error(
                 index, count_lines(block[:start]), error.problem, column=error.column
@@ -193,7 +193,7 @@ def _may_have_empty_rows(table: Any) -> bool:
 
 @contextmanager
 def _reader(
-    snapshot: Snapshot, compression: str | None, encoding: str | None
+    snapshot: FileVersion, compression: str | None, encoding: str | None
 ) -> Iterator[tuple[Read, Any]]:
     """A function that reads decompressed bytes, and the raw file under it."""
     with snapshot.open() as raw:
@@ -231,7 +231,7 @@ class TextChunk:
         """Every column of a text file is text."""
         return pa.schema([(name, pa.string()) for name in self.converter.columns])
 
-    def pieces(self) -> Generator[Piece]:
+    def batch_loaders(self) -> Generator[BatchLoader]:
         """Read the blocks; parsing them is left to the pieces."""
         with closing(self.file.blocks()) as blocks:
             for index, block in enumerate(blocks):
@@ -239,7 +239,7 @@ class TextChunk:
 
 
 def _dialect(
-    snapshot: Snapshot, compression: str | None, planner: Planner, doubtful: bool
+    snapshot: FileVersion, compression: str | None, planner: ReadPlanner, doubtful: bool
 ) -> tuple[TextFile, int] | None:
     """The file's dialect, and about how many rows it has."""
     name, options = snapshot.file.name, planner.spec.csv
@@ -299,7 +299,7 @@ def _file_decimal(file: TextFile, block: bytes) -> str | None:
 
 
 def text_chunks(
-    snapshot: Snapshot, compression: str | None, planner: Planner, *, doubtful: bool
+    snapshot: FileVersion, compression: str | None, planner: ReadPlanner, *, doubtful: bool
 ) -> list[TextChunk]:
     """Plan one file from its own header and values. A `doubtful` one must show in its first line that it has rows."""
     if (found := _dialect(snapshot, compression, planner, doubtful)) is None:
@@ -311,7 +311,9 @@ def text_chunks(
             snapshot.file.name, [*file.header.names, *constants], lambda _: types.UNTYPED
         )
     except MissingColumnError as error:
-        if len(file.header.names) > 1 and planner.names.intersection(map(fold, file.header.names)):
+        if len(file.header.names) > 1 and planner.names.intersection(
+            map(fold_name, file.header.names)
+        ):
             raise
         advice = "If the header was not found, set [csv] delimiter or skip; if there is none, give [csv] columns."
         raise (NotRows if doubtful else MissingColumnError)(f"{error} {advice}") from None

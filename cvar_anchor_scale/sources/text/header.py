@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 from cvar_anchor_scale.sources.text.quoting import RecordError
 from cvar_anchor_scale.spec.entries import CsvOptions
-from cvar_anchor_scale.spec.plan import Planner
-from cvar_anchor_scale.spec.resolve import fold
+from cvar_anchor_scale.spec.plan import ReadPlanner
+from cvar_anchor_scale.spec.resolve import fold_name
 
 _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE = 100
@@ -60,7 +60,7 @@ def _given(candidates: list[Header], start: int, names: tuple[str, ...]) -> Head
     return Header(names, fitting.delimiter, start, is_given=True)
 
 
-def find_header(head: str, planner: Planner, *, first_line_only: bool) -> Header | None:
+def find_header(head: str, planner: ReadPlanner, *, first_line_only: bool) -> Header | None:
     """The first line that has the spec's columns, or else the one with most. None for a file without text.
 
     The spec says which columns to expect, so neither line nor separator has to be guessed from the shape of the rows.
@@ -81,7 +81,7 @@ def find_header(head: str, planner: Planner, *, first_line_only: bool) -> Header
         raise RecordError(0, "there is no header line. Check [csv] skip.")
 
     def score(header: Header) -> tuple[int, int]:
-        return len(planner.names.intersection(map(fold, header.names))), sum(
+        return len(planner.names.intersection(map(fold_name, header.names))), sum(
             map(bool, header.names)
         )
 

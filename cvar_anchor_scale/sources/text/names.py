@@ -16,9 +16,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.sources.text import dates, numbers
-from cvar_anchor_scale.sources.text.cells import (
-    CellError,
+from cvar_anchor_scale.sources.text.fields import (
     Conventions,
+    FieldError,
     SampleMisled,
     blanked,
     matching,
@@ -124,7 +124,7 @@ class NameReader:
         if (
             known._doubt and not known.has_words
         ):  # among words, what is in doubt stays as it is written
-            raise CellError.quoted_in(strings, known._doubt)
+            raise FieldError.quoted_in(strings, known._doubt)
         return known._names(strings)
 
     def _judgement(self) -> object:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.sources.text.cells import CellError, first_where, matching
+from cvar_anchor_scale.sources.text.fields import FieldError, first_where, matching
 
 _SPACES = r"[ '’\x{a0}\x{202f}\x{2009}]"
 _CURRENCY = "(?:[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪₫₱฿])"
@@ -113,15 +113,15 @@ def parse_numbers(values: Any, decimal: str | None, *, point_is_default: bool) -
     decimal = decimal or decimal_mark(values)
     if decimal is None:
         if doubt := doubt_about(values, point_is_default):
-            raise CellError.quoted_in(values, doubt)
+            raise FieldError.quoted_in(values, doubt)
         decimal = "."
     if (row := first_where(pc.invert(matching(values, PATTERNS[decimal])))) is not None:
         text = values[row].as_py()[:80]
         if matching(values.slice(row, 1), ANY_NUMBER)[0].as_py():
-            raise CellError(
+            raise FieldError(
                 row, f"{text!r} is not a number with the decimal mark {decimal!r} ([csv] decimal)."
             )
-        raise CellError(
+        raise FieldError(
             row, f"{text!r} is not a number. If it means a missing value, list it under [csv] null."
         )
     values = pc.replace_substring(values, "." if decimal == "," else ",", "")

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.sources.text import dates, numbers
-from cvar_anchor_scale.sources.text.cells import (
-    CellError,
+from cvar_anchor_scale.sources.text.fields import (
     Conventions,
+    FieldError,
     blanked,
     first_where,
     matching,
@@ -83,7 +83,7 @@ class StringReader:
                 numbers.parse_numbers(
                     values, decimal, point_is_default=self.conventions.point_is_default
                 )
-            except CellError as error:
+            except FieldError as error:
                 return replace(
                     known,
                     decimal=decimal,
@@ -124,7 +124,7 @@ class StringReader:
             return blanked(strings, self.conventions.missing_in_text)
         known = self.learn(strings) if self.kind is None or self.doubt else self
         if known.doubt:
-            raise CellError.quoted_in(strings, known.doubt)
+            raise FieldError.quoted_in(strings, known.doubt)
         if known.kind == "time":
             return known._read_dates(strings)
         if known.kind == "number":
@@ -132,7 +132,7 @@ class StringReader:
         if known.kind == "boolean":
             values = known._usable(strings)
             if (row := first_where(pc.invert(matching(values, _ANY_BOOLEAN)))) is not None:
-                raise CellError(row, f"{values[row].as_py()[:80]!r} is neither true nor false.")
+                raise FieldError(row, f"{values[row].as_py()[:80]!r} is neither true nor false.")
             return matching(values, _TRUTH)
         return (
             blanked(strings, self.conventions.missing_in_text)
@@ -176,6 +176,6 @@ class StringReader:
             # Every value so far read the same in each order. This batch must do so too, or settle the order itself.
             orders, row = dates.possible_orders(values)
             if row is not None:
-                raise CellError(row, dates.ambiguous(values[row].as_py()))
+                raise FieldError(row, dates.ambiguous(values[row].as_py()))
             return dates.parse_dates(values, min(orders))
         return dates.parse_dates(values, min(self.orders), options.date_format or ())

@@ -14,7 +14,7 @@ from cvar_anchor_scale.spec.keys import MISSING, MISSING_IN_TEXT
 from cvar_anchor_scale.tables import arrow_texts
 
 
-class CellError(Exception):
+class FieldError(Exception):
     """A cell cannot be read. The source that catches this knows the file and line."""
 
     def __init__(self, row: int, problem: str) -> None:
@@ -22,7 +22,7 @@ class CellError(Exception):
         self.row, self.problem, self.column = row, problem, ""
 
     @classmethod
-    def quoted_in(cls, strings: Any, problem: str) -> CellError:
+    def quoted_in(cls, strings: Any, problem: str) -> FieldError:
         """The error for the first cell that the problem's text begins by quoting."""
         rows = (
             i

@@ -15,10 +15,10 @@ from cvar_anchor_scale.expressions.batches import Batches, registers_of
 from cvar_anchor_scale.expressions.program import Program
 from cvar_anchor_scale.expressions.row_rule import RowRule
 from cvar_anchor_scale.kernel import machine
-from cvar_anchor_scale.machine import usable_cores
 from cvar_anchor_scale.models.evaluation import Residuals, residuals_from
 from cvar_anchor_scale.models.record import ModelRecord, training_of
 from cvar_anchor_scale.models.row_effects import RowEffects, distinct_tokens
+from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.api import scan
 from cvar_anchor_scale.scanning.local import in_shares
 from cvar_anchor_scale.sources.chunk import Chunk
@@ -29,12 +29,12 @@ from cvar_anchor_scale.sources.discovery import (
     with_second_look,
 )
 from cvar_anchor_scale.sources.frames import library_of
-from cvar_anchor_scale.spec.keys import crossed, ranked
-from cvar_anchor_scale.spec.plan import Plan, Planner
-from cvar_anchor_scale.spec.resolve import Term
+from cvar_anchor_scale.spec.keys import cross_names, rank_names
+from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
+from cvar_anchor_scale.spec.resolve import RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics import file
-from cvar_anchor_scale.statistics.statistics import aggregates_of, merged
+from cvar_anchor_scale.statistics.statistics import as_aggregates, merge_checked
 
 _SLICE_NUMBERS = 1 << 18  # of rows times models, which then stay in a core's cache
 
@@ -53,7 +53,7 @@ class _Sums:
         self.sums, self.shifts = np.zeros((0, 2 + 2 * len(models))), np.zeros((0, len(models)))
         self.counts, self.dropped_by = Counter[str](), Counter[str]()
 
-    def _outputs(self, plan: Plan, program: Program) -> list[int]:
+    def _outputs(self, plan: ReadPlan, program: Program) -> list[int]:
         columns = {
             term: registers_of(program, self.effects.spec, term, node) for term, node in plan.values
         }
@@ -84,7 +84,7 @@ class _Sums:
             rows = used[start : start + step]
             self._add_used(self.effects.by_term(terms, results.take(rows, axis=1)), len(rows))
 
-    def _add_used(self, values: dict[Term, Floats], rows: int) -> None:
+    def _add_used(self, values: dict[RowValue, Floats], rows: int) -> None:
         roles = {term.role: own[0] for term, own in values.items()}
         residuals = roles["target"][:, None] - self.effects.predictions(
             values, self._values.tokens, rows
@@ -102,7 +102,7 @@ class _Sums:
         known = len(self.places)
         places = np.array(
             [
-                self.places.setdefault(crossed(own), len(self.places))
+                self.places.setdefault(cross_names(own), len(self.places))
                 for own in zip(*parts, strict=True)
             ]
         )
@@ -122,7 +122,7 @@ class _Sums:
 def _together(
     spec: Spec, models: Sequence[ModelRecord], parts: Sequence[_Sums], digests: Sequence[str]
 ) -> Residuals:
-    names, ranks = ranked([list(own.places) for own in parts])
+    names, ranks = rank_names([list(own.places) for own in parts])
     counts, dropped_by, unseen = (
         sum(own, Counter[str]())
         for own in zip(*((p.counts, p.dropped_by, p.effects.unseen) for p in parts), strict=True)
@@ -156,13 +156,13 @@ def residuals_in_files_or_frames(
     models: Sequence[ModelRecord], data: Any, spec: Spec | None = None
 ) -> Residuals:
     """The residuals of models of one fit, on files of statistics or on the rows that their or another spec uses."""
-    where = training_of(models[0]).summary.get("where_for_evaluation", models[0].spec.where)
+    where = training_of(models[0]).row_summary.get("where_for_evaluation", models[0].spec.where)
     spec = spec or Spec.from_dict(models[0].spec.to_dict() | {"where": where})
     sources: list[Any] = as_list(data)
     if is_location(sources[0]) and file.holds_statistics(sources[0]):
-        return residuals_from(models, aggregates_of(merged(sources)))
+        return residuals_from(models, as_aggregates(merge_checked(sources)))
     if any(library_of(own) == "dask" for own in sources):
-        return residuals_from(models, aggregates_of(scan(spec, sources)))
+        return residuals_from(models, as_aggregates(scan(spec, sources)))
 
     def work(batches: Iterator[tuple[Chunk, Any]]) -> _Sums:
         sums = _Sums(models)
@@ -173,7 +173,7 @@ def residuals_in_files_or_frames(
     def attempt(whole_files: bool) -> Residuals:
         digests: list[str] = []
         chunks = chunks_in_order(
-            sources, Planner(spec, whole_files=whole_files), usable_cores(), digests
+            sources, ReadPlanner(spec, whole_files=whole_files), usable_cores(), digests
         )
         with blas_threads_for(0):
             return _together(spec, models, in_shares(chunks, work, min(usable_cores(), 8)), digests)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Account:
+class RowCounts:
     """Where the rows of one scan went. Every subset of that scan still has all of them as `read`."""
 
     scan: str  # a digest of its inputs
@@ -29,9 +29,11 @@ def scan_digest(inputs: Sequence[tuple[str, str]]) -> str:
     ]
 
 
-def together(parts: Sequence[tuple[Sequence[Account], set[tuple[str, str]]]]) -> list[Account]:
+def merge_row_counts(
+    parts: Sequence[tuple[Sequence[RowCounts], set[tuple[str, str]]]],
+) -> list[RowCounts]:
     """The accounts of parts, each given with its strata. A scan counts again only where its strata come again."""
-    accounts: list[Account] = []
+    accounts: list[RowCounts] = []
     covered: dict[tuple[str, int], list[set[tuple[str, str]]]] = {}
     for own, strata in parts:
         taken = Counter[tuple[str, int]]()
