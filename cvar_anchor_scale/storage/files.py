@@ -1,4 +1,9 @@
-"""One way to find, read and write a file, wherever it is."""
+"""One way to find, read and write a file, wherever it is.
+
+A *location* is what a user gives: a path or a URI, which for inputs may also be a folder or a glob.
+The functions here choose the kind of file that it names, and turn the operating system's errors
+into ours. Every write goes to a temporary file first, so a reader never sees half of one.
+"""
 
 from __future__ import annotations
 
@@ -6,50 +11,59 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from cvar_anchor_scale.errors import DataError, SpecError
-from cvar_anchor_scale.storage import objects, web
-from cvar_anchor_scale.storage.local import LocalFile, find_local
-from cvar_anchor_scale.storage.scratch import scratch, sweep
+from cvar_anchor_scale.storage.buckets import OBJECT_SCHEMES
+from cvar_anchor_scale.storage.local import LocalFile, find_local_files
+from cvar_anchor_scale.storage.object_listing import find_objects
+from cvar_anchor_scale.storage.objects import ObjectFile
+from cvar_anchor_scale.storage.records import FoundFile
+from cvar_anchor_scale.storage.scratch import create_scratch, sweep
 from cvar_anchor_scale.storage.secrets import is_uri, redact
+from cvar_anchor_scale.storage.web import WEB_SCHEMES, WebFile
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Location: TypeAlias = str | os.PathLike[str]
-File: TypeAlias = LocalFile | objects.ObjectFile | web.WebFile
+File: TypeAlias = LocalFile | ObjectFile | WebFile
 
 
 def locate(location: Location) -> File:
-    """The file at a path or URI. Nothing is read yet."""
+    """Return the file at a path or URI. Nothing is read yet, so the file need not exist."""
     text = os.fspath(location).removeprefix("file://")
     if not is_uri(text):
-        return LocalFile(text, os.path.abspath(os.path.expanduser(text)))
+        return LocalFile(name=text, path=os.path.abspath(os.path.expanduser(text)))
+
     scheme = text.partition(":")[0]
-    if scheme in objects.SCHEMES:
-        return objects.ObjectFile.at(text)
-    if scheme in web.SCHEMES:
-        return web.WebFile(text)
+    if scheme in OBJECT_SCHEMES:
+        return ObjectFile.from_uri(text)
+    if scheme in WEB_SCHEMES:
+        return WebFile(text)
     raise SpecError(
-        f"{redact(text)}: {scheme}:// is not supported for files. Use a path, s3://, gs:// or https://, "
-        "or --connect for a database."
+        f"{redact(text)}: {scheme}:// is not supported for files. "
+        "Use a path, s3://, gs:// or https://, or --connect for a database."
     )
 
 
-def find(location: Location) -> list[tuple[File, bool]]:
-    """The files that a location names, each with whether a folder or a glob brought it in."""
+def find(location: Location) -> list[FoundFile[File]]:
+    """List the files that a file's name, a folder or a glob stands for.
+
+    Raises `InTableError` if they belong to a Delta Lake, Iceberg or Hudi table.
+    """
     file = locate(location)
-    if isinstance(file, web.WebFile):
-        return [(file, False)]
+    if isinstance(file, WebFile):  # HTTP has no way to list a folder
+        return [FoundFile(file, came_along=False)]
     with reading(file):
-        return (
-            [*find_local(file.name)]
-            if isinstance(file, LocalFile)
-            else [*objects.find_objects(file.uri)]
-        )
+        if isinstance(file, LocalFile):
+            return list(find_local_files(file.name))
+        return list(find_objects(file.uri))
 
 
 @contextmanager
 def reading(file: File) -> Iterator[None]:
-    """Turn the system's errors into ours, with the file's name."""
+    """Turn an `OSError` in the body into a `DataError` that names the file."""
     try:
         yield
     except OSError as error:
@@ -58,88 +72,105 @@ def reading(file: File) -> Iterator[None]:
 
 
 @contextmanager
-def opened(location: Location) -> Iterator[Any]:
-    """A seekable Arrow file."""
+def opened(location: Location) -> Iterator[pa.NativeFile]:
+    """Open a file for reading, as a seekable Arrow file."""
     file = locate(location)
-    with reading(file), file.open(file.stamp()[0]) as stream:
+    with reading(file), file.open(file.stamp().size) as stream:
         yield stream
 
 
 def read_bytes(location: Location, *, most: int) -> bytes:
-    """The whole content of a small file."""
+    """Return the whole content of a file, or raise `DataError` if it has more than `most` bytes."""
     file = locate(location)
     with reading(file):
-        size = file.stamp()[0]
+        size = file.stamp().size
         if size > most:
             raise DataError(
                 f"{file.name} has {size:,} bytes; the limit for this kind of file is {most:,}."
             )
-        with open(file.path, "rb") if isinstance(file, LocalFile) else file.open(size) as stream:
+
+        if isinstance(file, LocalFile):  # Python's own `open` saves importing Arrow
+            with open(file.path, "rb") as local_stream:
+                return local_stream.read()
+        with file.open(size) as stream:
             return bytes(stream.read())
 
 
 def check_writable(location: Location) -> None:
-    """Refuse an output that cannot work, before the long job that would fill it."""
+    """Refuse an output that cannot work, before the long job that would fill it.
+
+    An output in object storage always passes. It is first tried when it is uploaded.
+    """
     file = locate(location)
-    if isinstance(file, web.WebFile):
+    if isinstance(file, WebFile):
         raise SpecError(f"Cannot write to {file.name}. Give a path, s3:// or gs://.")
-    if isinstance(file, LocalFile):
-        folder = os.path.dirname(file.address)
-        if os.path.exists(file.path) and not os.path.isfile(file.path):
-            raise SpecError(
-                f"Cannot write {file.name}: it is a folder or a device. Give a file name."
-            )
-        if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
-            raise SpecError(
-                f"Cannot write {file.name}: the folder {folder} is missing or not writable."
-            )
+    if isinstance(file, ObjectFile):
+        return
+
+    folder = os.path.dirname(file.address)
+    if os.path.exists(file.path) and not os.path.isfile(file.path):
+        raise SpecError(f"Cannot write {file.name}: it is a folder or a device. Give a file name.")
+    if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
+        raise SpecError(
+            f"Cannot write {file.name}: the folder {folder} is missing or not writable."
+        )
 
 
 def sync(path: Location) -> None:
-    """Wait until a file or folder is on the disk."""
-    if os.name == "nt" and os.path.isdir(
-        path
-    ):  # Windows can neither open a folder nor flush a file only read
+    """Wait until a local file or folder is on the disk, where it survives a power cut."""
+    # Windows can neither open a folder nor flush a file that is open only for reading.
+    is_windows = os.name == "nt"
+    if is_windows and os.path.isdir(path):
         return
-    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+
+    descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
 
 
+def _rename_over(temporary_path: str, target_path: str) -> None:
+    """Put a finished local file in another's stead in one step, with the other's permissions."""
+    sync(temporary_path)
+    with suppress(FileNotFoundError):
+        os.chmod(temporary_path, os.stat(target_path).st_mode)
+    os.replace(temporary_path, target_path)
+
+
 @contextmanager
 def replacing(location: Location, *, tidy: bool = True) -> Iterator[str]:
-    """A temporary path to write, which takes the location's place only if the block succeeds.
+    """Yield a temporary local path to write, which replaces the location if the body succeeds.
 
-    With `tidy`, what killed runs have left beside it is cleared first.
+    If the body fails, any earlier file at the location is unchanged. With `tidy`, the temporary
+    files that killed runs have left in the same folder are deleted first.
     """
     check_writable(location)
     file = locate(location)
+
+    # A rename is atomic only within one file system, so a local file is written beside its target.
     folder = os.path.dirname(file.address) if isinstance(file, LocalFile) else tempfile.gettempdir()
     if tidy:
         sweep(folder)
+
     try:
-        with scratch(folder) as temporary:
-            yield temporary
-            if isinstance(file, objects.ObjectFile):
-                file.upload(temporary)
+        with create_scratch(folder) as temporary_path:
+            yield temporary_path
+            if isinstance(file, ObjectFile):
+                file.upload(temporary_path)
             else:
-                sync(temporary)
-                with suppress(FileNotFoundError):
-                    os.chmod(temporary, os.stat(file.address).st_mode)
-                os.replace(temporary, file.address)
+                _rename_over(temporary_path, file.address)
     except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
+        reason = os.strerror(error.errno) if error.errno else str(error)
         raise DataError(
             f"Cannot write {file.name}: {reason}. Any earlier file there is unchanged."
         ) from error
 
 
 def write_text(location: Location, text: str) -> None:
-    """Write a whole UTF-8 file, or leave the earlier one."""
+    """Write a whole file in UTF-8. If that fails, any earlier file there is unchanged."""
     with (
-        replacing(location) as temporary,
-        open(temporary, "w", encoding="utf-8", newline="") as stream,
+        replacing(location) as temporary_path,
+        open(temporary_path, "w", encoding="utf-8", newline="") as stream,
     ):
         stream.write(text)

@@ -1,4 +1,8 @@
-"""A lock on a folder that the operating system releases when its process dies."""
+"""A lock on a folder, which keeps two runs from writing to one store or one job's output at once.
+
+The operating system releases the lock when its process dies, so a killed run never leaves a folder
+locked.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,11 @@ from cvar_anchor_scale.errors import DataError, RetryLaterError
 
 @contextmanager
 def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
-    """Make the folder if need be and hold it, or refuse at once."""
+    """Hold a folder while the body runs, by locking the file `name` in it.
+
+    The folder is made if it is missing. If another run holds it, this does not wait but raises
+    `RetryLaterError`.
+    """
     import filelock
 
     lock = filelock.FileLock(folder / name, timeout=0)
@@ -24,6 +32,7 @@ def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
         ) from None
     except OSError as error:
         raise DataError(f"Cannot write to {folder}: {error.strerror}.") from error
+
     try:
         yield
     finally:

@@ -1,37 +1,81 @@
-"""Keeps the secrets in URIs out of messages and stored files."""
+"""Keeps the secrets in URIs out of messages, logs and stored files.
+
+A URI can hold a secret in its login (`user:password@`), in its query (a signature or a token), or
+in a setting such as `password=...`. Use `redact` on text that we wrote, where a URI appears whole.
+Use `scrub` on another library's message, which may quote any part of one.
+"""
 
 from __future__ import annotations
 
 import re
 from urllib.parse import unquote
 
-_URI = re.compile(r"([a-zA-Z][\w+.-]*://)(\S*@)?([^\s?]*)(\?[^\s=]*=[^\s'\"]*)?")
-_PASSWORD = re.compile(r"(?i)\b(\w*(?:password|pwd|token|secret))\s*=\s*('[^']*'|[^\s&]+)")
+_MASK = "***"
+
+# A scheme has at least two letters, which tells it from a Windows drive.
+_SCHEME = re.compile(r"[a-zA-Z][\w+.-]+://")
+
+_URI_IN_TEXT = re.compile(
+    r"""
+    (?P<scheme> [a-zA-Z][\w+.-]*:// )
+    (?P<login> \S*@ )?
+    (?P<host_and_path> [^\s?]* )
+    (?P<query> \?[^\s=]*=[^\s'"]* )?
+    """,
+    re.VERBOSE,
+)
+_SECRET_SETTING = re.compile(
+    r"\b(?P<name>\w*(?:password|pwd|token|secret))\s*=\s*(?P<value>'[^']*'|[^\s&]+)", re.IGNORECASE
+)
+_LOGIN = re.compile(r"[^/]*//[^:/]*:(?P<password>.*)@", re.DOTALL)
+_URI_DELIMITER = re.compile(r"[@/:?#\s]")
+
+# Shorter text is not masked, because it would also match the ordinary words of a message.
+_LONG_QUERY_VALUE = re.compile(r"[?&][^=&]+=([^&]{12,})")
+_LEAST_FRAGMENT_LENGTH = 3
 
 
 def is_uri(location: str) -> bool:
-    """Whether a location has a scheme, and so is not a local path."""
-    return re.match(r"[a-zA-Z][\w+.-]+://", location) is not None
+    """Whether a location starts with a scheme such as s3://, and so is not a local path."""
+    return _SCHEME.match(location) is not None
 
 
 def redact(text: str) -> str:
-    """The text without the user, password and query of any URI in it."""
-    return _PASSWORD.sub(r"\1=***", _URI.sub(r"\1\3", text))
+    """Remove the login and the query of every URI in a text, and mask settings that are secret.
+
+    For example, "https://me:pw@host/a.csv?sig=1" becomes "https://host/a.csv", and "token=abc"
+    becomes "token=***".
+    """
+    text = _URI_IN_TEXT.sub(r"\g<scheme>\g<host_and_path>", text)
+    return _SECRET_SETTING.sub(rf"\g<name>={_MASK}", text)
 
 
 def scrub(message: object, uri: str) -> str:
-    """Another library's message, without any piece of the URI's secrets, however it quotes them."""
+    """Return another library's message without any part of the URI's secrets, however quoted."""
     text = str(message).replace(uri, redact(uri))
-    secrets = [
-        own for match in _PASSWORD.finditer(uri) for own in (match[2], match[2].partition(";")[0])
-    ]
-    if login := re.match(r"[^/]*//[^:/]*:(.*)@", uri, re.DOTALL):
-        # A password with a bare @ or / is cut there by URI parsers, which then quote the pieces.
-        secrets += [
-            login[1],
-            *(piece for piece in re.split(r"[@/:?#\s]", login[1]) if len(piece) > 2),
-        ]
-    secrets += re.findall(r"[?&][^=&]+=([^&]{12,})", uri)
-    for secret in sorted(filter(None, secrets), key=len, reverse=True):
-        text = text.replace(secret, "***").replace(unquote(secret), "***")
+
+    # The longest go first: masking a fragment would keep the whole secret from matching.
+    for secret in sorted(_find_secrets(uri), key=len, reverse=True):
+        text = text.replace(secret, _MASK)
+        text = text.replace(unquote(secret), _MASK)
     return redact(text).strip()
+
+
+def _find_secrets(uri: str) -> list[str]:
+    """List the parts of a URI that may be secret, in every form that a library may quote."""
+    secrets = []
+    for setting in _SECRET_SETTING.finditer(uri):
+        secrets.append(setting["value"])
+        # Some drivers separate their settings by semicolons.
+        secrets.append(setting["value"].partition(";")[0])
+
+    login = _LOGIN.match(uri)
+    if login:
+        secrets.append(login["password"])
+        # URI parsers cut a password at a bare @ or /, and then quote the fragments.
+        for fragment in _URI_DELIMITER.split(login["password"]):
+            if len(fragment) >= _LEAST_FRAGMENT_LENGTH:
+                secrets.append(fragment)
+
+    secrets.extend(_LONG_QUERY_VALUE.findall(uri))
+    return [secret for secret in secrets if secret]

@@ -1,114 +1,50 @@
-"""Files behind http:// and https:// addresses."""
+"""Files behind http:// and https:// addresses, which can be read but not listed or written.
+
+If the server honours requests for byte ranges, only the ranges that are read are fetched. Otherwise
+the whole file is downloaded to a temporary file first. `remote` does the retrying.
+"""
 
 from __future__ import annotations
 
 import functools
-import hashlib
 import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import IO, Any
-from urllib.parse import parse_qsl, unquote, urlsplit
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
+from urllib.parse import unquote, urlsplit
 
-from cvar_anchor_scale.storage.remote import Busy, proxy_for, ranged_file, retrying
-from cvar_anchor_scale.storage.secrets import redact
-
-SCHEMES = ("http", "https")
-# The keys that prove a query to be signed by S3, Google, CloudFront or Azure, and the others that belong to such a
-# signature. It changes daily, and does not change which file is meant.
-_SIGNED = ("algorithm", "credential", "date", "expires", "signedheaders", "security-token")
-_SIGNATURES = (
-    ({"x-amz-signature"}, [f"x-amz-{key}" for key in _SIGNED]),
-    ({"x-goog-signature"}, [f"x-goog-{key}" for key in _SIGNED]),
-    ({"signature", "awsaccesskeyid"}, ["expires", "x-amz-security-token"]),
-    ({"signature", "googleaccessid"}, ["expires"]),
-    ({"signature", "key-pair-id"}, ["expires", "policy"]),
-    (
-        {"sig", "sv"},
-        [
-            "se",
-            "sp",
-            "sr",
-            "st",
-            "spr",
-            "si",
-            "ss",
-            "srt",
-            "skoid",
-            "sktid",
-            "skt",
-            "ske",
-            "sks",
-            "skv",
-        ],
-    ),
+from cvar_anchor_scale.storage.records import Stamp
+from cvar_anchor_scale.storage.remote import (
+    CONNECT_TIMEOUT_SECONDS,
+    READ_TIMEOUT_SECONDS,
+    ServerBusyError,
+    append_digest,
+    find_proxy,
+    open_ranged_file,
+    run_with_retries,
 )
+from cvar_anchor_scale.storage.secrets import redact
+from cvar_anchor_scale.storage.signed_urls import parse_unsigned_parameters
 
-
-@functools.cache
-def _pool(proxy: str | None) -> Any:
+if TYPE_CHECKING:
+    import pyarrow as pa
     import urllib3
 
-    options: dict[str, Any] = {
-        "maxsize": 32,
-        "timeout": urllib3.Timeout(connect=10, read=60),
-        "retries": urllib3.Retry(
-            total=None,
-            connect=0,
-            read=0,
-            other=0,
-            status=0,
-            redirect=5,
-            respect_retry_after_header=False,
-        ),
-    }
-    if proxy and (login := urlsplit(proxy)).username:
-        options["proxy_headers"] = urllib3.make_headers(
-            proxy_basic_auth=f"{unquote(login.username)}:{unquote(login.password or '')}"
-        )
-    return urllib3.ProxyManager(proxy, **options) if proxy else urllib3.PoolManager(**options)
+WEB_SCHEMES = ("http", "https")
 
+_MOST_CONNECTIONS = 32  # that are kept open to one server
+_MOST_REDIRECTS = 5
+_DOWNLOAD_STEP_BYTES = 2**20
 
-@contextmanager
-def _get(uri: str, byte_range: str | None) -> Iterator[Any]:
-    import urllib3
-
-    parts = urlsplit(uri)
-    headers = {"Accept-Encoding": "identity"} | (
-        {"Range": f"bytes={byte_range}"} if byte_range else {}
-    )
-    if parts.username:
-        headers |= urllib3.make_headers(
-            basic_auth=f"{unquote(parts.username)}:{unquote(parts.password or '')}"
-        )
-    proxy = proxy_for(parts.scheme, parts.hostname or "")
-    url = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
-    try:
-        with _pool(proxy).request("GET", url, headers=headers, preload_content=False) as response:
-            if response.status >= 400 and response.status != 416:
-                message = f"HTTP {response.status} {response.reason}"
-                if response.status < 500 and response.status not in (408, 429):
-                    raise PermissionError(message)
-                raise Busy(message, urllib3.Retry().get_retry_after(response) or 0)
-            yield response
-    except urllib3.exceptions.HTTPError as error:
-        raise ConnectionError(str(getattr(error, "reason", None) or error)) from None
-
-
-def _download(uri: str) -> IO[bytes]:
-    copy = tempfile.TemporaryFile()  # noqa: SIM115 (the caller owns it)
-    with _get(uri, None) as response:
-        for block in response.stream(1 << 20):
-            copy.write(block)
-    copy.flush()
-    return copy
-
-
-@functools.lru_cache(maxsize=8)
-def _downloaded(uri: str, _version: object) -> IO[bytes]:
-    return retrying(uri, lambda: _download(uri))
+_FIRST_CLIENT_ERROR = 400
+_FIRST_SERVER_ERROR = 500
+# "Partial Content" and "Range Not Satisfiable" are the answers of a server that honours ranges. The
+# second comes for an empty file, which does not have even a first byte.
+_RANGE_STATUSES = (206, 416)
+# "Request Timeout" and "Too Many Requests" are the only client errors that may pass.
+_BUSY_STATUSES = (408, 429)
 
 
 @dataclass(frozen=True)
@@ -124,53 +60,173 @@ class WebFile:
 
     @property
     def path(self) -> str:
-        """The URL's path."""
+        """The URL's path, without the server and the query."""
         return urlsplit(self.uri).path
 
     @property
     def address(self) -> str:
-        """The name, with a digest of all else that could select the file: the user, and the query but its signature."""
-        parts = urlsplit(self.uri)
-        query = parse_qsl(parts.query, keep_blank_values=True) if "=" in parts.query else []
-        keys = {key.lower() for key, _ in query}
-        signing = {
-            key for proof, others in _SIGNATURES if keys >= proof for key in (*proof, *others)
-        }
-        selecting: list[object] = [item for item in query if item[0].lower() not in signing]
-        selecting += [parts.username] if parts.username else []
-        return self.name + (
-            f"#{hashlib.sha256(repr(selecting).encode()).hexdigest()[:12]}" if selecting else ""
-        )
+        """The name, with a digest of all else that could select the file.
 
-    def _probe(self) -> tuple[int, str | None, bool]:
-        # One byte by GET: signed URLs refuse HEAD, and the status shows whether ranges work.
-        with _get(self.uri, "0-0") as response:
-            headers = response.headers
-            version = headers.get("ETag") or headers.get("Last-Modified")
-            if response.status in (206, 416):
-                response.read()
-                if (size := headers.get("Content-Range", "/0").rpartition("/")[2]).isdigit():
-                    return int(size), version, True
-            elif "Content-Length" in headers and "Content-Encoding" not in headers:
-                return int(headers["Content-Length"]), version, False
-        with _get(self.uri, None) as response:  # the server does not know the size in advance
-            return sum(map(len, response.stream(1 << 20))), version, False
+        That is the user, and the query except for its signature.
+        """
+        url = urlsplit(self.uri)
+        selectors: list[object] = list(parse_unsigned_parameters(url.query))
+        if url.username:
+            selectors.append(url.username)
+        return append_digest(self.name, repr(selectors)) if selectors else self.name
 
-    def stamp(self) -> tuple[int, str | None]:
-        """The size, and the ETag or modification time if the server gives one."""
-        return retrying(self.uri, self._probe)[:2]
+    def stamp(self) -> Stamp:
+        """Return the size, and as the version the ETag or else the modification time, if any."""
+        probe = run_with_retries(self.uri, lambda: _probe(self.uri))
+        return Stamp(size=probe.size, version=probe.version)
 
-    def open(self, size: int) -> Any:
-        """A seekable Arrow file. A server without ranges is copied to a temporary file first."""
-        _, version, ranges = retrying(self.uri, self._probe)
-        if not ranges:
-            copy = _downloaded(self.uri, (size, version or object()))
-            return ranged_file(
-                self.uri, size, lambda start, count: os.pread(copy.fileno(), count, start)
-            )
+    def open(self, size: int) -> pa.NativeFile:
+        """Open a seekable Arrow file of `size` bytes."""
+        probe = run_with_retries(self.uri, lambda: _probe(self.uri))
+        if probe.has_ranges:
+            return open_ranged_file(self.uri, size, functools.partial(_fetch_range, self.uri))
 
-        def fetch(start: int, count: int) -> bytes:
-            with _get(self.uri, f"{start}-{start + count - 1}") as response:
-                return bytes(response.read(count + 1))
+        # Without a version, an earlier copy may be out of date. A new object is in no cache's key.
+        copy = _download_once(self.uri, size, probe.version or object())
 
-        return ranged_file(self.uri, size, fetch)
+        def read_copy(start: int, n_bytes: int) -> bytes:
+            # Threads share the copy, and `pread` has no position that they could move.
+            return os.pread(copy.fileno(), n_bytes, start)
+
+        return open_ranged_file(self.uri, size, read_copy)
+
+
+class _Probe(NamedTuple):
+    """What a first request shows about a file and its server."""
+
+    size: int
+    version: str | None
+    has_ranges: bool
+
+
+def _probe(uri: str) -> _Probe:
+    """Find a file's size and version, and whether it can be read by ranges."""
+    # Ask for one byte by GET. Signed URLs refuse HEAD, and the status shows whether ranges work.
+    with _get(uri, byte_range="0-0") as response:
+        headers = response.headers
+        version = headers.get("ETag") or headers.get("Last-Modified")
+        if response.status in _RANGE_STATUSES:
+            response.read()  # so that the connection can be used again
+            # The header is like "bytes 0-0/1234", with "*" at its end if the size is unknown.
+            size_text = headers.get("Content-Range", "/0").rpartition("/")[2]
+            if size_text.isdigit():
+                return _Probe(size=int(size_text), version=version, has_ranges=True)
+        elif "Content-Length" in headers and "Content-Encoding" not in headers:
+            return _Probe(size=int(headers["Content-Length"]), version=version, has_ranges=False)
+
+    # The server does not know the size in advance, so the bytes must be counted.
+    with _get(uri) as response:
+        size = sum(len(data) for data in response.stream(_DOWNLOAD_STEP_BYTES))
+    return _Probe(size=size, version=version, has_ranges=False)
+
+
+def _fetch_range(uri: str, start: int, n_bytes: int) -> bytes:
+    """Fetch some bytes of a file, from a server that honours ranges."""
+    last = start + n_bytes - 1
+    with _get(uri, byte_range=f"{start}-{last}") as response:
+        # If the server sends more than the range, one extra byte lets the caller notice.
+        return bytes(response.read(n_bytes + 1))
+
+
+@functools.lru_cache(maxsize=8)
+def _download_once(uri: str, _size: int, _version: object) -> IO[bytes]:
+    """Return a temporary copy of a file, which is reused until its size or version changes."""
+    return run_with_retries(uri, lambda: _download(uri))
+
+
+def _download(uri: str) -> IO[bytes]:
+    """Copy a whole file to a temporary file, which disappears when it is closed."""
+    copy = tempfile.TemporaryFile()  # noqa: SIM115 (the caller owns it)
+    with _get(uri) as response:
+        for data in response.stream(_DOWNLOAD_STEP_BYTES):
+            copy.write(data)
+    copy.flush()
+    return copy
+
+
+@contextmanager
+def _get(uri: str, byte_range: str | None = None) -> Iterator[urllib3.BaseHTTPResponse]:
+    """Send one GET request, and yield the response with its content still to be read.
+
+    `byte_range` is like "0-99", and includes both ends. Every failure, also one while the content
+    is read, becomes an `OSError`, which is what `run_with_retries` expects.
+    """
+    import urllib3
+
+    url = urlsplit(uri)
+    headers = {"Accept-Encoding": "identity"}  # sizes and ranges must count the file's own bytes
+    if byte_range:
+        headers["Range"] = f"bytes={byte_range}"
+    login = _decode_login(uri)
+    if login:
+        headers |= urllib3.make_headers(basic_auth=login)
+
+    proxy = find_proxy(url.scheme, url.hostname or "")
+    server = url.netloc.rpartition("@")[2]
+    url_without_login = url._replace(netloc=server).geturl()
+    try:
+        pool = _get_pool(proxy)
+        response = pool.request("GET", url_without_login, headers=headers, preload_content=False)
+        with response:
+            _check_status(response)
+            yield response
+    except urllib3.exceptions.HTTPError as error:
+        reason = getattr(error, "reason", None) or error
+        raise ConnectionError(str(reason)) from None
+
+
+def _check_status(response: urllib3.BaseHTTPResponse) -> None:
+    """Raise `PermissionError` for a final refusal, or `ServerBusyError` for one that may pass."""
+    import urllib3
+
+    status = response.status
+    if status < _FIRST_CLIENT_ERROR or status in _RANGE_STATUSES:
+        return
+
+    message = f"HTTP {status} {response.reason}"
+    if status >= _FIRST_SERVER_ERROR or status in _BUSY_STATUSES:
+        pause_seconds = urllib3.Retry().get_retry_after(response) or 0
+        raise ServerBusyError(message, pause_seconds)
+    raise PermissionError(message)
+
+
+def _decode_login(uri: str) -> str | None:
+    """Return a URL's login as "user:password" without percent escapes, or None if it has none."""
+    url = urlsplit(uri)
+    if not url.username:
+        return None
+    return f"{unquote(url.username)}:{unquote(url.password or '')}"
+
+
+@functools.cache
+def _get_pool(proxy: str | None) -> urllib3.PoolManager:
+    """Return the process's pool of connections through one proxy, or of direct ones for None."""
+    import urllib3
+
+    # urllib3 only follows redirects. Retries and pauses are left to `run_with_retries`.
+    only_redirects = urllib3.Retry(
+        total=None,
+        connect=0,
+        read=0,
+        other=0,
+        status=0,
+        redirect=_MOST_REDIRECTS,
+        respect_retry_after_header=False,
+    )
+    options: dict[str, Any] = {
+        "maxsize": _MOST_CONNECTIONS,
+        "timeout": urllib3.Timeout(connect=CONNECT_TIMEOUT_SECONDS, read=READ_TIMEOUT_SECONDS),
+        "retries": only_redirects,
+    }
+    if not proxy:
+        return urllib3.PoolManager(**options)
+
+    login = _decode_login(proxy)
+    if login:
+        options["proxy_headers"] = urllib3.make_headers(proxy_basic_auth=login)
+    return urllib3.ProxyManager(proxy, **options)
