@@ -1,4 +1,4 @@
-"""`python -m cvar_anchor_scale` is `cvar-anchor`."""
+"""Makes `python -m cvar_anchor_scale` do the same as the command `cvar-anchor`."""
 
 from cvar_anchor_scale.cli.main import main
 

@@ -1,4 +1,8 @@
-"""Names for the array types in annotations."""
+"""Short names for the types of NumPy arrays, for annotations throughout the package.
+
+A name gives only the type of the elements. An array's shape is stated in the docstring of the
+function that takes or returns it.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
-Ints: TypeAlias = NDArray[np.integer[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]  # of any width, signed or not
 Mask: TypeAlias = NDArray[np.bool_]
-Indices: TypeAlias = NDArray[np.uint32]
+Indices: TypeAlias = NDArray[np.uint32]  # codes into a dictionary of distinct values

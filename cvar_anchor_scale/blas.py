@@ -1,4 +1,8 @@
-"""Holds BLAS to one thread while matrices are small, where waiting for the others costs more than the work."""
+"""Holds BLAS, the library behind NumPy's linear algebra, to one thread while matrices are small.
+
+On a small matrix, waiting for the other threads costs more than the work itself. Fitting,
+evaluation and selection therefore do their linear algebra inside `limit_blas_threads`.
+"""
 
 from __future__ import annotations
 
@@ -6,52 +10,75 @@ import importlib
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
 
-# Below this many columns a factorisation takes milliseconds, and on a busy machine threads made it ten times slower.
-_MOST_COLUMNS = 1_500
-WIDE = 200  # columns, from which fits go through the span of the environments; SciPy serves from half as many
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+# A design with more columns than this is wide. Its fits go through the span of the environments.
+WIDE = 200
+
+# With more columns than this, the solver calls SciPy.
+_MOST_COLUMNS_WITHOUT_SCIPY = WIDE // 2
+
+# Up to this many columns a factorisation takes milliseconds, and on a busy computer threads made
+# it ten times slower.
+_MOST_COLUMNS_FOR_ONE_THREAD = 1_500
 
 
-class _Limit:
-    """The limit is the whole process's, so the first thread in sets it and the last one out lifts it."""
+class _SharedLimit:
+    """A limit of one BLAS thread, which several Python threads may hold at the same time.
+
+    The limit applies to the whole process. So the first thread to enter sets it, and the last one
+    to leave lifts it.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
-        self._controller: Any = None
-        self._limiter: Any = None
-        self._has_scipy = False
+        self._lock = threading.Lock()
+        self._n_holders = 0
+        self._active_limit = ExitStack()
+        self._controller: ThreadpoolController | None = None
+        self._controller_has_scipy = False
 
     def __enter__(self) -> None:
-        from threadpoolctl import ThreadpoolController
-
         with self._lock:
-            if not self._holders:
-                # SciPy brings a BLAS of its own, and looking for libraries takes longer than a small fit.
-                has_scipy = "scipy.linalg" in sys.modules
-                if not self._controller or has_scipy != self._has_scipy:
-                    self._controller, self._has_scipy = ThreadpoolController(), has_scipy
-                self._limiter = self._controller.limit(limits=1, user_api="blas")
-            self._holders += 1
+            if self._n_holders == 0:
+                limit = self._get_controller().limit(limits=1, user_api="blas")
+                self._active_limit.callback(limit.restore_original_limits)
+            self._n_holders += 1
 
     def __exit__(self, *_error: object) -> None:
         with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                self._limiter.restore_original_limits()
+            self._n_holders -= 1
+            if self._n_holders == 0:
+                self._active_limit.close()
+
+    def _get_controller(self) -> ThreadpoolController:
+        """Return a controller of all the BLAS libraries that are loaded."""
+        from threadpoolctl import ThreadpoolController
+
+        # A new controller searches the process for libraries, which takes longer than a small fit.
+        # So it is kept until SciPy is imported, which brings a second BLAS.
+        has_scipy = "scipy.linalg" in sys.modules
+        if self._controller is None or has_scipy != self._controller_has_scipy:
+            self._controller = ThreadpoolController()
+            self._controller_has_scipy = has_scipy
+        return self._controller
 
 
-_LIMIT = _Limit()
+_ONE_THREAD = _SharedLimit()
 
 
 @contextmanager
-def blas_threads_for(columns: int) -> Iterator[None]:
-    """As many threads as suit matrices of this width."""
-    if columns > _MOST_COLUMNS:
+def blas_threads_for(n_columns: int) -> Iterator[None]:
+    """Run the body with one BLAS thread, unless matrices of `n_columns` columns gain from more."""
+    if n_columns > _MOST_COLUMNS_FOR_ONE_THREAD:
         yield
         return
-    if columns > WIDE / 2:
+
+    if n_columns > _MOST_COLUMNS_WITHOUT_SCIPY:
+        # The limit reaches only libraries that are loaded already.
         importlib.import_module("scipy.linalg")
-    with _LIMIT:
+    with _ONE_THREAD:
         yield

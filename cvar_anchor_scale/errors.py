@@ -1,4 +1,8 @@
-"""What can go wrong, by exit code, and the helpers that word it."""
+"""The package's errors and its warning, with helpers that word their messages.
+
+Each kind of error has its own exit code, which the command line returns. A scheduler can tell from
+that code whether to try again or to call a person.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +12,21 @@ import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+
+# A longer name loses its middle in messages. More is kept of its end, where paths differ.
+_MOST_NAME_LENGTH = 80
+_KEPT_AT_START = 30
+_KEPT_AT_END = 47
+
+_LEAST_SIMILARITY = 0.5  # for a name to be suggested, on difflib's scale from 0 to 1
+_MOST_VALID_NAMES = 20  # that are listed when none is similar enough
 
 
 class Error(Exception):
-    """Base of every error that this package raises on purpose.
+    """The base class of every error that this package raises on purpose.
+
+    Its attribute `exit_code` is the status with which the command line exits on this error.
 
     Examples:
         >>> try:
@@ -32,19 +46,22 @@ class SpecError(Error, ValueError):
 
 
 class DataError(Error, ValueError):
-    """The data is bad or cannot be read or written."""
+    """The data is bad, or cannot be read or written."""
 
     exit_code = 3
 
 
 class CertificateError(Error, ArithmeticError):
-    """A solve did not reach the promised duality gap."""
+    """The solver did not reach the promised duality gap, so the fit is not proved optimal."""
 
     exit_code = 4
 
 
 class RetryLaterError(Error):
-    """A lock is held, a connection was lost or an input is being written."""
+    """The same call may work later.
+
+    Another run holds a lock, a connection was lost, or an input is still being written.
+    """
 
     exit_code = 5
 
@@ -53,50 +70,73 @@ class CvarAnchorWarning(UserWarning):
     """The result is valid, but there is something that you should know.
 
     Examples:
+        To stop at any warning of this package:
+
         >>> import warnings
-        >>> with warnings.catch_warnings(action="error", category=cas.CvarAnchorWarning):  # stop at any warning
+        >>> with warnings.catch_warnings(action="error", category=cas.CvarAnchorWarning):
         ...     statistics = cas.scan("taxi.toml", "test/")
     """
 
 
 def warn(message: str) -> None:
-    """Warn at the caller's line, however deep in the package the cause was found."""
-    frame, level = sys._getframe(), 1
-    package = str(Path(__file__).parent)
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, CvarAnchorWarning, stacklevel=level)
+    """Issue a warning that points at the user's line, however deep in the package its cause is."""
+    package_folder = str(Path(__file__).parent)
+    frame = sys._getframe()
+    stack_level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package_folder):
+        frame = frame.f_back
+        stack_level += 1
+    warnings.warn(message, CvarAnchorWarning, stacklevel=stack_level)
+
+
+def _shorten_name(name: str) -> str:
+    """Replace the middle of a very long name by dots."""
+    if len(name) <= _MOST_NAME_LENGTH:
+        return name
+    return f"{name[:_KEPT_AT_START]}...{name[-_KEPT_AT_END:]}"
 
 
 def format_list(names: Iterable[object], most: int = 8) -> str:
-    """The first few names, for a message."""
-    words = [word if len(word) <= 80 else f"{word[:30]}...{word[-47:]}" for word in map(str, names)]
-    return ", ".join(words[:most]) + (
-        f" and {len(words) - most:,} more" if len(words) > most else ""
-    )
+    """Join the first `most` names for a message and count the rest, as in "a, b and 3 more"."""
+    texts = [_shorten_name(str(name)) for name in names]
+    shown = ", ".join(texts[:most])
+    if len(texts) > most:
+        return f"{shown} and {len(texts) - most:,} more"
+    return shown
 
 
 def suggest_nearest(name: str, valid: Iterable[str]) -> str:
-    """A sentence that offers the valid name closest to a wrong one."""
-    by_folded = {word.casefold(): word for word in valid}
-    if close := difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5):
-        return f"Did you mean {by_folded[close[0]]!r}?"
-    return f"Valid names: {format_list(by_folded.values(), 20) or 'none'}."
+    """Return a sentence that offers the valid name closest to a wrong one, ignoring letter case.
+
+    If no valid name is close, the sentence lists them.
+    """
+    valid_by_folded = {valid_name.casefold(): valid_name for valid_name in valid}
+    closest = difflib.get_close_matches(
+        name.casefold(), valid_by_folded, n=1, cutoff=_LEAST_SIMILARITY
+    )
+    if closest:
+        return f"Did you mean {valid_by_folded[closest[0]]!r}?"
+
+    listed = format_list(valid_by_folded.values(), _MOST_VALID_NAMES)
+    return f"Valid names: {listed or 'none'}."
 
 
 def check_choice(what: str, value: object, valid: Iterable[str]) -> None:
-    """Refuse a value that is not one of the valid names."""
-    names = list(valid)
-    if value not in names:
-        raise SpecError(f"Unknown {what} {value!r}. {suggest_nearest(str(value), names)}")
+    """Raise `SpecError` unless the value is one of the valid names.
+
+    `what` says in the message what was being chosen, such as "method".
+    """
+    valid_names = list(valid)
+    if value not in valid_names:
+        raise SpecError(f"Unknown {what} {value!r}. {suggest_nearest(str(value), valid_names)}")
 
 
-def require(module: str, extra: str) -> Any:
-    """Import a module that belongs to an extra, or say how to install it."""
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or raise a `SpecError` that says how to install its extra."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise SpecError(
-            f"This needs {module}, which is in the {extra!r} extra: pip install 'cvar-anchor-scale[{extra}]' "
-            f"(in a clone: pip install '.[{extra}]')."
+            f"This needs {module}, which is in the {extra!r} extra: "
+            f"pip install 'cvar-anchor-scale[{extra}]' (in a clone: pip install '.[{extra}]')."
         ) from error

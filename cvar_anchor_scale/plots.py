@@ -1,4 +1,7 @@
-"""The report's figures as Matplotlib `Figure`s (the `report` extra)."""
+"""The report's figures, one function for each. Every function returns a Matplotlib `Figure`.
+
+Drawing them needs the `report` extra.
+"""
 
 from cvar_anchor_scale.reporting.figures import (
     coefficient_paths,

@@ -1,37 +1,57 @@
-"""A progress bar on stderr with the rate and the time left."""
+"""A progress bar on stderr, which shows the rate and the time left.
+
+Code that does long work knows nothing of the bar. It is handed an `Advance` function, and calls it
+with the number of rows or fits that it has just finished.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 Advance: TypeAlias = Callable[[int], None]
 
+_BAR_WIDTH = 12  # in characters
 
-def silent(_rows: int) -> None:
-    """Progress that nobody watches."""
+
+def silent(_n_finished: int) -> None:
+    """Do nothing. This is the `Advance` function for work that nobody watches."""
 
 
 @contextmanager
 def progress_bar(
     total: int | None, *, shown: bool, label: str = "Scanning", unit: str = "rows"
 ) -> Iterator[Advance]:
-    """A function to call with each batch's count. For the rows of text files `total` is an estimate."""
+    """Show a bar while the body runs, and yield the function that advances it.
+
+    `total` is the amount of work, counted in `unit`, or None if it is unknown. For the rows of text
+    files it is an estimate. Unless `shown` is true, nothing is drawn and Rich is not imported.
+    """
     if not shown:
         yield silent
         return
+
     from rich import progress
     from rich.console import Console
     from rich.text import Text
 
-    class Rate(progress.ProgressColumn):
-        def render(self, task: Any) -> Text:
+    class RateColumn(progress.ProgressColumn):
+        """The work done and its rate, as in "1,200 rows, 300 rows/s"."""
+
+        def render(self, task: progress.Task) -> Text:
             return Text(f"{task.completed:,.0f} {unit}, {task.speed or 0:,.0f} {unit}/s")
 
-    columns = (label, progress.BarColumn(12), Rate(), progress.TimeRemainingColumn(), "left")
-    with progress.Progress(
-        *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
-    ) as bar:
-        task = bar.add_task("", total=total)
-        yield lambda rows: bar.advance(task, rows)
+    bar = progress.Progress(
+        label,
+        progress.BarColumn(_BAR_WIDTH),
+        RateColumn(),
+        progress.TimeRemainingColumn(),
+        "left",
+        console=Console(stderr=True),
+        transient=True,
+        refresh_per_second=4,
+    )
+    with bar:
+        task_id = bar.add_task("", total=total)
+        yield lambda n_finished: bar.advance(task_id, n_finished)

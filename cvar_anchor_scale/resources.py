@@ -1,4 +1,10 @@
-"""The cores and memory that this process may really use."""
+"""The cores and memory that this process may really use, and sizes in bytes as text.
+
+A process in a container sees all the cores and memory of its host, but may use only its share.
+Linux records that share in the files of the process's control group ("cgroup"). Those files have
+different names in versions 1 and 2 of cgroups, so both are read. Scans choose their number of
+threads from these figures, and statistics are checked against them before they are allocated.
+"""
 
 from __future__ import annotations
 
@@ -6,96 +12,126 @@ import math
 import os
 import re
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from cvar_anchor_scale.errors import SpecError
 
-_M_ARENA_MAX = -8
-_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+_M_ARENA_MAX = -8  # the option of glibc's `mallopt` that limits the number of heaps
+
+_SIZE = re.compile(r"(?P<number>\d+(?:\.\d+)?) *(?P<prefix>[kmgt]?)(?P<binary>i?)b?")
+_POWER_BY_PREFIX = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
-def _cgroup_numbers(controller: str, *names: str) -> list[list[int]]:
-    """The numbers in the named files, for this process's control group and each one above it."""
-    found = []
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
-                for group in (Path(path), *Path(path).parents):
-                    folder = Path(f"/sys/fs/cgroup/{controllers}{group}")
-                    with suppress(OSError, ValueError):  # "max" means no limit
-                        found.append(
-                            [
-                                int(word)
-                                for name in names
-                                for word in (folder / name).read_text().split()
-                            ]
-                        )
-    return found
+def _find_cgroup_folders(controller: str) -> Iterator[Path]:
+    """Yield the folder of this process's control group, and those of the groups above it.
+
+    A limit on any of them binds the process. `controller` is "cpu" or "memory".
+    """
+    try:
+        memberships = Path("/proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+
+    for membership in memberships:
+        # A line is like "4:cpu,cpuacct:/job" in version 1, and like "0::/job" in version 2.
+        _, controllers, path = membership.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            for group in (Path(path), *Path(path).parents):
+                yield Path(f"/sys/fs/cgroup/{controllers}{group}")
+
+
+def _read_cgroup_limits(controller: str, *file_names: str) -> list[list[int]]:
+    """Return the numbers in the named files, as one list for each control group that has them."""
+    limits = []
+    for folder in _find_cgroup_folders(controller):
+        # Where there is no limit, the file is missing or holds the word "max".
+        with suppress(OSError, ValueError):
+            text = " ".join((folder / name).read_text() for name in file_names)
+            limits.append([int(word) for word in text.split()])
+    return limits
 
 
 def usable_cores() -> int:
-    """Cores allowed by CPU affinity and by a container's quota."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    quotas = _cgroup_numbers("cpu", "cpu.max") + _cgroup_numbers(
-        "cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"
-    )
-    return min([cores, *(math.ceil(quota / period) for quota, period in quotas if quota > 0)])
+    """Return the number of cores that CPU affinity and a container's quota allow."""
+    if hasattr(os, "sched_getaffinity"):
+        n_cores = len(os.sched_getaffinity(0))
+    else:
+        n_cores = os.cpu_count() or 1
+
+    # A group may use `quota` microseconds of CPU time in every `period` microseconds.
+    quotas = _read_cgroup_limits("cpu", "cpu.max")
+    quotas += _read_cgroup_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    for quota, period in quotas:
+        if quota > 0:  # version 1 writes -1 for no limit
+            n_cores = min(n_cores, math.ceil(quota / period))
+    return n_cores
 
 
 def usable_memory() -> int:
-    """Bytes left under the machine's memory, a container's limit and `ulimit`."""
+    """Return the bytes left to this process under physical memory, a container and `ulimit`."""
     import psutil
 
     process = psutil.Process()
     used = process.memory_info()
-    limits = _cgroup_numbers("memory", "memory.max") + _cgroup_numbers(
-        "memory", "memory.limit_in_bytes"
-    )
-    room = [psutil.virtual_memory().total - used.rss, *(limit - used.rss for (limit,) in limits)]
+    bytes_left = psutil.virtual_memory().total - used.rss
+
+    container_limits = _read_cgroup_limits("memory", "memory.max")
+    container_limits += _read_cgroup_limits("memory", "memory.limit_in_bytes")
+    for (limit,) in container_limits:
+        bytes_left = min(bytes_left, limit - used.rss)
+
+    # Not every operating system reports `ulimit -v` and `ulimit -d`, or what counts against them.
     if hasattr(psutil, "RLIMIT_AS") and hasattr(used, "data"):
-        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-            if (limit := process.rlimit(kind)[0]) > 0:
-                room.append(limit - taken)
-    return max(int(min(room)), 0)
+        used_by_ulimit = {psutil.RLIMIT_AS: used.vms, psutil.RLIMIT_DATA: used.data}
+        for ulimit, bytes_used in used_by_ulimit.items():
+            soft_limit, _ = process.rlimit(ulimit)
+            if soft_limit > 0:
+                bytes_left = min(bytes_left, soft_limit - bytes_used)
+
+    return max(int(bytes_left), 0)
 
 
 def address_space_limit() -> int | None:
-    """The bytes that `ulimit -v` allows, if it is set."""
+    """Return the bytes of address space that `ulimit -v` allows, or None if it is not set."""
     if sys.platform == "win32":
         return None
     import resource
 
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return None if limit == resource.RLIM_INFINITY else limit
+    soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    return None if soft_limit == resource.RLIM_INFINITY else soft_limit
 
 
 def spare_address_space() -> None:
-    """Keep allocators from reserving what they may never use: a gigabyte for Arrow's, and 64 MB a thread for glibc's.
+    """Keep memory allocators from reserving address space that they may never use.
 
-    It acts on the whole process and must come before Arrow is imported, so only the command line calls it.
+    Arrow's allocator reserves a gigabyte, and glibc's 64 MB for each thread. Both count against
+    `ulimit -v`. This function acts on the whole process and must run before Arrow is imported, so
+    only the command line calls it.
     """
     import ctypes
 
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    os.environ.setdefault(
-        "MIMALLOC_ARENA_RESERVE", "32MiB"
-    )  # parts of Arrow use it whatever the default pool is
-    with suppress(AttributeError):  # another C library
+    # Parts of Arrow use mimalloc whatever the default pool is.
+    os.environ.setdefault("MIMALLOC_ARENA_RESERVE", "32MiB")
+    with suppress(AttributeError):  # a C library other than glibc may lack `mallopt`
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def parse_size(size: str | int) -> int:
-    """Bytes from a size such as "2GB" or "512MiB"."""
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) *([kmgt]?)(i?)b?", str(size).strip().lower())
-    if not match or float(match[1]) <= 0:
+    """Return the bytes in a size such as "2GB" (powers of 1,000) or "512MiB" (powers of 1,024)."""
+    match = _SIZE.fullmatch(str(size).strip().lower())
+    if not match or float(match["number"]) <= 0:
         raise SpecError(f"memory must be a size such as 2GB or 512MiB, not {size!r}.")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]])
+
+    base = 1024 if match["binary"] else 1000
+    unit_bytes = base ** _POWER_BY_PREFIX[match["prefix"]]
+    return int(float(match["number"]) * unit_bytes)
 
 
 def format_size(size: float) -> str:
-    """A size in bytes, for a message."""
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
+    """Write a number of bytes for a message, such as "1.5 GB" or "20.0 MB"."""
+    if size >= 1e9:
+        return f"{size / 1e9:,.1f} GB"
+    return f"{size / 1e6:,.1f} MB"
