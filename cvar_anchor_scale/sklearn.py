@@ -1,19 +1,24 @@
-"""scikit-learn estimators (the `sklearn` extra): thin wrappers round `scan` and `fit`."""
+"""Estimators for scikit-learn. They need the `sklearn` extra.
+
+Each is a thin wrapper: it scans its rows with `scan`, and hands the statistics to `fit`, or to
+`select` if its name ends in CV.
+"""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
 import cvar_anchor_scale as cas
+from cvar_anchor_scale import sklearn_inputs
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import require, warn
-from cvar_anchor_scale.spec.keys import key_text
 
+# This comes before the imports below, so that a missing scikit-learn gets our advice.
 require("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
@@ -34,153 +39,72 @@ __all__ = [
 ]
 
 
-@functools.lru_cache(maxsize=8)
-def _spec(is_label: tuple[bool, ...], keys: int) -> cas.Spec:
-    numeric = {f"x{i}": f"x{i}" for i, own in enumerate(is_label) if not own}
-    labels = {
-        f"x{i}": {"of": f"x{i}", "missing": "level", "unseen": "average"}
-        for i, own in enumerate(is_label)
-        if own
-    }
-    return cas.Spec(
-        target="y",
-        environment=[f"e{i}" for i in range(keys)],
-        weight="w",
-        numeric=numeric,
-        categorical=labels,
-    )
-
-
-def _label_column(values: Any) -> Any:
-    try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # labels of mixed types
-        return pa.array(
-            [None if value is None or value != value else key_text(value) for value in values]
-        )
-
-
-def _holds_labels(column: Any) -> bool:
-    """Whether a frame's column has categories or text. Objects that all spell numbers are numbers."""
-    if str(column.dtype) != "object":
-        return str(column.dtype).lower().startswith(("cat", "enum", "str", "large_str"))
-    try:
-        np.asarray(column, float)
-    except (TypeError, ValueError):
-        return True
-    return False
-
-
-def _key_column(values: Any) -> Any:
-    if (column := _label_column(values)).null_count:
-        raise ValueError("environment has missing values. Give every row a label.")
-    return column
-
-
 class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """What all four estimators share. A subclass names its method and stores its parameters."""
+
     _method: ClassVar[str]
-    _is_pooled: ClassVar[bool] = False
-    _is_label: tuple[bool, ...] = ()
-    # Without environments there is nothing to be robust to, so routers pass them on without being asked.
+    _is_pooled: ClassVar[bool] = False  # whether one Gram matrix for all environments is enough
+    _is_label: tuple[bool, ...] = ()  # for each column of X, whether it is a categorical
+
+    # Without environments there is nothing to be robust to. So pipelines and searches pass
+    # `environment` on without being asked by `set_fit_request`.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"environment": True}
     __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"environment": True}
 
-    def _scan(
-        self, X: Any, y: Any, environment: Any, sample_weight: Any, *, reset: bool
-    ) -> cas.Statistics:
-        if reset:
-            self._is_label = (
-                tuple(_holds_labels(X[name]) for name in X.columns) if hasattr(X, "dtypes") else ()
-            )
-        if any(self._is_label):
-            columns = self._frame_columns(X, reset=reset)
-            y = column_or_1d(check_array(y, ensure_2d=False, input_name="y"), warn=True)
-            check_consistent_length(X, y)
-        else:
-            X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, reset=reset)
-            columns = {f"x{i}": own for i, own in enumerate(X.T)}
-            self._is_label = (False,) * X.shape[1]
-        weights = _check_sample_weight(sample_weight, y, dtype=np.float64, ensure_non_negative=True)
-        if environment is None:
-            warn(
-                "No environment was given, so all rows are one environment and the fit is least squares."
-            )
-            environment = np.zeros(len(y), np.int64)
-        check_consistent_length(y, environment)
-        if hasattr(environment, "columns"):
-            keys = [np.asarray(environment[name]) for name in environment.columns]
-        else:
-            keys = list(
-                np.asarray(environment, object if isinstance(environment, list) else None)
-                .reshape(len(y), -1)
-                .T
-            )
-        columns |= {f"e{i}": _key_column(key) for i, key in enumerate(keys)}
-        table = pa.table(columns | {"y": y.astype(np.float64), "w": weights})
-        return cas.scan(_spec(self._is_label, len(keys)), table, pooled=self._is_pooled)
-
-    def _frame_columns(self, X: Any, *, reset: bool) -> dict[str, Any]:
-        if not hasattr(X, "columns"):
-            raise ValueError(
-                "This estimator was fitted on a frame with categories, so X must be such a frame."
-            )
-        validate_data(self, X, skip_check_array=True, reset=reset)
-        return {
-            f"x{i}": _label_column(X[name].to_numpy())
-            if is_label
-            else check_array(X[[name]], dtype=np.float64)[:, 0]
-            for i, (name, is_label) in enumerate(zip(X.columns, self._is_label, strict=True))
-        }
-
-    def _model(self, statistics: cas.Statistics) -> cas.Model:
-        return cas.fit(statistics, method=self._method, **self.get_params())
-
-    def _solve(self, statistics: cas.Statistics) -> Self:
-        model = self._model(statistics)
-        self.statistics_, self.model_, self.gap_ = statistics, model, model.gap
-        self.coef_ = np.array(list(model.coefficients.values()))
-        self.intercept_ = model.intercept
-        return self
-
-    def fit(self, X: Any, y: Any, environment: Any = None, sample_weight: Any = None) -> Self:
-        """Fit on rows.
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        environment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model to rows, and forget any earlier ones.
 
         Args:
-            X: An array or frame. A frame's categories and text become categoricals.
-            y: The target.
-            environment: A label for each row, or several columns of labels to cross. Without it the fit is least
-                squares, with a warning.
-            sample_weight: Each row's weight.
+            X: An array or a data frame with shape (n_rows, n_columns). A frame's columns of
+                categories or text become categoricals.
+            y: The target, with shape (n_rows,).
+            environment: A label for each row, or several columns of labels whose combinations are
+                the environments. Without it the fit is least squares, with a warning.
+            sample_weight: Each row's weight, with shape (n_rows,). By default all are 1.
 
         Returns:
-            The estimator.
+            The estimator itself.
 
         Raises:
             ValueError: A number or an environment is missing, or the lengths differ.
 
         Examples:
             >>> from cvar_anchor_scale.sklearn import CVaRAnchorRegressor
-            >>> CVaRAnchorRegressor().fit([[0], [1], [2], [3]], [1, 3, 5, 7], list("aabb")).coef_.round(6)
+            >>> X, y = [[0], [1], [2], [3]], [1, 3, 5, 7]
+            >>> CVaRAnchorRegressor().fit(X, y, ["a", "a", "b", "b"]).coef_.round(6)
             array([2.])
         """
-        return self._solve(self._scan(X, y, environment, sample_weight, reset=True))
+        statistics = self._scan(X, y, environment, sample_weight, reset=True)
+        return self._fit_statistics(statistics)
 
     def partial_fit(
-        self, X: Any, y: Any, environment: Any = None, sample_weight: Any = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        environment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Add rows. The result is exactly that of `fit` on all rows so far.
+        """Add rows and fit again. The result is exactly that of `fit` on all rows so far.
 
         Args:
-            X: As in `fit`.
-            y: As in `fit`.
-            environment: As in `fit`.
-            sample_weight: As in `fit`.
+            X: The new rows, with shape (n_rows, n_columns) and the same columns in every call.
+            y: Their target, with shape (n_rows,).
+            environment: A label for each new row, or several columns of labels. A label that an
+                earlier call had adds to that environment.
+            sample_weight: Each new row's weight, with shape (n_rows,). By default all are 1.
 
         Returns:
-            The estimator.
+            The estimator itself.
 
         Raises:
-            ValueError: As in `fit`.
+            ValueError: A number or an environment is missing, the lengths differ, or the columns
+                are not those of the earlier rows.
 
         Examples:
             >>> from cvar_anchor_scale.sklearn import CVaRAnchorRegressor
@@ -189,51 +113,137 @@ class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             ['a', 'b']
         """
         earlier = getattr(self, "statistics_", None)
-        added = self._scan(X, y, environment, sample_weight, reset=earlier is None)
-        return self._solve(added if earlier is None else earlier.merge(added, allow_repeats=True))
+        statistics = self._scan(X, y, environment, sample_weight, reset=earlier is None)
+        if earlier is not None:
+            statistics = earlier.merge(statistics, allow_repeats=True)
+        return self._fit_statistics(statistics)
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: ArrayLike) -> Floats:
         """Predict the target.
 
         Args:
-            X: Rows with the columns that were fitted.
+            X: Rows with the columns that were fitted, with shape (n_rows, n_columns).
 
         Returns:
-            One number for each row.
+            The predictions, with shape (n_rows,).
 
         Raises:
             ValueError: The estimator is not fitted, or the columns differ.
 
         Examples:
             >>> from cvar_anchor_scale.sklearn import CVaRAnchorRegressor
-            >>> CVaRAnchorRegressor().fit([[0], [1], [2], [3]], [1, 3, 5, 7], list("aabb")).predict([[4]]).round(6)
+            >>> X, y = [[0], [1], [2], [3]], [1, 3, 5, 7]
+            >>> CVaRAnchorRegressor().fit(X, y, ["a", "a", "b", "b"]).predict([[4]]).round(6)
             array([9.])
         """
         check_is_fitted(self)
         if any(self._is_label):
-            return self.model_.predict(self._frame_columns(X, reset=False))
-        predictions: Floats = (
-            validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
-        )
+            return self.model_.predict(self._convert_frame(X, reset=False))
+
+        matrix = validate_data(self, X, dtype=np.float64, reset=False)
+        predictions: Floats = matrix @ self.coef_ + self.intercept_
         return predictions
+
+    def _scan(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        environment: ArrayLike | None,
+        sample_weight: ArrayLike | None,
+        *,
+        reset: bool,
+    ) -> cas.Statistics:
+        """Check the arguments of `fit`, and return the statistics of their rows.
+
+        With `reset`, the columns of X are recorded. Otherwise they must match the recorded ones.
+        """
+        if reset:
+            self._is_label = sklearn_inputs.find_label_columns(X)
+        if any(self._is_label):
+            columns = self._convert_frame(X, reset=reset)
+            target = column_or_1d(check_array(y, ensure_2d=False, input_name="y"), warn=True)
+            check_consistent_length(X, target)
+        else:
+            matrix, target = validate_data(
+                self, X, y, dtype=np.float64, y_numeric=True, reset=reset
+            )
+            columns = {sklearn_inputs.name_feature(i): column for i, column in enumerate(matrix.T)}
+            self._is_label = tuple(False for _ in columns)
+
+        weights = _check_sample_weight(
+            sample_weight, target, dtype=np.float64, ensure_non_negative=True
+        )
+
+        if environment is None:
+            warn(
+                "No environment was given, so all rows are one environment and the fit is least "
+                "squares."
+            )
+            environment = np.zeros(len(target), np.int64)
+        check_consistent_length(target, environment)
+        environment_columns = sklearn_inputs.convert_environment(environment, len(target))
+
+        columns |= environment_columns
+        columns[sklearn_inputs.TARGET_NAME] = target.astype(np.float64)
+        columns[sklearn_inputs.WEIGHT_NAME] = weights
+        spec = sklearn_inputs.build_spec(self._is_label, len(environment_columns))
+        return cas.scan(spec, pa.table(columns), pooled=self._is_pooled)
+
+    def _convert_frame(self, X: ArrayLike, *, reset: bool) -> dict[str, pa.Array | Floats]:
+        """Check a frame that has categoricals, and return its columns under the spec's names."""
+        if not hasattr(X, "columns"):
+            raise ValueError(
+                "This estimator was fitted on a frame with categories, so X must be such a frame."
+            )
+        validate_data(self, X, skip_check_array=True, reset=reset)
+
+        frame = cast(sklearn_inputs.Frame, X)
+        columns = {}
+        for index, (name, is_label) in enumerate(zip(frame.columns, self._is_label, strict=True)):
+            if is_label:
+                column = sklearn_inputs.convert_labels(frame[name].to_numpy())
+            else:
+                column = check_array(frame[[name]], dtype=np.float64)[:, 0]
+            columns[sklearn_inputs.name_feature(index)] = column
+        return columns
+
+    def _fit_statistics(self, statistics: cas.Statistics) -> Self:
+        """Fit a model to statistics, and set the fitted attributes."""
+        model = self._fit_model(statistics)
+        self.statistics_ = statistics
+        self.model_ = model
+        self.gap_ = model.gap
+        self.coef_ = np.array(list(model.coefficients.values()))
+        self.intercept_ = model.intercept
+        return self
+
+    def _fit_model(self, statistics: cas.Statistics) -> cas.Model:
+        """Return the model for the estimator's parameters, whose names are those of `cas.fit`."""
+        return cas.fit(statistics, method=self._method, **self.get_params())
 
 
 class CVaRAnchorRegressor(_Regressor):
-    """CVaR anchor regression.
+    """CVaR anchor regression: a linear model that guards against rare shifts between environments.
+
+    It minimises Σ w_e σ_e² + γ CVaR_α(μ_e²), where μ_e and σ_e² are the mean and the variance of
+    the residual in environment e, and w_e is that environment's share of the rows.
 
     Args:
-        gamma: As in `cvar_anchor_scale.fit`.
-        alpha: As in `cvar_anchor_scale.fit`.
-        ridge: As in `cvar_anchor_scale.fit`.
-        l1_ratio: As in `cvar_anchor_scale.fit`.
-        intercept: As in `cvar_anchor_scale.fit`.
+        gamma: The weight γ of the penalty on the environments' mean residuals, from 0 to inf.
+        alpha: The share of rows in the tail that the fit guards against, in (0, 1]. Smaller is
+            rarer, and 1 gives anchor regression.
+        ridge: The weight of the penalty on the coefficients b of the standardised features.
+        l1_ratio: The lasso's share of that penalty, which becomes
+            ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio |b|₁).
+        intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
+            makes the mean residual zero, and "none" leaves it out.
 
     Attributes:
-        coef_: The coefficients.
+        coef_: The coefficients, with shape (n_features,).
         intercept_: The constant term.
-        gap_: The relative duality gap.
-        model_: The underlying `Model`, whose features are named x0, x1, ...
-        statistics_: Its `Statistics`.
+        gap_: The relative duality gap, which bounds how far the objective is above its minimum.
+        model_: The underlying `Model`, in which the columns of X are named x0, x1, ...
+        statistics_: The `Statistics` of all rows so far.
 
     Examples:
         >>> import pandas as pd
@@ -245,7 +255,8 @@ class CVaRAnchorRegressor(_Regressor):
         True
     """
 
-    _method, _is_pooled = "cvar-anchor", True
+    _method = "cvar-anchor"
+    _is_pooled = True
 
     def __init__(
         self,
@@ -264,17 +275,23 @@ class CVaRAnchorRegressor(_Regressor):
 
 
 class GroupCVaRRegressor(_Regressor):
-    """Minimises the CVaR of the environments' mean squared errors. Its attributes are as `CVaRAnchorRegressor`'s.
+    """A linear model that minimises the CVaR of the environments' mean squared errors.
+
+    Once fitted, it has the same attributes as `CVaRAnchorRegressor`.
 
     Args:
-        alpha: As in `cvar_anchor_scale.fit`.
-        ridge: As in `cvar_anchor_scale.fit`.
-        l1_ratio: As in `cvar_anchor_scale.fit`.
-        intercept: As in `cvar_anchor_scale.fit`.
+        alpha: The share of rows in the tail that the fit guards against, in (0, 1]. Smaller is
+            rarer, and 1 gives least squares.
+        ridge: The weight of the penalty on the coefficients b of the standardised features.
+        l1_ratio: The lasso's share of that penalty, which becomes
+            ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio |b|₁).
+        intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
+            makes the mean residual zero, and "none" leaves it out.
 
     Examples:
         >>> from cvar_anchor_scale.sklearn import GroupCVaRRegressor
-        >>> GroupCVaRRegressor(alpha=0.5).fit([[0], [1], [2], [3]], [1, 3, 4, 8], list("aabb")).model_.method
+        >>> X, y = [[0], [1], [2], [3]], [1, 3, 4, 8]
+        >>> GroupCVaRRegressor(alpha=0.5).fit(X, y, ["a", "a", "b", "b"]).model_.method
         'group-cvar'
     """
 
@@ -294,46 +311,59 @@ class GroupCVaRRegressor(_Regressor):
         self.intercept = intercept
 
 
-class _Tuned(_Regressor):
-    def _model(self, statistics: cas.Statistics) -> cas.Model:
-        given, count = self.get_params(), len(statistics.environments)
-        if count == 1:
-            model = cas.fit(statistics, gamma=1, alpha=1, intercept=given["intercept"])
+class _TunedRegressor(_Regressor):
+    """An estimator that chooses its setting by cross-validation over environments."""
+
+    def _fit_model(self, statistics: cas.Statistics) -> cas.Model:
+        """Return the chosen model. The estimator's parameters have the names of `cas.select`."""
+        parameters = self.get_params()
+        n_environments = len(statistics.environments)
+        if n_environments == 1:
+            # No environment can be held out, so the model is least squares.
+            model = cas.fit(statistics, gamma=1, alpha=1, intercept=parameters["intercept"])
             self.selection_: cas.Selection | None = None
         else:
-            self.selection_ = cas.select(
-                statistics, method=self._method, **given | {"folds": min(given["folds"], count)}
-            )
+            parameters["folds"] = min(parameters["folds"], n_environments)
+            self.selection_ = cas.select(statistics, method=self._method, **parameters)
             model = self.selection_.model
-        self.gamma_, self.alpha_, self.ridge_ = model.gamma, model.alpha, model.ridge
+
+        self.gamma_ = model.gamma
+        self.alpha_ = model.alpha
+        self.ridge_ = model.ridge
         return model
 
 
-class CVaRAnchorRegressorCV(_Tuned):
-    """`CVaRAnchorRegressor` that chooses γ, α and ridge by folds of environments.
+class CVaRAnchorRegressorCV(_TunedRegressor):
+    """A `CVaRAnchorRegressor` that chooses γ, α and ridge by cross-validation over environments.
+
+    Once fitted, it has the attributes of `CVaRAnchorRegressor` and those below.
 
     Args:
-        gamma: As in `cvar_anchor_scale.select`.
-        alpha: As in `cvar_anchor_scale.select`.
-        ridge: As in `cvar_anchor_scale.select`.
-        tail: As in `cvar_anchor_scale.select`.
-        cautious: As in `cvar_anchor_scale.select`.
-        folds: As in `cvar_anchor_scale.select`.
-        seed: As in `cvar_anchor_scale.select`.
-        intercept: As in `cvar_anchor_scale.select`.
+        gamma: The penalty weights γ to try. By default they double from 0.25 to 64.
+        alpha: The tail shares α to try, each in (0, 1]. By default 1, 0.5, 0.2, 0.1 and 0.05.
+        ridge: The weight of the penalty on the standardised coefficients, or several to try.
+        tail: The share of held-out rows, in the worst environments, whose mean squared error
+            scores a setting.
+        cautious: Whether to keep least squares unless a setting beats it beyond noise, and then to
+            take the simplest setting near the best.
+        folds: The number of folds. With fewer environments than that, each is one fold.
+        seed: The seed for drawing the folds, and the resamples that tell a gain from noise.
+        intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
+            makes the mean residual zero, and "none" leaves it out.
 
     Attributes:
         gamma_: The chosen γ.
         alpha_: The chosen α.
         ridge_: The chosen ridge.
-        selection_: The `Selection`, or None if there was one environment.
+        selection_: The `Selection` with every setting's score, or None for one environment.
 
     Examples:
         >>> import pandas as pd
         >>> from cvar_anchor_scale.sklearn import CVaRAnchorRegressorCV
         >>> trips = pd.read_parquet("test/")
+        >>> X, y = trips[["trip_distance"]], trips.total_amount
         >>> tuned = CVaRAnchorRegressorCV(gamma=[1, 4], alpha=[1, 0.1])
-        >>> len(tuned.fit(trips[["trip_distance"]], trips.total_amount, trips.PULocationID).selection_.scores)
+        >>> len(tuned.fit(X, y, trips.PULocationID).selection_.scores)
         4
     """
 
@@ -356,27 +386,35 @@ class CVaRAnchorRegressorCV(_Tuned):
         self.ridge = ridge
         self.tail = tail
         self.cautious = cautious
-        self.folds, self.seed, self.intercept = folds, seed, intercept
+        self.folds = folds
+        self.seed = seed
+        self.intercept = intercept
 
 
-class GroupCVaRRegressorCV(_Tuned):
-    """`GroupCVaRRegressor` that chooses α and ridge. Its attributes are as `CVaRAnchorRegressorCV`'s.
+class GroupCVaRRegressorCV(_TunedRegressor):
+    """A `GroupCVaRRegressor` that chooses α and ridge by cross-validation over environments.
+
+    Once fitted, it has the same attributes as `CVaRAnchorRegressorCV`.
 
     Args:
-        alpha: As in `cvar_anchor_scale.select`.
-        ridge: As in `cvar_anchor_scale.select`.
-        tail: As in `cvar_anchor_scale.select`.
-        cautious: As in `cvar_anchor_scale.select`.
-        folds: As in `cvar_anchor_scale.select`.
-        seed: As in `cvar_anchor_scale.select`.
-        intercept: As in `cvar_anchor_scale.select`.
+        alpha: The tail shares α to try, each in (0, 1]. By default 1, 0.5, 0.2, 0.1 and 0.05.
+        ridge: The weight of the penalty on the standardised coefficients, or several to try.
+        tail: The share of held-out rows, in the worst environments, whose mean squared error
+            scores a setting.
+        cautious: Whether to keep least squares unless a setting beats it beyond noise, and then to
+            take the simplest setting near the best.
+        folds: The number of folds. With fewer environments than that, each is one fold.
+        seed: The seed for drawing the folds, and the resamples that tell a gain from noise.
+        intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
+            makes the mean residual zero, and "none" leaves it out.
 
     Examples:
         >>> import pandas as pd
         >>> from cvar_anchor_scale.sklearn import GroupCVaRRegressorCV
         >>> trips = pd.read_parquet("test/")
+        >>> X, y = trips[["trip_distance"]], trips.total_amount
         >>> tuned = GroupCVaRRegressorCV(alpha=[1, 0.5])
-        >>> len(tuned.fit(trips[["trip_distance"]], trips.total_amount, trips.PULocationID).selection_.scores)
+        >>> len(tuned.fit(X, y, trips.PULocationID).selection_.scores)
         3
     """
 
@@ -393,5 +431,10 @@ class GroupCVaRRegressorCV(_Tuned):
         seed: int = 0,
         intercept: str = "joint",
     ) -> None:
-        self.alpha, self.ridge, self.tail, self.cautious = alpha, ridge, tail, cautious
-        self.folds, self.seed, self.intercept = folds, seed, intercept
+        self.alpha = alpha
+        self.ridge = ridge
+        self.tail = tail
+        self.cautious = cautious
+        self.folds = folds
+        self.seed = seed
+        self.intercept = intercept
