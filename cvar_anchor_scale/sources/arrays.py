@@ -1,9 +1,21 @@
-"""Brings Arrow's many encodings of a type to one, without changing what any value is."""
+"""Brings Arrow's many representations of a type to one, without changing what any value is.
+
+`columns` does that to every column that is read, in two steps:
+
+1. *Decoding* removes what only concerns storage: chunks, dictionaries, runs, extension types and
+   the several layouts of text.
+2. *Normalising* gives the values the types that expressions take: int64 for whole numbers,
+   microseconds for timestamps, and null for NaN.
+
+A column with few distinct values can instead stay as codes. Then only the distinct values go
+through those steps.
+"""
 
 from __future__ import annotations
 
 import json
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,46 +27,67 @@ from cvar_anchor_scale.spec import types
 from cvar_anchor_scale.spec.types import Type, holds_strings
 from cvar_anchor_scale.tables import arrow_numbers, numpy_numbers, validity, with_values
 
-is_a = pa.types
+_PERIOD = "pandas.period"
+_INTERVAL = "pandas.interval"
+_MOST_DECIMAL_DIGITS = 38  # DuckDB's limit
 
 
-def _pandas_extension(field: Any) -> tuple[str, dict[str, Any]] | None:
-    """The name and settings of a pandas Period or Interval, whether or not pandas has told Arrow of them."""
-    own = field.type.value_type if is_a.is_dictionary(field.type) else field.type
+class CodedValues(NamedTuple):
+    """A column as `values[codes]`. The codes have shape (n_rows,), and null is among the values."""
+
+    codes: Indices
+    values: pa.Array
+
+
+class _PandasExtension(NamedTuple):
+    """The Arrow extension type of pandas Periods or Intervals, with its parsed JSON settings."""
+
+    name: str
+    settings: dict[str, Any]
+
+
+def _find_pandas_extension(field: pa.Field) -> _PandasExtension | None:
+    """Return a field's extension type if it holds pandas Periods or Intervals.
+
+    If pandas has told Arrow of these types, then the field has one. Otherwise it has the type that
+    they are stored in, and its metadata names the extension.
+    """
+    value_type = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     metadata = field.metadata or {}
-    name = getattr(own, "extension_name", "") or metadata.get(b"ARROW:extension:name", b"").decode()
-    if name not in ("pandas.period", "pandas.interval"):
+    name = getattr(value_type, "extension_name", "")
+    if not name:
+        name = metadata.get(b"ARROW:extension:name", b"").decode()
+    if name not in (_PERIOD, _INTERVAL):
         return None
-    return name, json.loads(
-        metadata.get(b"ARROW:extension:metadata") or own.__arrow_ext_serialize__()
-    )
+    settings = metadata.get(b"ARROW:extension:metadata") or value_type.__arrow_ext_serialize__()
+    return _PandasExtension(name=name, settings=json.loads(settings))
 
 
-def stored_type(field: Any) -> Type:
-    """The type of a source's column, as `plain` gives it."""
-    if holds_strings(field.type) or _pandas_extension(field):
+def infer_stored_type(field: pa.Field) -> Type:
+    """Return the type that a source's column has in expressions, once it is normalised."""
+    if holds_strings(field.type) or _find_pandas_extension(field):
         return types.TEXT
-    return types.of_arrow(
-        decoded(pa.nulls(0, field.type)).type if hasattr(field.type, "storage_type") else field.type
-    )
+    is_extension = hasattr(field.type, "storage_type")
+    if is_extension:
+        return types.of_arrow(decoded(pa.nulls(0, field.type)).type)
+    return types.of_arrow(field.type)
 
 
-def decoded(array: Any) -> Any:
-    """One array, without dictionaries, runs or extensions, and with text as `string`."""
+def decoded(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Return the values as one array without dictionaries, runs or extensions, UUIDs excepted.
+
+    Text gets the type `string`, or `binary` if it is not valid UTF-8.
+    """
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if isinstance(array, pa.ExtensionArray):
-        name = array.type.extension_name
-        array = (
-            array.cast(pa.bool_())
-            if name == "arrow.bool8"
-            else array
-            if name == "arrow.uuid"
-            else array.storage
-        )
-    if is_a.is_run_end_encoded(array.type):
+        if array.type.extension_name == "arrow.bool8":
+            array = array.cast(pa.bool_())
+        elif array.type.extension_name != "arrow.uuid":
+            array = array.storage
+    if pa.types.is_run_end_encoded(array.type):
         array = pc.run_end_decode(array)
-    if is_a.is_dictionary(array.type):
+    if pa.types.is_dictionary(array.type):
         array = decoded(array.dictionary).take(array.indices)
     if holds_strings(array.type) and array.type != pa.string():
         try:
@@ -64,139 +97,172 @@ def decoded(array: Any) -> Any:
     return array
 
 
-def _periods(ordinals: Any, frequency: str, column: str) -> Any:
+def _format_periods(ordinals: pa.Array, frequency: str, column: str) -> pa.Array:
+    """Return the text of pandas Periods, which are stored as counts: month 588 is "2019-01"."""
     try:
         import pandas
     except ImportError:
         raise DataError(
             f"The column {column!r} holds pandas Periods. To read it: pip install pandas"
         ) from None
-    encoded = pc.dictionary_encode(ordinals)
-    names = [
-        str(pandas.Period(ordinal=own, freq=frequency)) for own in encoded.dictionary.to_pylist()
+    distinct = pc.dictionary_encode(ordinals)
+    texts = [
+        str(pandas.Period(ordinal=ordinal, freq=frequency))
+        for ordinal in distinct.dictionary.to_pylist()
     ]
-    return pa.array(names, pa.string()).take(encoded.indices)
+    return pa.array(texts, pa.string()).take(distinct.indices)
 
 
-def _intervals(bounds: Any, closed: str) -> Any:
-    def printed(ends: Any, before: str, after: str) -> Any:
-        encoded = pc.dictionary_encode(ends)
-        return pa.array(
-            [f"{before}{end}{after}" for end in encoded.dictionary.to_pylist()], pa.string()
-        ).take(encoded.indices)
+def _format_values(array: pa.Array, template: str) -> pa.Array:
+    """Return the text of each value in a template such as "[{}". Nulls stay null."""
+    distinct = pc.dictionary_encode(array)
+    texts = [template.format(value) for value in distinct.dictionary.to_pylist()]
+    return pa.array(texts, pa.string()).take(distinct.indices)
 
+
+def _format_intervals(bounds: pa.StructArray, closed: str) -> pa.Array:
+    """Return the text of pandas Intervals, such as "(0, 5]". `closed` names the included ends."""
     left, right = bounds.flatten()
-    opening = "[" if closed in ("left", "both") else "("
-    closing = "]" if closed in ("right", "both") else ")"
-    return pc.binary_join_element_wise(
-        printed(left, opening, ""), printed(right, "", closing), ", "
-    )
+    left_texts = _format_values(left, "[{}" if closed in ("left", "both") else "({}")
+    right_texts = _format_values(right, "{}]" if closed in ("right", "both") else "{})")
+    return pc.binary_join_element_wise(left_texts, right_texts, ", ")
 
 
-def column_of(batch: Any, name: str) -> Any:
-    """A batch's column, decoded. pandas Periods and Intervals become the text that pandas prints for them."""
+def decode_column(batch: pa.RecordBatch, name: str) -> pa.Array:
+    """Decode a batch's column. Periods and Intervals become the text that pandas prints."""
     array = decoded(batch.column(name))
-    match _pandas_extension(batch.schema.field(name)):
-        case ("pandas.period", settings):
-            return _periods(array, settings["freq"], name)
-        case ("pandas.interval", settings):
-            return _intervals(array, settings["closed"])
-    return array
+    extension = _find_pandas_extension(batch.schema.field(name))
+    if extension is None:
+        return array
+    if extension.name == _PERIOD:
+        return _format_periods(array, extension.settings["freq"], name)
+    return _format_intervals(array, extension.settings["closed"])
 
 
-def codes_of(batch: Any, name: str) -> tuple[Indices, Any] | None:
-    """A column's codes and its decoded values, with null among those, if it has a dictionary that is worth keeping."""
+def extract_codes(batch: pa.RecordBatch, name: str) -> CodedValues | None:
+    """Return a column's codes and decoded values, if it has a dictionary that is worth keeping."""
     array = batch.column(name)
-    if (
-        not is_a.is_dictionary(array.type)
-        or len(array.dictionary) > len(array)
-        or _pandas_extension(batch.schema.field(name))
-    ):
+    if not pa.types.is_dictionary(array.type) or len(array.dictionary) > len(array):
         return None
-    indices, values = array.indices, decoded(array.dictionary)
+    if _find_pandas_extension(batch.schema.field(name)):
+        return None
+
+    indices = array.indices
     codes = numpy_numbers(indices).astype(np.uint32, copy=False)
+    values = decoded(array.dictionary)
     if indices.null_count:
-        codes = np.where(validity(indices), codes, np.uint32(len(values)))
+        null_code = np.uint32(len(values))
+        codes = np.where(validity(indices), codes, null_code)
         values = pa.concat_arrays([values, pa.nulls(1, values.type)])
-    return (codes, values) if codes.max(initial=0) < len(values) else None
+
+    # Whoever gets the codes looks them up without a check.
+    if codes.max(initial=0) >= len(values):
+        return None
+    return CodedValues(codes=codes, values=values)
 
 
-def encoded(array: Any) -> tuple[Indices, Any]:
-    """Each value's place among the distinct ones, and those, with null among them."""
-    result = pc.dictionary_encode(array, null_encoding="encode")
-    return numpy_numbers(result.indices).view(np.uint32), result.dictionary
+def encoded(array: pa.Array) -> CodedValues:
+    """Find an array's distinct values, with null among them, and each row's code."""
+    distinct = pc.dictionary_encode(array, null_encoding="encode")
+    codes = numpy_numbers(distinct.indices).view(np.uint32)
+    return CodedValues(codes=codes, values=distinct.dictionary)
 
 
-def coded(codes: Indices, values: Any) -> Any:
-    """A dictionary array, for codes that are known to be in range."""
-    if is_a.is_null(values.type):
+def make_dictionary_array(codes: Indices, values: pa.Array) -> pa.Array:
+    """Return `values[codes]` as a dictionary array, for codes that are known to be in range.
+
+    Values without a type give a plain array of nulls.
+    """
+    if pa.types.is_null(values.type):
         return pa.nulls(len(codes))
     return pa.DictionaryArray.from_arrays(arrow_numbers(codes), values, safe=False)
 
 
-def _has_floats(own: Any) -> bool:
-    return is_a.is_floating(own) or any(
-        _has_floats(own.field(i).type) for i in range(own.num_fields)
-    )
+def _has_floats(arrow_type: pa.DataType) -> bool:
+    """Whether a type is a float or has one anywhere inside."""
+    if pa.types.is_floating(arrow_type):
+        return True
+    return any(_has_floats(arrow_type.field(i).type) for i in range(arrow_type.num_fields))
 
 
-def _without_nan(array: Any) -> Any:
-    """The array with null for NaN, also inside structs, lists and maps."""
-    own = array.type
-    if not len(array) or not _has_floats(own):
+def _replace_nan(array: pa.Array) -> pa.Array:
+    """Replace NaN by null, also inside structs, lists and maps."""
+    arrow_type = array.type
+    if not len(array) or not _has_floats(arrow_type) or pa.types.is_union(arrow_type):
         return array
-    if is_a.is_floating(own):
-        array = array.cast(pa.float32()) if own == pa.float16() else array
-        has_nan = np.isnan(numpy_numbers(array).min())
-        return pc.if_else(pc.is_nan(array), pa.nulls(1, array.type)[0], array) if has_nan else array
-    if is_a.is_struct(own):
-        fields = list(map(_without_nan, array.flatten()))
-        return pa.StructArray.from_arrays(
-            fields, [field.name for field in own], mask=array.is_null()
-        )
-    if is_a.is_union(own):
-        return array
-    if is_a.is_map(own):
-        array = pa.concat_arrays([array])  # its keys and items ignore an offset
+
+    if pa.types.is_floating(arrow_type):
+        if arrow_type == pa.float16():
+            array = array.cast(pa.float32())
+        # The minimum is NaN if any value is, which tells without building a mask.
+        if not np.isnan(numpy_numbers(array).min()):
+            return array
+        null = pa.nulls(1, array.type)[0]
+        return pc.if_else(pc.is_nan(array), null, array)
+
+    if pa.types.is_struct(arrow_type):
+        members = [_replace_nan(member) for member in array.flatten()]
+        names = [field.name for field in arrow_type]
+        return pa.StructArray.from_arrays(members, names, mask=array.is_null())
+
+    if pa.types.is_map(arrow_type):
+        # A map's keys and items ignore the offset of a slice, and a copy has none.
+        array = pa.concat_arrays([array])
         return pa.MapArray.from_arrays(
-            array.offsets, array.keys, _without_nan(array.items), mask=array.is_null()
+            array.offsets, array.keys, _replace_nan(array.items), mask=array.is_null()
         )
-    offsets = np.concatenate([[0], np.cumsum(pc.list_value_length(array).fill_null(0).to_numpy())])
-    return pa.LargeListArray.from_arrays(
-        offsets, _without_nan(array.flatten()), mask=array.is_null()
-    )
+
+    # What remains is one of the kinds of list.
+    lengths = pc.list_value_length(array).fill_null(0).to_numpy()
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    elements = _replace_nan(array.flatten())
+    return pa.LargeListArray.from_arrays(offsets, elements, mask=array.is_null())
 
 
-def _exact(array: Any) -> Any:
-    """Whole numbers as int64 where they fit, and other decimals as DuckDB takes them."""
-    own = array.type
-    if not is_a.is_decimal(own) or own.scale <= 0:
-        try:
-            return array if own == pa.int64() else array.cast(pa.int64())
-        except pa.ArrowInvalid:
-            if not is_a.is_decimal(own):
-                return array
-    if own.scale < 38:
-        try:
-            return array.cast(
-                pa.decimal128(min(max(own.precision, own.scale), 38), max(own.scale, 0))
-            )
-        except pa.ArrowInvalid:
-            pass
+def _normalise_integers(array: pa.Array) -> pa.Array:
+    """Return integers as int64, or as they are if one is too large for that."""
+    if array.type == pa.int64():
+        return array
+    try:
+        return array.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return array
+
+
+def _normalise_decimals(array: pa.Array) -> pa.Array:
+    """Return decimals in the first type that holds them: int64, DuckDB's decimal or float64."""
+    scale = array.type.scale  # the number of digits after the point
+    if scale <= 0:
+        with suppress(pa.ArrowInvalid):
+            return array.cast(pa.int64())
+    if scale < _MOST_DECIMAL_DIGITS:
+        # Unlike Arrow, DuckDB needs 0 <= scale <= precision.
+        precision = min(max(array.type.precision, scale), _MOST_DECIMAL_DIGITS)
+        with suppress(pa.ArrowInvalid):
+            return array.cast(pa.decimal128(precision, max(scale, 0)))
     return array.cast(pa.string()).cast(pa.float64())
 
 
-def plain(array: Any, *, zone: str | None) -> Any:
-    """A decoded array as expressions take it. A timestamp gets microseconds and the given zone."""
-    own = array.type
+def _normalise_timestamps(array: pa.Array, zone: str | None) -> pa.Array:
+    """Return timestamps in microseconds, labelled with the given zone."""
+    wanted_type = pa.timestamp("us", zone)
+    if array.type == wanted_type:
+        return array
+    if array.type.unit == "ns":
+        # Arrow's cast would refuse to drop digits. This rounds down, also before 1970.
+        return with_values(array, numpy_numbers(array) // 1000, wanted_type)
+    return array.cast(wanted_type)
+
+
+def normalise(array: pa.Array, *, zone: str | None) -> pa.Array:
+    """Give a decoded array the type that expressions take. Timestamps get the given zone."""
     if array.null_count == len(array):
         return pa.nulls(len(array))  # a writer gives a column without values whatever type it likes
-    if is_a.is_integer(own) or is_a.is_decimal(own):
-        return _exact(array)
-    if is_a.is_timestamp(own) and own != (wanted := pa.timestamp("us", zone)):
-        return (
-            with_values(array, numpy_numbers(array) // 1000, wanted)
-            if own.unit == "ns"
-            else array.cast(wanted)
-        )
-    return _without_nan(array)
+    arrow_type = array.type
+    if pa.types.is_integer(arrow_type):
+        return _normalise_integers(array)
+    if pa.types.is_decimal(arrow_type):
+        return _normalise_decimals(array)
+    if pa.types.is_timestamp(arrow_type):
+        return _normalise_timestamps(array, zone)
+    return _replace_nan(array)

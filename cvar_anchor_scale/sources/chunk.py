@@ -1,12 +1,19 @@
-"""The unit of work that every source is cut into."""
+"""The chunk, which is the unit of work that every source is cut into, and what chunks share.
+
+`parquet`, `frames` and the package `text` each have a class that fits the protocol `Chunk`. Whoever
+runs a pass sees only the protocol. A chunk of a file holds a `FileVersion`, by which it notices if
+the file changes during the scan.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 from urllib.parse import unquote
+
+import pyarrow as pa
 
 from cvar_anchor_scale.errors import DataError, RetryLaterError
 from cvar_anchor_scale.sources.columns import Converter
@@ -15,12 +22,20 @@ from cvar_anchor_scale.sources.text.fields import FieldError
 from cvar_anchor_scale.spec.resolve import fold_name
 from cvar_anchor_scale.storage.files import File, reading
 
-BatchLoader: TypeAlias = Callable[[], Any]
-"""Gives one batch of a plan's inputs. Pieces are cut in order, but can then be run on any thread."""
+BatchLoader: TypeAlias = Callable[[], pa.RecordBatch]
+"""A function that returns one batch, with the read plan's inputs as its columns.
+
+A chunk makes its loaders in order, but they can then be run on any thread.
+"""
+
+_MOST_BATCH_VALUES = 1 << 22  # 32 MB of doubles
+_LEAST_BATCH_EXPONENT = 10
+_MOST_BATCH_EXPONENT = 16
+_HIVE_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
 
 
 class Chunk(Protocol):
-    """Rows that are read front to back. Chunks of files can be pickled."""
+    """Rows that are read from front to back. Chunks of files can be pickled."""
 
     @property
     def name(self) -> str:
@@ -28,73 +43,100 @@ class Chunk(Protocol):
 
     @property
     def rows(self) -> int | None:
-        """How many rows to expect, for the progress bar."""
+        """How many rows to expect, for the progress bar, or None if that is unknown."""
 
     @property
     def converter(self) -> Converter:
-        """How the columns are read, with the plan."""
+        """What turns the source's columns into inputs. It holds the read plan."""
 
     @property
-    def schema(self) -> Any:
-        """The source's own column types."""
+    def schema(self) -> pa.Schema:
+        """The types of the columns as the source has them, before they are converted."""
 
     def batch_loaders(self) -> Generator[BatchLoader]:
-        """Cut the chunk into batches."""
+        """Cut the chunk into batches, and yield a loader for each."""
 
 
-def batch_rows(columns: int) -> int:
-    """Rows in a batch: enough that threads seldom meet at the GIL, and at most 32 MB of numbers.
+def choose_batch_size(n_columns: int) -> int:
+    """Return how many rows a batch should have, from 3,072 to 196,608.
 
-    It is three times a power of two. At a power of two, PyArrow's Parquet reader outgrows each buffer and copies it.
+    That is enough for threads to seldom meet at the GIL, and otherwise at most 32 MB of numbers.
+    It is three times a power of two. At a power of two itself, PyArrow's Parquet reader outgrows
+    each buffer and copies it.
     """
-    return 3 << min(max(((1 << 22) // (3 * max(columns, 1))).bit_length() - 1, 10), 16)
+    most_rows = _MOST_BATCH_VALUES // max(n_columns, 1)
+    exponent = (most_rows // 3).bit_length() - 1  # the largest with 3 * 2**exponent <= most_rows
+    exponent = min(max(exponent, _LEAST_BATCH_EXPONENT), _MOST_BATCH_EXPONENT)
+    return 3 << exponent
 
 
-def convert_batch(name: str, converter: Converter, batch: Any, first_row: int) -> Any:
-    """Convert a batch of a source that has rows but no lines."""
+def convert_batch(
+    source_name: str, converter: Converter, batch: pa.RecordBatch, first_row: int
+) -> pa.RecordBatch:
+    """Convert a batch of Parquet or of a frame, and report a bad value by its row.
+
+    `first_row` is the index of the batch's first row in the source. Text files report lines
+    instead, and do not come here.
+    """
     try:
         return converter.convert(batch)
     except FieldError as error:
-        place = f"{name}, row {first_row + error.row + 1:,}, column {error.column!r}"
-        raise DataError(f"{place}: {error.problem}") from None
+        row_number = first_row + error.row + 1
+        raise DataError(
+            f"{source_name}, row {row_number:,}, column {error.column!r}: {error.problem}"
+        ) from None
 
 
-def hive_values(file: File) -> dict[str, str | None]:
-    """The key=value folders above a file."""
-    pairs = (
-        part.split("=", 1) for part in file.path.replace("\\", "/").split("/")[:-1] if "=" in part
-    )
-    return {
-        unquote(key): None
-        if value in ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
-        else unquote(value)
-        for key, value in pairs
-    }
+def parse_hive_folders(file: File) -> dict[str, str | None]:
+    """Return the values in the key=value folders above a file, as Hive and Spark write them.
+
+    The path trips/year=2019/zone=NULL/0.parquet gives {"year": "2019", "zone": None}.
+    """
+    folders = file.path.replace("\\", "/").split("/")[:-1]
+    values: dict[str, str | None] = {}
+    for folder in folders:
+        if "=" in folder:
+            key, value = folder.split("=", 1)
+            values[unquote(key)] = None if value in _HIVE_NULLS else unquote(value)
+    return values
 
 
 @dataclass(frozen=True)
 class FileVersion:
-    """A file as it was when the scan began."""
+    """A file as it was when the scan began.
+
+    Attributes:
+        file: Where the file is.
+        size: Its number of bytes.
+        version: A stamp that changes when the file does, or None if its storage has none.
+        is_from_listing: Whether only a folder or a glob brought it in, and the user did not name
+            the file itself.
+        view: How it shows in its Delta Lake or Iceberg table, if it belongs to one.
+    """
 
     file: File
     size: int
     version: str | None
-    came_along: bool = field(
-        default=False, compare=False
-    )  # with a folder or glob, and was not named itself
+    is_from_listing: bool = field(default=False, compare=False)
     view: TableView | None = None
 
     @classmethod
-    def take(
-        cls, file: File, came_along: bool = False, view: TableView | None = None
+    def look_up(
+        cls, file: File, *, is_from_listing: bool = False, view: TableView | None = None
     ) -> FileVersion:
-        """Note the file's size and version."""
+        """Ask the file's storage for its present size and stamp."""
         with reading(file):
-            return cls(file, *file.stamp(), came_along, view)
+            size, version = file.stamp()
+        return cls(
+            file=file, size=size, version=version, is_from_listing=is_from_listing, view=view
+        )
 
     @contextmanager
-    def open(self) -> Iterator[Any]:
-        """The file's bytes. If it has changed, that is the error, whatever else the change broke."""
+    def open(self) -> Iterator[pa.NativeFile]:
+        """Open the file, and check afterwards that it is unchanged.
+
+        If it has changed, then that is the error, whatever else the change broke.
+        """
         try:
             with reading(self.file), self.file.open(self.size) as stream:
                 yield stream
@@ -104,21 +146,25 @@ class FileVersion:
         self.check_unchanged()
 
     def check_unchanged(self) -> None:
-        """Refuse to go on with a file that is being written."""
+        """Refuse to go on with a file that is being written, or that has gone."""
         try:
-            unchanged = FileVersion.take(self.file, view=self.view) == self
+            is_unchanged = FileVersion.look_up(self.file, view=self.view) == self
         except DataError:
-            unchanged = False
-        if not unchanged:
+            is_unchanged = False
+        if not is_unchanged:
             raise RetryLaterError(
                 f"{self.file.name} changed while it was being read. Run again when it is complete."
             )
 
-    def hive_columns(self, own_columns: list[str]) -> Mapping[str, str | None]:
-        """The key=value folders above the file, where the file has no column of that name."""
-        if self.view:  # whose table says what its columns are
+    def hive_columns(self, file_columns: list[str]) -> Mapping[str, str | None]:
+        """Return the columns that key=value folders add to the file's own, with their values.
+
+        A column in the file wins over a folder of the same name.
+        """
+        if self.view:  # then the table says what the columns are
             return {}
-        own = set(map(fold_name, own_columns))
+        taken_names = {fold_name(name) for name in file_columns}
+        folder_values = parse_hive_folders(self.file)
         return {
-            key: value for key, value in hive_values(self.file).items() if fold_name(key) not in own
+            key: value for key, value in folder_values.items() if fold_name(key) not in taken_names
         }

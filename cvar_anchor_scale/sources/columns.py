@@ -1,11 +1,16 @@
-"""Turns batches of a source's columns into the inputs of a plan."""
+"""Turns batches of a source's columns into the inputs of a read plan.
+
+An input is a column that is read in one way, its *use*. So one column of text can be two inputs: a
+number in one expression, and a key's name in another. Every chunk has a `Converter`. It relies on
+the readers in the package `text` for strings, and on `arrays` for Arrow's types.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -20,131 +25,161 @@ from cvar_anchor_scale.spec.tree import Input
 from cvar_anchor_scale.spec.types import Type
 from cvar_anchor_scale.tables import arrow_texts
 
+Constants: TypeAlias = Mapping[str, "str | pa.Array | None"]
+"""The columns that a file does not store, because they have one value in all its rows.
+
+A key=value folder gives that value as text or None. A table gives an array of one typed value.
+"""
+
 
 @dataclass(frozen=True)
 class Converter:
-    """How one source's columns are read."""
+    """How one source's columns are read.
+
+    Attributes:
+        plan: The read plan, whose inputs are to be made.
+        readers: A reader for each input whose strings are not taken as they are.
+        constants: The columns that come from the file's folders or its table.
+        instants: The columns of timestamps that are in UTC although their type does not say so.
+    """
 
     plan: ReadPlan
-    readers: Mapping[
-        Input, StringReader | NameReader
-    ]  # for the strings that are not taken as they are
-    constants: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # a Hive folder's text or None, or a table's array of one
-    instants: frozenset[str] = (
-        frozenset()
-    )  # timestamps that are in UTC although their type does not say so
+    readers: Mapping[Input, StringReader | NameReader]
+    constants: Constants = field(default_factory=dict)
+    instants: frozenset[str] = frozenset()
 
     @classmethod
     def of(
         cls,
         plan: ReadPlan,
         planner: ReadPlanner,
-        constants: Mapping[str, Any],
+        constants: Constants,
         conventions: Conventions | None = None,
     ) -> Converter:
-        """The converter for a plan, before any values are seen."""
+        """Make the converter for a read plan, before any values are seen.
+
+        `conventions` say how the source spells its values. By default the spec alone decides.
+        """
         conventions = conventions or Conventions(planner.spec.csv)
         readers: dict[Input, StringReader | NameReader] = {}
-        for needed in plan.inputs:
-            if needed.use == "name":
-                is_folder = needed.column in constants
-                readers[needed] = NameReader(
-                    needed.column, conventions, planner.spellings, is_folder, planner.whole_files
+        for plan_input in plan.inputs:
+            if plan_input.use == "name":
+                is_folder = plan_input.column in constants
+                readers[plan_input] = NameReader(
+                    plan_input.column,
+                    conventions,
+                    planner.spellings,
+                    is_folder,
+                    planner.whole_files,
                 )
-            elif needed.use not in ("stored", "copy"):
-                readers[needed] = StringReader(needed.use, conventions)
-        return cls(plan, readers, constants)
+            elif plan_input.use not in ("stored", "copy"):
+                readers[plan_input] = StringReader(plan_input.use, conventions)
+        return cls(plan=plan, readers=readers, constants=constants)
 
     @classmethod
     def for_schema(
-        cls, name: str, schema: Any, planner: ReadPlanner, constants: Mapping[str, Any]
+        cls, source_name: str, schema: pa.Schema, planner: ReadPlanner, constants: Constants
     ) -> Converter:
-        """For a source with types of its own."""
+        """Plan a source whose columns have types of their own, and make its converter."""
 
-        def type_of(column: str) -> Type:
+        def infer_type(column: str) -> Type:
             if column not in constants:
-                return arrays.stored_type(schema.field(column))
-            is_typed = isinstance(constants[column], pa.Array)
-            return (
-                arrays.stored_type(pa.field(column, constants[column].type))
-                if is_typed
-                else types.UNTYPED
-            )
+                return arrays.infer_stored_type(schema.field(column))
+            value = constants[column]
+            if isinstance(value, pa.Array):
+                return arrays.infer_stored_type(pa.field(column, value.type))
+            return types.UNTYPED
 
-        plan = planner.plan(
-            name,
-            [*schema.names, *constants],
-            type_of,
-        )
+        plan = planner.plan(source_name, [*schema.names, *constants], infer_type)
         return cls.of(plan, planner, constants)
 
     @property
     def columns(self) -> list[str]:
-        """The columns to read from the source."""
-        return [
-            name
-            for name in dict.fromkeys(needed.column for needed in self.plan.inputs)
-            if name not in self.constants
-        ]
+        """The columns to read from the source, each once."""
+        names = dict.fromkeys(plan_input.column for plan_input in self.plan.inputs)
+        return [name for name in names if name not in self.constants]
 
-    def settle(self, batches: Iterable[Any]) -> Converter:
-        """Read as few batches as it takes to know what each column of strings holds."""
-        readers, remaining = dict(self.readers), iter(batches)
-        while unsettled := [
-            n
-            for n, reader in readers.items()
-            if not reader.settled and n.column not in self.constants
-        ]:
-            if (batch := next(remaining, None)) is None:
-                break
-            for needed in unsettled:
-                if (strings := arrays.column_of(batch, needed.column)).type == pa.string():
-                    readers[needed] = readers[needed].learn(strings)
-        return replace(self, readers=readers)
+    def settle(self, batches: Iterable[pa.RecordBatch]) -> Converter:
+        """Return a converter that has learnt what each column of strings holds.
 
-    def _converted(self, needed: Input, array: Any) -> Any:
-        if needed in self.readers and array.type == pa.string():
-            try:
-                array = self.readers[needed].read(array)
-            except FieldError as error:
-                error.column = needed.column
-                raise
-        # Without a zone DuckDB skips its slow calendar library, and in UTC most answers are the same.
-        is_instant = getattr(array.type, "tz", None) or needed.column in self.instants
-        return arrays.plain(
-            array, zone="UTC" if is_instant and self.plan.shows_time_zones else None
-        )
+        A reader is *settled* once it has seen enough values, for instance to know whether 01/02
+        has the day first. No more batches are drawn than it takes to settle all readers.
+        """
+        readers = dict(self.readers)
+        unread_batches = iter(batches)
+        while True:
+            unsettled = [
+                plan_input
+                for plan_input, reader in readers.items()
+                if not reader.settled and plan_input.column not in self.constants
+            ]
+            batch = next(unread_batches, None) if unsettled else None
+            if batch is None:
+                return replace(self, readers=readers)
 
-    def constant(self, column: str) -> Any:
-        """An array of the one value of a column that the file itself lacks."""
-        if isinstance(value := self.constants[column], pa.Array):
+            for plan_input in unsettled:
+                array = arrays.decode_column(batch, plan_input.column)
+                if array.type == pa.string():
+                    readers[plan_input] = readers[plan_input].learn(array)
+
+    def constant(self, column: str) -> pa.Array:
+        """Return the value of one of the `constants`, as an array of length 1."""
+        value = self.constants[column]
+        if value is None:
+            return pa.nulls(1, pa.string())
+        if isinstance(value, pa.Array):
             return arrays.decoded(value)
-        return pa.nulls(1, pa.string()) if value is None else arrow_texts([value])
+        return arrow_texts([value])
 
-    def _input(self, needed: Input, batch: Any) -> Any:
-        if needed.column in self.constants:
-            array = self.constant(needed.column)
-            if needed.use == "copy":
-                return pa.repeat(array[0], len(batch))
-            return arrays.coded(np.zeros(len(batch), np.uint32), self._converted(needed, array))
-        if needed.use == "copy":
-            return arrays.decoded(batch.column(needed.column))
-        found = arrays.codes_of(batch, needed.column)
-        if (
-            not found and needed.use == "name"
-        ):  # naming is slow, so it is done on the distinct cells
-            found = arrays.encoded(arrays.column_of(batch, needed.column))
-        if found:
-            with suppress(
-                FieldError
-            ):  # in a value that no row has, or else the rows will show where
-                return arrays.coded(found[0], self._converted(needed, found[1]))
-        return self._converted(needed, arrays.column_of(batch, needed.column))
+    def convert(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """Return a batch whose columns c0, c1, ... are the read plan's inputs.
 
-    def convert(self, batch: Any) -> Any:
-        """The batch with the plan's inputs as its columns. One that has a dictionary has no null codes."""
-        inputs = [self._input(needed, batch) for needed in self.plan.inputs]
-        inputs = inputs or [pa.nulls(len(batch))]  # a spec of constants still counts rows
+        A column that has a dictionary has no null codes: null is an entry of the dictionary.
+        """
+        inputs = [self._make_input(plan_input, batch) for plan_input in self.plan.inputs]
+        if not inputs:
+            inputs = [pa.nulls(len(batch))]  # a spec of constants still counts rows
         return pa.RecordBatch.from_arrays(inputs, [f"c{i}" for i in range(len(inputs))])
+
+    def _make_input(self, plan_input: Input, batch: pa.RecordBatch) -> pa.Array:
+        """Return one input for a batch's rows. Where it can, it converts only distinct values."""
+        column = plan_input.column
+        if column in self.constants:
+            return self._make_constant_input(plan_input, len(batch))
+        if plan_input.use == "copy":
+            return arrays.decoded(batch.column(column))
+
+        coded = arrays.extract_codes(batch, column)
+        if coded is None and plan_input.use == "name":
+            # Naming is so slow that it pays to find the distinct values first.
+            coded = arrays.encoded(arrays.decode_column(batch, column))
+        if coded is not None:
+            # A bad entry of the dictionary may be in no row. If it is in one, then converting the
+            # rows below fails too, and says which.
+            with suppress(FieldError):
+                values = self._convert_values(plan_input, coded.values)
+                return arrays.make_dictionary_array(coded.codes, values)
+        return self._convert_values(plan_input, arrays.decode_column(batch, column))
+
+    def _make_constant_input(self, plan_input: Input, n_rows: int) -> pa.Array:
+        """Return an input that has the same value in all rows."""
+        value = self.constant(plan_input.column)
+        if plan_input.use == "copy":
+            return pa.repeat(value[0], n_rows)
+        codes = np.zeros(n_rows, np.uint32)
+        return arrays.make_dictionary_array(codes, self._convert_values(plan_input, value))
+
+    def _convert_values(self, plan_input: Input, array: pa.Array) -> pa.Array:
+        """Read decoded values as the input's use demands, and normalise their type."""
+        if plan_input in self.readers and array.type == pa.string():
+            try:
+                array = self.readers[plan_input].read(array)
+            except FieldError as error:
+                error.column = plan_input.column
+                raise
+
+        # Without a zone DuckDB skips its slow calendar library, and in UTC most answers are the
+        # same. So an instant keeps its zone only if the spec could tell the difference.
+        is_instant = getattr(array.type, "tz", None) or plan_input.column in self.instants
+        zone = "UTC" if is_instant and self.plan.shows_time_zones else None
+        return arrays.normalise(array, zone=zone)

@@ -1,4 +1,9 @@
-"""From what the user names to planned chunks: lists files, tells their format, and checks them all up front."""
+"""Turns the sources that the user names into chunks. Scans, evaluation and prediction start here.
+
+Files go through two steps. They are *listed*, which notes each one's size and stamp. Then they are
+*planned*, which tells each one's format and resolves the spec against its columns. All files are
+planned before any is scanned, so that a missing column in the last one shows at once.
+"""
 
 from __future__ import annotations
 
@@ -6,63 +11,97 @@ import hashlib
 import itertools
 import logging
 import os
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
-from cvar_anchor_scale.sources.chunk import Chunk, FileVersion, hive_values
+from cvar_anchor_scale.sources.chunk import Chunk, FileVersion, parse_hive_folders
 from cvar_anchor_scale.sources.formats import (
     NotRows,
+    has_side_file_name,
     is_binary,
-    may_be_side_file,
     refuse_other_formats,
 )
 from cvar_anchor_scale.sources.frames import frame_chunk
-from cvar_anchor_scale.sources.lakehouse import found_in
-from cvar_anchor_scale.sources.parquet import parquet_chunks
-from cvar_anchor_scale.sources.table_view import TableView
+from cvar_anchor_scale.sources.lakehouse import FoundFile, find_source_files
+from cvar_anchor_scale.sources.parquet import plan_parquet_chunks
 from cvar_anchor_scale.sources.text.compression import compression_of
 from cvar_anchor_scale.sources.text.fields import SampleMisled
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.resolve import MissingColumnError
-from cvar_anchor_scale.storage.files import File, Location, locate
+from cvar_anchor_scale.storage.files import Location, locate
 from cvar_anchor_scale.storage.local import LocalFile
 
 T = TypeVar("T")
 
-_SAMPLE_BYTES = 1 << 14
+_SAMPLE_BYTES = 1 << 14  # read from each end of a file, for its format and its digest
+_PARQUET_SIGNATURE = b"PAR1"  # at both ends of the file
+_REMOTE_THREADS = 16  # they mostly wait for the network, so the number of cores does not matter
 
 
 def is_location(source: object) -> bool:
-    """Whether a source is a path or URI."""
+    """Whether a source is a path or a URI."""
     return isinstance(source, str | os.PathLike)
 
 
-def list_files(locations: Sequence[Location]) -> list[FileVersion]:
-    """Every file that the locations name, once."""
-    files: dict[object, tuple[File, bool, TableView | None]] = {}
+def as_list(source: object) -> list[object]:
+    """Return one source, or a collection of them, as a list that is not empty."""
+    # Not every iterable is a collection of sources: strings and frames are iterable too.
+    if not isinstance(source, list | tuple | set | Generator | map | filter):
+        return [source]
+    sources = list(source)
+    if not sources:
+        raise DataError("No source was given: the list is empty.")
+    return sources
+
+
+def _find_distinct_files(locations: Sequence[Location]) -> list[FoundFile]:
+    """Return each file that the locations name once, in the order in which they first do."""
+    distinct: dict[object, FoundFile] = {}
     for location in locations:
-        if (found := found_in(location)) is None:
+        matches = find_source_files(location)
+        if matches is None:
             raise DataError(
-                f"No file matches {locate(location).name}. Check the path; the folder is {os.getcwd()}."
+                f"No file matches {locate(location).name}. "
+                f"Check the path; the folder is {os.getcwd()}."
             )
-        for file, came_along, view in found:
+        for match in matches:
             # Two links to one file are different rows if their folders give them different values.
-            key = file.address, *sorted(hive_values(file).items())
-            first, always, _ = files.get(key, (file, True, view))
-            files[key] = first, always and came_along, view
-    if all(isinstance(file, LocalFile) for file, _, _ in files.values()):
-        return list(itertools.starmap(FileVersion.take, files.values()))
-    with ThreadPoolExecutor(16) as pool:
-        return list(pool.map(lambda item: FileVersion.take(*item), files.values()))
+            identity = (match.file.address, *sorted(parse_hive_folders(match.file).items()))
+            earlier = distinct.get(identity, match)
+            distinct[identity] = FoundFile(
+                file=earlier.file,
+                is_from_listing=earlier.is_from_listing and match.is_from_listing,
+                view=match.view,
+            )
+    return list(distinct.values())
+
+
+def list_files(locations: Sequence[Location]) -> list[FileVersion]:
+    """Return every file that the locations name once, with its present size and stamp."""
+
+    def look_up(match: FoundFile) -> FileVersion:
+        return FileVersion.look_up(
+            match.file, is_from_listing=match.is_from_listing, view=match.view
+        )
+
+    matches = _find_distinct_files(locations)
+    if all(isinstance(match.file, LocalFile) for match in matches):
+        return [look_up(match) for match in matches]
+    with ThreadPoolExecutor(_REMOTE_THREADS) as pool:
+        return list(pool.map(look_up, matches))
 
 
 @dataclass(frozen=True)
 class PlannedFile:
-    """A file's chunks, and a digest by which a copy of it is recognised."""
+    """A file with its chunks.
+
+    `digest` is a hash of the file's size and both its ends, by which a copy of it is recognised. A
+    *side file* lies beside the data without being part of it, like a README, and has no chunks.
+    """
 
     snapshot: FileVersion
     digest: str
@@ -70,83 +109,117 @@ class PlannedFile:
     is_side_file: bool = False
 
 
-def _plan_file(snapshot: FileVersion, planner: ReadPlanner) -> PlannedFile:
-    name = snapshot.file.name
-    with snapshot.open() as stream:
+def _plan_file(file_version: FileVersion, planner: ReadPlanner) -> PlannedFile:
+    """Tell a file's format from its bytes, and plan it as Parquet or as text."""
+    with file_version.open() as stream:
         head = stream.read(_SAMPLE_BYTES)
-        stream.seek(max(len(head), snapshot.size - _SAMPLE_BYTES))
+        stream.seek(max(len(head), file_version.size - _SAMPLE_BYTES))
         tail = stream.read()
-    digest = "file:" + hashlib.sha256(b"%d%b%b" % (snapshot.size, head, tail)).hexdigest()[:32]
-    if head.startswith(b"PAR1") and (is_binary(head) or tail.endswith(b"PAR1")):
-        return PlannedFile(snapshot, digest, parquet_chunks(snapshot, planner))
+    sample_hash = hashlib.sha256(b"%d%b%b" % (file_version.size, head, tail))
+    digest = "file:" + sample_hash.hexdigest()[:32]
+
+    # The header of a text file could begin with the same letters, so a second sign is needed.
+    chunks: Sequence[Chunk]
+    if head.startswith(_PARQUET_SIGNATURE) and (
+        is_binary(head) or tail.endswith(_PARQUET_SIGNATURE)
+    ):
+        chunks = plan_parquet_chunks(file_version, planner)
+        return PlannedFile(snapshot=file_version, digest=digest, chunks=chunks)
+
+    name = file_version.file.name
     compression = compression_of(head)
     if name.lower().endswith(".parquet") and not compression:
         refuse_other_formats(name, head)
         raise DataError(f"{name} is empty, damaged or not Parquet. Copy or export it again.")
+
+    # A scan of Parquet alone need not load the text parser.
     from cvar_anchor_scale.sources.text.file import text_chunks
 
-    doubtful = snapshot.came_along and may_be_side_file(snapshot.file.path)
+    may_be_side_file = file_version.is_from_listing and has_side_file_name(file_version.file.path)
     try:
-        return PlannedFile(
-            snapshot, digest, text_chunks(snapshot, compression, planner, doubtful=doubtful)
-        )
+        chunks = text_chunks(file_version, compression, planner, doubtful=may_be_side_file)
     except NotRows:
-        if not doubtful:
+        if not may_be_side_file:
             raise
-        return PlannedFile(snapshot, digest, [], is_side_file=True)
+        return PlannedFile(snapshot=file_version, digest=digest, chunks=[], is_side_file=True)
+    return PlannedFile(snapshot=file_version, digest=digest, chunks=chunks)
+
+
+def _refuse_missing_columns(
+    failures: Sequence[MissingColumnError], *, has_suitable_file: bool
+) -> None:
+    """Raise one error for all the files that lack a column, if there are any."""
+    if not failures:
+        return
+    message = str(failures[0])
+    if len(failures) > 1:
+        message += f" {len(failures) - 1:,} more files lack a column too."
+    # If no file has the column, then the spec is wrong. If others have it, then this file is.
+    if has_suitable_file:
+        raise DataError(message)
+    raise SpecError(message)
+
+
+def _warn_of_surprises(planned_files: Sequence[PlannedFile]) -> None:
+    """Say which files were left out, and which were read although other tools would skip them."""
+    side_files = []
+    underscored_files = []
+    for planned in planned_files:
+        file = planned.snapshot.file
+        has_underscore = os.path.basename(file.path).startswith("_")
+        if planned.is_side_file:
+            side_files.append(file.name)
+        elif has_underscore and planned.chunks and planned.snapshot.is_from_listing:
+            underscored_files.append(file.name)
+
+    if side_files:
+        warn(f"Left out, as they are not data files: {format_list(side_files)}.")
+    if underscored_files:
+        warn(
+            "Read, as they hold rows, although Spark and Hive pass over names that begin with _: "
+            f"{format_list(underscored_files)}."
+        )
 
 
 def plan_files(
-    snapshots: Sequence[FileVersion], planner: ReadPlanner, threads: int, *, others: int = 0
+    file_versions: Sequence[FileVersion], planner: ReadPlanner, threads: int, *, others: int = 0
 ) -> list[PlannedFile]:
-    """Plan every file before any is scanned. `others` counts files that are known to suit the spec."""
+    """Plan every file, and return them in the same order.
 
-    def attempt(snapshot: FileVersion) -> PlannedFile | MissingColumnError:
+    `others` counts further files that are known to suit the spec, because the store has their
+    statistics. It decides whether a missing column is the fault of the spec or of a file.
+    """
+
+    def try_to_plan(file_version: FileVersion) -> PlannedFile | MissingColumnError:
         try:
-            return _plan_file(snapshot, planner)
+            return _plan_file(file_version, planner)
         except MissingColumnError as error:
             return error
 
-    remote = any(not isinstance(snapshot.file, LocalFile) for snapshot in snapshots)
-    pool = ThreadPoolExecutor(16 if remote else threads)
+    are_all_local = all(isinstance(version.file, LocalFile) for version in file_versions)
+    pool = ThreadPoolExecutor(threads if are_all_local else _REMOTE_THREADS)
     try:
-        results = list(pool.map(attempt, snapshots))
+        outcomes = list(pool.map(try_to_plan, file_versions))
     finally:
-        pool.shutdown(cancel_futures=True)
-    planned = [result for result in results if isinstance(result, PlannedFile)]
-    if failures := [result for result in results if isinstance(result, MissingColumnError)]:
-        more = f" {len(failures) - 1:,} more files lack a column too." if len(failures) > 1 else ""
-        # If no file has the column the spec is wrong. If others have it, this file is.
-        raise (DataError if others or any(file.chunks for file in planned) else SpecError)(
-            f"{failures[0]}{more}"
-        )
-    if sides := [file.snapshot.file.name for file in planned if file.is_side_file]:
-        warn(f"Left out, as they are not data files: {format_list(sides)}.")
-    marked = [file.snapshot for file in planned if file.chunks and file.snapshot.came_along]
-    if marked := [own for own in marked if os.path.basename(own.file.path).startswith("_")]:
-        names = format_list(own.file.name for own in marked)
-        warn(
-            f"Read, as they hold rows, although Spark and Hive pass over names that begin with _: {names}."
-        )
-    return planned
+        pool.shutdown(cancel_futures=True)  # after any other error, the remaining files are skipped
 
-
-def as_list(source: object) -> list[object]:
-    """One source or several, as a list."""
-    sources = (
-        list(source)
-        if isinstance(source, list | tuple | set | Generator | map | filter)
-        else [source]
-    )
-    if not sources:
-        raise DataError("No source was given: the list is empty.")
-    return sources
+    planned_files = [outcome for outcome in outcomes if isinstance(outcome, PlannedFile)]
+    failures = [outcome for outcome in outcomes if isinstance(outcome, MissingColumnError)]
+    has_suitable_file = others > 0 or any(planned.chunks for planned in planned_files)
+    _refuse_missing_columns(failures, has_suitable_file=has_suitable_file)
+    _warn_of_surprises(planned_files)
+    return planned_files
 
 
 def with_second_look(run: Callable[[bool], T], sources: Sequence[object] = ()) -> T:
-    """`run(whole_files)`, which is called again if the beginning of a text file was not like the rest.
+    """Run a pass, and run it again if the beginning of a text file was not like the rest.
 
-    Frames among the `sources` may be streams that cannot be read twice, so with them files are read whole at once.
+    `run(whole_files)` does the pass. At first `whole_files` is False, and what a column of text
+    holds is judged from the beginning of each file. If a later value shows that this was wrong,
+    then the pass starts again and judges from whole files.
+
+    A frame among the `sources` may be a stream that cannot be read twice. So if there is one,
+    whole files are judged from the start.
     """
     if all(map(is_location, sources)):
         with suppress(SampleMisled):
@@ -160,15 +233,18 @@ def with_second_look(run: Callable[[bool], T], sources: Sequence[object] = ()) -
 def chunks_in_order(
     source: object, planner: ReadPlanner, threads: int, digests: list[str] | None = None
 ) -> list[Chunk]:
-    """The chunks of files and frames, in the order in which they were given. The files' digests go into `digests`."""
+    """Plan one source or several, and return their chunks in the order of the sources.
+
+    Files and frames can be mixed. If `digests` is given, each file's digest is appended to it.
+    """
     chunks: list[Chunk] = []
-    for are_files, group in itertools.groupby(as_list(source), is_location):
-        items: list[Any] = list(group)
-        if are_files:
-            files = plan_files(list_files(items), planner, threads)
-            chunks += [chunk for file in files for chunk in file.chunks]
-            if digests is not None:
-                digests += [file.digest for file in files]
+    for are_locations, neighbours in itertools.groupby(as_list(source), is_location):
+        if are_locations:
+            locations = list(cast(Iterable[Location], neighbours))
+            for planned in plan_files(list_files(locations), planner, threads):
+                chunks.extend(planned.chunks)
+                if digests is not None:
+                    digests.append(planned.digest)
         else:
-            chunks += [frame_chunk(item, planner) for item in items]
+            chunks.extend(frame_chunk(frame, planner) for frame in neighbours)
     return chunks

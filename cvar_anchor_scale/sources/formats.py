@@ -1,4 +1,8 @@
-"""Tells what a file is from its bytes."""
+"""Recognises files that are neither Parquet nor delimited text, so that a message can name them.
+
+Most formats begin with a few fixed bytes, their *signature*. `discovery` and the package `text`
+pass the *head* of a file here, which is its first few thousand bytes.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +11,9 @@ import re
 
 from cvar_anchor_scale.errors import DataError
 
-# A header of a text file can begin with any letters, so these count only in a file that is not text.
-_BINARY = {
+# The header of a text file can begin with any letters, such as ORC. So these signatures count only
+# in a file that is not text.
+_BINARY_SIGNATURES = {
     rb"PK\x03\x04": "an Excel or OpenDocument spreadsheet, or a zip archive",
     rb"\xd0\xcf\x11\xe0": "an Excel spreadsheet",
     rb"ARROW1": "an Arrow (Feather) file",
@@ -21,17 +26,23 @@ _BINARY = {
     rb"PAR1": "Parquet inside a compressed file",
     rb".{257}ustar": "a tar archive",
 }
-_TEXT = {
+_TEXT_SIGNATURES = {
     rb"%PDF-": "a PDF document",
     rb"version https://git-lfs": "a Git LFS pointer, without its data",
     rb'\s*(\[\s*)?\{\s*["}]|\[\s*\n': "JSON",
     rb"<\?xml": "XML",
     rb"(?i:<!doctype|<html)": "an HTML page",
 }
-_SIDE_NAME = re.compile(
-    r"(?i)(readme|licen[cs]e|notice|changelog|_|~\$).*|.*(manifest|metadata|schema)(\.\w+)?|thumbs\.db|desktop\.ini"
-    r"|.*\.(md|rst|toml|ya?ml|log|py|sh|r|sql|ipynb|html|pdf|png|jpe?g|md5|sha\d+)"
+_SIDE_FILE_NAME = re.compile(
+    r"""
+      (readme|licen[cs]e|notice|changelog|_|~\$).*    # ~$ begins Office's lock files
+    | .*(manifest|metadata|schema)(\.\w+)?
+    | thumbs\.db | desktop\.ini
+    | .*\.(md|rst|toml|ya?ml|log|py|sh|r|sql|ipynb|html|pdf|png|jpe?g|md5|sha\d+)
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
+_BINARY_SAMPLE_BYTES = 4096
 
 
 class NotRows(DataError):
@@ -39,21 +50,33 @@ class NotRows(DataError):
 
 
 def is_binary(head: bytes) -> bool:
-    """Whether a file's beginning has bytes that no text in one byte a letter has."""
-    return re.search(rb"[\x00-\x06]", head[:4096]) is not None
+    """Whether a file's head has control bytes that text does not have.
+
+    Text in UTF-16 or UTF-32 does have them, and so counts as binary.
+    """
+    return re.search(rb"[\x00-\x06]", head[:_BINARY_SAMPLE_BYTES]) is not None
 
 
 def refuse_other_formats(name: str, head: bytes) -> None:
-    """Name what a file is, if it begins as a format does that is not read."""
+    """Raise an error that says what a file is, if it has the signature of an unsupported format."""
+    # DuckDB's signature follows a checksum, and precedes a version number that has zero bytes.
     if re.match(rb"(?s).{8}DUCK", head) and b"\0" in head[:20]:
         raise NotRows(f"{name} is a DuckDB database. Use --connect {name} --table NAME.")
-    for magic, kind in (_TEXT | _BINARY if is_binary(head) else _TEXT).items():
-        if re.match(magic, head, re.DOTALL):
+
+    signatures = _TEXT_SIGNATURES
+    if is_binary(head):
+        signatures = _TEXT_SIGNATURES | _BINARY_SIGNATURES
+    for signature, description in signatures.items():
+        if re.match(signature, head, re.DOTALL):
             raise NotRows(
-                f"{name} is {kind}, which is not supported. Export or unpack it to CSV or Parquet."
+                f"{name} is {description}, which is not supported. "
+                "Export or unpack it to CSV or Parquet."
             )
 
 
-def may_be_side_file(path: str) -> bool:
-    """Whether a name is one that exports and people give to files beside the data. Its content then decides."""
-    return _SIDE_NAME.fullmatch(os.path.basename(path)) is not None
+def has_side_file_name(path: str) -> bool:
+    """Whether a file is named like those that lie beside data, such as README.md or _SUCCESS.
+
+    The name only raises a doubt. Whether the file is left out depends on its content.
+    """
+    return _SIDE_FILE_NAME.fullmatch(os.path.basename(path)) is not None

@@ -1,4 +1,11 @@
-"""Tables in memory and streams of them: Arrow, pandas, Polars and DuckDB."""
+"""Makes a chunk of a *frame*: a table or a stream of Arrow, pandas, Polars or DuckDB.
+
+Only the columns that the spec needs are converted to Arrow. A frame that is in memory becomes an
+Arrow table, and a lazy one becomes a stream of batches, which is never in memory as a whole.
+
+pandas and Polars are optional and slow to import. So a frame is recognised by the package of its
+class and by its methods, and has the type `Any` until it is known what it is.
+"""
 
 from __future__ import annotations
 
@@ -7,190 +14,265 @@ import itertools
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from cvar_anchor_scale.errors import DataError, Error, SpecError, format_list
-from cvar_anchor_scale.sources.arrays import stored_type
-from cvar_anchor_scale.sources.chunk import BatchLoader, batch_rows, convert_batch
+from cvar_anchor_scale.sources.arrays import infer_stored_type
+from cvar_anchor_scale.sources.chunk import BatchLoader, choose_batch_size, convert_batch
 from cvar_anchor_scale.sources.columns import Converter
 from cvar_anchor_scale.spec.keys import key_text
 from cvar_anchor_scale.spec.plan import ReadPlanner
 
+if TYPE_CHECKING:
+    import duckdb
+    import pandas
+    import polars
+
+_LIBRARIES = ("pandas", "polars", "duckdb", "dask", "pyarrow")
 _STREAM_SAMPLE_BYTES = 200_000_000
-# With threads of its own, a dataset reads on however far behind its consumer is.
+# With threads of its own, an Arrow dataset reads on however far behind its consumer is.
 _WITHOUT_READING_AHEAD = {"use_threads": False, "batch_readahead": 0, "fragment_readahead": 0}
 
 
 def library_of(source: object) -> str:
-    """The package that a source's class, or a class that it extends, comes from."""
-    packages = [kind.__module__.lstrip("_").partition(".")[0] for kind in type(source).__mro__]
-    return next(
-        (name for name in packages if name in ("pandas", "polars", "duckdb", "dask", "pyarrow")), ""
-    )
+    """Return the known library that a source's class or a base class comes from, or else ""."""
+    for source_class in type(source).__mro__:
+        # DuckDB's classes are in the module _duckdb.
+        package = source_class.__module__.lstrip("_").partition(".")[0]
+        if package in _LIBRARIES:
+            return package
+    return ""
+
+
+def _has_only_arrow_stream(source: object) -> bool:
+    """Whether a source offers Arrow's stream interface, and its library has no better way here."""
+    return hasattr(source, "__arrow_c_stream__") and library_of(source) in ("", "pyarrow")
 
 
 def is_read_once(source: object) -> bool:
     """Whether a source is a stream that reading uses up."""
-    is_stream = hasattr(source, "__arrow_c_stream__") and not isinstance(
-        source, pa.Table | pa.RecordBatch
-    )
-    return is_stream and library_of(source) in ("", "pyarrow")
+    return _has_only_arrow_stream(source) and not isinstance(source, pa.Table | pa.RecordBatch)
 
 
 @dataclass(frozen=True)
 class FrameChunk:
-    """A whole frame or stream, which is read once."""
+    """A whole frame as one chunk. That of a stream can be read only once."""
 
     name: str
     rows: int | None
     converter: Converter
-    schema: Any
-    batches: Iterable[Any]
+    schema: pa.Schema
+    batches: Iterable[pa.RecordBatch]
 
     def batch_loaders(self) -> Generator[BatchLoader]:
-        """Slice the batches to the usual size."""
-        row = 0
+        """Yield a loader for each batch, which converts it."""
+        first_row = 0
         for batch in self.batches:
-            yield functools.partial(convert_batch, self.name, self.converter, batch, row)
-            row += len(batch)
+            yield functools.partial(convert_batch, self.name, self.converter, batch, first_row)
+            first_row += len(batch)
 
 
-def _sliced(name: str, batches: Iterable[Any], size: int) -> Iterator[Any]:
+def _accept_frame(source: Any, name: str, library: str) -> Any:
+    """Return a source as one of the kinds of frame that are read here, or refuse it.
+
+    Those are a frame of pandas or Polars, a DuckDB relation, and an Arrow table, reader or dataset.
+    """
+    if isinstance(source, Mapping | pa.RecordBatch):
+        try:
+            return pa.table(source)
+        except (pa.ArrowException, TypeError) as error:
+            raise DataError(
+                f"The {name} is not a table of equally long columns: {error}"
+            ) from error
+
+    # The attributes tell a library's frames from its other classes, such as a series.
+    if library in ("pandas", "duckdb") and hasattr(source, "columns"):
+        return source
+    if library == "polars" and hasattr(source, "collect_schema"):
+        return source
+    if isinstance(source, pa.Table):
+        return source
+    if hasattr(source, "to_reader"):  # a dataset's scanner
+        return source.to_reader()
+    if _has_only_arrow_stream(source):
+        return pa.RecordBatchReader.from_stream(source)
+    if hasattr(source, "scanner"):  # a dataset
+        return source
+    raise SpecError(
+        f"Cannot read rows from a {name}. Give paths, an Arrow table or reader, a pandas or Polars "
+        "DataFrame, a DuckDB relation or a dict of columns. For a database connection, add table= "
+        "or query=."
+    )
+
+
+def _list_column_names(frame: Any, library: str) -> list[str]:
+    """Return a frame's column names. The named levels of a pandas index follow as columns."""
+    if library == "pandas":
+        names = [str(name) for name in frame.columns]
+        index_names = [str(name) for name in frame.index.names if name is not None]
+        return names + [name for name in index_names if name not in names]
+    if library == "polars":
+        return list(frame.collect_schema().names())
+    if library == "duckdb":
+        return list(frame.columns)
+    return list(frame.schema.names)
+
+
+def _convert_pandas_column(series: pandas.Series | pandas.Index) -> pa.Array | pa.ChunkedArray:
+    """Convert a column to Arrow. Categories of Intervals or Periods become text."""
+    categories = getattr(series.dtype, "categories", None)
+    if categories is not None and str(categories.dtype).startswith(("interval", "period")):
+        texts = pa.array([str(category) for category in categories], pa.string())
+        codes = series.array.codes  # -1 is a missing value
+        return texts.take(pa.array(codes, mask=codes < 0))
+
     try:
-        for batch in batches:
-            yield from (batch.slice(start, size) for start in range(0, len(batch), size))
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        # Python objects of mixed types have no Arrow type, so each is written as a key would be.
+        texts = [
+            None if is_missing else key_text(value)
+            for value, is_missing in zip(series, series.isna(), strict=True)
+        ]
+        return pa.array(texts, pa.string())
+
+
+def _select_from_pandas(frame: pandas.DataFrame, names: list[str], needed: list[str]) -> pa.Table:
+    """Convert the needed columns of a pandas frame. `names` lists all, with the index's last."""
+    # A label need not be a string, so columns are found by position and levels by their text.
+    level_labels = {str(label): label for label in frame.index.names}
+    columns = []
+    for name in needed:
+        position = names.index(name)
+        if position < frame.shape[1]:
+            series = frame.iloc[:, position]
+        else:
+            series = frame.index.get_level_values(level_labels[name])
+        columns.append(_convert_pandas_column(series))
+    return pa.table(columns, names=needed)
+
+
+def _select_from_polars(
+    frame: polars.DataFrame | polars.LazyFrame, names: list[str], needed: list[str]
+) -> pa.Table | pa.RecordBatchReader:
+    """Convert the needed columns of a Polars frame. `names` lists all its columns."""
+    import polars
+
+    # By position, since Polars would take a name such as * or ^a$ for a pattern.
+    selected = frame.select(polars.nth([names.index(name) for name in needed]))
+    dtypes = selected.collect_schema()
+    if any(dtype == polars.Object for dtype in dtypes.values()):
+        raise TypeError("a column holds Python objects")
+
+    # Arrow has no integers of 128 bits.
+    too_wide = [name for name, dtype in dtypes.items() if str(dtype) in ("Int128", "UInt128")]
+    selected = selected.cast(dict.fromkeys(too_wide, polars.Decimal(38, 0)))
+    if isinstance(selected, polars.DataFrame):
+        return selected.to_arrow()
+
+    parts = selected.collect_batches()
+    batches = (batch for part in parts for batch in part.to_arrow().to_batches())
+    schema = selected.clear().collect().to_arrow().schema
+    return pa.RecordBatchReader.from_batches(schema, batches)
+
+
+def _select_from_duckdb(
+    relation: duckdb.DuckDBPyRelation, needed: list[str]
+) -> pa.RecordBatchReader:
+    """Start a query for the needed columns of a DuckDB relation."""
+    quoted_names = ['"' + name.replace('"', '""') + '"' for name in needed]
+    selected = relation.project(", ".join(quoted_names))
+    return selected.to_arrow_reader(choose_batch_size(len(needed)))
+
+
+def _select_columns(
+    frame: Any, library: str, names: list[str], needed: list[str]
+) -> pa.Table | pa.RecordBatchReader:
+    """Return the needed columns as an Arrow table or, if the frame is lazy, as a reader."""
+    if library == "pandas":
+        return _select_from_pandas(frame, names, needed)
+    if library == "polars":
+        return _select_from_polars(frame, names, needed)
+    if library == "duckdb":
+        return _select_from_duckdb(frame, needed)
+    if hasattr(frame, "scanner"):
+        return frame.scanner(columns=needed, **_WITHOUT_READING_AHEAD).to_reader()
+    if isinstance(frame, pa.Table):
+        return frame.select(needed)
+    return frame  # a reader, which gives all its columns in any case
+
+
+def _slice_stream(
+    name: str, reader: pa.RecordBatchReader, batch_size: int
+) -> Iterator[pa.RecordBatch]:
+    """Yield a stream's rows in batches of at most the given size, and make its errors ours."""
+    try:
+        for batch in reader:
+            for start in range(0, len(batch), batch_size):
+                yield batch.slice(start, batch_size)
     except (Error, MemoryError):
         raise
     except Exception as error:
         raise DataError(f"Cannot read the {name}: {error}") from error
 
 
-def _head(batches: Iterable[Any], taken: deque[Any]) -> Iterator[Any]:
-    """As much of a stream as may be held in memory to look at. What is read goes into `taken`."""
-    size = 0
-    for batch in batches:
-        taken.append(batch)
+def _sample_stream(
+    stream: Iterator[pa.RecordBatch], kept: deque[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """Yield as much of a stream as may be held in memory, and add what is yielded to `kept`."""
+    n_bytes = 0
+    for batch in stream:
+        kept.append(batch)
         yield batch
-        if (size := size + batch.nbytes) >= _STREAM_SAMPLE_BYTES:
+        n_bytes += batch.nbytes
+        if n_bytes >= _STREAM_SAMPLE_BYTES:
             return
 
 
-def _drained(batches: deque[Any]) -> Iterator[Any]:
+def _drain(batches: deque[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Yield batches while removing them, so that each can be freed once it is used."""
     while batches:
         yield batches.popleft()
 
 
-def _pandas_column(series: Any) -> Any:
-    categories = getattr(series.dtype, "categories", None)
-    if categories is not None and str(categories.dtype).startswith(("interval", "period")):
-        codes = series.array.codes
-        return pa.array(list(map(str, categories)), pa.string()).take(
-            pa.array(codes, mask=codes < 0)
-        )
+def frame_chunk(source: object, planner: ReadPlanner) -> FrameChunk:
+    """Plan a frame from its own columns, and return it as one chunk."""
+    name = type(source).__name__
+    library = library_of(source)
+    frame = _accept_frame(source, name, library)
+
+    names = _list_column_names(frame, library)
+    # A spec that needs no column must still count the rows.
+    needed = planner.columns_among(f"the {name}", names) or names[:1]
     try:
-        return pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # objects of mixed types
-        cells = zip(series, series.isna(), strict=True)
-        return pa.array(
-            [None if missing else key_text(value) for value, missing in cells], pa.string()
-        )
-
-
-def _names(source: Any, library: str) -> list[str]:
-    if library == "pandas":
-        own = [str(name) for name in source.columns]
-        return own + [
-            str(name) for name in source.index.names if name is not None and str(name) not in own
-        ]
-    if library == "polars":
-        return list(source.collect_schema().names())
-    return list(source.columns if library == "duckdb" else source.schema.names)
-
-
-def _needed(source: Any, library: str, names: list[str], columns: list[str]) -> Any:
-    """The needed columns as an Arrow table, or as a reader if the source is lazy."""
-    if library == "pandas":
-        levels = {str(name): name for name in source.index.names}
-        series = [
-            source.iloc[:, at]
-            if (at := names.index(name)) < source.shape[1]
-            else source.index.get_level_values(levels[name])
-            for name in columns
-        ]
-        return pa.table(list(map(_pandas_column, series)), names=columns)
-    if library == "polars":
-        import polars
-
-        chosen = source.select(polars.nth([names.index(name) for name in columns]))
-        if any(own == polars.Object for own in chosen.collect_schema().values()):
-            raise TypeError("a column holds Python objects")
-        wide = [
-            name
-            for name, own in chosen.collect_schema().items()
-            if str(own) in ("Int128", "UInt128")
-        ]
-        chosen = chosen.cast(
-            dict.fromkeys(wide, polars.Decimal(38, 0))
-        )  # Arrow has no integers of that size
-        if isinstance(chosen, polars.DataFrame):
-            return chosen.to_arrow()
-        batches = (
-            batch for frame in chosen.collect_batches() for batch in frame.to_arrow().to_batches()
-        )
-        return pa.RecordBatchReader.from_batches(
-            chosen.clear().collect().to_arrow().schema, batches
-        )
-    if library == "duckdb":
-        quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in columns)
-        return source.project(quoted).to_arrow_reader(batch_rows(len(columns)))
-    if hasattr(source, "scanner"):
-        return source.scanner(columns=columns, **_WITHOUT_READING_AHEAD).to_reader()
-    return source.select(columns) if isinstance(source, pa.Table) else source
-
-
-def frame_chunk(source: Any, planner: ReadPlanner) -> FrameChunk:
-    """Plan a frame from its own columns."""
-    name, library = type(source).__name__, library_of(source)
-    if isinstance(source, Mapping | pa.RecordBatch):
-        try:
-            source = pa.table(source)
-        except (pa.ArrowException, TypeError) as error:
-            raise DataError(
-                f"The {name} is not a table of equally long columns: {error}"
-            ) from error
-    elif library in ("pandas", "polars", "duckdb") and hasattr(
-        source, "collect_schema" if library == "polars" else "columns"
-    ):
-        pass
-    elif hasattr(source, "to_reader") and not isinstance(source, pa.Table):
-        source = source.to_reader()
-    elif hasattr(source, "__arrow_c_stream__") and library in ("", "pyarrow"):
-        source = (
-            source if isinstance(source, pa.Table) else pa.RecordBatchReader.from_stream(source)
-        )
-    elif not hasattr(source, "scanner"):
-        raise SpecError(
-            f"Cannot read rows from a {name}. Give paths, an Arrow table or reader, a pandas or Polars DataFrame, "
-            "a DuckDB relation or a dict of columns. For a database connection, add table= or query=."
-        )
-    names = _names(source, library)
-    columns = planner.columns_among(f"the {name}", names) or names[:1]
-    try:
-        data, size = _needed(source, library, names, columns), batch_rows(len(columns))
+        selected = _select_columns(frame, library, names, needed)
     except (Error, MemoryError):
         raise
     except Exception as error:
         raise DataError(
-            f"Cannot read {format_list(columns)} from the {name}: {error}. Cast each to a number, time, boolean or text."
+            f"Cannot read {format_list(needed)} from the {name}: {error}. "
+            "Cast each to a number, time, boolean or text."
         ) from error
-    plan = planner.plan(f"the {name}", names, lambda column: stored_type(data.schema.field(column)))
+
+    schema = selected.schema
+    plan = planner.plan(
+        f"the {name}", names, lambda column: infer_stored_type(schema.field(column))
+    )
     converter = Converter.of(plan, planner, {})
-    if isinstance(data, pa.Table):
-        batches = data.to_batches(size)
-        return FrameChunk(name, len(data), converter.settle(batches), data.schema, batches)
-    stream, sample = _sliced(name, data, size), deque[Any]()
-    converter = converter.settle(_head(stream, sample))
-    # Not itertools.tee, which lets go of what it has seen only 57 items at a time.
-    return FrameChunk(name, None, converter, data.schema, itertools.chain(_drained(sample), stream))
+
+    batch_size = choose_batch_size(len(needed))
+    if isinstance(selected, pa.Table):
+        n_rows = len(selected)
+        batches = selected.to_batches(batch_size)
+        converter = converter.settle(batches)
+    else:
+        # The batches that the converter learns from are kept, to be read before the rest.
+        # itertools.tee would do that too, but lets go of what it has seen only 57 items at a time.
+        n_rows = None
+        stream = _slice_stream(name, selected, batch_size)
+        sample: deque[pa.RecordBatch] = deque()
+        converter = converter.settle(_sample_stream(stream, sample))
+        batches = itertools.chain(_drain(sample), stream)
+    return FrameChunk(name=name, rows=n_rows, converter=converter, schema=schema, batches=batches)

@@ -1,20 +1,31 @@
-"""Parquet files, cut into runs of row groups."""
+"""Plans a Parquet file from its footer, and cuts it into chunks of consecutive row groups.
+
+The *footer*, at the end of the file, holds the schema and says where each row group is. `discovery`
+calls this module for every Parquet file. Large row groups are then decoded by `row_groups`, on
+several threads, and small ones by PyArrow.
+"""
 
 from __future__ import annotations
 
 import functools
 import weakref
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cvar_anchor_scale.errors import DataError, warn
-from cvar_anchor_scale.sources.chunk import BatchLoader, FileVersion, batch_rows, convert_batch
-from cvar_anchor_scale.sources.columns import Converter
+from cvar_anchor_scale.sources.chunk import (
+    BatchLoader,
+    FileVersion,
+    choose_batch_size,
+    convert_batch,
+)
+from cvar_anchor_scale.sources.columns import Constants, Converter
+from cvar_anchor_scale.sources.table_view import TableView
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.storage.local import LocalFile
 
@@ -22,217 +33,347 @@ if TYPE_CHECKING:
     from cvar_anchor_scale.sources.row_groups import RowGroup
 
 CHUNK_ROWS = 4_000_000
-_LEAST_GROUP_ROWS = 30_000  # in smaller row groups, or the small batches of wide tables, PyArrow's decoder is faster
+"""A chunk ends with the row group that brings it to this many rows."""
+
+# In smaller row groups, or in the small batches of wide tables, PyArrow's decoder is faster.
+_LEAST_GROUP_ROWS = 30_000
+_LOCAL_WINDOW_BYTES = 1 << 18
+_REMOTE_WINDOW_BYTES = 1 << 23
+_LEAST_PLAIN_TEXT_BYTES = 4  # a string that is not a code is stored with four bytes of length
+_MOST_REASON_LENGTH = 200
+_STATISTICS_KEY = b"cvar_anchor_scale"  # in the footer of the files that hold statistics
+
+_InnerNames: TypeAlias = list[tuple[str, "_InnerNames"]]
+
+
+def _damage_error(file_version: FileVersion, reason: str) -> DataError:
+    """Return the error for a file that cannot be decoded, with the reason on one line."""
+    reason = " ".join(reason.split())[:_MOST_REASON_LENGTH]
+    return DataError(
+        f"{file_version.file.name} is a damaged or truncated Parquet file ({reason}). "
+        "Copy or export it again."
+    )
 
 
 @contextmanager
-def _decoding(snapshot: FileVersion) -> Iterator[None]:
+def _report_damage(file_version: FileVersion) -> Iterator[None]:
+    """Turn a decoder's errors into one that names the file."""
     try:
         yield
-    except MemoryError:
+    except MemoryError:  # PyArrow's is an ArrowException too, but is not the file's fault
         raise
     except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise DataError(
-            f"{snapshot.file.name} is a damaged or truncated Parquet file ({' '.join(str(error).split())[:200]}). "
-            "Copy or export it again."
-        ) from error
+        raise _damage_error(file_version, str(error)) from error
 
 
 @functools.lru_cache(maxsize=16)
-def _footer(snapshot: FileVersion, _fresh: object) -> Any:
-    with snapshot.open() as stream, _decoding(snapshot):
+def _read_footer_once(file_version: FileVersion, _cache_key: object) -> pq.FileMetaData:
+    with file_version.open() as stream, _report_damage(file_version):
         return pq.read_metadata(stream)
 
 
-def _metadata(snapshot: FileVersion) -> Any:
-    return _footer(snapshot, snapshot.version or object())
+def _read_footer(file_version: FileVersion) -> pq.FileMetaData:
+    """Return a file's footer, from memory if it was read lately."""
+    # A file without a stamp could change unnoticed, so it gets a key that equals no earlier one.
+    return _read_footer_once(file_version, file_version.version or object())
 
 
-def _window(snapshot: FileVersion) -> int:
-    """How many bytes of a column to read at a time, which keeps memory flat however large a row group is."""
-    return 1 << 18 if isinstance(snapshot.file, LocalFile) else 1 << 23
+def _choose_window_bytes(file_version: FileVersion) -> int:
+    """Return how many bytes of a column to read at a time.
+
+    Reading in windows keeps memory flat, however large a row group is.
+    """
+    is_local = isinstance(file_version.file, LocalFile)
+    return _LOCAL_WINDOW_BYTES if is_local else _REMOTE_WINDOW_BYTES
 
 
-def _reader(snapshot: FileVersion, stream: Any, coded: Sequence[str] = ()) -> Any:
+def _open_reader(
+    file_version: FileVersion, stream: pa.NativeFile, coded_columns: Sequence[str] = ()
+) -> pq.ParquetFile:
+    """Open PyArrow's reader, which gives the `coded_columns` as dictionary arrays."""
     return pq.ParquetFile(
         stream,
-        metadata=_metadata(snapshot),
-        buffer_size=_window(snapshot),
-        read_dictionary=list(coded) or None,
+        metadata=_read_footer(file_version),
+        buffer_size=_choose_window_bytes(file_version),
+        read_dictionary=list(coded_columns) or None,
         pre_buffer=False,
         coerce_int96_timestamp_unit="us",
         page_checksum_verification=True,
     )
 
 
-def _batches(snapshot: FileVersion, groups: Sequence[int], columns: list[str]) -> Generator[Any]:
-    with snapshot.open() as stream, _decoding(snapshot):
-        reader, rows = _reader(snapshot, stream), 0
-        wanted = columns or reader.schema_arrow.names[:1]
-        for batch in reader.iter_batches(
-            batch_rows(len(columns)), groups, wanted, use_threads=False
-        ):
-            rows += len(batch)
+def _read_batches(
+    file_version: FileVersion, group_indices: Sequence[int], columns: list[str]
+) -> Generator[pa.RecordBatch]:
+    """Decode some columns of some row groups with PyArrow, and check the number of rows."""
+    with file_version.open() as stream, _report_damage(file_version):
+        reader = _open_reader(file_version, stream)
+        batch_size = choose_batch_size(len(columns))
+        columns = columns or reader.schema_arrow.names[:1]  # with none, rows must still be counted
+
+        n_rows = 0
+        for batch in reader.iter_batches(batch_size, group_indices, columns, use_threads=False):
+            n_rows += len(batch)
             yield batch
-        if rows != (promised := sum(reader.metadata.row_group(group).num_rows for group in groups)):
-            raise OSError(f"found {rows:,} rows where the footer promises {promised:,}")
+
+        n_promised = sum(reader.metadata.row_group(index).num_rows for index in group_indices)
+        if n_rows != n_promised:
+            reason = f"found {n_rows:,} rows where the footer promises {n_promised:,}"
+            raise _damage_error(file_version, reason)
 
 
-def _repeating_text(group: Any, schema: Any) -> list[str]:
-    """The columns of text that take so few bytes a row that they must be stored as codes."""
-    texts = {field.name for field in schema if field.type in (pa.string(), pa.large_string())}
-    chunks = (group.column(i) for i in range(group.num_columns if texts else 0))
+def _find_coded_text(group: pq.RowGroupMetaData, schema: pa.Schema) -> list[str]:
+    """Return the columns of text that take so few bytes a row that they must be stored as codes."""
+    text_names = {field.name for field in schema if field.type in (pa.string(), pa.large_string())}
+    if not text_names:
+        return []
+    least_plain_size = _LEAST_PLAIN_TEXT_BYTES * group.num_rows
     return [
-        own.path_in_schema
-        for own in chunks
-        if own.path_in_schema in texts and own.total_uncompressed_size < 4 * group.num_rows
+        column.path_in_schema
+        for column in map(group.column, range(group.num_columns))
+        if column.path_in_schema in text_names and column.total_uncompressed_size < least_plain_size
     ]
 
 
 @dataclass(frozen=True)
 class ParquetChunk:
-    """Consecutive row groups of one file."""
+    """Consecutive row groups of one file.
 
-    snapshot: FileVersion
+    `schema` lists the needed columns under the source's names, and `stored_schema` under the
+    file's. They differ where a Delta Lake or Iceberg table has its own names for them. `first_row`
+    is the index of the chunk's first row in the file.
+    """
+
+    file_version: FileVersion
     converter: Converter
-    schema: Any
-    groups: range
+    schema: pa.Schema
+    stored_schema: pa.Schema
+    group_indices: range
     first_row: int
     rows: int
-    stored: Any  # `schema` under the file's own names, which a table may have changed
-
-    def _converted(self, batch: Any, row: int) -> Any:
-        if view := self.snapshot.view:
-            batch = view.live(
-                batch.select(self.stored.names).rename_columns(self.schema.names)
-                if len(self.stored)
-                else batch,
-                row,
-            )
-        return convert_batch(self.name, self.converter, batch, row)
 
     @property
     def name(self) -> str:
         """The file's name."""
-        return self.snapshot.file.name
+        return self.file_version.file.name
 
     def batch_loaders(self) -> Generator[BatchLoader]:
-        """Decode the needed columns, a batch at a time."""
-        columns = len(self.converter.columns)
-        if columns and min(self.rows // len(self.groups), batch_rows(columns)) >= _LEAST_GROUP_ROWS:
-            yield from self._shared_pieces()
-            return
-        row = self.first_row
-        with closing(_batches(self.snapshot, self.groups, self.stored.names)) as batches:
-            for batch in batches:
-                yield functools.partial(self._converted, batch, row)
-                row += len(batch)
+        """Yield a loader for each batch of the needed columns."""
+        n_columns = len(self.converter.columns)
+        mean_group_rows = self.rows // len(self.group_indices)
+        if n_columns and min(mean_group_rows, choose_batch_size(n_columns)) >= _LEAST_GROUP_ROWS:
+            yield from self._decode_in_loaders()
+        else:
+            yield from self._decode_before_loaders()
 
-    def _shared_pieces(self) -> Generator[BatchLoader]:
-        """Pieces that do their own decoding."""
+    def _decode_before_loaders(self) -> Generator[BatchLoader]:
+        """Decode each batch here, with PyArrow, and yield a loader that only converts it."""
+        first_row = self.first_row
+        batches = _read_batches(self.file_version, self.group_indices, self.stored_schema.names)
+        with closing(batches):
+            for batch in batches:
+                yield functools.partial(self._convert, batch, first_row)
+                first_row += len(batch)
+
+    def _decode_in_loaders(self) -> Generator[BatchLoader]:
+        """Yield loaders that do their own decoding, so that threads can share a row group."""
+        # Only large row groups need the page decoder and its compression libraries.
         from cvar_anchor_scale.sources.row_groups import RowGroup
 
-        snapshot, row, size = self.snapshot, self.first_row, batch_rows(len(self.schema))
-        with snapshot.open() as stream, _decoding(snapshot):
-            metadata, unfinished = _metadata(snapshot), weakref.WeakSet[RowGroup]()
-            for number in self.groups:
-                coded = _repeating_text(metadata.row_group(number), self.stored)
-                reader = functools.partial(_reader, snapshot, stream, coded)
-                unfinished.add(
-                    group := RowGroup(
-                        stream, _window(snapshot), reader, metadata, self.stored, number, size
-                    )
+        file_version = self.file_version
+        first_row = self.first_row
+        with file_version.open() as stream, _report_damage(file_version):
+            footer = _read_footer(file_version)
+            # A row group drops out of this set, and out of memory, with the last of its loaders.
+            unfinished = weakref.WeakSet[RowGroup]()
+            for group_index in self.group_indices:
+                coded_text = _find_coded_text(footer.row_group(group_index), self.stored_schema)
+                group = RowGroup(
+                    stream=stream,
+                    window_bytes=_choose_window_bytes(file_version),
+                    open_reader=functools.partial(_open_reader, file_version, stream, coded_text),
+                    metadata=footer,
+                    schema=self.stored_schema,
+                    group_index=group_index,
+                    usual_size=choose_batch_size(len(self.schema)),
                 )
-                for index, rows in enumerate(group.sizes):
-                    yield functools.partial(self._piece, group, index, row)
-                    row += rows
+                unfinished.add(group)
+                for batch_index, n_rows in enumerate(group.sizes):
+                    yield functools.partial(self._load_batch, group, batch_index, first_row)
+                    first_row += n_rows
+
+            # Loaders may still run after the file is closed.
             for group in list(unfinished):
                 group.finish()
 
-    def _piece(self, group: RowGroup, index: int, row: int) -> Any:
+    def _load_batch(self, group: RowGroup, batch_index: int, first_row: int) -> pa.RecordBatch:
+        """Decode and convert one batch of a row group."""
         try:
-            with _decoding(self.snapshot):
-                batch = group.batch(index)
+            with _report_damage(self.file_version):
+                batch = group.batch(batch_index)
         except DataError:
-            self.snapshot.check_unchanged()
+            self.file_version.check_unchanged()  # a file that is being rewritten looks damaged
             raise
-        return self._converted(batch, row)
+        return self._convert(batch, first_row)
+
+    def _convert(self, batch: pa.RecordBatch, first_row: int) -> pa.RecordBatch:
+        """Turn a batch as the file stores it into the read plan's inputs."""
+        view = self.file_version.view
+        if view:
+            if len(self.stored_schema):
+                batch = batch.select(self.stored_schema.names).rename_columns(self.schema.names)
+            batch = view.drop_deleted_rows(batch, first_row)
+        return convert_batch(self.name, self.converter, batch, first_row)
 
 
-def _inner_names(kind: Any) -> list[Any]:
-    """The names of the fields inside a type, which a table may have changed without rewriting its files."""
-    fields = (kind.field(i) for i in range(kind.num_fields))
-    return [(own.name * pa.types.is_struct(kind), _inner_names(own.type)) for own in fields]
+def _list_inner_names(arrow_type: pa.DataType) -> _InnerNames:
+    """Return the names of the fields inside a type, each with the names inside that field.
+
+    Only a struct's names count, since each writer has its own for the parts of a list or a map.
+    """
+    inner_names: _InnerNames = []
+    for index in range(arrow_type.num_fields):
+        field = arrow_type.field(index)
+        name = field.name if pa.types.is_struct(arrow_type) else ""
+        inner_names.append((name, _list_inner_names(field.type)))
+    return inner_names
 
 
-def _reading(
-    snapshot: FileVersion, metadata: Any, planner: ReadPlanner
-) -> tuple[Converter, Any, Any]:
-    """How a file's columns are read, and the needed ones under the source's names and under the file's own."""
-    with _decoding(snapshot):
-        stored = _reader(snapshot, pa.BufferReader(b"")).schema_arrow
-    view, schema = snapshot.view, stored
-    names = view.names_in(stored) if view else {name: name for name in stored.names}
-    if view:
-        schema = pa.schema([stored.field(own).with_name(name) for name, own in names.items()])
-    constants = view.constants(names) if view else snapshot.hive_columns(schema.names)
-    converter = Converter.for_schema(snapshot.file.name, schema, planner, constants)
-    for own in view.columns if view else ():
-        if own.name in converter.columns and _inner_names(own.type) != _inner_names(
-            schema.field(own.name).type
-        ):
+def _check_inner_names(
+    file_name: str, view: TableView, schema: pa.Schema, needed: list[str]
+) -> None:
+    """Refuse a needed column whose inner fields a table has renamed without rewriting the file."""
+    for column in view.columns:
+        if column.name not in needed:
+            continue
+        if _list_inner_names(column.type) != _list_inner_names(schema.field(column.name).type):
             raise DataError(
-                f"The fields inside the column {own.name!r} are named otherwise in {snapshot.file.name} than in its "
-                "table. Rewrite the table."
+                f"The fields inside the column {column.name!r} are named otherwise in {file_name} "
+                "than in its table. Rewrite the table."
             )
-    # Spark, Hive and Impala write instants as INT96, which has no place to say so.
-    legacy = {own.path for own in metadata.schema if own.physical_type == "INT96"}
-    converter = replace(
-        converter, instants=frozenset(name for name, own in names.items() if own in legacy)
-    )
-    if texts := sorted({needed.column for needed in converter.readers} - set(constants)):
-        with closing(
-            _batches(snapshot, range(metadata.num_row_groups), [names[own] for own in texts])
-        ) as batches:
-            converter = converter.settle(
-                batch.rename_columns(texts) if view else batch for batch in batches
-            )
-    needed = converter.columns
-    return (
-        converter,
-        pa.schema(map(schema.field, needed)),
-        pa.schema(stored.field(names[own]) for own in needed),
-    )
 
 
-def parquet_chunks(snapshot: FileVersion, planner: ReadPlanner) -> list[ParquetChunk]:
-    """Plan one file from its own footer."""
-    metadata = _metadata(snapshot)
-    groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
-    if any(not own.num_rows and own.num_columns and own.column(0).num_values for own in groups):
-        with _decoding(snapshot):
-            raise OSError("its footer says that a row group with values has no rows")
-    if (total := sum(own.num_rows for own in groups)) != metadata.num_rows:
-        counts = f"{metadata.num_rows:,} rows, and its row groups {total:,}"
-        if total < metadata.num_rows:
-            with _decoding(snapshot):
-                raise OSError(f"its footer promises {counts}")
-        warn(f"The footer of {snapshot.file.name} promises {counts}. All of those are read.")
-    if not total:
-        return []
-    if b"cvar_anchor_scale" in (metadata.metadata or {}):
-        raise DataError(
-            f"{snapshot.file.name} holds statistics, not rows. Keep outputs out of the source's folder."
+def _find_instants(footer: pq.FileMetaData, stored_names: Mapping[str, str]) -> frozenset[str]:
+    """Return the columns of timestamps that are in UTC although their type does not say so.
+
+    Spark, Hive and Impala write instants in the old type INT96, which has no room for a zone.
+    """
+    int96_names = {column.path for column in footer.schema if column.physical_type == "INT96"}
+    return frozenset(name for name, stored in stored_names.items() if stored in int96_names)
+
+
+def _settle_text_columns(
+    converter: Converter,
+    file_version: FileVersion,
+    n_groups: int,
+    stored_names: Mapping[str, str],
+) -> Converter:
+    """Read as much of the file as it takes to know what its columns of strings hold."""
+    names = sorted({plan_input.column for plan_input in converter.readers})
+    names = [name for name in names if name not in converter.constants]
+    if not names:
+        return converter
+
+    batches = _read_batches(file_version, range(n_groups), [stored_names[name] for name in names])
+    with closing(batches):
+        if file_version.view:
+            return converter.settle(batch.rename_columns(names) for batch in batches)
+        return converter.settle(batches)
+
+
+class _ColumnPlan(NamedTuple):
+    """How a file's columns are read. `ParquetChunk` explains the two schemas."""
+
+    converter: Converter
+    schema: pa.Schema
+    stored_schema: pa.Schema
+
+
+def _plan_columns(
+    file_version: FileVersion, footer: pq.FileMetaData, planner: ReadPlanner
+) -> _ColumnPlan:
+    """Resolve the spec against a file's columns, with those that its table or its folders add."""
+    with _report_damage(file_version):
+        # The reader is handed the footer, so for the schema it needs no bytes of the file.
+        stored_schema = _open_reader(file_version, pa.BufferReader(b"")).schema_arrow
+
+    view = file_version.view
+    constants: Constants
+    if view:
+        stored_names = view.find_stored_names(stored_schema)
+        schema = pa.schema(
+            [stored_schema.field(stored).with_name(name) for name, stored in stored_names.items()]
         )
-    converter, schema, stored = _reading(snapshot, metadata, planner)
-    chunks, start, first_row, rows = [], 0, 0, 0
-    for group in range(metadata.num_row_groups):
-        rows += metadata.row_group(group).num_rows
-        if rows >= CHUNK_ROWS or (rows and group + 1 == metadata.num_row_groups):
-            chunks.append(
-                ParquetChunk(
-                    snapshot, converter, schema, range(start, group + 1), first_row, rows, stored
-                )
+        constants = view.make_constants(stored_names)
+    else:
+        stored_names = {name: name for name in stored_schema.names}
+        schema = stored_schema
+        constants = file_version.hive_columns(schema.names)
+
+    converter = Converter.for_schema(file_version.file.name, schema, planner, constants)
+    needed = converter.columns
+    if view:
+        _check_inner_names(file_version.file.name, view, schema, needed)
+    converter = replace(converter, instants=_find_instants(footer, stored_names))
+    converter = _settle_text_columns(converter, file_version, footer.num_row_groups, stored_names)
+
+    return _ColumnPlan(
+        converter=converter,
+        schema=pa.schema([schema.field(name) for name in needed]),
+        stored_schema=pa.schema([stored_schema.field(stored_names[name]) for name in needed]),
+    )
+
+
+def _count_group_rows(file_version: FileVersion, footer: pq.FileMetaData) -> list[int]:
+    """Return each row group's number of rows, and refuse a footer by which rows would be lost."""
+    groups = [footer.row_group(index) for index in range(footer.num_row_groups)]
+    for group in groups:
+        if not group.num_rows and group.num_columns and group.column(0).num_values:
+            reason = "its footer says that a row group with values has no rows"
+            raise _damage_error(file_version, reason)
+
+    group_rows = [group.num_rows for group in groups]
+    n_rows = sum(group_rows)
+    counts = f"{footer.num_rows:,} rows, and its row groups {n_rows:,}"
+    if n_rows < footer.num_rows:
+        raise _damage_error(file_version, f"its footer promises {counts}")
+    if n_rows > footer.num_rows:
+        warn(f"The footer of {file_version.file.name} promises {counts}. All of those are read.")
+    return group_rows
+
+
+def plan_parquet_chunks(file_version: FileVersion, planner: ReadPlanner) -> list[ParquetChunk]:
+    """Plan one file from its own footer, and return its chunks. A file without rows has none."""
+    footer = _read_footer(file_version)
+    group_rows = _count_group_rows(file_version, footer)
+    if not sum(group_rows):
+        return []
+    if _STATISTICS_KEY in (footer.metadata or {}):
+        raise DataError(
+            f"{file_version.file.name} holds statistics, not rows. "
+            "Keep outputs out of the source's folder."
+        )
+    column_plan = _plan_columns(file_version, footer, planner)
+
+    chunks = []
+    first_group = 0
+    first_row = 0
+    n_rows = 0
+    for group_index, n_group_rows in enumerate(group_rows):
+        n_rows += n_group_rows
+        is_last = group_index + 1 == len(group_rows)
+        if n_rows >= CHUNK_ROWS or (n_rows and is_last):
+            chunk = ParquetChunk(
+                file_version=file_version,
+                converter=column_plan.converter,
+                schema=column_plan.schema,
+                stored_schema=column_plan.stored_schema,
+                group_indices=range(first_group, group_index + 1),
+                first_row=first_row,
+                rows=n_rows,
             )
-            start, first_row, rows = group + 1, first_row + rows, 0
+            chunks.append(chunk)
+            first_group = group_index + 1
+            first_row += n_rows
+            n_rows = 0
     return chunks
