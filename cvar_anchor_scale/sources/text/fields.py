@@ -1,10 +1,17 @@
-"""What the readers of numbers and dates in text share."""
+"""What the readers of fields share: a source's conventions, two errors, and helpers on arrays.
+
+The readers are those of `strings` and `key_names`, with `numbers` and `dates` under them. They all
+work on Arrow arrays of strings. A *mask* is an array of booleans that is as long as the strings.
+It is usually null where the string is null, and that counts as false.
+
+A pattern for Arrow is in the syntax of RE2, which has no verbose form. So the longer patterns in
+those modules are built from named parts.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,27 +20,42 @@ from cvar_anchor_scale.spec.entries import CsvOptions
 from cvar_anchor_scale.spec.keys import MISSING, MISSING_IN_TEXT
 from cvar_anchor_scale.tables import arrow_texts
 
+TRUE_OR_FALSE = "(?i:true|false)"
+_MOST_QUOTED_CHARACTERS = 80
+
 
 class FieldError(Exception):
-    """A cell cannot be read. The source that catches this knows the file and line."""
+    """A field cannot be read.
+
+    `row` is the field's index in the array at hand. The converter fills in `column`, and the source
+    that catches the error knows the file and the line.
+    """
 
     def __init__(self, row: int, problem: str) -> None:
         super().__init__(problem)
-        self.row, self.problem, self.column = row, problem, ""
+        self.row = row
+        self.problem = problem
+        self.column = ""
 
     @classmethod
-    def quoted_in(cls, strings: Any, problem: str) -> FieldError:
-        """The error for the first cell that the problem's text begins by quoting."""
-        rows = (
-            i
-            for i, text in enumerate(strings.to_pylist())
-            if text and problem.startswith(repr(text.strip()))
-        )
-        return cls(next(rows, 0), problem)
+    def for_doubt(cls, strings: pa.Array, doubt: str) -> FieldError:
+        """Return the error for a doubt, at the first field that its message begins by quoting.
+
+        A doubt is found among a column's distinct values, so it has no row of its own. If none of
+        these strings is the one that it quotes, the error is at row 0.
+        """
+        for row, text in enumerate(strings.to_pylist()):
+            if text and doubt.startswith(repr(text.strip())):
+                return cls(row, doubt)
+        return cls(0, doubt)
 
 
 class SampleMisled(Exception):
-    """A cell far down a file changes how the cells above it must be read."""
+    """A field far down a file changes how the fields above it must be read.
+
+    `sources.discovery` catches this and starts the pass again, with readers that learn from whole
+    files.
+    """
 
 
 @dataclass(frozen=True)
@@ -41,44 +63,59 @@ class Conventions:
     """How one source spells its values."""
 
     options: CsvOptions
-    point_is_default: bool = (
-        True  # whether 1.234 has a decimal point unless something says otherwise
-    )
-    file_decimal: str | None = None  # what the file's other columns prove
+    point_is_default: bool = True  # Whether 1.234 has a decimal point if nothing says otherwise.
+    file_decimal: str | None = None  # The decimal mark that the file's other columns prove.
 
     @property
     def missing(self) -> tuple[str, ...]:
-        """What stands for a missing number or time."""
-        return (*MISSING, *(self.options.null or ()))
+        """The spellings of a missing number or time, such as the empty field and NA."""
+        return (*MISSING, *self.missing_in_spec)
 
     @property
     def missing_in_text(self) -> tuple[str, ...]:
-        """What stands for missing text, where NA may be a name."""
-        return (*MISSING_IN_TEXT, *(self.options.null or ()))
+        """The spellings of missing text. There are fewer, because NA may be a name."""
+        return (*MISSING_IN_TEXT, *self.missing_in_spec)
+
+    @property
+    def missing_in_spec(self) -> tuple[str, ...]:
+        """The spellings of a missing value that [csv] null adds."""
+        return self.options.null or ()
+
+    @property
+    def date_formats(self) -> tuple[str, ...]:
+        """The strptime formats that [csv] date_format gives, if any."""
+        return self.options.date_format or ()
 
 
-def blanked(values: Any, tokens: Sequence[str]) -> Any:
-    """Strings without the spaces round them, and null where they spell a missing value."""
-    values = pc.utf8_trim_whitespace(values)
-    missing = pc.is_in(values, value_set=arrow_texts(tokens))
-    return (
-        pc.if_else(missing, pa.nulls(1, values.type)[0], values)
-        if pc.any(missing).as_py()
-        else values
-    )
+def blanked(strings: pa.Array, missing_spellings: Sequence[str]) -> pa.Array:
+    """Return strings without the spaces round them, and null where they spell a missing value."""
+    trimmed = pc.utf8_trim_whitespace(strings)
+    is_missing = pc.is_in(trimmed, value_set=arrow_texts(missing_spellings))
+    if not pc.any(is_missing).as_py():
+        return trimmed
+    return pc.if_else(is_missing, _make_null(trimmed.type), trimmed)
 
 
-def first_where(mask: Any) -> int | None:
-    """The position of the first true value."""
-    found = pc.indices_nonzero(mask)
-    return int(found[0].as_py()) if len(found) else None
+def matching(strings: pa.Array, pattern: str) -> pa.Array:
+    """Return a mask of the strings that match a pattern from their start to their end."""
+    return pc.match_substring_regex(strings, f"^(?:{pattern})$")
 
 
-def matching(values: Any, pattern: str) -> Any:
-    """Which strings match a pattern whole."""
-    return pc.match_substring_regex(values, f"^(?:{pattern})$")
+def null_unless(values: pa.Array, mask: pa.Array) -> pa.Array:
+    """Return the values, with null wherever the mask is not true."""
+    return pc.if_else(mask, values, _make_null(values.type))
 
 
-def only(values: Any, mask: Any) -> Any:
-    """The values, with null where the mask is not true."""
-    return pc.if_else(mask, values, pa.nulls(1, values.type)[0])
+def _make_null(data_type: pa.DataType) -> pa.Scalar:
+    return pa.nulls(1, data_type)[0]
+
+
+def find_first(mask: pa.Array) -> int | None:
+    """Return the index of a mask's first true value, or None if it has none."""
+    indices = pc.indices_nonzero(mask)
+    return int(indices[0].as_py()) if len(indices) else None
+
+
+def quote_field(strings: pa.Array, row: int) -> str:
+    """Return one field in quotes for a message, cut short if it is long."""
+    return repr(strings[row].as_py()[:_MOST_QUOTED_CHARACTERS])

@@ -1,338 +1,316 @@
-"""Delimited text files, plain or compressed, read in blocks that are parsed in parallel."""
+"""A delimited text file as a chunk: planned from its beginning, then read in segments.
+
+`sources.discovery` calls `text_chunks` for each file that is not Parquet, and the pass then runs
+the chunk's batch loaders. This module opens the file and calls the package's other modules in turn.
+They know only one segment at a time, so it is here that their errors get a line number.
+"""
 
 from __future__ import annotations
 
 import codecs
 import functools
 import itertools
-import re
 from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv as arrow_csv
 
-from cvar_anchor_scale.errors import DataError, warn
+from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.sources.chunk import BatchLoader, FileVersion
 from cvar_anchor_scale.sources.columns import Converter
 from cvar_anchor_scale.sources.formats import NotRows, refuse_other_formats
-from cvar_anchor_scale.sources.text import numbers, records
-from cvar_anchor_scale.sources.text.compression import Read, decompressing
+from cvar_anchor_scale.sources.text import numbers
+from cvar_anchor_scale.sources.text.compression import Read, open_decompressed
+from cvar_anchor_scale.sources.text.dialect import Dialect, detect_dialect, learn_row_shape
+from cvar_anchor_scale.sources.text.encoding import detect_wide_encoding, open_transcoded
 from cvar_anchor_scale.sources.text.fields import Conventions, FieldError, blanked, matching
-from cvar_anchor_scale.sources.text.header import Header, cells_of, find_header, has_row_names
-from cvar_anchor_scale.sources.text.quoting import Quoting, RecordError, count_lines
+from cvar_anchor_scale.sources.text.parsing import parse_segment
+from cvar_anchor_scale.sources.text.records import LINE_END, RecordError, count_lines
+from cvar_anchor_scale.sources.text.segments import MOST_RECORD_BYTES, cut_segments
 from cvar_anchor_scale.spec import types
+from cvar_anchor_scale.spec.entries import CsvOptions
 from cvar_anchor_scale.spec.keys import MISSING
-from cvar_anchor_scale.spec.plan import ReadPlanner
+from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.resolve import MissingColumnError, fold_name
 
-HEAD_BYTES = 1 << 17
-BLOCK_BYTES = 1 << 22
+HEAD_BYTES = 1 << 17  # The size of the head, which holds the header and the first segment.
+BLOCK_BYTES = 1 << 22  # The size of each later segment.
+
+_N_HEAD_LINES = 200  # The head grows until it has this many lines.
+_FORMAT_BYTES = 4096  # This much of a file tells whether it is text at all.
+_MOST_BYTES_PER_CHARACTER = 4
+_MOST_SAMPLED_COLUMNS = 200
 
 
 @dataclass(frozen=True)
 class TextFile:
-    """A text file with its dialect."""
+    """A text file whose dialect is known, so that its rows can be read."""
 
-    snapshot: FileVersion
+    file_version: FileVersion
     compression: str | None
-    encoding: str | None  # None: UTF-8 or Windows-1252, block by block
-    header: Header
-    quoting: Quoting
-    line: bytes = b""  # the header's own, by which it is known where files were joined
-    first: int = 0  # the place of the header's first name among a row's cells
-    width: int = 0  # how many cells the first row has
+    dialect: Dialect
 
-    def blocks(self) -> Generator[bytes]:
-        """The records below the header. The first block is small, as it also serves as the sample."""
-        with _reader(self.snapshot, self.compression, self.encoding) as (read, _):
-            head, count = _head(read), 0
-            ends = itertools.islice(re.finditer(rb"\r\n|\r|\n|\Z", head), self.header.lines)
-            start = max((end.end() for end in ends), default=0)
+    def read_segments(self) -> Generator[bytes]:
+        """Yield the segments below the header. The first is small, as it is also the sample."""
+        dialect = self.dialect
+        with _open_text(self.file_version, self.compression, dialect.encoding) as stream:
+            first_rows = _drop_lines(_read_head(stream.read), dialect.header.n_lines)
+            segments = cut_segments(
+                stream.read, dialect.quoting, start=first_rows, n_bytes=BLOCK_BYTES
+            )
+            segment_index = 0
             try:
-                for block in records.blocks(read, self.quoting, head[start:], BLOCK_BYTES):
-                    yield block
-                    count += 1
+                for segment in segments:
+                    yield segment
+                    segment_index += 1
             except RecordError as error:
-                raise self.error(count, error.lines, error.problem) from None
+                raise self._locate(segment_index, error.n_lines_above, error.problem) from None
 
-    def error(self, index: int, lines: int, problem: str, *, column: str = "") -> DataError:
-        """The error for a line of a block. The lines above are counted only now, to keep that off the fast path."""
-        self.snapshot.check_unchanged()
-        with closing(self.blocks()) as blocks:
-            line = (
-                self.header.lines
-                + sum(map(count_lines, itertools.islice(blocks, index)))
-                + lines
-                + 1
-            )
-        return DataError(
-            f"{self.snapshot.file.name}, line {line}{column and f', column {column!r}'}: {problem}"
-        )
-
-    def rows(self, block: bytes) -> Iterator[tuple[int, bytes]]:
-        """Each record that is a row, with where it begins. Empty ones and repeats of the header are not."""
-        filler = b' \t\r\n"' + self.quoting.delimiter
-        for start, end in itertools.pairwise([0, *records.record_ends(block).tolist()]):
-            record = block[start:end].rstrip(b"\r\n")
-            if record.strip(filler) and record.strip(b'"') != self.line:
-                yield start, record
-
-    def _cells(self, record: bytes) -> list[str]:
-        return cells_of(record.decode("latin-1"), self.header.delimiter)
-
-    def _parse(self, block: bytes, width: int, positions: list[int]) -> Any:
-        names = [str(i) for i in range(width)]
-        wanted = [names[i] for i in positions]
-        return arrow_csv.read_csv(
-            pa.BufferReader(block or b"\n"),
-            arrow_csv.ReadOptions(
-                use_threads=False, block_size=len(block) + 1024, column_names=names
-            ),
-            arrow_csv.ParseOptions(
-                delimiter=self.header.delimiter, newlines_in_values=b'"' in block
-            ),
-            arrow_csv.ConvertOptions(
-                check_utf8=False,
-                column_types=dict.fromkeys(wanted, pa.string()),
-                include_columns=wanted,
-                null_values=[""],
-                strings_can_be_null=True,
-            ),
-        )
-
-    def strings(self, index: int, block: bytes, positions: list[int]) -> Any:
-        """Some columns of a block's rows, as strings."""
-        needed = self.first + len(self.header.names)
-        positions = [self.first + i for i in positions]
-        if self.width >= needed and not (self.line and self.line in block):
-            with suppress(pa.ArrowInvalid):
-                table = self._parse(
-                    self._utf8(index, block), self.width, [*positions, *range(needed, self.width)]
-                )
-                extra = table.columns[len(positions) :]
-                if not _may_have_empty_rows(table) and all(
-                    blanked(own, [""]).null_count == len(own) for own in extra
-                ):
-                    return table.select(range(len(positions)))
-        self._utf8(index, block)  # which would report a wrong line among the mended rows
-        mended = b"".join(
-            self._mended(index, block, start, record) for start, record in self.rows(block)
-        )
+    def parse_columns_at(
+        self, segment_index: int, segment: bytes, column_indices: list[int]
+    ) -> pa.Table:
+        """Return the columns of a segment that are at some indices in the header, as strings."""
         try:
-            return self._parse(self._utf8(index, mended), needed, positions)
-        except pa.ArrowInvalid as error:
-            raise self.error(
-                index, 0, f"the rows from here on cannot be parsed ({str(error)[:100]})."
-            ) from None
-
-    def _utf8(self, index: int, block: bytes) -> bytes:
-        try:
-            text = block if self.encoding else records.as_utf8(block)
+            return parse_segment(segment, self.dialect, column_indices)
         except RecordError as error:
-            raise self.error(index, error.lines, error.problem) from None
-        if text is not block:
-            name = self.snapshot.file.name
-            warn(
-                f"{name} is not UTF-8, so it is read as Windows-1252. If it is not, set [csv] encoding."
-            )
-        return text
+            raise self._locate(segment_index, error.n_lines_above, error.problem) from None
 
-    def _mended(self, index: int, block: bytes, start: int, record: bytes) -> bytes:
-        """A row with as many cells as the header. Only empty cells and those without a name may be over or short."""
-        names, delimiter = ("",) * self.first + self.header.names, self.quoting.delimiter
-        if b'"' not in record and record.count(delimiter) + 1 == len(names):
-            return record + b"\n"
-        cells = self._cells(record)
-        if any(names[len(cells) :]) or "".join(cells[len(names) :]).strip():
-            short = len(cells) < len(names)
-            where = (
-                f"nothing for column {names[len(cells)]!r}"
-                if short
-                else f"more after column {names[-1]!r}"
-            )
-            advice = "Mend the row, or check [csv] delimiter, quote, escape and skip."
-            if len(cells) == self.width == len(names) + 1:
-                advice += " If each row begins with row names, as R writes them, give [csv] columns and skip = 1."
-            problem = f"the row has {len(cells)} cells where {len(names)} are expected, with {where}. {advice}"
-            raise self.error(index, count_lines(block[:start]), problem)
-        if len(cells) > len(names):
-            return record.rsplit(delimiter, len(cells) - len(names))[0] + b"\n"
-        return record + delimiter * (len(names) - len(cells)) + b"\n"
+    def parse_columns(self, segment_index: int, segment: bytes, names: list[str]) -> pa.Table:
+        """Return the named columns of a segment, as strings."""
+        header_names = self.dialect.header.names
+        names = names or [header_names[0]]  # A spec that reads no column still counts the rows.
+        column_indices = [header_names.index(name) for name in names]
+        return self.parse_columns_at(segment_index, segment, column_indices).rename_columns(names)
 
-    def columns(self, index: int, block: bytes, names: list[str]) -> Any:
-        """The named columns of a block, as strings."""
-        names = names or [self.header.names[0]]
-        return self.strings(index, block, list(map(self.header.names.index, names))).rename_columns(
-            names
-        )
-
-    def piece(self, converter: Converter, index: int, block: bytes) -> Any:
-        """A block as the inputs of a plan."""
+    def load_batch(
+        self, converter: Converter, segment_index: int, segment: bytes
+    ) -> pa.RecordBatch:
+        """Return a segment as a batch of the read plan's inputs."""
+        strings = self.parse_columns(segment_index, segment, converter.columns)
         try:
-            return converter.convert(self.columns(index, block, converter.columns))
+            return converter.convert(strings)
         except FieldError as error:
-            start, _ = next(itertools.islice(self.rows(block), error.row, None))
-            raise self.error(
-                index, count_lines(block[:start]), error.problem, column=error.column
-            ) from None
+            rows = self.dialect.find_rows(segment)
+            row_start, _ = next(itertools.islice(rows, error.row, None))
+            n_lines_above = count_lines(segment[:row_start])
+            raise self._locate(segment_index, n_lines_above, error.problem, error.column) from None
 
+    def _locate(
+        self, segment_index: int, n_lines_above: int, problem: str, column: str = ""
+    ) -> DataError:
+        """Return the error for a problem that lies below `n_lines_above` lines of a segment.
 
-def _may_have_empty_rows(table: Any) -> bool:
-    empty = None
-    for column in table.columns:
-        blank = pc.or_kleene(column.is_null(), pc.ascii_is_space(column))
-        empty = blank if empty is None else pc.and_(empty, blank)
-        if not pc.any(empty).as_py():
-            return False
-    return True
+        The earlier segments are read again to count their lines, which keeps the counting off the
+        fast path.
+        """
+        self.file_version.check_unchanged()
+        with closing(self.read_segments()) as segments:
+            n_earlier_lines = sum(map(count_lines, itertools.islice(segments, segment_index)))
+        line = self.dialect.header.n_lines + n_earlier_lines + n_lines_above + 1
 
-
-@contextmanager
-def _reader(
-    snapshot: FileVersion, compression: str | None, encoding: str | None
-) -> Iterator[tuple[Read, Any]]:
-    """A function that reads decompressed bytes, and the raw file under it."""
-    with snapshot.open() as raw:
-        read = decompressing(raw, compression)
-        yield (records.transcoding(read, encoding) if encoding else read), raw
-
-
-def _head(read: Read) -> bytes:
-    """Enough of the start to hold a few whole lines."""
-    head = read(HEAD_BYTES)
-    while (
-        count_lines(head) < 200
-        and len(head) < records.MOST_RECORD_BYTES
-        and (more := read(len(head)))
-    ):
-        head += more
-    return head.removeprefix(codecs.BOM_UTF8)
+        location = f"{self.dialect.file_name}, line {line}"
+        if column:
+            location += f", column {column!r}"
+        return DataError(f"{location}: {problem}")
 
 
 @dataclass(frozen=True)
 class TextChunk:
-    """A whole text file. Quoted line breaks make it unsafe to start in the middle, so threads share its blocks."""
+    """A whole text file as one chunk.
+
+    A quoted field can hold line breaks, so it is unsafe to start reading in the middle of a file.
+    Threads share the work by taking its segments instead.
+    """
 
     file: TextFile
     converter: Converter
-    rows: int
+    rows: int  # An estimate from the file's size and its head.
 
     @property
     def name(self) -> str:
-        """The file's name."""
-        return self.file.snapshot.file.name
+        """The file's name, for messages."""
+        return self.file.dialect.file_name
 
     @property
-    def schema(self) -> Any:
-        """Every column of a text file is text."""
+    def schema(self) -> pa.Schema:
+        """The types that the file itself gives the columns that are read: all are strings."""
         return pa.schema([(name, pa.string()) for name in self.converter.columns])
 
     def batch_loaders(self) -> Generator[BatchLoader]:
-        """Read the blocks; parsing them is left to the pieces."""
-        with closing(self.file.blocks()) as blocks:
-            for index, block in enumerate(blocks):
-                yield functools.partial(self.file.piece, self.converter, index, block)
+        """Read the segments in order, and yield for each a function that parses and types it."""
+        with closing(self.file.read_segments()) as segments:
+            for index, segment in enumerate(segments):
+                yield functools.partial(self.file.load_batch, self.converter, index, segment)
 
 
-def _dialect(
-    snapshot: FileVersion, compression: str | None, planner: ReadPlanner, doubtful: bool
-) -> tuple[TextFile, int] | None:
-    """The file's dialect, and about how many rows it has."""
-    name, options = snapshot.file.name, planner.spec.csv
-    with _reader(snapshot, compression, None) as (read, _):
-        refuse_other_formats(name, start := read(4096))
-    encoding = options.encoding or records.wide_encoding(start)
+def text_chunks(
+    file_version: FileVersion, compression: str | None, planner: ReadPlanner, *, doubtful: bool
+) -> list[TextChunk]:
+    """Plan a text file from its own header and values. Return its chunk, or none if it is empty.
+
+    A `doubtful` file is one that may only lie beside the data, such as a README in the same folder.
+    It must show in its first line that it has rows, and raises NotRows otherwise.
+    """
+    name = file_version.file.name
     try:
-        with _reader(snapshot, compression, encoding) as (read, raw):
-            head = _head(read)
-            rows = count_lines(head) * snapshot.size // max(raw.tell(), 1)
-        whole_lines = (
-            head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1]
-            if len(head) >= HEAD_BYTES // 4
-            else head
-        )
-        if b"\0" in head[:4096]:
-            raise NotRows(f"{name} is neither Parquet nor text. If it is text, set [csv] encoding.")
-        with suppress(RecordError):  # reading the rows finds it again, and gives its line
-            whole_lines = whole_lines if encoding else records.as_utf8(whole_lines)
-        header = find_header(
-            whole_lines.decode(errors="replace"), planner, first_line_only=doubtful
+        head = _inspect_head(file_version, compression, planner.spec.csv)
+        dialect = detect_dialect(
+            name,
+            head.text,
+            planner,
+            encoding=head.encoding,
+            may_end_mid_line=head.may_end_mid_line,
+            first_line_only=doubtful,
         )
     except RecordError as error:
         raise NotRows(f"{name}: {error.problem}") from None
-    if header is None:
-        return None
-    marks = (None if own is None else own.encode() for own in (options.quote, options.escape))
-    quoting = Quoting(name, header.delimiter.encode(), *marks)
-    line = b"" if header.is_given else head.splitlines()[header.lines - 1] + b"\n"
-    with suppress(RecordError):
-        line = quoting.regular(line, is_last=True)[0]
-    return TextFile(snapshot, compression, encoding, header, quoting, line.rstrip(b"\n")), rows
+    if dialect is None:
+        return []
 
+    header = dialect.header
+    constants = file_version.hive_columns(list(header.names))
+    plan = _plan_columns(dialect, list(constants), planner, doubtful=doubtful)
 
-def _with_shape(file: TextFile, block: bytes) -> TextFile:
-    """The file with what its first rows show: how many cells they have, and whether R has put names in front."""
-    line, file = file.line.decode("latin-1"), replace(file, line=file.line.strip(b'"'))
-    sample = [record.decode("latin-1") for _, record in itertools.islice(file.rows(block), 200)]
-    if first := int(has_row_names(file.header, line, sample)):
-        warn(
-            f"Each row of {file.snapshot.file.name} has one cell more than the header, taken for R's row names."
+    file = TextFile(file_version=file_version, compression=compression, dialect=dialect)
+    with closing(file.read_segments()) as segments:
+        first_segment = next(segments, None)
+        if first_segment is None:
+            return []
+
+        file = replace(file, dialect=learn_row_shape(dialect, first_segment))
+        if doubtful and header.is_from_spec and file.dialect.n_first_row_fields < len(header.names):
+            raise NotRows(f"{name} has too few cells.")
+
+        conventions = _detect_conventions(file, first_segment, planner.spec.csv)
+        unsettled = Converter.of(plan, planner, constants, conventions)
+        # This is lazy, so the file is read only as far as the converter needs.
+        samples = (
+            file.parse_columns(index, segment, unsettled.columns)
+            for index, segment in enumerate(itertools.chain([first_segment], segments))
         )
-    return replace(
-        file, first=first, width=len(cells_of(sample[0], file.header.delimiter)) if sample else 0
+        converter = unsettled.settle(samples)
+    return [TextChunk(file=file, converter=converter, rows=head.n_rows_expected)]
+
+
+def _plan_columns(
+    dialect: Dialect, folder_columns: list[str], planner: ReadPlanner, *, doubtful: bool
+) -> ReadPlan:
+    """Resolve the spec against the header's names and those of the Hive folders above the file."""
+    names = dialect.header.names
+    try:
+        return planner.plan(dialect.file_name, [*names, *folder_columns], lambda _: types.UNTYPED)
+    except MissingColumnError as error:
+        is_real_header = len(names) > 1 and not planner.names.isdisjoint(map(fold_name, names))
+        if is_real_header:
+            raise
+        message = (
+            f"{error} If the header was not found, set [csv] delimiter or skip; "
+            "if there is none, give [csv] columns."
+        )
+        if doubtful:
+            raise NotRows(message) from None
+        raise MissingColumnError(message) from None
+
+
+def _detect_conventions(file: TextFile, first_segment: bytes, options: CsvOptions) -> Conventions:
+    """Return what the file as a whole shows about the way that its numbers are spelled."""
+    is_comma_delimited = file.dialect.header.delimiter == ","
+    # Between commas, a number can have a decimal comma only if it is quoted.
+    may_have_decimal_comma = not is_comma_delimited or b'"' in first_segment
+
+    file_decimal = None
+    if may_have_decimal_comma and not options.decimal:
+        file_decimal = _detect_file_decimal(file, first_segment)
+    return Conventions(
+        options=options, point_is_default=is_comma_delimited, file_decimal=file_decimal
     )
 
 
-def _file_decimal(file: TextFile, block: bytes) -> str | None:
-    """The decimal mark that the columns of numbers agree on, for a column that cannot show its own."""
+def _detect_file_decimal(file: TextFile, first_segment: bytes) -> str | None:
+    """Return the decimal mark that the columns of numbers agree on, if there is one.
+
+    It serves a column that cannot show its own. Columns that the spec does not use count too.
+    """
+    n_columns = min(len(file.dialect.header.names), _MOST_SAMPLED_COLUMNS)
     marks = set()
-    for column in file.strings(0, block, list(range(min(len(file.header.names), 200)))).columns:
+    for column in file.parse_columns_at(0, first_segment, list(range(n_columns))).columns:
         values = blanked(pc.unique(column), MISSING).drop_null()
         if pc.all(matching(values, numbers.ANY_NUMBER)).as_py():
-            marks.add(numbers.decimal_mark(values))
+            marks.add(numbers.detect_decimal_mark(values))
     marks.discard(None)
     return marks.pop() if len(marks) == 1 else None
 
 
-def text_chunks(
-    snapshot: FileVersion, compression: str | None, planner: ReadPlanner, *, doubtful: bool
-) -> list[TextChunk]:
-    """Plan one file from its own header and values. A `doubtful` one must show in its first line that it has rows."""
-    if (found := _dialect(snapshot, compression, planner, doubtful)) is None:
-        return []
-    file, rows = found
-    constants = snapshot.hive_columns(list(file.header.names))
-    try:
-        plan = planner.plan(
-            snapshot.file.name, [*file.header.names, *constants], lambda _: types.UNTYPED
-        )
-    except MissingColumnError as error:
-        if len(file.header.names) > 1 and planner.names.intersection(
-            map(fold_name, file.header.names)
-        ):
-            raise
-        advice = "If the header was not found, set [csv] delimiter or skip; if there is none, give [csv] columns."
-        raise (NotRows if doubtful else MissingColumnError)(f"{error} {advice}") from None
-    options, commas = planner.spec.csv, file.header.delimiter == ","
-    with closing(file.blocks()) as blocks:
-        if (first := next(blocks, None)) is None:
-            return []
-        file = _with_shape(file, first)
-        if doubtful and file.header.is_given and file.width < len(file.header.names):
-            raise NotRows(f"{snapshot.file.name} has too few cells.")
-        decimal = (
-            None
-            if options.decimal or (commas and b'"' not in first)
-            else _file_decimal(file, first)
-        )
-        converter = Converter.of(plan, planner, constants, Conventions(options, commas, decimal))
-        sample = (
-            file.columns(i, block, converter.columns)
-            for i, block in enumerate(itertools.chain([first], blocks))
-        )
-        converter = converter.settle(sample)
-    return [TextChunk(file, converter, rows)]
+class _TextStream(NamedTuple):
+    """An open file: a function that reads its text, and the stored bytes under that."""
+
+    read: Read
+    raw: pa.NativeFile
+
+
+@contextmanager
+def _open_text(
+    file_version: FileVersion, compression: str | None, encoding: str | None
+) -> Iterator[_TextStream]:
+    """Open a file to read its text decompressed and, if an encoding is given, in UTF-8."""
+    with file_version.open() as raw:
+        read = open_decompressed(raw, compression)
+        if encoding:
+            read = open_transcoded(read, encoding)
+        yield _TextStream(read=read, raw=raw)
+
+
+class _Head(NamedTuple):
+    """The beginning of a file's text, and what it shows before any header is known."""
+
+    text: bytes
+    encoding: str | None  # What `text` has been converted from, if anything.
+    n_rows_expected: int  # In the whole file.
+
+    @property
+    def may_end_mid_line(self) -> bool:
+        """Whether the file may go on. Conversion from UTF-32 can shrink a head to a quarter."""
+        return len(self.text) >= HEAD_BYTES // _MOST_BYTES_PER_CHARACTER
+
+
+def _inspect_head(file_version: FileVersion, compression: str | None, options: CsvOptions) -> _Head:
+    """Read a file's head in its encoding, and raise NotRows if the file is not delimited text."""
+    name = file_version.file.name
+    with _open_text(file_version, compression, encoding=None) as stream:
+        first_bytes = stream.read(_FORMAT_BYTES)
+        refuse_other_formats(name, first_bytes)
+    encoding = options.encoding or detect_wide_encoding(first_bytes)
+
+    with _open_text(file_version, compression, encoding) as stream:
+        text = _read_head(stream.read)
+        n_stored_bytes_read = max(stream.raw.tell(), 1)
+    if b"\0" in text[:_FORMAT_BYTES]:
+        raise NotRows(f"{name} is neither Parquet nor text. If it is text, set [csv] encoding.")
+
+    n_rows_expected = count_lines(text) * file_version.size // n_stored_bytes_read
+    return _Head(text=text, encoding=encoding, n_rows_expected=n_rows_expected)
+
+
+def _read_head(read: Read) -> bytes:
+    """Read enough of a file's beginning to hold the header and some rows, even very long ones."""
+    head = read(HEAD_BYTES)
+    while count_lines(head) < _N_HEAD_LINES and len(head) < MOST_RECORD_BYTES:
+        more = read(len(head))
+        if not more:
+            break
+        head += more
+    return head.removeprefix(codecs.BOM_UTF8)
+
+
+def _drop_lines(text: bytes, n_lines: int) -> bytes:
+    """Return the text below its first `n_lines` lines. The last of those need not have an end."""
+    offset = 0
+    for _ in range(n_lines):
+        line_end = LINE_END.search(text, offset)
+        if not line_end:
+            return b""
+        offset = line_end.end()
+    return text[offset:]

@@ -1,63 +1,98 @@
-"""Numbers in text, with a decimal point or comma and with thousands separators."""
+"""Numbers in text, with a decimal point or comma, thousands separators and currency signs.
+
+`strings` and `key_names` call this module. Its main question is which *decimal mark* a column has.
+A value *proves* a mark if it is a number with that mark and not with the other. So 2.5 proves a
+point and 1.234,5 a comma, but 1.234 and 12 prove nothing.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.sources.text.fields import FieldError, first_where, matching
+from cvar_anchor_scale.sources.text.fields import FieldError, find_first, matching, quote_field
 
-_SPACES = r"[ '’\x{a0}\x{202f}\x{2009}]"
-_CURRENCY = "(?:[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪₫₱฿])"
+_SIGN = "[-+−]?"  # The last of these is the typeset minus sign, U+2212.
+_EXPONENT = r"(?:[eE][-+]?\d+)?"  # e-05
+_INFINITY_OR_NAN = "(?i:inf|infinity|nan)"
+# A space or an apostrophe between groups of digits. The codes are no-break and thin spaces.
+_SPACE = r"[ '’\x{a0}\x{202f}\x{2009}]"
+_LEADING_GROUP = r"[1-9]\d{0,2}"  # The 12 of 12,345,678.
+_LAKHS_AND_CRORES = r"[1-9]\d?(?:,\d\d)+,\d{3}"  # 1,23,45,678
+
+_CURRENCY = "(?:[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪₫₱฿])"  # $, US$, €
+_CURRENCY_THEN_AMOUNT = rf"[-+−(]?{_CURRENCY} ?[-−(]?[\d.].*"  # $5, -$5, $ -5, ($5)
+_AMOUNT_THEN_CURRENCY = rf".*\d{_SPACE}?{_CURRENCY}\)?"  # 5€, (5 €)
+_AMOUNT_IN_BRACKETS = r"^\(([\d.].*)\)$"  # (5), which is how accountants write -5
+
+# A number without separators or leading zeros: -999 or 9.9e3, but not the code 007.
+_PLAIN_NUMBER = rf"[-+]?(0|[1-9]\d*)(\.\d*)?{_EXPONENT}"
+
+_N_TRIAL_VALUES = 64
 
 
-def _pattern(decimal: str) -> str:
-    other = r"\." if decimal == "," else ","
-    grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}\d{{3}})+|(?:{_SPACES}\d{{3}})+)"
+def _build_number_pattern(decimal: str) -> str:
+    """Return the pattern of a number with one decimal mark. The examples are for a point."""
+    separator = r"\." if decimal == "," else ","
+    separated_groups = rf"(?:{separator}\d{{3}})+"  # ,345,678
+    spaced_groups = rf"(?:{_SPACE}\d{{3}})+"  # '345'678
+    grouped = f"{_LEADING_GROUP}(?:{separated_groups}|{spaced_groups})"  # 12,345,678
     if decimal == ".":
-        grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores
-    digits = rf"(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    return rf"[-+−]?(?:(?:{digits})(?:[eE][-+]?\d+)?|(?i:inf|infinity|nan))"
+        grouped += f"|{_LAKHS_AND_CRORES}"
+
+    with_whole_part = rf"(?:\d+|{grouped})(?:[{decimal}]\d*)?"  # 12, 12. or 1,234.5
+    fraction_only = rf"[{decimal}]\d+"  # .5
+    finite = f"(?:{with_whole_part}|{fraction_only}){_EXPONENT}"
+    return f"{_SIGN}(?:{finite}|{_INFINITY_OR_NAN})"
 
 
-PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
-ANY_NUMBER = "|".join(PATTERNS.values())
-DOUBTFUL = {
-    True: r"[-+−]?[1-9]\d{0,2},\d{3}",
-    False: r"[-+−]?[1-9]\d{0,2}[.,]\d{3}",
-}  # by `point_is_default`
+NUMBER_BY_MARK = {mark: _build_number_pattern(mark) for mark in ".,"}
+ANY_NUMBER = "|".join(NUMBER_BY_MARK.values())
+NOT_FINITE = _SIGN + _INFINITY_OR_NAN  # -inf, NaN
 
 
-def _proofs(values: Any) -> dict[str, int]:
-    """How many values prove each mark: 2.5 proves a point and 1.234,5 a comma, but 1.234 and 12 prove nothing."""
-    point, comma = (matching(values, PATTERNS[mark]) for mark in ".,")
+def _count_proofs(values: pa.Array) -> dict[str, int]:
+    """Return how many of the values prove each decimal mark."""
+    fits_point = matching(values, NUMBER_BY_MARK["."])
+    fits_comma = matching(values, NUMBER_BY_MARK[","])
     return {
-        ".": pc.sum(pc.and_not(point, comma)).as_py() or 0,
-        ",": pc.sum(pc.and_not(comma, point)).as_py() or 0,
+        ".": pc.sum(pc.and_not(fits_point, fits_comma)).as_py() or 0,
+        ",": pc.sum(pc.and_not(fits_comma, fits_point)).as_py() or 0,
     }
 
 
-def proven_marks(values: Any) -> frozenset[str]:
-    """The decimal marks that any of the values prove."""
-    return frozenset(mark for mark, count in _proofs(values).items() if count)
+def find_proven_marks(values: pa.Array) -> frozenset[str]:
+    """Return the decimal marks that at least one of the values proves."""
+    return frozenset(mark for mark, n_proofs in _count_proofs(values).items() if n_proofs)
 
 
-def decimal_mark(values: Any) -> str | None:
-    """The mark that most of the values prove."""
-    counts = _proofs(values)
-    return max(counts, key=counts.__getitem__) if any(counts.values()) else None
+def detect_decimal_mark(values: pa.Array) -> str | None:
+    """Return the decimal mark that most values prove, or None if no value proves one."""
+    n_proofs = _count_proofs(values)
+    if not any(n_proofs.values()):
+        return None
+    return "." if n_proofs["."] >= n_proofs[","] else ","
 
 
-def doubt_about(values: Any, point_is_default: bool) -> str | None:
-    """What to tell someone whose numbers could be read in two ways, if nothing settles the decimal mark."""
-    if (row := first_where(matching(values, DOUBTFUL[point_is_default]))) is None:
+def is_doubtful(values: pa.Array, *, point_is_default: bool) -> pa.Array:
+    """Return a mask of the numbers that cannot be read unless the decimal mark is known.
+
+    1,234 is such a number. So is 1.234, unless a point is the default.
+    """
+    mark = "," if point_is_default else "[.,]"
+    return matching(values, rf"{_SIGN}{_LEADING_GROUP}{mark}\d{{3}}")
+
+
+def find_doubt(values: pa.Array, *, point_is_default: bool) -> str | None:
+    """Return the message about the first doubtful number, for use if nothing settles the mark."""
+    row = find_first(is_doubtful(values, point_is_default=point_is_default))
+    if row is None:
         return None
     return (
         f"{values[row].as_py()!r} could have a decimal mark or a thousands separator. "
@@ -65,67 +100,90 @@ def doubt_about(values: Any, point_is_default: bool) -> str | None:
     )
 
 
-def currency_in(values: Any) -> str | None:
-    """The first currency sign among the values."""
-    row = first_where(
-        matching(values, rf"[-+−(]?{_CURRENCY} ?[-−(]?[\d.].*|.*\d{_SPACES}?{_CURRENCY}\)?")
-    )
-    found = None if row is None else re.search(_CURRENCY, values[row].as_py())
-    return found[0] if found else None
+def is_doubt(error: FieldError) -> bool:
+    """Whether an error of `parse_numbers` has the message of `find_doubt`, to go by its wording."""
+    return "thousands" in error.problem
 
 
-def without_currency(values: Any, sign: str | None) -> Any:
-    """Amounts as plain numbers: -$5, $-5, (5 €) and (5) are all -5. Any other sign stays, and is then an error."""
-    if sign:
-        mark = sign.replace("$", r"\$")
-        values = pc.replace_substring_regex(
-            values, rf"^([-+−(]?){mark}{_SPACES}?|{_SPACES}?{mark}(\)?)$", r"\1\2"
-        )
+def currency_in(values: pa.Array) -> str | None:
+    """Return the currency sign of the first value that is an amount of money, if any is."""
+    row = find_first(matching(values, f"{_CURRENCY_THEN_AMOUNT}|{_AMOUNT_THEN_CURRENCY}"))
+    if row is None:
+        return None
+    currency = re.search(_CURRENCY, values[row].as_py())
+    return currency[0] if currency else None
+
+
+def without_currency(values: pa.Array, currency: str | None) -> pa.Array:
+    """Return amounts of money as plain numbers: -$5, $-5, (5 €) and (5) all become -5.
+
+    Any other currency's sign stays, so that a column which mixes two fails to parse.
+    """
+    if currency:
+        symbol = currency.replace("$", r"\$")
+        leading = rf"^([-+−(]?){symbol}{_SPACE}?"  # The "-$" of "-$5". The group keeps the minus.
+        trailing = rf"{_SPACE}?{symbol}(\)?)$"  # The " €)" of "(5 €)". The group keeps the bracket.
+        values = pc.replace_substring_regex(values, f"{leading}|{trailing}", r"\1\2")
     if pc.any(pc.starts_with(values, "(")).as_py():
-        values = pc.replace_substring_regex(values, r"^\(([\d.].*)\)$", r"-\1")
+        values = pc.replace_substring_regex(values, _AMOUNT_IN_BRACKETS, r"-\1")
     return values
 
 
-def sentinels(spellings: Sequence[str], decimal: str) -> Floats:
-    """The numbers among the spellings of a missing value, such as -999."""
-    plain = (text.strip().replace(decimal, ".") for text in spellings)
-    return np.array(
-        [
-            float(text)
-            for text in plain
-            if re.fullmatch(r"[-+]?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d+)?", text)
-        ]
-    )
+def parse_sentinels(missing_spellings: Sequence[str], decimal: str) -> Floats:
+    """Return the numbers among the spellings of a missing value, such as -999, as a vector."""
+    with_points = (text.strip().replace(decimal, ".") for text in missing_spellings)
+    return np.array([float(text) for text in with_points if re.fullmatch(_PLAIN_NUMBER, text)])
 
 
-def cast_plain(values: Any) -> Any:
-    """Plain numbers with a decimal point, as int64 if all are whole. None if any is spelled another way."""
-    # A failed cast reads on to the end and is slow, so the head is tried first.
-    for kind in (pa.int64(), pa.float64()):
+def cast_plain(values: pa.Array) -> pa.Array | None:
+    """Return plain numbers such as -1234.5 as float64, or as int64 if all are integers.
+
+    This is the fast path. It returns None if any value is spelled in another way.
+    """
+    for number_type in (pa.int64(), pa.float64()):
         with suppress(pa.ArrowInvalid):
-            values.slice(0, 64).cast(kind)
-            return values.cast(kind)
+            # A cast that fails reads on to the end and is slow, so a few values are tried first.
+            values.slice(0, _N_TRIAL_VALUES).cast(number_type)
+            return values.cast(number_type)
     return None
 
 
-def parse_numbers(values: Any, decimal: str | None, *, point_is_default: bool) -> Any:
-    """Numbers from trimmed strings. With no `decimal`, the values themselves must settle it."""
-    decimal = decimal or decimal_mark(values)
+def parse_numbers(values: pa.Array, decimal: str | None, *, point_is_default: bool) -> pa.Array:
+    """Return trimmed strings as int64 or float64, or raise FieldError at one that is no number.
+
+    If `decimal` is None, the values themselves must prove the mark or have no need of it.
+    """
+    decimal = decimal or detect_decimal_mark(values)
     if decimal is None:
-        if doubt := doubt_about(values, point_is_default):
-            raise FieldError.quoted_in(values, doubt)
+        if doubt := find_doubt(values, point_is_default=point_is_default):
+            raise FieldError.for_doubt(values, doubt)
         decimal = "."
-    if (row := first_where(pc.invert(matching(values, PATTERNS[decimal])))) is not None:
-        text = values[row].as_py()[:80]
-        if matching(values.slice(row, 1), ANY_NUMBER)[0].as_py():
-            raise FieldError(
-                row, f"{text!r} is not a number with the decimal mark {decimal!r} ([csv] decimal)."
-            )
+    _check_numbers(values, decimal)
+
+    thousands_separator = "." if decimal == "," else ","
+    values = pc.replace_substring(values, thousands_separator, "")
+    values = pc.replace_substring(values, ",", ".")
+    values = pc.replace_substring(values, "−", "-")
+    numbers = cast_plain(values)
+    if numbers is not None:
+        return numbers
+
+    # Few columns have spaces or plus signs, and removing them takes a slower search.
+    return cast_plain(pc.replace_substring_regex(values, rf"{_SPACE}|^\+", ""))
+
+
+def _check_numbers(values: pa.Array, decimal: str) -> None:
+    """Raise FieldError at the first value that is not a number with this decimal mark."""
+    row = find_first(pc.invert(matching(values, NUMBER_BY_MARK[decimal])))
+    if row is None:
+        return
+
+    field = quote_field(values, row)
+    has_other_mark = matching(values.slice(row, 1), ANY_NUMBER)[0].as_py()
+    if has_other_mark:
         raise FieldError(
-            row, f"{text!r} is not a number. If it means a missing value, list it under [csv] null."
+            row, f"{field} is not a number with the decimal mark {decimal!r} ([csv] decimal)."
         )
-    values = pc.replace_substring(values, "." if decimal == "," else ",", "")
-    values = pc.replace_substring(pc.replace_substring(values, ",", "."), "−", "-")
-    if (plain := cast_plain(values)) is not None:
-        return plain
-    return cast_plain(pc.replace_substring_regex(values, rf"{_SPACES}|^\+", ""))
+    raise FieldError(
+        row, f"{field} is not a number. If it means a missing value, list it under [csv] null."
+    )

@@ -1,101 +1,74 @@
-"""Cuts the bytes of a text file into blocks of whole records, and finds their encoding."""
+"""Lines and records in the bytes of a text file, and the error for text that is broken.
+
+These are shared by every step that comes before the text is in Arrow columns. A line ends in LF,
+CRLF or CR, and one file may mix them. A record ends at a line end that is not inside quotes.
+"""
 
 from __future__ import annotations
 
-import codecs
+import csv
+import io
 import re
-from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
 from cvar_anchor_scale.arrays import Ints
-from cvar_anchor_scale.sources.text.compression import Read
-from cvar_anchor_scale.sources.text.quoting import Quoting, RecordError, count_lines
 
-MOST_RECORD_BYTES = 16_000_000
-_QUOTE, _LF, _CR = b'"\n\r'
+LINE_END = re.compile(rb"\r\n|\r|\n")
 
-
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, if the first bytes show it."""
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    head = head[:2000]
-    for encoding, high, low in (
-        ("utf-16-le", head[1::2], head[::2]),
-        ("utf-16-be", head[::2], head[1::2]),
-    ):
-        if high.count(0) > len(high) / 2 and low.count(0) <= len(low) / 20:
-            return encoding
-    return None
+# The values of single bytes, for searches with NumPy.
+QUOTE = ord('"')
+LF = ord("\n")
+CR = ord("\r")
 
 
-def transcoding(read: Read, encoding: str) -> Read:
-    """A reader of UTF-8 over a reader of another encoding."""
-    decoder = codecs.getincrementaldecoder(encoding)()
+class RecordError(Exception):
+    """Some text is broken, so that it cannot be decoded or split into records and fields.
 
-    def read_utf8(count: int) -> bytes:
-        while True:
-            data = read(count)
-            try:
-                text = decoder.decode(data, final=not data)
-            except UnicodeError as error:
-                raise RecordError(
-                    0, f"the text from here on is not {encoding} ({error}). Set [csv] encoding."
-                ) from None
-            if text or not data:
-                return text.encode()
+    `n_lines_above` counts the lines above the fault within the text at hand, which is usually one
+    segment. `file` catches the error and adds the lines above that segment.
+    """
 
-    return read_utf8
+    def __init__(self, n_lines_above: int, problem: str) -> None:
+        super().__init__(problem)
+        self.n_lines_above = n_lines_above
+        self.problem = problem
 
 
-def as_utf8(block: bytes) -> bytes:
-    """A block in UTF-8, taking it as Windows-1252 if it is not. Each block is judged alone, so a late é is fine."""
-    if block.isascii():
-        return block
-    try:
-        block.decode()
-    except UnicodeDecodeError as error:
-        # Accented letters in UTF-8 next to invalid bytes mean damage or two encodings, not Windows-1252.
-        if not re.search(rb"[\xc3\xc5][\x80-\xbf]|\xe2[\x80\x82][\x80-\xbf]", block):
-            with suppress(UnicodeDecodeError):
-                return block.decode("cp1252").encode()
-        problem = "the text is neither UTF-8 nor Windows-1252. Set [csv] encoding."
-        raise RecordError(count_lines(block[: error.start]), problem) from None
-    return block
+def count_lines(text: bytes) -> int:
+    """Return the number of line ends of any kind."""
+    n_lines = text.count(b"\n")
+    if b"\r" in text:
+        n_lines += text.count(b"\r") - text.count(b"\r\n")
+    return n_lines
 
 
-def record_ends(block: bytes) -> Ints:
-    """The offset after each line end that is not inside quotes, in a block whose quoting is regular."""
-    data = np.frombuffer(block, np.uint8)
-    is_end = data == _LF
-    if b"\r" in block:
-        is_end |= (data == _CR) & ~np.append(is_end[1:], False)
-    ends = np.flatnonzero(is_end)
-    if b'"' in block:
-        ends = ends[np.searchsorted(np.flatnonzero(data == _QUOTE), ends) % 2 == 0]
+def find_line_start(text: bytes, offset: int) -> int:
+    """Return the offset just after the last line end before `offset`, or 0 if there is none."""
+    last_lf = text.rfind(b"\n", 0, offset)
+    last_cr = text.rfind(b"\r", last_lf + 1, offset)
+    return max(last_lf, last_cr) + 1
+
+
+def find_record_ends(segment: bytes) -> Ints:
+    """Return the offset just after each record of a segment, with shape (n_records,)."""
+    data = np.frombuffer(segment, np.uint8)
+    is_line_end = data == LF
+    if b"\r" in segment:
+        is_before_lf = np.append(is_line_end[1:], False)
+        is_line_end |= (data == CR) & ~is_before_lf
+    ends = np.flatnonzero(is_line_end)
+
+    # A segment's quoting is regular, so a byte is inside quotes if an odd number come before it.
+    if b'"' in segment:
+        n_quotes_before = np.searchsorted(np.flatnonzero(data == QUOTE), ends)
+        ends = ends[n_quotes_before % 2 == 0]
     return ends + 1
 
 
-def blocks(read: Read, quoting: Quoting, start: bytes, size: int) -> Iterator[bytes]:
-    """Blocks of whole records with regular quoting, each ending in a line end. `start` has been read already."""
-    pending, ended = start, False
-    while True:
-        if codecs.BOM_UTF8[:1] in pending:  # each of several joined files can begin with the mark
-            pending = pending.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
-        lines = pending[: pending.rfind(b"\n") + 1 or pending.rfind(b"\r", 0, -1) + 1]
-        block, taken = quoting.regular(lines, is_last=ended)
-        if block:
-            yield block
-        if ended:
-            return
-        if len(pending := pending[taken:]) > MOST_RECORD_BYTES:
-            raise RecordError(
-                0, f"a quote is never closed, or a row is longer than {MOST_RECORD_BYTES:,} bytes."
-            )
-        if ended := not (data := read(size)):
-            pending = pending.removesuffix(b"\x1a")  # the end mark of DOS
-        pending += b"\n" if ended and pending and not pending.endswith(b"\n") else data
+def split_fields(record: str, delimiter: str) -> list[str]:
+    """Return the fields of one record whose quoting is regular, without their quotes."""
+    try:
+        return next(csv.reader(io.StringIO(record, newline=""), delimiter=delimiter), [])
+    except csv.Error:
+        return record.split(delimiter)

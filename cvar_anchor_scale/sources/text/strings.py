@@ -1,181 +1,230 @@
-"""Reads a column of strings as numbers, booleans or times."""
+"""Reads a column of strings as numbers, booleans or times.
+
+The `Converter` of `sources.columns` has a `StringReader` for each such input. It first calls
+`learn` on one batch after another until the reader is settled, and then `read` on every batch.
+Readers are immutable, so threads can share them. Keys have a reader of their own, in `key_names`.
+"""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cvar_anchor_scale.sources.text import dates, numbers
+from cvar_anchor_scale.sources.text import date_order, dates, numbers
 from cvar_anchor_scale.sources.text.fields import (
+    TRUE_OR_FALSE,
     Conventions,
     FieldError,
     blanked,
-    first_where,
+    find_first,
     matching,
-    only,
+    null_unless,
+    quote_field,
 )
 from cvar_anchor_scale.spec.tree import Use
 from cvar_anchor_scale.tables import arrow_numbers
 
-_BOOLEAN, _TRUTH = "(?i:true|false)", "(?i:true|t|yes|y)"
-_ANY_BOOLEAN = f"{_TRUTH}|(?i:false|f|no|n)"
-_SAMPLE_VALUES = 2_000
+_Kind: TypeAlias = Literal["number", "time", "boolean", "text"]
+
+_ANY_TRUE = "(?i:true|t|yes|y)"
+_ANY_FALSE = "(?i:false|f|no|n)"
+_ANY_BOOLEAN = f"{_ANY_TRUE}|{_ANY_FALSE}"
+_TIME_USES = ("time", "time or null")
+
+_N_SAMPLE_VALUES = 2_000  # This many distinct values decide a column's kind.
+_N_FORMAT_SAMPLE_VALUES = 20  # This many are tried in the spec's date formats.
 
 
 @dataclass(frozen=True)
 class StringReader:
-    """What is known so far about one column of strings, for one use."""
+    """What is known so far about one column of strings, for one use.
+
+    The *use* is what the spec asks of the column, and the *kind* is what it turns out to hold. For
+    example, a column that is used as a number can hold booleans.
+    """
 
     use: Use
     conventions: Conventions
-    kind: Literal["number", "time", "boolean", "text"] | None = None
-    decimal: str | None = None
-    currency: str | None = None
-    orders: frozenset[str] = dates.ORDERS
-    doubt: str | None = None  # why the values so far cannot be read safely
+    kind: _Kind | None = None  # None until a value has been seen.
+    decimal: str | None = None  # The decimal mark, once it is known.
+    currency: str | None = None  # The first currency sign that was seen.
+    orders: frozenset[str] = dates.ORDERS  # The orders of day, month and year that can still hold.
+    doubt: str | None = None  # Why the values so far cannot be read safely.
 
     @property
     def settled(self) -> bool:
-        """Whether more values could change how this column is read."""
-        return self.use == "text" or (
-            self.kind is not None and self.doubt is None and not dates.is_open(self.orders)
-        )
+        """Whether enough values have been seen to know how the column is read."""
+        if self.use == "text":
+            return True
+        return self.kind is not None and self.doubt is None and not date_order.is_open(self.orders)
 
-    def _usable(self, strings: Any) -> Any:
-        """Trimmed strings, which are null where they are missing or where TRY_CAST is to give null."""
+    def learn(self, strings: pa.Array) -> StringReader:
+        """Return this reader as it is after seeing more of the column."""
+        if self.settled:
+            return self
+        distinct = pc.unique(strings)
+        values = self._clean(distinct).drop_null()
+        if len(values) == 0:
+            return self
+
+        kind = self.kind or self._detect_kind(values.slice(0, _N_SAMPLE_VALUES))
+        reader = replace(self, kind=kind)
+        if kind == "number":
+            # Cleaning has removed any currency sign from `values`.
+            currency = self.currency or numbers.currency_in(blanked(distinct, ()))
+            return replace(reader, currency=currency)._learn_decimal_mark(values)
+        if kind == "time" and not self.conventions.date_formats:
+            narrowed = date_order.narrow_orders(self.orders, self.doubt, values)
+            return replace(reader, orders=narrowed.orders, doubt=narrowed.doubt)
+        return reader
+
+    def _clean(self, strings: pa.Array) -> pa.Array:
+        """Return strings without spaces round them or currency signs, and null where missing.
+
+        Under TRY_CAST, whose uses end in "or null", a string that cannot be read is null too.
+        """
         values = blanked(strings, self.conventions.missing)
-        if self.use not in ("time", "time or null") and self.kind in (None, "number"):
+        may_hold_numbers = self.use not in _TIME_USES and self.kind in (None, "number")
+        if may_hold_numbers:
             values = numbers.without_currency(values, self.currency or numbers.currency_in(values))
+
         if self.use == "number or null":
-            pattern = (
-                _BOOLEAN
-                if self.kind == "boolean"
-                else numbers.PATTERNS.get(self.decimal or "", numbers.ANY_NUMBER)
-            )
-            return only(values, matching(values, pattern if self.kind else f"{pattern}|{_BOOLEAN}"))
+            return null_unless(values, matching(values, self._castable_pattern))
         if self.use == "time or null" and dates.cast_iso(values) is None:
-            return only(values, dates.are_dates(values, self.conventions.options.date_format or ()))
+            return null_unless(values, dates.are_dates(values, self.conventions.date_formats))
         return values
 
-    def learn(self, strings: Any) -> StringReader:
-        """This reader, after more of the column."""
-        if self.settled or not len(values := self._usable(pc.unique(strings)).drop_null()):
-            return self
-        known = (
-            self
-            if self.kind
-            else replace(self, kind=self._kind_of(values.slice(0, _SAMPLE_VALUES)))
-        )
-        options = self.conventions.options
-        if known.kind == "number":
-            known = replace(
-                known,
-                currency=known.currency or numbers.currency_in(blanked(pc.unique(strings), ())),
-            )
-            decimal = (
-                options.decimal or numbers.decimal_mark(values) or self.conventions.file_decimal
-            )
-            try:
-                numbers.parse_numbers(
-                    values, decimal, point_is_default=self.conventions.point_is_default
-                )
-            except FieldError as error:
-                return replace(
-                    known,
-                    decimal=decimal,
-                    doubt=error.problem if "thousands" in error.problem else None,
-                )
-            return replace(known, decimal=decimal, doubt=known.doubt if decimal is None else None)
-        if known.kind == "time" and not options.date_format:
-            orders, doubt = dates.narrowed(self.orders, known.doubt, values)
-            return replace(known, orders=orders, doubt=doubt)
-        return known
+    @property
+    def _castable_pattern(self) -> str:
+        """The pattern of the strings that TRY_CAST reads as numbers, given what is known so far."""
+        if self.kind == "boolean":
+            return TRUE_OR_FALSE
+        number = numbers.NUMBER_BY_MARK[self.decimal] if self.decimal else numbers.ANY_NUMBER
+        if self.kind is None:
+            return f"{number}|{TRUE_OR_FALSE}"
+        return number
 
-    def _kind_of(self, values: Any) -> Literal["number", "time", "boolean", "text"]:
-        def share(pattern: str) -> float:
-            return float(pc.mean(matching(values, pattern)).as_py())
-
-        if self.use in ("time", "time or null"):
+    def _detect_kind(self, values: pa.Array) -> _Kind:
+        """Return what the column holds, given some of its distinct values after cleaning."""
+        if self.use in _TIME_USES:
             return "time"
-        if share(_BOOLEAN if self.use == "content" else _ANY_BOOLEAN) == 1:
-            return "boolean"
         if self.use != "content":
-            return "number"
-        # A column is what most of its cells are, and an odd cell is then an error.
-        if (formats := self.conventions.options.date_format) and pc.all(
-            dates.are_dates(values[:20], formats)
-        ).as_py():
-            return "time"
-        return (
-            "number"
-            if share(numbers.ANY_NUMBER) >= 0.5
-            else "time"
-            if share(dates.SHAPE) >= 0.5
-            else "text"
-        )
+            return "boolean" if _measure_share(values, _ANY_BOOLEAN) == 1 else "number"
 
-    def read(self, strings: Any) -> Any:
-        """The column with its type."""
+        # The spec leaves the kind to the values. Letters such as y and n may then well be text.
+        if _measure_share(values, TRUE_OR_FALSE) == 1:
+            return "boolean"
+        formats = self.conventions.date_formats
+        if formats and pc.all(dates.are_dates(values[:_N_FORMAT_SAMPLE_VALUES], formats)).as_py():
+            return "time"
+
+        # A column is what most of its values are, and an odd field is then an error.
+        if _measure_share(values, numbers.ANY_NUMBER) >= 0.5:
+            return "number"
+        if _measure_share(values, dates.DATE_OR_CLOCK) >= 0.5:
+            return "time"
+        return "text"
+
+    def _learn_decimal_mark(self, values: pa.Array) -> StringReader:
+        """Return this reader with the decimal mark of some cleaned values, or a doubt about it."""
+        conventions = self.conventions
+        decimal = (
+            conventions.options.decimal
+            or numbers.detect_decimal_mark(values)
+            or conventions.file_decimal
+        )
+        try:
+            numbers.parse_numbers(values, decimal, point_is_default=conventions.point_is_default)
+        except FieldError as error:
+            # Later values can resolve a doubt. Any other error is left for `read`, which has rows.
+            doubt = error.problem if numbers.is_doubt(error) else None
+        else:
+            doubt = self.doubt if decimal is None else None
+        return replace(self, decimal=decimal, doubt=doubt)
+
+    def read(self, strings: pa.Array) -> pa.Array:
+        """Return one batch of the column with its type, or raise FieldError at a bad field."""
         if self.use == "text":
             return blanked(strings, self.conventions.missing_in_text)
-        known = self.learn(strings) if self.kind is None or self.doubt else self
-        if known.doubt:
-            raise FieldError.quoted_in(strings, known.doubt)
-        if known.kind == "time":
-            return known._read_dates(strings)
-        if known.kind == "number":
-            return known._without_sentinels(known._read_numbers(strings))
-        if known.kind == "boolean":
-            values = known._usable(strings)
-            if (row := first_where(pc.invert(matching(values, _ANY_BOOLEAN)))) is not None:
-                raise FieldError(row, f"{values[row].as_py()[:80]!r} is neither true nor false.")
-            return matching(values, _TRUTH)
-        return (
-            blanked(strings, self.conventions.missing_in_text)
-            if known.kind
-            else pa.nulls(len(strings))
-        )
 
-    def _read_numbers(self, strings: Any) -> Any:
-        conventions = self.conventions
-        if not conventions.options.null and (plain := numbers.cast_plain(strings)) is not None:
-            point = self.decimal == "." or (self.decimal is None and conventions.point_is_default)
-            hexadecimal = pa.types.is_integer(plain.type) and re.search(
-                b"[xX]", strings.buffers()[2] or b""
-            )
-            if not hexadecimal and (point or pa.types.is_integer(plain.type)):
-                return plain
+        # If the samples left a question open, this batch may answer it for itself.
+        reader = self.learn(strings) if self.kind is None or self.doubt else self
+        if reader.doubt:
+            raise FieldError.for_doubt(strings, reader.doubt)
+
+        if reader.kind == "time":
+            return reader._read_dates(strings)
+        if reader.kind == "number":
+            return reader._nullify_sentinels(reader._read_numbers(strings))
+        if reader.kind == "boolean":
+            return reader._read_booleans(strings)
+        if reader.kind == "text":
+            return blanked(strings, self.conventions.missing_in_text)
+        return pa.nulls(len(strings))  # No value has been seen, here or in the samples.
+
+    def _read_booleans(self, strings: pa.Array) -> pa.Array:
+        """Return strings such as true, N and Yes as booleans."""
+        values = self._clean(strings)
+        row = find_first(pc.invert(matching(values, _ANY_BOOLEAN)))
+        if row is not None:
+            raise FieldError(row, f"{quote_field(values, row)} is neither true nor false.")
+        return matching(values, _ANY_TRUE)
+
+    def _read_numbers(self, strings: pa.Array) -> pa.Array:
+        """Return strings as int64 or float64, by Arrow's own cast where that is safe."""
+        if not self.conventions.missing_in_spec:
+            plain_numbers = numbers.cast_plain(strings)
+            if plain_numbers is not None and self._is_cast_right(strings, plain_numbers.type):
+                return plain_numbers
         return numbers.parse_numbers(
-            self._usable(strings), self.decimal, point_is_default=conventions.point_is_default
+            self._clean(strings), self.decimal, point_is_default=self.conventions.point_is_default
         )
 
-    def _without_sentinels(self, values: Any) -> Any:
-        """A number that stands for a missing value does so however it is spelled."""
-        if not len(
-            sentinels := numbers.sentinels(self.conventions.options.null or (), self.decimal or ".")
-        ):
+    def _is_cast_right(self, strings: pa.Array, cast_type: pa.DataType) -> bool:
+        """Whether Arrow, having cast the strings to this type, has read them as our rules do."""
+        if pa.types.is_integer(cast_type):
+            # Arrow reads 0x1F as hexadecimal. One search covers the characters of all the strings.
+            characters = strings.buffers()[2] or b""
+            return re.search(b"[xX]", characters) is None
+
+        # Arrow takes the point in 1.234 for a decimal mark.
+        if self.decimal is None:
+            return self.conventions.point_is_default
+        return self.decimal == "."
+
+    def _nullify_sentinels(self, values: pa.Array) -> pa.Array:
+        """Return numbers with null for any that [csv] null lists, so -999 also covers -999.0."""
+        sentinels = numbers.parse_sentinels(self.conventions.missing_in_spec, self.decimal or ".")
+        if len(sentinels) == 0:
             return values
-        return only(
-            values,
-            pc.invert(pc.is_in(values.cast(pa.float64(), safe=False), arrow_numbers(sentinels))),
-        )
+        is_sentinel = pc.is_in(values.cast(pa.float64(), safe=False), arrow_numbers(sentinels))
+        return null_unless(values, pc.invert(is_sentinel))
 
-    def _read_dates(self, strings: Any) -> Any:
-        options = self.conventions.options
-        if (
-            not (options.null or options.date_format)
-            and (plain := dates.cast_iso(strings)) is not None
-        ):
-            return plain
-        values = self._usable(strings)
-        if len(self.orders) > 1 and not options.date_format:
-            # Every value so far read the same in each order. This batch must do so too, or settle the order itself.
-            orders, row = dates.possible_orders(values)
-            if row is not None:
-                raise FieldError(row, dates.ambiguous(values[row].as_py()))
-            return dates.parse_dates(values, min(orders))
-        return dates.parse_dates(values, min(self.orders), options.date_format or ())
+    def _read_dates(self, strings: pa.Array) -> pa.Array:
+        """Return strings as dates, times of day or timestamps."""
+        formats = self.conventions.date_formats
+        if not formats and not self.conventions.missing_in_spec:
+            iso_dates = dates.cast_iso(strings)
+            if iso_dates is not None:
+                return iso_dates
+
+        values = self._clean(strings)
+        if formats or len(self.orders) == 1:
+            return dates.parse_dates(values, min(self.orders), formats)
+
+        # Every value so far read the same in each order. This batch must do so too, or else settle
+        # the order itself.
+        possible = date_order.find_possible_orders(values)
+        row = possible.ambiguous_row
+        if row is not None:
+            raise FieldError(row, date_order.describe_ambiguity(values[row].as_py()))
+        return dates.parse_dates(values, min(possible.orders))
+
+
+def _measure_share(values: pa.Array, pattern: str) -> float:
+    """Return the share of the values that match a pattern whole, from 0 to 1."""
+    return float(pc.mean(matching(values, pattern)).as_py())
