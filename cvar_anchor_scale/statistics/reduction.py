@@ -1,13 +1,20 @@
-"""What a pass reduces rows to."""
+"""The settings of a pass that decide what its rows are reduced to.
+
+A scan or a job makes one `Reduction`, and hands it to whatever runs the pass: threads, Dask or a
+warehouse.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics import limits
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 @dataclass(frozen=True)
@@ -16,17 +23,17 @@ class Reduction:
 
     spec: Spec
     pooled: bool
-    threads: int  # that share the budget
-    budget: int
-    needs_anchor_rows: str = (
-        ""  # what is to follow, if that cannot do without the distinct anchor rows
-    )
+    threads: int  # how many threads share the budget
+    budget: int  # the bytes that the statistics may take
+    # The name of a later step that cannot do without the distinct anchor rows, or "" for none.
+    needs_anchor_rows: str = ""
 
-    def check_anchor_rows(self, rows: Any) -> None:
+    def check_anchor_rows(self, anchor_rows: pa.Table | None) -> None:
         """Stop as soon as the anchor rows have been given up, if they will be needed."""
-        if rows is None and self.needs_anchor_rows:
+        if anchor_rows is None and self.needs_anchor_rows:
             raise SpecError(
-                f"{self.needs_anchor_rows} needs the anchors' distribution, which is kept for up to "
-                f"{limits.MOST_ANCHOR_ROWS:,} distinct rows, and there are more. Round the anchors, use alpha = 1, "
-                "or use [fit] with cvar-anchor and no l1_ratio, which reads the rows again."
+                f"{self.needs_anchor_rows} needs the anchors' distribution, which is kept for up "
+                f"to {limits.MOST_ANCHOR_ROWS:,} distinct rows, and there are more. Round the "
+                "anchors, use alpha = 1, or use [fit] with cvar-anchor and no l1_ratio, which "
+                "reads the rows again."
             )
