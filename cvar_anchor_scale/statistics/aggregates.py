@@ -1,4 +1,8 @@
-"""Moments with their names: everything that statistics hold, as one plain record."""
+"""Moments with their names: everything that statistics hold, as one plain record.
+
+A pass produces `Aggregates`, and fits, evaluations and files take them. Users see them only inside
+a `Statistics`.
+"""
 
 from __future__ import annotations
 
@@ -7,84 +11,113 @@ import hashlib
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cvar_anchor_scale.arrays import Ints
+from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.keys import split_crossed_escaped
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.statistics.moments import Moments
-from cvar_anchor_scale.statistics.row_counts import RowCounts, scan_digest
+from cvar_anchor_scale.statistics.row_counts import RowCounts, Strata, digest_scan
 
-SNAPSHOT_MARK = "snapshot:"  # begins the digest of an input that is a table
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+# Begins the digest of an input that is a Delta or Iceberg table: "snapshot:<number>:<table>".
+SNAPSHOT_MARK = "snapshot:"
+
+_DIGEST_LENGTH = 32
+_LARGE_VALUE = 1e6
 
 
 @dataclass(frozen=True, eq=False)
 class Aggregates:
-    """Stratum i is (partitions[i], environments[i]); a key that the spec lacks is "". No stratum is there twice."""
+    """Moments, with the names of their strata and columns and with where the rows went.
+
+    Stratum i is `(partitions[i], environments[i])`, and no stratum is there twice. Where the spec
+    has no partition or no environment, that name is "".
+    """
 
     spec: Spec
     layout: Layout
-    partitions: list[str]
-    environments: list[str]
+    partitions: list[str]  # (n_strata,)
+    environments: list[str]  # (n_strata,)
     moments: Moments
     pooled: bool
-    filtered: int = 0
-    dropped: int = 0
+
+    filtered: int = 0  # rows that the spec's `where` or a subset left out
+    dropped: int = 0  # rows that lacked a value
     weightless: int = 0  # used rows of weight zero, which are in no stratum
+    # For each value, the dropped rows that lacked it.
     dropped_by: Mapping[str, int] = field(default_factory=dict)
-    inputs: tuple[tuple[str, str], ...] = ()  # the name and content digest of each source
-    anchor_rows: Any = (
-        None  # an Arrow table of the distinct anchor rows, while they fit their budget
-    )
-    scan_counts: tuple[
-        RowCounts, ...
-    ] = ()  # of the scans behind a subset or a merge; empty for one whole scan
+    # The name and the content digest of each source.
+    inputs: tuple[tuple[str, str], ...] = ()
+    # The distinct anchor rows, while they fit their budget. See the module `anchor_rows`.
+    anchor_rows: pa.Table | None = None
+    # The row counts of the scans behind a subset or a merge. Empty for one whole scan.
+    scan_counts: tuple[RowCounts, ...] = ()
+
+    @classmethod
+    def empty(cls, spec: Spec, *, pooled: bool) -> Aggregates:
+        """Return the statistics of no rows."""
+        layout = Layout.of(spec)
+        return cls(
+            spec=spec,
+            layout=layout,
+            partitions=[],
+            environments=[],
+            moments=zero_moments(spec, layout, gram_index=np.zeros(0, np.int64)),
+            pooled=pooled,
+        )
 
     @property
     def features(self) -> Features:
         """The structure of the spec's terms."""
         return Features.of(self.spec)
 
-    @classmethod
-    def empty(cls, spec: Spec, *, pooled: bool) -> Aggregates:
-        """The statistics of no rows."""
-        layout = Layout.of(spec)
-        return cls(spec, layout, [], [], zero_moments(spec, layout, np.zeros(0, np.int64)), pooled)
+    @functools.cached_property
+    def n_rows_in_strata(self) -> int:
+        """The number of used rows that have a positive weight."""
+        return int(self.moments.rows.sum())
 
-    def strata(self) -> set[tuple[str, str]]:
-        """Each stratum's partition and environment."""
+    @property
+    def rows(self) -> dict[str, int]:
+        """The counts `read`, `filtered`, `dropped` and `used`. The first is the sum of the rest."""
+        n_used = self.n_rows_in_strata + self.weightless
+        n_read = self.filtered + self.dropped + n_used
+        return {"read": n_read, "filtered": self.filtered, "dropped": self.dropped, "used": n_used}
+
+    def strata(self) -> Strata:
+        """Return each stratum's partition and environment."""
         return set(zip(self.partitions, self.environments, strict=True))
 
     def stratum_hashes(self) -> list[int]:
-        """A number for each stratum's names."""
-        names = zip(self.partitions, self.environments, strict=True)
+        """Return a number for each stratum's names, by which a model knows its training strata."""
         return [
             zlib.crc32(f"{partition}|{environment}".encode(errors="replace"))
-            for partition, environment in names
+            for partition, environment in zip(self.partitions, self.environments, strict=True)
         ]
 
-    def scans(self) -> tuple[RowCounts, ...]:
-        """The account of each scan that these rows come from."""
+    def list_scans(self) -> tuple[RowCounts, ...]:
+        """Return the row counts of each scan that these rows come from, even if there is one."""
         if self.scan_counts:
             return self.scan_counts
-        read, used = self.rows["read"], self.rows["used"]
-        return (
-            RowCounts(
-                scan_digest(self.inputs),
-                read,
-                self.dropped,
-                used,
-                self.weightless,
-                dict(self.dropped_by),
-            ),
+        whole_scan = RowCounts(
+            scan=digest_scan(self.inputs),
+            read=self.rows["read"],
+            dropped=self.dropped,
+            used=self.rows["used"],
+            weightless=self.weightless,
+            dropped_by=dict(self.dropped_by),
         )
+        return (whole_scan,)
 
     def row_summary(self) -> dict[str, Any]:
-        """What models and reports keep of the rows."""
+        """Return what models and reports keep of the rows, as it stands in their JSON."""
         return {
             "rows": self.rows,
             "dropped_by": dict(self.dropped_by),
@@ -92,56 +125,77 @@ class Aggregates:
         }
 
     def names_by_key(self) -> list[list[str]]:
-        """The names of each key: the partitions, each part of the environments, and the levels of each categorical."""
-        parts = [self.environments]
+        """Return a list of names for each key, so that their spellings can be compared.
+
+        The keys are the partition, each part of the environment, and each categorical feature or
+        anchor. A name may be in its list more than once.
+        """
+        names = [self.partitions]
+
         if len(self.spec.environment) > 1:
-            parts = [
-                list(set(own))
-                for own in zip(*map(split_crossed_escaped, set(self.environments)), strict=True)
-            ]
-        plain = len(self.layout.levels) - len(self.layout.crosses)
-        return [self.partitions, *parts, *map(list, self.layout.levels[:plain])]
+            split_environments = map(split_crossed_escaped, set(self.environments))
+            for part_names in zip(*split_environments, strict=True):
+                names.append(list(set(part_names)))
+        else:
+            names.append(self.environments)
+
+        first_cross = len(self.layout.levels) - len(self.layout.crosses)
+        names.extend(list(levels) for levels in self.layout.levels[:first_cross])
+        return names
 
     def spreads(self) -> dict[str, float]:
-        """The standard deviation of each numeric feature and dummy over all rows."""
-        spreads = np.sqrt(self.moments.total_variances()).tolist()
-        return {name: spreads[i] for name, i in self.layout.feature_columns().items()}
-
-    @functools.cached_property
-    def weighted_rows(self) -> int:
-        """How many rows are in the strata."""
-        return int(self.moments.rows.sum())
-
-    @property
-    def rows(self) -> dict[str, int]:
-        """Where every row went."""
-        used = self.weighted_rows + self.weightless
-        read = self.filtered + self.dropped + used
-        return {"read": read, "filtered": self.filtered, "dropped": self.dropped, "used": used}
+        """Return the standard deviation of each feature over all rows, dummies included."""
+        deviations = np.sqrt(self.moments.total_variances()).tolist()
+        return {name: deviations[i] for name, i in self.layout.feature_columns().items()}
 
 
-def zero_moments(spec: Spec, layout: Layout, slot: Ints) -> Moments:
-    """Arrays of a layout's shape, to add into."""
+def zero_moments(spec: Spec, layout: Layout, gram_index: Ints) -> Moments:
+    """Return moments of a layout's shape to add into. `gram_index` has shape (n_strata,)."""
     return Moments.zeros(
-        slot,
+        gram_index,
         layout.n_dense,
         layout.sizes(),
         weighted=spec.weight is not None,
-        blocks=len(layout.sparse_terms),
+        n_sparse_terms=len(layout.sparse_terms),
     )
+
+
+def require_full(aggregates: Aggregates, what: str) -> None:
+    """Refuse pooled statistics for the work `what`, which needs each environment's Gram matrix."""
+    if aggregates.pooled:
+        raise SpecError(
+            f"{what} needs each environment's Gram matrix. Scan these rows again without --pooled."
+        )
 
 
 def with_content_digest(aggregates: Aggregates, name: str) -> Aggregates:
-    """Statistics of a source that is not a file, with a digest by which a second scan of its rows is recognised."""
-    moments = aggregates.moments
+    """Record a source that is not a file as the one input, with a digest of its statistics.
+
+    A frame or a table has no bytes to digest. Its counts, names, means and sums of squares stand in
+    for them, so that a merge recognises a second scan of the same rows.
+    """
     if not aggregates.environments:
         return aggregates
-    share = moments.weight / moments.weight.sum()
-    summary = [*(share @ moments.mean), *moments.scatter.diagonal(axis1=1, axis2=2).sum(axis=0)]
-    # Cutting digits hides the rounding that differs between runs. Large columns, such as times, need more of them.
-    text = repr(
-        (aggregates.rows, aggregates.partitions, aggregates.environments, aggregates.layout.levels)
+
+    moments = aggregates.moments
+    shares = moments.weight / moments.weight.sum()  # (n_strata,)
+    means = shares @ moments.mean  # (n_dense,)
+    squares = moments.scatter.diagonal(axis1=1, axis2=2).sum(axis=0)  # (n_dense,)
+
+    # Digests are compared with those in saved files, so this text must stay exactly as it is.
+    counts_and_names = (
+        aggregates.rows,
+        aggregates.partitions,
+        aggregates.environments,
+        aggregates.layout.levels,
     )
-    text += " ".join(f"{value:.11g}" if abs(value) > 1e6 else f"{value:.8g}" for value in summary)
-    digest = hashlib.sha256(text.encode() + moments.rows.tobytes()).hexdigest()[:32]
+    text = repr(counts_and_names) + " ".join(map(_format_for_digest, [*means, *squares]))
+    digest = hashlib.sha256(text.encode() + moments.rows.tobytes()).hexdigest()[:_DIGEST_LENGTH]
     return replace(aggregates, inputs=((name, f"rows:{digest}"),))
+
+
+def _format_for_digest(value: float) -> str:
+    """Write a number without its last digits, whose rounding differs between runs."""
+    # Large columns, such as times, need more digits to be told apart.
+    n_digits = 11 if abs(value) > _LARGE_VALUE else 8
+    return f"{value:.{n_digits}g}"

@@ -1,13 +1,19 @@
-"""Which columns get a coefficient: rare levels are pooled, and baselines are left out."""
+"""Decides which columns get a coefficient: rare levels are pooled, and baselines are left out.
+
+Statistics have a column for every level, because the rare levels and the baselines are known only
+when all rows are in. A fit's design and `Statistics.features` apply this coding afterwards.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from cvar_anchor_scale.arrays import Mask
 from cvar_anchor_scale.errors import warn
+from cvar_anchor_scale.spec.features import Factor
 from cvar_anchor_scale.spec.keys import (
     OTHER_LEVEL,
     cross_names,
@@ -16,103 +22,141 @@ from cvar_anchor_scale.spec.keys import (
     split_crossed,
 )
 from cvar_anchor_scale.statistics.aggregates import Aggregates
+from cvar_anchor_scale.statistics.combining import join_levels
 
 
 def rare_levels(aggregates: Aggregates) -> dict[str, list[str]]:
-    """For each categorical that has any, the levels with fewer rows than its `min_rows`."""
-    found = {}
-    for (name, levels), rows in zip(
-        aggregates.layout.feature_levels().items(), aggregates.moments.level_counts, strict=False
-    ):
-        if least := aggregates.spec.categorical[name].min_rows:
-            found[name] = [levels[i] for i in np.flatnonzero(rows.sum(axis=0) < least)]
-            if (
-                found[name] and OTHER_LEVEL in levels and OTHER_LEVEL not in found[name]
-            ):  # the data's own joins them
-                found[name].append(OTHER_LEVEL)
-    return {name: levels for name, levels in found.items() if levels}
+    """Find the levels with fewer rows than their `min_rows`, for each categorical that has any."""
+    rare_by_categorical = {}
+    for key, (name, levels) in enumerate(aggregates.layout.feature_levels().items()):
+        min_rows = aggregates.spec.categorical[name].min_rows
+        if not min_rows:
+            continue
+        n_rows = aggregates.moments.level_counts[key].sum(axis=0)  # (n_levels,)
+        rare = [levels[i] for i in np.flatnonzero(n_rows < min_rows)]
+        if not rare:
+            continue
+        # If the data has a level with the name of the pooled one, it joins them.
+        if OTHER_LEVEL in levels and OTHER_LEVEL not in rare:
+            rare.append(OTHER_LEVEL)
+        rare_by_categorical[name] = rare
+    return rare_by_categorical
 
 
 def with_rare_pooled(aggregates: Aggregates, rare: Mapping[str, list[str]]) -> Aggregates:
-    """The statistics in which each categorical's rare levels are one."""
+    """Return the statistics in which each categorical's `rare` levels are one, named "(other)".
+
+    The crosses and sparse terms of that categorical are pooled with it.
+    """
     if not rare:
         return aggregates
     layout = aggregates.layout
-    new = {(name, level): OTHER_LEVEL for name, levels in rare.items() for level in levels}
-    crosses = {own.name: own[1:] for own in layout.crosses}
+    rare_sets = {name: set(levels) for name, levels in rare.items()}
+    crosses = {cross.name: cross for cross in layout.crosses}
 
-    def renamed(name: str, level: str) -> str:
-        if name in crosses:
-            return cross_names(
-                [
-                    new.get(own, own[1])
-                    for own in zip(crosses[name], split_crossed(level), strict=True)
-                ]
-            )
-        return new.get((name, level), level)
+    def rename_level(key: str, level: str) -> str:
+        if key in crosses:
+            first_level, second_level = split_crossed(level)
+            first_level = rename_level(crosses[key].first, first_level)
+            second_level = rename_level(crosses[key].second, second_level)
+            return cross_names([first_level, second_level])
+        return OTHER_LEVEL if level in rare_sets.get(key, ()) else level
 
-    named = zip(layout.key_names, layout.levels, strict=True)
-    found = [rank_names([[renamed(name, level) for level in levels]]) for name, levels in named]
-    moments = aggregates.moments.with_levels_joined(
-        layout.with_sparse_columns([places for _, (places,) in found])
-    )
+    pooled_levels = []
+    new_indices = []
+    for key, levels in zip(layout.key_names, layout.levels, strict=True):
+        renamed = [rename_level(key, level) for level in levels]
+        names, (indices,) = rank_names([renamed])
+        pooled_levels.append(tuple(names))
+        new_indices.append(indices)
+
     return replace(
         aggregates,
-        layout=replace(layout, levels=tuple(tuple(own) for own, _ in found)),
-        moments=moments,
+        layout=replace(layout, levels=tuple(pooled_levels)),
+        moments=join_levels(aggregates.moments, layout.with_sparse_columns(new_indices)),
     )
 
 
 def commonest_levels(aggregates: Aggregates) -> dict[str, str]:
-    """The level with most weight, of each categorical whose unseen levels get the average."""
-    pairs = zip(
-        aggregates.layout.feature_levels().items(), aggregates.moments.level_weight, strict=False
-    )
-    return {
-        name: levels[int(weight.sum(axis=0).argmax())]
-        for (name, levels), weight in pairs
-        if levels and aggregates.spec.categorical[name].unseen
-    }
+    """Find the level with most weight, of each categorical whose unseen levels get the average."""
+    commonest = {}
+    for key, (name, levels) in enumerate(aggregates.layout.feature_levels().items()):
+        if levels and aggregates.spec.categorical[name].unseen:
+            weights = aggregates.moments.level_weight[key].sum(axis=0)  # (n_levels,)
+            commonest[name] = levels[int(weights.argmax())]
+    return commonest
 
 
 def baselines(aggregates: Aggregates, *, quiet: bool = True) -> dict[str, str]:
-    """The level of each categorical that has no coefficient."""
-    found = {
-        name: levels[0] for name, levels in aggregates.layout.feature_levels().items() if levels
-    }
-    found |= commonest_levels(aggregates)
-    for name, levels in aggregates.layout.feature_levels().items():
-        if (wanted := aggregates.spec.categorical[name].baseline) is None or not levels:
-            continue
-        if find_key_name(wanted, levels) in levels:
-            found[name] = find_key_name(wanted, levels)
-        elif not quiet:
-            few = "Too few used rows have" if OTHER_LEVEL in levels else "No used row has"
-            warn(f"{few} the baseline {wanted!r} of {name!r}, so the baseline is {found[name]!r}.")
-    return found
+    """Choose the level of each categorical that has no coefficient.
 
-
-def coefficient_columns(aggregates: Aggregates, baseline: Mapping[str, str]) -> dict[str, int]:
-    """The expanded column of each coefficient. A product has none if one of its factors has none.
-
-    With `unseen = "average"`, products leave out the commonest level whatever the baseline is.
+    It is the spec's `baseline` if the statistics have that level. Otherwise it is the commonest
+    level where unseen levels get the average, and the first level elsewhere. Unless `quiet`, a
+    warning says when the spec's baseline could not be used.
     """
-    layout, features = aggregates.layout, aggregates.features
-    levels = dict(zip(layout.key_names, layout.levels, strict=True))
-    in_products = {**baseline, **commonest_levels(aggregates)}
-    kept = np.ones(layout.width, np.bool_)
-    for name, level in baseline.items():
-        kept[layout.spans[name][levels[name].index(level)]] = False
+    commonest = commonest_levels(aggregates)
+    chosen = {}
+    for name, levels in aggregates.layout.feature_levels().items():
+        if not levels:
+            continue
+        chosen[name] = commonest.get(name, levels[0])
+
+        wanted = aggregates.spec.categorical[name].baseline
+        if wanted is None:
+            continue
+        wanted_level = find_key_name(wanted, levels)
+        if wanted_level in levels:
+            chosen[name] = wanted_level
+        elif not quiet:
+            cause = "Too few used rows have" if OTHER_LEVEL in levels else "No used row has"
+            warn(
+                f"{cause} the baseline {wanted!r} of {name!r}, so the baseline is {chosen[name]!r}."
+            )
+    return chosen
+
+
+def coefficient_columns(
+    aggregates: Aggregates, baseline_levels: Mapping[str, str]
+) -> dict[str, int]:
+    """Find the expanded column of each coefficient, under its name.
+
+    A baseline has no coefficient, and neither has a spline's first column. A column of an
+    interaction has none if one of its two factors has none there. With `unseen = "average"`,
+    interactions leave out the commonest level whatever the baseline is.
+    """
+    layout = aggregates.layout
+    features = aggregates.features
+    levels = layout.levels_by_key
+    left_out = {**baseline_levels, **commonest_levels(aggregates)}  # of interactions
+    has_coefficient = np.ones(layout.width, np.bool_)
+
+    for name, baseline in baseline_levels.items():
+        columns = layout.spans[name]
+        has_coefficient[columns[levels[name].index(baseline)]] = False
+
     for cross in layout.crosses:
-        pairs = map(split_crossed, levels[cross.name])
-        kept[layout.spans[cross.name]] = [
-            a != in_products[cross.first] and b != in_products[cross.second] for a, b in pairs
+        has_coefficient[layout.spans[cross.name]] = [
+            first != left_out[cross.first] and second != left_out[cross.second]
+            for first, second in map(split_crossed, levels[cross.name])
         ]
-    for block in layout.sparse_terms:
-        mask = np.ones(1, np.bool_)
-        for factor in features.terms[block.name]:
-            own = [level != in_products[factor.name] for level in levels.get(factor.name, ())]
-            own += [i > 0 or factor.kind != "spline" for i in range(len(factor.columns))]
-            mask = np.outer(mask, np.array(own, np.bool_)).ravel()
-        kept[layout.spans[block.name]] = mask
-    return {name: i for name, i in layout.feature_columns().items() if kept[i]}
+
+    for term in layout.sparse_terms:
+        # The term's columns are the grid of its factors' columns, with the last varying fastest.
+        is_kept = np.ones(1, np.bool_)
+        for factor in features.terms[term.name]:
+            is_kept = np.outer(is_kept, _mark_kept_columns(factor, levels, left_out)).ravel()
+        has_coefficient[layout.spans[term.name]] = is_kept
+
+    return {name: i for name, i in layout.feature_columns().items() if has_coefficient[i]}
+
+
+def _mark_kept_columns(
+    factor: Factor, levels: Mapping[str, Sequence[str]], left_out: Mapping[str, str]
+) -> Mask:
+    """Return which of a factor's levels or columns get coefficients in a sparse term."""
+    if factor.kind == "categorical":
+        return np.array([level != left_out[factor.name] for level in levels[factor.name]], np.bool_)
+    is_kept = np.ones(len(factor.columns), np.bool_)
+    if factor.kind == "spline":
+        is_kept[0] = False  # like dummies, its basis functions sum to 1
+    return is_kept

@@ -1,8 +1,12 @@
-"""The names of the statistics' columns."""
+"""The names and the order of the statistics' columns.
+
+`Moments` knows columns only by index. The kernel and the warehouse take from a `Layout` which
+arrays to fill, and models take from it which column belongs to which coefficient. The terms
+themselves are described by `spec.features`.
+"""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,14 +28,18 @@ class Cross(NamedTuple):
     first: str
     second: str
 
-    def column(self, level: str) -> str:
-        """The name of a level's column."""
-        first, second = split_crossed(level)
-        return f"{self.first}={first}:{self.second}={second}"
+    def column_name(self, level: str) -> str:
+        """Return the name of a level's column, such as "day=Mon:zone=7" for "Mon|7"."""
+        first_level, second_level = split_crossed(level)
+        return f"{self.first}={first_level}:{self.second}={second_level}"
 
 
 class SparseTerm(NamedTuple):
-    """A term that has `columns`, once or for each level of its key."""
+    """A term of whose columns a row touches only a few.
+
+    If a categorical is one of its factors, that is its `key`, and it has all of `columns` for the
+    first level, then all for the second, and so on. Otherwise it has them once.
+    """
 
     name: str
     key: str | None
@@ -40,12 +48,18 @@ class SparseTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The dense columns are `numeric`, the target, then `anchors`.
+    """The names of the expanded columns, which stand in this order:
 
-    The keys are `categoricals`, `anchor_keys` and `crosses`, and `levels` has an entry for each. Among the expanded
-    columns their levels follow the dense ones, and the columns of `blocks` come last.
+    1. The dense columns: `numeric`, the target, then the numeric `anchors`.
+    2. The levels of each key. The keys are `categoricals`, the categorical anchors `anchor_keys`,
+       then `crosses`, and `levels` has an entry for each.
+    3. The columns of each of `sparse_terms`.
+
+    For example, a number `miles` and a categorical `day` with two levels give the columns miles,
+    target, day=Mon and day=Tue.
     """
 
+    # The statistics file stores these fields under their names, so renaming one changes the format.
     numeric: tuple[str, ...]
     anchors: tuple[str, ...]
     categoricals: tuple[str, ...]
@@ -56,142 +70,174 @@ class Layout:
 
     @classmethod
     def of(cls, spec: Spec) -> Layout:
-        """The spec's columns, with no levels yet."""
+        """Return the layout of a spec's columns, with no levels yet."""
         features = Features.of(spec)
-        keys = tuple(name for name, anchor in spec.anchors.items() if anchor.categorical)
-        anchors = tuple(name for name in spec.anchors if name not in keys)
-        crosses = tuple(Cross(name, *features.keys(name)) for name in features.crosses)
-        blocks = (
-            SparseTerm(name, next(iter(features.keys(name)), None), tuple(features.columns(name)))
-            for name in features.sparse_terms
-        )
-        no_levels = ((),) * (len(spec.categorical) + len(keys) + len(crosses))
+        anchor_keys = tuple(name for name, anchor in spec.anchors.items() if anchor.categorical)
+        numeric_anchors = tuple(name for name in spec.anchors if name not in anchor_keys)
+
+        crosses = []
+        for name in features.crosses:
+            first, second = features.keys(name)
+            crosses.append(Cross(name=name, first=first, second=second))
+
+        sparse_terms = []
+        for name in features.sparse_terms:
+            keys = features.keys(name)
+            key = keys[0] if keys else None
+            columns = tuple(features.columns(name))
+            sparse_terms.append(SparseTerm(name=name, key=key, columns=columns))
+
+        n_keys = len(spec.categorical) + len(anchor_keys) + len(crosses)
         return cls(
-            tuple(features.dense),
-            anchors,
-            tuple(spec.categorical),
-            keys,
-            no_levels,
-            crosses,
-            tuple(blocks),
+            numeric=tuple(features.dense),
+            anchors=numeric_anchors,
+            categoricals=tuple(spec.categorical),
+            anchor_keys=anchor_keys,
+            levels=((),) * n_keys,
+            crosses=tuple(crosses),
+            sparse_terms=tuple(sparse_terms),
         )
 
     @property
     def target_column(self) -> int:
-        """The target's column."""
+        """The index of the target's column."""
         return len(self.numeric)
 
     @property
     def n_dense(self) -> int:
-        """How many dense columns there are."""
+        """The number of dense columns."""
         return len(self.numeric) + 1 + len(self.anchors)
 
     @property
     def width(self) -> int:
-        """How many expanded columns there are."""
+        """The number of expanded columns."""
         return self.n_dense + sum(self.sizes())
 
     @property
     def dense_names(self) -> list[str]:
-        """A name for each dense column."""
+        """A name for each dense column, as users see it."""
+        # A feature may be called "target" too.
         target = "target (spec key)" if "target" in self.numeric else "target"
-        return [*self.numeric, target, *(f"anchor {name}" for name in self.anchors)]
+        anchors = [f"anchor {name}" for name in self.anchors]
+        return [*self.numeric, target, *anchors]
 
     @property
     def key_names(self) -> tuple[str, ...]:
-        """A name for each entry of `levels`."""
-        return (
-            *self.categoricals,
-            *(f"anchor {name}" for name in self.anchor_keys),
-            *(own.name for own in self.crosses),
-        )
+        """A name for each key, and so for each entry of `levels`."""
+        anchor_keys = [f"anchor {name}" for name in self.anchor_keys]
+        crosses = [cross.name for cross in self.crosses]
+        return (*self.categoricals, *anchor_keys, *crosses)
 
     @property
     def group_names(self) -> tuple[str, ...]:
-        """A name for each key and then each block."""
-        return (*self.key_names, *(own.name for own in self.sparse_terms))
+        """A name for each column group: the keys, then the sparse terms."""
+        return (*self.key_names, *(term.name for term in self.sparse_terms))
 
-    def key_of(self, block: SparseTerm) -> int | None:
-        """The place of a block's key among the keys."""
-        return None if block.key is None else self.categoricals.index(block.key)
-
-    def sizes(self, counts: Sequence[int] | None = None) -> list[int]:
-        """How many columns each key and block has, with the present levels or with so many of each key."""
-        counts = list(map(len, self.levels)) if counts is None else counts
-        repeats = (
-            1 if (key := self.key_of(own)) is None else counts[key] for own in self.sparse_terms
-        )
-        return [
-            *counts,
-            *(
-                count * len(own.columns)
-                for count, own in zip(repeats, self.sparse_terms, strict=True)
-            ),
-        ]
-
-    def with_sparse_columns(self, places: Sequence[Ints]) -> list[Ints]:
-        """Places of each key's levels, followed by the places of each block's columns that go with them."""
-        found = list(places)
-        for block in self.sparse_terms:
-            key, count = self.key_of(block), len(block.columns)
-            found.append(
-                np.arange(count)
-                if key is None
-                else (places[key][:, None] * count + np.arange(count)).ravel()
-            )
-        return found
+    @property
+    def levels_by_key(self) -> dict[str, tuple[str, ...]]:
+        """The levels of every key, under its name."""
+        return dict(zip(self.key_names, self.levels, strict=True))
 
     def feature_levels(self) -> dict[str, tuple[str, ...]]:
-        """The levels of each categorical feature."""
+        """Return the levels of each categorical feature, leaving out anchors and crosses."""
         return dict(zip(self.categoricals, self.levels, strict=False))
+
+    def key_of(self, term: SparseTerm) -> int | None:
+        """Return the index of a sparse term's key among the keys, or None if it has no key."""
+        return None if term.key is None else self.categoricals.index(term.key)
+
+    def sizes(self, n_levels: Sequence[int] | None = None) -> list[int]:
+        """Return the number of columns in each column group.
+
+        `n_levels` gives a number of levels for each key, to use in place of the present ones.
+        """
+        if n_levels is None:
+            n_levels = [len(levels) for levels in self.levels]
+        sizes = list(n_levels)
+        for term in self.sparse_terms:
+            key = self.key_of(term)
+            n_repeats = 1 if key is None else n_levels[key]
+            sizes.append(n_repeats * len(term.columns))
+        return sizes
+
+    def with_sparse_columns(self, level_indices: Sequence[Ints]) -> list[Ints]:
+        """Extend indices of each key's levels by those of the sparse columns that go with them.
+
+        The result has an array for each column group. For example, the levels [2, 0] of a key go
+        with the columns [6, 7, 8, 0, 1, 2] of a term that has three columns for each level.
+        """
+        indices = list(level_indices)
+        for term in self.sparse_terms:
+            key = self.key_of(term)
+            n_columns = len(term.columns)
+            if key is None:
+                indices.append(np.arange(n_columns))
+            else:
+                starts = level_indices[key][:, None] * n_columns  # (n_levels, 1)
+                indices.append((starts + np.arange(n_columns)).ravel())
+        return indices
 
     @cached_property
     def spans(self) -> dict[str, range]:
-        """The expanded columns of each key and block."""
-        edges = itertools.accumulate(self.sizes(), initial=self.n_dense)
-        return dict(
-            zip(self.group_names, itertools.starmap(range, itertools.pairwise(edges)), strict=True)
-        )
-
-    @cached_property
-    def _feature_columns(self) -> dict[str, int]:
-        levels = dict(zip(self.key_names, self.levels, strict=True))
-        names = {name: [f"{name}={level}" for level in levels[name]] for name in self.categoricals}
-        names |= {own.name: list(map(own.column, levels[own.name])) for own in self.crosses}
-        for block in self.sparse_terms:
-            endings = [""] if block.key is None else [f":{own}" for own in names[block.key]]
-            names[block.name] = [column + ending for ending in endings for column in block.columns]
-        columns = {name: i for i, name in enumerate(self.numeric)}
-        for group, own in names.items():
-            if twice := columns.keys() & own:
-                raise SpecError(f"Two columns would be named {min(twice)!r}. Rename {group!r}.")
-            columns |= zip(own, self.spans[group], strict=True)
+        """The expanded columns of each column group, under its name."""
+        columns = {}
+        start = self.n_dense
+        for name, size in zip(self.group_names, self.sizes(), strict=True):
+            columns[name] = range(start, start + size)
+            start += size
         return columns
 
     def feature_columns(self) -> dict[str, int]:
-        """The expanded column of each feature, baselines included."""
+        """Return the expanded column of each feature, baselines included, under its name."""
         return dict(self._feature_columns)
 
+    @cached_property
+    def _feature_columns(self) -> dict[str, int]:
+        columns = {name: i for i, name in enumerate(self.numeric)}
+        for group, names in self._name_group_features().items():
+            if clashes := columns.keys() & names:
+                raise SpecError(f"Two columns would be named {min(clashes)!r}. Rename {group!r}.")
+            columns.update(zip(names, self.spans[group], strict=True))
+        return columns
+
+    def _name_group_features(self) -> dict[str, list[str]]:
+        """Return the names of the columns in each column group that is not an anchor."""
+        levels = self.levels_by_key
+        names = {}
+        for categorical in self.categoricals:
+            names[categorical] = [f"{categorical}={level}" for level in levels[categorical]]
+        for cross in self.crosses:
+            names[cross.name] = [cross.column_name(level) for level in levels[cross.name]]
+        for term in self.sparse_terms:
+            if term.key is None:
+                names[term.name] = list(term.columns)
+            else:
+                dummies = names[term.key]
+                names[term.name] = [
+                    f"{column}:{dummy}" for dummy in dummies for column in term.columns
+                ]
+        return names
+
     def without_anchors(self) -> Layout:
-        """The layout of the features and the target alone."""
-        levels = (
-            self.levels[: len(self.categoricals)]
-            + self.levels[len(self.levels) - len(self.crosses) :]
-        )
+        """Return the layout of the features and the target alone."""
+        first_cross = len(self.levels) - len(self.crosses)
+        levels = self.levels[: len(self.categoricals)] + self.levels[first_cross:]
         return replace(self, anchors=(), anchor_keys=(), levels=levels)
 
     def anchor_columns(self) -> list[int]:
-        """The expanded columns of the anchors."""
-        return [
-            *range(self.target_column + 1, self.n_dense),
-            *(i for key in self.anchor_keys for i in self.spans[f"anchor {key}"]),
-        ]
+        """Return the expanded columns of the numeric anchors, then of the categorical ones."""
+        columns = list(range(self.target_column + 1, self.n_dense))
+        for key in self.anchor_keys:
+            columns.extend(self.spans[f"anchor {key}"])
+        return columns
 
 
 def terms_in(spec: Spec, layout: Layout) -> list[str]:
-    """The spec's terms of which a layout has any column."""
+    """List the spec's terms of which a layout has any column. A subset's layout may lack some."""
     features = Features.of(spec)
     numeric = set(layout.numeric)
-    groups = set(layout.group_names)
-    dense = {name for name in features.dense_terms if numeric.intersection(features.columns(name))}
-    return [name for name in features.terms if name in dense or name in groups]
+    present = set(layout.group_names)
+    for name in features.dense_terms:
+        if numeric.intersection(features.columns(name)):
+            present.add(name)
+    return [name for name in features.terms if name in present]

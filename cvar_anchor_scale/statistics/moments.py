@@ -1,13 +1,32 @@
-"""Counts, means and centred second moments by position, and their exact algebra.
+"""Counts, means and centred second moments by index, and the covariances that follow from them.
 
-A *stratum* is one (partition, environment). Second moments are kept for each *slot*: a slot is one stratum, or in
-pooled statistics all strata of a partition. They are always centred on the mean of each row's own stratum.
+The kernel and the warehouse fill a `Moments`, `combining` merges several, and fits and evaluations
+take their covariances from one. Names are kept outside, in `Aggregates`.
 
-Dummies are never stored as a matrix. With d dense columns and L levels a slot takes d² + Ld numbers and the weights
-of pairs of levels, in place of (d + L)². *Expanded* results have the dense columns first, then every level.
+A row has a weight w, a vector z of dense columns, and a vector x_i for each column group i. For a
+key, x_i holds the dummies of its levels. For a sparse term (`spec.features`) it holds the row's
+values in the term's columns, which count as levels here. A stratum's rows are reduced to:
 
-A *block* (`spec.features`) is kept as a categorical is, with its columns for levels and each row counted by its value
-there. As a row can touch several of a block's columns, a block is also paired with itself.
+    weight        W    = Σ w
+    mean          m    = Σ w z / W
+    scatter       S    = Σ w (z − m)(z − m)'
+    level_weight  a_i  = Σ w x_i
+    level_sum     B_i  = Σ w x_i (z − m)'
+    pair_weight   P_ij = Σ w x_i x_j'
+
+A row has only one level of a key, so a key's P_ii is diag(a_i) and is not stored. With d dense
+columns and L levels that takes d² + Ld numbers in place of (d + L)². A row can touch several
+columns of a sparse term, so such a term is also paired with itself.
+
+Each stratum has its own W, m and a_i. Its S, B_i and P_ij are added to one Gram matrix: its own
+or, in pooled statistics, its partition's. Either way, a row is centred on its own stratum's mean.
+
+The *expanded* columns are z and then each x_i. As x_i has the mean a_i / W, and Σ w (z − m) = 0,
+their covariances within a stratum are:
+
+    (1)  W Cov(z, z)     = S
+    (2)  W Cov(x_i, z)   = Σ w (x_i − a_i / W)(z − m)'          = B_i
+    (3)  W Cov(x_i, x_j) = Σ w (x_i − a_i / W)(x_j − a_j / W)'  = P_ij − a_i a_j' / W
 """
 
 from __future__ import annotations
@@ -19,296 +38,349 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.statistics.expansion import consecutive_slices, expand_second_moments
 
-_BLOCK_NUMBERS = 1 << 20
-
-
-def level_pairs(count: int, blocks: int = 0) -> list[tuple[int, int]]:
-    """The pairs of keys and blocks, of which the blocks are the last, in the order of `Moments.pair_weight`."""
-    return [
-        *itertools.combinations(range(count), 2),
-        *((i, i) for i in range(count - blocks, count)),
-    ]
+_NUMBERS_PER_SLICE = 1 << 20  # 8 MiB
+_ROUNDING = 1e-12  # an effective size this close to the count of rows, relatively, is that count
 
 
-def row_slices(count: int, numbers_each: int) -> Iterator[slice]:
-    """Slices of rows that are few enough to make temporary copies of."""
-    step = max(1, _BLOCK_NUMBERS // max(numbers_each, 1))
-    return (slice(start, start + step) for start in range(0, count, step))
+def level_pairs(n_groups: int, n_sparse_terms: int = 0) -> list[tuple[int, int]]:
+    """List the pairs of column groups in the order of `Moments.pair_weight`.
+
+    The sparse terms are the last groups. Two keys and one sparse term give (0, 1), (0, 2), (1, 2)
+    and (2, 2).
+    """
+    different_groups = list(itertools.combinations(range(n_groups), 2))
+    sparse_terms = range(n_groups - n_sparse_terms, n_groups)
+    return different_groups + [(term, term) for term in sparse_terms]
+
+
+def row_slices(n_rows: int, numbers_per_row: int) -> Iterator[slice]:
+    """Cut an array's rows into slices that are small enough to make temporary copies of."""
+    step = max(1, _NUMBERS_PER_SLICE // max(numbers_per_row, 1))
+    return (slice(start, start + step) for start in range(0, n_rows, step))
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The arrays of C strata and S slots. Each tuple has one array for each categorical, or pair of them.
+    """The sums of `n_strata` strata and `n_grams` Gram matrices, as the module defines them.
+
+    A tuple has one array for each column group, or pair of groups, and `n_levels` is the size of
+    that group. The keys come first, and the last `n_sparse_terms` groups are sparse terms.
 
     `square_weight`, `low` and `high` are NaN where they are not known, as in files of format 1.
     """
 
-    rows: Ints  # (C,)
-    weight: Floats  # (C,), always positive
-    square_weight: Floats  # (C,): the sum of w²
-    mean: Floats  # (C, d)
-    level_weight: tuple[Floats, ...]  # (C, L)
-    level_rows: tuple[Floats, ...]  # (C, L); only for keys, and only with row weights
-    gram_index: Ints  # (C,)
-    scatter: Floats  # (S, d, d): the sum of w (z - mean)(z - mean)'
-    low: Floats  # (S, d): the least value
-    high: Floats  # (S, d)
-    level_sum: tuple[Floats, ...]  # (S, L, d): the sum of w (z - mean) over the rows of each level
-    pair_weight: tuple[Floats, ...]  # (S, L, L')
+    # For each stratum.
+    rows: Ints  # (n_strata,)
+    weight: Floats  # (n_strata,), always positive
+    square_weight: Floats  # (n_strata,): Σ w²
+    mean: Floats  # (n_strata, n_dense)
+    level_weight: tuple[Floats, ...]  # (n_strata, n_levels)
+    level_rows: tuple[Floats, ...]  # (n_strata, n_levels); only for keys, and only with row weights
+    gram_index: Ints  # (n_strata,): the Gram matrix that the stratum adds to
+
+    # For each Gram matrix.
+    scatter: Floats  # (n_grams, n_dense, n_dense)
+    low: Floats  # (n_grams, n_dense): the least value
+    high: Floats  # (n_grams, n_dense): the greatest value
+    level_sum: tuple[Floats, ...]  # (n_grams, n_levels, n_dense)
+    pair_weight: tuple[Floats, ...]  # (n_grams, n_levels of i, n_levels of j)
+
     n_sparse_terms: int = 0
 
     @classmethod
     def zeros(
-        cls, slot: Ints, dense: int, levels: Sequence[int], *, weighted: bool, blocks: int = 0
+        cls,
+        gram_index: Ints,
+        n_dense: int,
+        group_sizes: Sequence[int],
+        *,
+        weighted: bool,
+        n_sparse_terms: int = 0,
     ) -> Moments:
-        """Arrays to add into."""
-        strata, slots = len(slot), int(slot.max(initial=-1)) + 1
+        """Return arrays to add into, with a stratum for each entry of `gram_index`."""
+        n_strata = len(gram_index)
+        n_grams = int(gram_index.max(initial=-1)) + 1
+        n_keys = len(group_sizes) - n_sparse_terms
+        counted_sizes = group_sizes[:n_keys] if weighted else []
+        pairs = level_pairs(len(group_sizes), n_sparse_terms)
         return cls(
-            rows=np.zeros(strata, np.int64),
-            weight=np.zeros(strata),
-            square_weight=np.zeros(strata),
-            mean=np.zeros((strata, dense)),
-            level_weight=tuple(np.zeros((strata, count)) for count in levels),
-            level_rows=tuple(
-                np.zeros((strata, count)) for count in levels[: len(levels) - blocks] if weighted
-            ),
-            gram_index=slot,
-            scatter=np.zeros((slots, dense, dense)),
-            low=np.full((slots, dense), np.inf),
-            high=np.full((slots, dense), -np.inf),
-            level_sum=tuple(np.zeros((slots, count, dense)) for count in levels),
+            rows=np.zeros(n_strata, np.int64),
+            weight=np.zeros(n_strata),
+            square_weight=np.zeros(n_strata),
+            mean=np.zeros((n_strata, n_dense)),
+            level_weight=tuple(np.zeros((n_strata, size)) for size in group_sizes),
+            level_rows=tuple(np.zeros((n_strata, size)) for size in counted_sizes),
+            gram_index=gram_index,
+            scatter=np.zeros((n_grams, n_dense, n_dense)),
+            low=np.full((n_grams, n_dense), np.inf),
+            high=np.full((n_grams, n_dense), -np.inf),
+            level_sum=tuple(np.zeros((n_grams, size, n_dense)) for size in group_sizes),
             pair_weight=tuple(
-                np.zeros((slots, levels[i], levels[j])) for i, j in level_pairs(len(levels), blocks)
+                np.zeros((n_grams, group_sizes[i], group_sizes[j])) for i, j in pairs
             ),
-            n_sparse_terms=blocks,
+            n_sparse_terms=n_sparse_terms,
         )
+
+    @property
+    def n_dense(self) -> int:
+        """The number of dense columns."""
+        return int(self.mean.shape[1])
+
+    @property
+    def n_keys(self) -> int:
+        """The number of column groups that are keys, and not sparse terms."""
+        return len(self.level_weight) - self.n_sparse_terms
+
+    @property
+    def largest_block_size(self) -> int:
+        """How many numbers the largest stored block of one Gram matrix has."""
+        return max(array[:1].size for array in (self.scatter, *self.level_sum, *self.pair_weight))
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
-        """What each of `pair_weight` is of."""
+        """The two column groups of each array in `pair_weight`."""
         return level_pairs(len(self.level_weight), self.n_sparse_terms)
 
     @property
+    def weight_by_pair(self) -> dict[tuple[int, int], Floats]:
+        """The arrays of `pair_weight`, under their two column groups."""
+        return dict(zip(self.pairs, self.pair_weight, strict=True))
+
+    @property
     def level_counts(self) -> tuple[Floats, ...]:
-        """For each key, the rows of each stratum and level."""
-        return self.level_rows or self.level_weight[: len(self.level_weight) - self.n_sparse_terms]
+        """For each key, the rows of each stratum and level, with shape (n_strata, n_levels)."""
+        # Without row weights, a level's weight is its count of rows.
+        return self.level_rows or self.level_weight[: self.n_keys]
 
     @property
     def spans(self) -> list[slice]:
-        """Where each categorical's levels stand among the expanded columns."""
-        edges = np.cumsum([self.mean.shape[1], *(weight.shape[1] for weight in self.level_weight)])
-        return [slice(int(start), int(stop)) for start, stop in itertools.pairwise(edges)]
+        """Where each column group stands among the expanded columns."""
+        return consecutive_slices(self.n_dense, [weight.shape[1] for weight in self.level_weight])
 
-    def take_strata(self, keep: Ints) -> Moments:
-        """Some strata. Strata that share a slot must stay or go together."""
-        slots, slot = np.unique(self.gram_index[keep], return_inverse=True)
+    def take_strata(self, strata: Ints) -> Moments:
+        """Keep the strata with these indices. Those of one Gram matrix must stay or go together."""
+        grams, gram_index = np.unique(self.gram_index[strata], return_inverse=True)
         return Moments(
-            self.rows[keep],
-            self.weight[keep],
-            self.square_weight[keep],
-            self.mean[keep],
-            tuple(array[keep] for array in self.level_weight),
-            tuple(array[keep] for array in self.level_rows),
-            slot,
-            self.scatter[slots],
-            self.low[slots],
-            self.high[slots],
-            tuple(array[slots] for array in self.level_sum),
-            tuple(array[slots] for array in self.pair_weight),
-            self.n_sparse_terms,
+            rows=self.rows[strata],
+            weight=self.weight[strata],
+            square_weight=self.square_weight[strata],
+            mean=self.mean[strata],
+            level_weight=tuple(array[strata] for array in self.level_weight),
+            level_rows=tuple(array[strata] for array in self.level_rows),
+            gram_index=gram_index,
+            scatter=self.scatter[grams],
+            low=self.low[grams],
+            high=self.high[grams],
+            level_sum=tuple(array[grams] for array in self.level_sum),
+            pair_weight=tuple(array[grams] for array in self.pair_weight),
+            n_sparse_terms=self.n_sparse_terms,
         )
 
     def take_columns(
-        self, dense: Sequence[int], categoricals: Sequence[int], levels: Sequence[Ints]
+        self, dense: Sequence[int], groups: Sequence[int], levels: Sequence[Ints]
     ) -> Moments:
-        """Some dense columns, categoricals and levels of each, in the given order."""
-        pairs = dict(zip(self.pairs, self.pair_weight, strict=True))
-        pairs |= {(j, i): array.transpose(0, 2, 1) for (i, j), array in pairs.items()}
-        chosen = list(zip(categoricals, levels, strict=True))
-        blocks = sum((i, i) in pairs for i in categoricals)
-        paired = [(chosen[i], chosen[j]) for i, j in level_pairs(len(chosen), blocks)]
+        """Keep some dense columns, column groups and levels, by index and in the given order.
+
+        `levels[k]` has the levels to keep of group `groups[k]`. Sparse terms must come last.
+        """
+        level_weight = []
+        level_rows = []
+        level_sum = []
+        for group, kept in zip(groups, levels, strict=True):
+            level_weight.append(self.level_weight[group][:, kept])
+            level_sum.append(self.level_sum[group][:, kept[:, None], dense])
+            if group < len(self.level_rows):
+                level_rows.append(self.level_rows[group][:, kept])
+
+        n_sparse_terms = sum(group >= self.n_keys for group in groups)
+        # The order of the groups may change, so each block is also needed the other way round.
+        blocks = self.weight_by_pair
+        blocks |= {(j, i): block.swapaxes(1, 2) for (i, j), block in blocks.items()}
+        pair_weight = []
+        for i, j in level_pairs(len(groups), n_sparse_terms):
+            block = blocks[groups[i], groups[j]]
+            pair_weight.append(block[:, levels[i][:, None], levels[j]])
+
         return replace(
             self,
             mean=self.mean[:, dense],
             low=self.low[:, dense],
             high=self.high[:, dense],
-            level_weight=tuple(self.level_weight[i][:, kept] for i, kept in chosen),
-            level_rows=tuple(
-                self.level_rows[i][:, kept] for i, kept in chosen if i < len(self.level_rows)
-            ),
+            level_weight=tuple(level_weight),
+            level_rows=tuple(level_rows),
             scatter=self.scatter[:, np.array(dense)[:, None], dense],
-            level_sum=tuple(self.level_sum[i][:, kept[:, None], dense] for i, kept in chosen),
-            pair_weight=tuple(pairs[i, j][:, a[:, None], b] for (i, a), (j, b) in paired),
-            n_sparse_terms=blocks,
-        )
-
-    def with_levels_joined(self, places: Sequence[Ints]) -> Moments:
-        """The moments in which the levels that have the same place are one."""
-
-        def joined(array: Floats, *axes: Ints) -> Floats:
-            for axis, own in enumerate(axes, 1):
-                order = np.argsort(own, kind="stable")
-                array = np.add.reduceat(
-                    array.take(order, axis), np.unique(own[order], return_index=True)[1], axis
-                )
-            return array
-
-        pairs = zip(self.pair_weight, self.pairs, strict=True)
-        return replace(
-            self,
-            level_weight=tuple(map(joined, self.level_weight, places)),
-            level_rows=tuple(map(joined, self.level_rows, places)),
-            level_sum=tuple(map(joined, self.level_sum, places)),
-            pair_weight=tuple(joined(array, places[i], places[j]) for array, (i, j) in pairs),
+            level_sum=tuple(level_sum),
+            pair_weight=tuple(pair_weight),
+            n_sparse_terms=n_sparse_terms,
         )
 
     def effective_rows(self) -> Floats:
-        """How many rows of equal weight would give each stratum's mean the same noise: (Σw)² / Σw².
+        """Return each stratum's effective size (Σ w)² / Σ w², with shape (n_strata,).
 
-        Where that is not known it is the count of rows, which it cannot exceed.
+        So many rows of equal weight would give the stratum's mean the same noise. Where Σ w² is
+        not known, the result is the count of rows, which the effective size cannot exceed.
         """
         with np.errstate(all="ignore"):
             effective = self.weight / self.square_weight * self.weight
-        return np.where(effective < self.rows * (1 - 1e-12), np.maximum(effective, 1), self.rows)
+        is_fewer = effective < self.rows * (1 - _ROUNDING)  # false for NaN
+        return np.where(is_fewer, np.maximum(effective, 1), self.rows)
 
     def means(self) -> Floats:
-        """Each stratum's expanded mean."""
-        return np.hstack(
-            [self.mean, *(weight / self.weight[:, None] for weight in self.level_weight)]
-        )
+        """Return each stratum's mean of the expanded columns, with shape (n_strata, n_expanded)."""
+        level_means = [weight / self.weight[:, None] for weight in self.level_weight]
+        return np.hstack([self.mean, *level_means])
 
-    def _expand(
-        self,
-        scatter: Floats,
-        weights: list[Floats],
-        sums: list[Floats],
-        pairs: list[Floats],
-        without: int | None = None,
-    ) -> Floats:
-        """Expanded second moments, not yet centred among the levels, and without the columns of one key."""
-        rows, dense = self.spans, slice(self.mean.shape[1])
-        gap = 0 if without is None else weights[without].shape[-1]
-        columns = {
-            i: span if without is None or i < without else slice(span.start - gap, span.stop - gap)
-            for i, span in enumerate(rows)
-            if i != without
-        }
-        width = rows[-1].stop if rows else dense.stop
-        full = np.zeros((*scatter.shape[:-2], width, width - gap))
-        full[..., dense, dense] = scatter
-        for span, level_sum in zip(rows, sums, strict=True):
-            full[..., span, dense] = level_sum
-        for i, span in columns.items():
-            full[..., dense, span] = sums[i].swapaxes(-1, -2)
-            full[..., np.arange(rows[i].start, rows[i].stop), np.arange(span.start, span.stop)] = (
-                weights[i]
-            )
-        for (i, j), pair in zip(self.pairs, pairs, strict=True):
-            if j in columns:
-                full[..., rows[i], columns[j]] = pair
-            if i in columns:
-                full[..., rows[j], columns[i]] = pair.swapaxes(-1, -2)
-        return full
+    def covariances(self) -> Floats:
+        """Return each unpooled stratum's covariance: (n_strata, n_expanded, n_expanded)."""
+        matrices = expand_second_moments(
+            scatter=self.scatter,
+            level_weight=self.level_weight,
+            level_sum=self.level_sum,
+            pair_weight=self.weight_by_pair,
+        )
+        # Blocks (1) and (2) are complete. Those of (3) still lack their − a a' / W.
+        if self.level_weight:
+            levels = slice(self.n_dense, None)
+            level_weight = np.hstack(self.level_weight)  # (n_strata, n_expanded − n_dense)
+            level_means = level_weight / self.weight[:, None]
+            matrices[:, levels, levels] -= level_weight[:, :, None] * level_means[:, None, :]
+        matrices /= self.weight[:, None, None]
+        return matrices
 
     def within_covariance(
         self, repeats: Floats | None = None, *, without: int | None = None
     ) -> Floats:
-        """The expanded covariance within strata, pooled. `repeats` says how often each unpooled one counts.
+        """Return the weighted average of the strata's covariances: (n_expanded, n_expanded).
 
-        `without` is a key whose levels get rows but no columns, as there may be too many for a square.
+        Args:
+            repeats: How often each stratum counts, with shape (n_strata,). Only for unpooled
+                statistics.
+            without: The index of a key whose levels get rows in the result but no columns, as
+                there may be too many for a square.
         """
-        by_stratum = np.ones(len(self.weight)) if repeats is None else repeats
-        by_slot = np.ones(len(self.scatter)) if repeats is None else repeats
-        full = self._expand(
-            np.tensordot(by_slot, self.scatter, 1),
-            [by_stratum @ array for array in self.level_weight],
-            [np.tensordot(by_slot, array, 1) for array in self.level_sum],
-            [np.tensordot(by_slot, array, 1) for array in self.pair_weight],
-            without,
+        # If stratum s counts r_s times, the average is Σ r_s W_s Cov_s / Σ r_s W_s. By (1) to (3)
+        # its numerator needs S, B and P only as sums over strata, which pooled statistics have too.
+        # The rest is − Σ r_s a_s a_s' / W_s, and every stratum keeps its own a_s and W_s.
+        stratum_repeats = np.ones(len(self.weight)) if repeats is None else repeats
+        gram_repeats = np.ones(len(self.scatter)) if repeats is None else repeats
+        matrix = expand_second_moments(
+            scatter=np.tensordot(gram_repeats, self.scatter, 1),
+            level_weight=[stratum_repeats @ weight for weight in self.level_weight],
+            level_sum=[np.tensordot(gram_repeats, sums, 1) for sums in self.level_sum],
+            pair_weight={
+                pair: np.tensordot(gram_repeats, block, 1)
+                for pair, block in self.weight_by_pair.items()
+            },
+            without=without,
         )
-        if kept := [own for i, own in enumerate(self.level_weight) if i != without]:
-            levels, dense = np.hstack(self.level_weight), self.mean.shape[1]
-            full[dense:, dense:] -= (levels * by_stratum[:, None]).T @ (
-                np.hstack(kept) / self.weight[:, None]
-            )
-        full /= float(by_stratum @ self.weight)
-        return full
+
+        kept = [weight for group, weight in enumerate(self.level_weight) if group != without]
+        if kept:
+            levels = slice(self.n_dense, None)
+            repeated_weight = np.hstack(self.level_weight) * stratum_repeats[:, None]
+            kept_means = np.hstack(kept) / self.weight[:, None]  # (n_strata, n_kept_levels)
+            matrix[levels, levels] -= repeated_weight.T @ kept_means
+        matrix /= float(stratum_repeats @ self.weight)
+        return matrix
 
     def total_variances(self) -> Floats:
-        """The variance of each expanded column over all rows."""
-        total, means, dense = self.weight.sum(), self.means(), self.mean.shape[1]
-        mean = self.weight @ means / total
-        variances = mean * (1 - mean)
-        between = self.weight @ (means - mean)[:, :dense] ** 2
-        variances[:dense] = (self.scatter.diagonal(axis1=1, axis2=2).sum(axis=0) + between) / total
-        for (i, j), pair in zip(self.pairs, self.pair_weight, strict=True):
-            if i == j:
-                span = self.spans[i]
-                variances[span] = (
-                    pair.diagonal(axis1=1, axis2=2).sum(axis=0) / total - mean[span] ** 2
-                )
-        result: Floats = np.maximum(variances, 0)
-        return result
+        """Return the variance of each expanded column over all rows, with shape (n_expanded,)."""
+        dense = slice(self.n_dense)
+        total_weight = self.weight.sum()
+        stratum_means = self.means()  # (n_strata, n_expanded)
+        mean = self.weight @ stratum_means / total_weight  # (n_expanded,)
 
-    def covariances(self) -> Floats:
-        """Each unpooled stratum's expanded covariance."""
-        full = self._expand(
-            self.scatter, [*self.level_weight], [*self.level_sum], [*self.pair_weight]
-        )
-        if self.level_weight:
-            levels, dense = np.hstack(self.level_weight), self.mean.shape[1]
-            full[:, dense:, dense:] -= (
-                levels[:, :, None] * (levels / self.weight[:, None])[:, None, :]
-            )
-        full /= self.weight[:, None, None]
-        return full
+        # A dummy with mean p has the variance p (1 − p). The other columns are overwritten below.
+        variances = mean * (1 - mean)
+
+        # A dense column's sum of squares is that within the strata plus that between their means.
+        within = self.scatter.diagonal(axis1=1, axis2=2).sum(axis=0)
+        between = self.weight @ (stratum_means - mean)[:, dense] ** 2
+        variances[dense] = (within + between) / total_weight
+
+        # A sparse term's column has E x² − (E x)², and the diagonal of P_ii is Σ w x².
+        group_slices = self.spans
+        for (i, j), block in self.weight_by_pair.items():
+            if i == j:
+                columns = group_slices[i]
+                squares = block.diagonal(axis1=1, axis2=2).sum(axis=0)
+                variances[columns] = squares / total_weight - mean[columns] ** 2
+
+        nonnegative: Floats = np.maximum(variances, 0)
+        return nonnegative
 
     def covariances_with(self, direction: Floats) -> Floats:
-        """The covariance of each expanded column with z'v, in each unpooled stratum (rows)."""
-        dense, parts = direction[: self.mean.shape[1]], [direction[span] for span in self.spans]
-        mean = sum(
-            (own @ part for own, part in zip(self.level_weight, parts, strict=True)),
-            np.zeros(len(self.weight)),
-        )
-        first, rest = self.scatter @ dense, []
-        for i, (part, weight, level_sum) in enumerate(
-            zip(parts, self.level_weight, self.level_sum, strict=True)
-        ):
-            first += part @ level_sum
-            rest.append(
-                level_sum @ dense
-                + weight
-                * (part * (i < len(parts) - self.n_sparse_terms) - (mean / self.weight)[:, None])
-            )
-        for (i, j), pair in zip(self.pairs, self.pair_weight, strict=True):
-            rest[i] += pair @ parts[j]
-            rest[j] += parts[i] @ pair if i < j else 0
-        return np.asarray(np.hstack([first, *rest]) / self.weight[:, None])
+        """Return `covariances() @ direction`, without forming the matrices.
+
+        That is each expanded column's covariance with one linear combination of the columns, in
+        each unpooled stratum. `direction` has shape (n_expanded,), and the result has shape
+        (n_strata, n_expanded).
+        """
+        # Write the combination as y = z'u + Σ_i x_i'v_i, and let t = Σ_i a_i'v_i. By (1) to (3),
+        #     W Cov(z, y)   = S u + Σ_i B_i' v_i
+        #     W Cov(x_i, y) = B_i u + Σ_j P_ij v_j − a_i t / W.
+        u = direction[: self.n_dense]  # (n_dense,)
+        v = [direction[columns] for columns in self.spans]  # each (n_levels,)
+        t = np.zeros(len(self.weight))  # (n_strata,)
+        for i, level_weight in enumerate(self.level_weight):
+            t += level_weight @ v[i]
+        level_mean = (t / self.weight)[:, None]  # (n_strata, 1)
+
+        with_dense = self.scatter @ u  # (n_strata, n_dense)
+        with_groups = []  # each (n_strata, n_levels)
+        for i, level_weight in enumerate(self.level_weight):
+            with_dense += v[i] @ self.level_sum[i]
+            # A key's P_ii v_i is a_i times v_i, entry by entry. A sparse term's is among the pairs.
+            diagonal = v[i] if i < self.n_keys else 0.0
+            with_groups.append(self.level_sum[i] @ u + level_weight * (diagonal - level_mean))
+
+        for (i, j), block in self.weight_by_pair.items():
+            with_groups[i] += block @ v[j]
+            if i < j:  # the block also stands for P_ji = P_ij'
+                with_groups[j] += v[i] @ block
+        return np.asarray(np.hstack([with_dense, *with_groups]) / self.weight[:, None])
 
     def variances(self, directions: Floats) -> Floats:
-        """The variance of z'v in each unpooled stratum (rows) for each expanded direction v (columns)."""
+        """Return the variance of linear combinations of the columns, in each unpooled stratum.
 
-        def form(matrices: Floats, left: Floats, right: Floats) -> Floats:
-            products = (left[:, None, :] * right[None, :, :]).reshape(-1, left.shape[1])
-            return matrices.reshape(len(matrices), -1) @ products
+        `directions` has shape (n_expanded, n_directions), with the coefficients of one combination
+        in each column. The result has shape (n_strata, n_directions).
+        """
+        n_directions = directions.shape[1]
+        variances = np.empty((len(self.weight), n_directions))
+        for some in row_slices(n_directions, self.largest_block_size):
+            variances[:, some] = self._centred_squares(directions[:, some]) / self.weight[:, None]
+        return np.maximum(variances, 0)
 
-        result = np.empty((len(self.weight), directions.shape[1]))
-        largest = max(
-            array[:1].size for array in (self.scatter, *self.level_sum, *self.pair_weight)
-        )
-        for block in row_slices(directions.shape[1], largest):
-            dense = directions[: self.mean.shape[1], block]
-            parts = [directions[span, block] for span in self.spans]
-            total = form(self.scatter, dense, dense)
-            level_total = np.zeros_like(total)
-            for i, (part, weight) in enumerate(zip(parts, self.level_weight, strict=True)):
-                total += 2 * form(self.level_sum[i], part, dense)
-                total += weight @ part**2 if i < len(parts) - self.n_sparse_terms else 0
-                level_total += weight @ part
-            for (i, j), pair in zip(self.pairs, self.pair_weight, strict=True):
-                total += (1 + (i < j)) * form(pair, parts[i], parts[j])
-            result[:, block] = (total - level_total**2 / self.weight[:, None]) / self.weight[
-                :, None
-            ]
-        return np.maximum(result, 0)
+    def _centred_squares(self, directions: Floats) -> Floats:
+        """Return W times the result of `variances`, for directions few enough to take at once."""
+        # Write a combination as y = z'u + Σ_i x_i'v_i, and let t = Σ_i a_i'v_i. By (1) to (3),
+        #     W Var(y) = u'S u + 2 Σ_i v_i'B_i u + Σ_i Σ_j v_i'P_ij v_j − t² / W.
+        u = directions[: self.n_dense]  # (n_dense, n_directions)
+        v = [directions[columns] for columns in self.spans]  # each (n_levels, n_directions)
+
+        squares = _bilinear_forms(self.scatter, u, u)  # (n_strata, n_directions)
+        t = np.zeros_like(squares)
+        for i, level_weight in enumerate(self.level_weight):
+            squares += 2 * _bilinear_forms(self.level_sum[i], v[i], u)
+            if i < self.n_keys:  # P_ii = diag(a_i)
+                squares += level_weight @ v[i] ** 2
+            t += level_weight @ v[i]
+
+        for (i, j), block in self.weight_by_pair.items():
+            n_occurrences = 2 if i < j else 1  # the block also stands for P_ji = P_ij'
+            squares += n_occurrences * _bilinear_forms(block, v[i], v[j])
+        return squares - t**2 / self.weight[:, None]
+
+
+def _bilinear_forms(matrices: Floats, left: Floats, right: Floats) -> Floats:
+    """Return `left[:, k] @ matrices[s] @ right[:, k]` for every s and k.
+
+    The shapes are (n_strata, n_left, n_right), (n_left, n_directions) and (n_right, n_directions),
+    and the result's is (n_strata, n_directions).
+    """
+    # l'M r is the inner product of M with l r', so one matrix product serves all strata.
+    outer_products = (left[:, None, :] * right[None, :, :]).reshape(-1, left.shape[1])
+    return matrices.reshape(len(matrices), -1) @ outer_products

@@ -1,90 +1,179 @@
-"""Each column's range, and a warning when a few rows carry most of its variance."""
+"""Each dense column's range, and a warning when a few rows carry most of its variance.
+
+Scans and fits call this, when the rows themselves are gone. But the least and the greatest value
+under each Gram matrix are values of real rows, so outliers are sought among those *known rows*.
+Their weights are not kept, and each is given the average weight of its Gram matrix's rows.
+"""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import warn
 from cvar_anchor_scale.statistics.aggregates import Aggregates
+from cvar_anchor_scale.statistics.moments import Moments
 
-_FEW = 10
-# In standard deviations of the other rows. A lognormal with σ = 1 gets there about once in 100 million rows, and by
-# then one row is far from carrying half of the variance.
-_FAR = 100
-_GAP = (
-    5  # between the nearest of several outliers and the next row, which a smooth tail does not have
-)
-_LOPSIDED = 20
+# So many rows are still "a few".
+_MOST_OUTLIERS = 10
+# How far out an outlier lies, in standard deviations of the other rows. A lognormal with σ = 1 gets
+# there about once in 100 million rows, and by then one row is far from carrying half the variance.
+_LEAST_DEVIATIONS = 100
+# The nearest of several outliers is so many times as far out as the next row. A smooth tail has no
+# such gap.
+_LEAST_GAP = 5
+# In a lopsided column, the standard deviation is over so many times the distance from the mean to
+# the nearer end of the range.
+_LOPSIDED_RATIO = 20
+# No row carries more than all of the variance. If it seems to carry over so many times that, its
+# weight is far below the average that it was given.
+_MOST_PLAUSIBLE_SHARE = 20
 
 
-def ranges(aggregates: Aggregates) -> dict[str, tuple[float, float] | None]:
-    """The least and greatest value of each dense column, or None where the statistics do not have them."""
-    low = aggregates.moments.low.min(axis=0).tolist()
-    high = aggregates.moments.high.max(axis=0).tolist()
-    pairs = zip(aggregates.layout.dense_names, low, high, strict=True)
-    return {name: None if np.isnan(least) else (least, most) for name, least, most in pairs}
+@dataclass(frozen=True)
+class _Column:
+    """One dense column, summed up over all rows."""
+
+    index: int
+    total_weight: float
+    mean: float
+    squares: float  # Σ w (z − mean)²
+    near_end: float  # the end of its range that is nearer to the mean
+    far_end: float
 
 
-def _carried(
-    values: Floats, weights: Floats, mean: float, squares: float, total: float
-) -> tuple[int, float] | None:
-    """How many of some known rows carry most of the variance, and their share, if they are few and far out."""
-    farthest = np.argpartition(-np.abs(values - mean), min(_FEW, len(values) - 1))[: _FEW + 1]
-    farthest = farthest[np.argsort(-np.abs(values[farthest] - mean))]
-    distance, weight = values[farthest] - mean, weights[farthest]
-    for count in range(1, min(_FEW, len(distance)) + 1):
-        own, rest = weight[:count] @ distance[:count] ** 2, total - weight[:count].sum()
-        if (
-            rest <= _FEW * weight[:count].max() or own > 20 * squares
-        ):  # then the row's weight is far below the average
-            return None
-        rest_variance = (squares - own - (weight[:count] @ distance[:count]) ** 2 / rest) / rest
-        nearest, following = abs(distance[count - 1]), abs(distance[count:][:1]).sum()
-        if (
-            own > squares / 2
-            and nearest**2 >= _FAR**2 * rest_variance
-            and (count == 1 or nearest >= _GAP * following)
-        ):
-            return count, min(float(own) / squares, 1.0)
-    return None
+@dataclass(frozen=True)
+class _Outliers:
+    """A few rows that carry most of a column's variance."""
+
+    n_rows: int
+    share: float  # of the variance
+
+
+def find_ranges(aggregates: Aggregates) -> dict[str, tuple[float, float] | None]:
+    """Return each dense column's least and greatest value, or None where they are not known."""
+    lows = aggregates.moments.low.min(axis=0).tolist()
+    highs = aggregates.moments.high.max(axis=0).tolist()
+    ranges = {}
+    for name, low, high in zip(aggregates.layout.dense_names, lows, highs, strict=True):
+        ranges[name] = None if np.isnan(low) else (low, high)
+    return ranges
 
 
 def warn_of_outliers(aggregates: Aggregates) -> None:
-    """Say so if a column's fit would rest on a few rows. Each slot's least and greatest value are rows that we know."""
-    moments, total = aggregates.moments, float(aggregates.moments.weight.sum())
-    means = moments.weight @ moments.mean / total
-    all_squares = (
-        moments.scatter.diagonal(axis1=1, axis2=2).sum(axis=0)
-        + moments.weight @ (moments.mean - means) ** 2
+    """Warn of each dense column whose fit would rest on a few rows."""
+    moments = aggregates.moments
+    total_weight = float(moments.weight.sum())
+    means = moments.weight @ moments.mean / total_weight  # (n_dense,)
+    within = moments.scatter.diagonal(axis1=1, axis2=2).sum(axis=0)
+    between = moments.weight @ (moments.mean - means) ** 2
+    squares = within + between  # (n_dense,)
+
+    gram_weights = np.bincount(moments.gram_index, moments.weight)
+    gram_rows = np.bincount(moments.gram_index, moments.rows)
+    row_weights = gram_weights / gram_rows  # (n_grams,)
+
+    for i, (name, ends) in enumerate(find_ranges(aggregates).items()):
+        if ends is None:
+            continue
+        is_constant = ends[0] == ends[1] or not squares[i]
+        is_flag = ends == (0, 1)  # a rare flag is no outlier
+        if is_constant or is_flag:
+            continue
+
+        mean = float(means[i])
+        near_end, far_end = sorted(ends, key=lambda end: abs(end - mean))
+        column = _Column(
+            index=i,
+            total_weight=total_weight,
+            mean=mean,
+            squares=float(squares[i]),
+            near_end=near_end,
+            far_end=far_end,
+        )
+        _warn_of_column(name, column, moments, row_weights)
+
+
+def _warn_of_column(name: str, column: _Column, moments: Moments, row_weights: Floats) -> None:
+    """Warn if a few rows carry most of a column's variance. `row_weights` is (n_grams,)."""
+    is_lopsided = _is_lopsided(column, n_rows=moments.rows.sum())
+    # Most columns stop here, as even a few heavy rows at the far end would not carry half.
+    most_carried = _MOST_OUTLIERS * row_weights.max() * (column.far_end - column.mean) ** 2
+    if not is_lopsided and most_carried <= column.squares / 2:
+        return
+
+    lows = moments.low[:, column.index]  # (n_grams,)
+    highs = moments.high[:, column.index]
+    has_two_rows = lows < highs  # otherwise both may be the same row
+    known_values = np.concatenate([highs, lows[has_two_rows]])
+    known_weights = np.concatenate([row_weights, row_weights[has_two_rows]])
+    outliers = _find_outliers(column, known_values, known_weights)
+    if not outliers and not is_lopsided:
+        return
+
+    subject = "One row carries" if outliers and outliers.n_rows == 1 else "A few rows carry"
+    share = f"{outliers.share:.0%}" if outliers else "most"
+    warn(
+        f"{subject} {share} of the variance of {name}: it reaches {column.far_end:.6g}, and its "
+        f"mean is {column.mean:.6g}. A fit will rest on such rows. Leave them out with `where`, "
+        "or bound the value with least() or greatest(), or take its logarithm."
     )
-    row_weight = np.bincount(moments.gram_index, moments.weight) / np.bincount(
-        moments.gram_index, moments.rows
-    )
-    for i, (name, span) in enumerate(ranges(aggregates).items()):
-        mean, squares = float(means[i]), float(all_squares[i])
+
+
+def _is_lopsided(column: _Column, n_rows: int) -> bool:
+    """Return whether a column's spread shows outliers that are not among the known rows.
+
+    Outliers under one Gram matrix hide behind the largest. They still show in a spread that is far
+    wider than the distance from the mean to the other end, within which most rows must lie.
+    """
+    # If a few rows carry half of the variance, the farthest carries at least its part of that half.
+    least_share = 1 / (2 * _MOST_OUTLIERS)
+    far_distance = column.far_end - column.mean
+    far_share = far_distance**2 * column.total_weight / n_rows / column.squares
+    if not least_share < far_share < _MOST_PLAUSIBLE_SHARE:
+        return False
+
+    variance = column.squares / column.total_weight
+    near_distance = column.near_end - column.mean
+    return variance > (_LOPSIDED_RATIO * near_distance) ** 2
+
+
+def _find_outliers(column: _Column, values: Floats, weights: Floats) -> _Outliers | None:
+    """Find the fewest known rows that carry most of the variance, if they are few and far out.
+
+    `values` and `weights` have shape (n_known_rows,).
+    """
+    # Take one row more than can be outliers, to measure the gap behind the last.
+    closeness = -np.abs(values - column.mean)
+    last = min(_MOST_OUTLIERS, len(values) - 1)
+    farthest = np.argpartition(closeness, last)[: _MOST_OUTLIERS + 1]
+    farthest = farthest[np.argsort(closeness[farthest])]
+    all_distances = values[farthest] - column.mean
+    all_weights = weights[farthest]
+
+    for n_rows in range(1, min(_MOST_OUTLIERS, len(farthest)) + 1):
+        distances = all_distances[:n_rows]
+        outlier_weights = all_weights[:n_rows]
+        carried = outlier_weights @ distances**2
+        rest_weight = column.total_weight - outlier_weights.sum()
+        if rest_weight <= _MOST_OUTLIERS * outlier_weights.max():
+            return None  # the other rows are only a few themselves
+        if carried > _MOST_PLAUSIBLE_SHARE * column.squares:
+            return None
+
+        # With d = z − mean, Σ w d is 0 over all rows, so the others' sum is minus the outliers'.
+        # About their own mean, the others then have the squares Σ w d² − (Σ w d)² / Σ w.
+        rest_squares = column.squares - carried - (outlier_weights @ distances) ** 2 / rest_weight
+        rest_variance = rest_squares / rest_weight
+
+        nearest = abs(distances[-1])
+        following = abs(all_distances[n_rows]) if n_rows < len(farthest) else 0.0
         if (
-            span is None or span == (0, 1) or span[0] == span[1] or not squares
-        ):  # a rare flag is no outlier
-            continue
-        near, far = sorted(span, key=lambda end: abs(end - mean))
-        share = (far - mean) ** 2 * total / moments.rows.sum() / squares
-        # Outliers in one slot hide behind the largest. They still show in a spread that is far wider than the
-        # distance from the mean to the other end, within which most rows must lie.
-        lopsided = (
-            1 / (2 * _FEW) < share < 20 and squares / total > (_LOPSIDED * (near - mean)) ** 2
-        )
-        if not lopsided and _FEW * row_weight.max() * (far - mean) ** 2 <= squares / 2:
-            continue
-        two = moments.low[:, i] < moments.high[:, i]
-        values = np.concatenate([moments.high[:, i], moments.low[two, i]])
-        found = _carried(
-            values, np.concatenate([row_weight, row_weight[two]]), mean, squares, total
-        )
-        if found or lopsided:
-            rows = "One row carries" if found and found[0] == 1 else "A few rows carry"
-            warn(
-                f"{rows} {f'{found[1]:.0%}' if found else 'most'} of the variance of {name}: it reaches {far:.6g}, "
-                f"and its mean is {mean:.6g}. A fit will rest on such rows. Leave them out with `where`, "
-                "or bound the value with least() or greatest(), or take its logarithm."
-            )
+            carried > column.squares / 2
+            and nearest**2 >= _LEAST_DEVIATIONS**2 * rest_variance
+            and (n_rows == 1 or nearest >= _LEAST_GAP * following)
+        ):
+            return _Outliers(n_rows=n_rows, share=min(float(carried) / column.squares, 1.0))
+    return None

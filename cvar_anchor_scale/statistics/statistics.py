@@ -1,31 +1,38 @@
-"""`Statistics`, the public face of what a scan gives."""
+"""`Statistics`, the public face of what a scan gives.
+
+It wraps an `Aggregates`, checks what users pass to it, and leaves the work to the other modules of
+this package.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cvar_anchor_scale.arrays import Mask
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec.keys import find_key_name, natural_order
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.spellings import warn_of_padding
 from cvar_anchor_scale.statistics import algebra, coding, file
 from cvar_anchor_scale.statistics.aggregates import SNAPSHOT_MARK, Aggregates
-from cvar_anchor_scale.statistics.outliers import ranges
+from cvar_anchor_scale.statistics.aggregates import require_full as require_full  # TEMPORARY
+from cvar_anchor_scale.statistics.outliers import find_ranges
+from cvar_anchor_scale.statistics.subsetting import match_strata, select_features, with_strata
 from cvar_anchor_scale.storage.files import Location, locate
 from cvar_anchor_scale.tables import Tabular
 
-
-def _labels(keys: object, names: Iterable[str]) -> list[str]:
-    given = keys if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
-    present = set(names)
-    return [find_key_name(key, present) for key in given]
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 class Statistics(Tabular):
-    """Counts, means and centred Gram matrices for each partition and environment. Made by `scan` or `load`.
+    """Counts, means and centred Gram matrices for each partition and environment.
+
+    They are all that a fit needs, so they can be saved, merged and cut into subsets without reading
+    a row again. `scan` makes them, and `Statistics.load` reads them from a file.
 
     Examples:
         >>> statistics = cas.scan("taxi.toml", "test/")
@@ -41,10 +48,10 @@ class Statistics(Tabular):
         """Read a statistics file of this or any earlier release.
 
         Args:
-            path: A path or URI.
+            path: The path or URI of a file that `save` or `cvar-anchor scan` wrote.
 
         Returns:
-            The statistics.
+            The statistics in the file.
 
         Raises:
             DataError: The file is missing, damaged, of a later format or not one of statistics.
@@ -59,10 +66,10 @@ class Statistics(Tabular):
         """Write a statistics file.
 
         Args:
-            path: A path or URI.
+            path: The path or URI to write to. A file that is already there is replaced.
 
         Raises:
-            DataError: It cannot be written. An earlier file then stays as it was.
+            DataError: The file cannot be written. An earlier file then stays as it was.
 
         Examples:
             >>> cas.scan("taxi.toml", "test/").save("april.parquet")
@@ -76,31 +83,33 @@ class Statistics(Tabular):
 
     @property
     def rows(self) -> dict[str, int]:
-        """The counts `read`, `filtered`, `dropped` and `used`; the first is the sum of the others."""
+        """The counts `read`, `filtered`, `dropped` and `used`. The first is the sum of the rest."""
         return self._aggregates.rows
 
     @property
     def dropped_by(self) -> dict[str, int]:
-        """For each value, the dropped rows that lacked it. A row can lack several."""
-        return dict(
-            sorted(self._aggregates.dropped_by.items(), key=lambda item: (-item[1], item[0]))
-        )
+        """For each value, the dropped rows that lacked it, most first. A row can lack several."""
+        counts = self._aggregates.dropped_by
+        names = sorted(counts, key=lambda name: (-counts[name], name))
+        return {name: counts[name] for name in names}
 
     @property
     def environments(self) -> list[str]:
-        """The environments' names."""
+        """The environments' names: numbers by value, then text."""
         return natural_order(set(self._aggregates.environments))
 
     @property
     def partitions(self) -> list[str]:
-        """The partitions' names, if the spec has a partition."""
+        """The partitions' names. The list is empty if the spec has no partition."""
         return natural_order(set(self._aggregates.partitions)) if self.spec.partition else []
 
     @property
     def features(self) -> list[str]:
         """The names of the coefficients that a fit would have."""
-        aggregates = coding.with_rare_pooled(self._aggregates, coding.rare_levels(self._aggregates))
-        return list(coding.coefficient_columns(aggregates, coding.baselines(aggregates)))
+        rare = coding.rare_levels(self._aggregates)
+        aggregates = coding.with_rare_pooled(self._aggregates, rare)
+        baseline_levels = coding.baselines(aggregates)
+        return list(coding.coefficient_columns(aggregates, baseline_levels))
 
     @property
     def pooled(self) -> bool:
@@ -117,26 +126,29 @@ class Statistics(Tabular):
             >>> cas.Statistics.load("train.parquet").info()["environments"]
             262
         """
+        aggregates = self._aggregates
+        levels = {name: list(names) for name, names in aggregates.layout.feature_levels().items()}
+
+        ranges = {}
+        for name, ends in find_ranges(aggregates).items():
+            ranges[name] = None if ends is None else list(ends)
+
+        snapshots = {}
+        for name, digest in aggregates.inputs:
+            if digest.startswith(SNAPSHOT_MARK):
+                snapshots[name] = int(digest.split(":")[1])
+
         return {
             "rows": self.rows,
             "dropped_by": self.dropped_by,
-            "environments": len(set(self._aggregates.environments)),
+            "environments": len(set(aggregates.environments)),
             "features": self.features,
             "partitions": self.partitions,
-            "levels": {
-                name: list(levels)
-                for name, levels in self._aggregates.layout.feature_levels().items()
-            },
-            "ranges": {
-                name: span and list(span) for name, span in ranges(self._aggregates).items()
-            },
+            "levels": levels,
+            "ranges": ranges,
             "pooled": self.pooled,
-            "inputs": [name for name, _ in self._aggregates.inputs],
-            "snapshots": {
-                name: int(own.split(":")[1])
-                for name, own in self._aggregates.inputs
-                if own.startswith(SNAPSHOT_MARK)
-            },
+            "inputs": [name for name, _ in aggregates.inputs],
+            "snapshots": snapshots,
             "spec": self.spec.to_dict(),
         }
 
@@ -150,53 +162,55 @@ class Statistics(Tabular):
         """Keep some environments, partitions or features, without reading a row.
 
         Args:
-            environments: Their names or values. Default: all.
-            partitions: Likewise.
-            features: Their names in the spec. The rows stay those that the whole spec used.
+            environments: The environments to keep, by name or by value, such as "7" or 7. An
+                environment of several keys can be given as a tuple. Default: all.
+            partitions: The partitions to keep, such as some months, by name or by value.
+                Default: all.
+            features: The terms to keep, by their names in the spec. An interaction brings its two
+                terms. The rows stay those that the whole spec used. Default: all.
 
         Returns:
-            Their statistics. Rows that are left out count as filtered.
+            The statistics of what is kept. Rows that are left out count as filtered.
 
         Raises:
-            SpecError: A name is unknown, no row is left, or environments are chosen from pooled statistics.
+            SpecError: A name is unknown, no row is left, or environments are chosen from pooled
+                statistics.
 
         Examples:
-            >>> cas.Statistics.load("train.parquet").subset(environments=[1, 2], features=["log_distance"]).environments
+            >>> statistics = cas.Statistics.load("train.parquet")
+            >>> statistics.subset(environments=[1, 2], features=["log_distance"]).environments
             ['1', '2']
         """
         aggregates = self._aggregates
-        keep = np.ones(len(aggregates.environments), np.bool_)
+        is_kept = np.ones(len(aggregates.environments), np.bool_)
         if environments is not None:
             require_full(aggregates, "A subset of environments")
-            keep &= algebra.among(
-                aggregates.environments,
-                _labels(environments, aggregates.environments),
-                "environment",
-            )
+            is_kept &= _match_keys(aggregates.environments, environments, "environment")
         if partitions is not None:
             if not self.spec.partition:
                 raise SpecError(
-                    "These statistics have no partitions. Add `partition` to the spec and scan again."
+                    "These statistics have no partitions. "
+                    "Add `partition` to the spec and scan again."
                 )
-            keep &= algebra.among(
-                aggregates.partitions, _labels(partitions, aggregates.partitions), "partition"
-            )
-        if not keep.any():
+            is_kept &= _match_keys(aggregates.partitions, partitions, "partition")
+
+        if not is_kept.any():
             raise SpecError("The subset has no rows. Choose other environments or partitions.")
-        if not keep.all():
-            aggregates = algebra.with_strata(aggregates, np.flatnonzero(keep))
+        if not is_kept.all():
+            aggregates = with_strata(aggregates, np.flatnonzero(is_kept))
+
         if features is not None:
-            aggregates = algebra.with_features(
-                aggregates, [features] if isinstance(features, str) else features
-            )
+            names = [features] if isinstance(features, str) else features
+            aggregates = select_features(aggregates, names)
         return Statistics(aggregates)
 
     def merge(self, *others: Statistics, allow_repeats: bool = False) -> Statistics:
         """Add up statistics of one spec. `a + b` does the same.
 
         Args:
-            *others: The further statistics.
-            allow_repeats: Accept an input that two of them have read.
+            *others: The statistics to add to these.
+            allow_repeats: Whether to accept an input that two of them have read, whose rows then
+                count twice.
 
         Returns:
             The statistics of all rows together, pooled if any part is.
@@ -205,7 +219,8 @@ class Statistics(Tabular):
             SpecError: The specs differ, or the same rows would count twice.
 
         Examples:
-            >>> cas.Statistics.load("train.parquet").merge(cas.Statistics.load("test.parquet")).rows["read"]
+            >>> train = cas.Statistics.load("train.parquet")
+            >>> train.merge(cas.Statistics.load("test.parquet")).rows["read"]
             1200000
         """
         return merge_checked([self, *others], allow_repeats=allow_repeats)
@@ -216,11 +231,12 @@ class Statistics(Tabular):
     def __radd__(self, other: int) -> Statistics:
         return self if other == 0 else NotImplemented  # lets sum() start
 
-    def to_arrow(self) -> Any:
+    def to_arrow(self) -> pa.Table:
         """List the environments.
 
         Returns:
-            A PyArrow table with a row for each partition and environment: its rows, weight and means.
+            A PyArrow table with a row for each partition and environment, which gives its count of
+            rows, its weight, and the means of the target and of each feature.
 
         Examples:
             >>> cas.Statistics.load("train.parquet").to_arrow().column_names[:3]
@@ -229,60 +245,71 @@ class Statistics(Tabular):
         import pyarrow as pa
 
         aggregates = self._aggregates
-        means, layout = aggregates.moments.means(), aggregates.layout
-        columns: dict[str, Any] = (
-            {"partition": aggregates.partitions} if self.spec.partition else {}
-        )
-        columns |= {
-            "environment": aggregates.environments,
-            "rows": aggregates.moments.rows,
-            "weight": aggregates.moments.weight,
-        }
+        layout = aggregates.layout
+        means = aggregates.moments.means()  # (n_strata, n_expanded)
+
+        columns: dict[str, object] = {}
+        if self.spec.partition:
+            columns["partition"] = aggregates.partitions
+        columns["environment"] = aggregates.environments
+        columns["rows"] = aggregates.moments.rows
+        columns["weight"] = aggregates.moments.weight
         columns["target_mean"] = means[:, layout.target_column]
-        return pa.table(
-            columns | {f"mean_{name}": means[:, i] for name, i in layout.feature_columns().items()}
-        )
+        for name, index in layout.feature_columns().items():
+            columns[f"mean_{name}"] = means[:, index]
+        return pa.table(columns)
 
     def __repr__(self) -> str:
-        rows, count = self.rows, len(set(self._aggregates.environments))
+        rows = self.rows
+        n_environments = len(set(self._aggregates.environments))
+        pooled = ", pooled" if self.pooled else ""
         return (
-            f"<Statistics: {rows['used']:,} of {rows['read']:,} rows used, {count:,} environments, "
-            f"{len(self.features):,} features{', pooled' if self.pooled else ''}>"
+            f"<Statistics: {rows['used']:,} of {rows['read']:,} rows used, "
+            f"{n_environments:,} environments, {len(self.features):,} features{pooled}>"
         )
+
+
+def _match_keys(names: Sequence[str], keys: object, what: str) -> Mask:
+    """Return which strata have one of a user's keys, given as one value or as several."""
+    if isinstance(keys, str) or not isinstance(keys, Iterable):
+        keys = [keys]
+    present = set(names)
+    wanted = [find_key_name(key, present) for key in keys]
+    return match_strata(names, wanted, what)
 
 
 def as_aggregates(statistics: Statistics) -> Aggregates:
-    """What statistics hold, for the rest of the package."""
+    """Return the record inside a user's `Statistics`, and refuse any other kind of argument.
+
+    This is the one place where a user's `Statistics` is unwrapped, and it is for public entry
+    points only. They call it on their arguments, and the code below them takes `Aggregates`.
+    """
     if not isinstance(statistics, Statistics):
         raise SpecError(
-            f"Expected Statistics, not {type(statistics).__name__}. Use scan() or Statistics.load()."
+            f"Expected Statistics, not {type(statistics).__name__}. "
+            "Use scan() or Statistics.load()."
         )
     return statistics._aggregates
-
-
-def require_full(aggregates: Aggregates, what: str) -> None:
-    """Refuse pooled statistics for work that needs each environment's Gram matrix."""
-    if aggregates.pooled:
-        raise SpecError(
-            f"{what} needs each environment's Gram matrix. Scan these rows again without --pooled."
-        )
 
 
 def merge_checked(
     parts: Sequence[Statistics | Location], *, allow_repeats: bool = False
 ) -> Statistics:
-    """Merge statistics and statistics files, after checking that they belong together."""
-    loaded = [
-        as_aggregates(part) if isinstance(part, Statistics) else file.read(part) for part in parts
-    ]
+    """Merge a user's statistics and statistics files, after checking that they belong together."""
+    loaded = []
+    names = []  # what the messages call each part
+    for number, part in enumerate(parts, start=1):
+        if isinstance(part, Statistics):
+            loaded.append(as_aggregates(part))
+            names.append(f"operand {number}")
+        else:
+            loaded.append(file.read(part))
+            names.append(locate(part).name)
     if len(loaded) == 1:
         return Statistics(loaded[0])
-    names = [
-        f"operand {i}" if isinstance(part, Statistics) else locate(part).name
-        for i, part in enumerate(parts, 1)
-    ]
+
     algebra.check_mergeable(loaded, names, allow_repeats=allow_repeats)
-    whole = algebra.recounted(algebra.merge(loaded), loaded)
-    for own in whole.names_by_key():
-        warn_of_padding(own)
-    return Statistics(whole)
+    merged = algebra.recount_rows(algebra.merge(loaded), loaded)
+    for key_names in merged.names_by_key():
+        warn_of_padding(key_names)
+    return Statistics(merged)
