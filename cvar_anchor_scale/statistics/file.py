@@ -1,4 +1,12 @@
-"""The statistics file: Parquet with one row for each stratum (docs/formats.md)."""
+"""The statistics file: Parquet with one row for each stratum (docs/formats.md).
+
+`Statistics.save`, `Statistics.load` and the store use it. The arrays of the moments are the file's
+columns, and all else is a JSON document in its metadata. That document has a checksum of the whole
+content, so an edited file is refused.
+
+Files of every earlier release must keep opening. So the names of columns and JSON keys, and the
+order in which the checksum takes the arrays, are fixed.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +14,7 @@ import json
 import math
 import zlib
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -27,238 +35,325 @@ from cvar_anchor_scale.version import __version__
 
 FORMAT_VERSION = 2
 _METADATA_KEY = b"cvar_anchor_scale"
-_ROW_GROUP_NUMBERS = 1 << 22
+_NUMBERS_PER_ROW_GROUP = 1 << 22  # 32 MiB
+
+# What opening a file that is not Parquet can raise.
+_NOT_PARQUET_ERRORS = (pa.ArrowException, OSError, UnicodeError)
+# What reading damaged columns, or a damaged document or spec, can raise.
+_DAMAGE_ERRORS = (Error, pa.ArrowException, OSError, ValueError, KeyError, TypeError, IndexError)
 
 
-def _number_columns(moments: Moments, version: int = FORMAT_VERSION) -> dict[str, Any]:
-    columns = {"rows": moments.rows, "weight": moments.weight}
-    return columns | ({"square_weight": moments.square_weight} if version > 1 else {})
+class _StoredArrays(NamedTuple):
+    """The arrays of some moments, not copied, under the names of their columns in the file."""
+
+    numbers: dict[str, Floats | Ints]  # (n_strata,): a number in each row
+    stratum_lists: dict[str, Floats]  # (n_strata, ...): a flat list in each row
+    gram_lists: dict[str, Floats]  # (n_grams, ...): a flat list in the first row of its strata
+
+    @property
+    def by_column(self) -> dict[str, Floats | Ints]:
+        """All the arrays, in the order of the file and of its checksum."""
+        return {**self.numbers, **self.stratum_lists, **self.gram_lists}
 
 
-def _list_columns(
-    moments: Moments, version: int = FORMAT_VERSION
-) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    """The arrays that are stored as lists: those of each stratum, and those of each slot."""
-    pairs = moments.pairs
-    of_strata = {
-        "mean": moments.mean,
-        **{f"level_weight_{i}": array for i, array in enumerate(moments.level_weight)},
-        **{f"level_rows_{i}": array for i, array in enumerate(moments.level_rows)},
-    }
-    of_slots = {
-        "scatter": moments.scatter,
-        **{f"level_sum_{i}": array for i, array in enumerate(moments.level_sum)},
-        **{
-            f"pair_weight_{i}_{j}": array
-            for (i, j), array in zip(pairs, moments.pair_weight, strict=True)
-        },
-    }
-    return of_strata, of_slots | ({"low": moments.low, "high": moments.high} if version > 1 else {})
+def _name_arrays(moments: Moments, version: int) -> _StoredArrays:
+    """Name the arrays that a file of the given format version holds."""
+    numbers: dict[str, Floats | Ints] = {"rows": moments.rows, "weight": moments.weight}
+
+    stratum_lists = {"mean": moments.mean}
+    for i, array in enumerate(moments.level_weight):
+        stratum_lists[f"level_weight_{i}"] = array
+    for i, array in enumerate(moments.level_rows):
+        stratum_lists[f"level_rows_{i}"] = array
+
+    gram_lists = {"scatter": moments.scatter}
+    for i, array in enumerate(moments.level_sum):
+        gram_lists[f"level_sum_{i}"] = array
+    for (i, j), array in moments.weight_by_pair.items():
+        gram_lists[f"pair_weight_{i}_{j}"] = array
+
+    if version > 1:
+        numbers["square_weight"] = moments.square_weight
+        gram_lists["low"] = moments.low
+        gram_lists["high"] = moments.high
+    return _StoredArrays(numbers=numbers, stratum_lists=stratum_lists, gram_lists=gram_lists)
 
 
-def _lists(values: Any, lengths: Ints) -> Any:
-    return pa.LargeListArray.from_arrays(
-        arrow_numbers(np.concatenate([[0], np.cumsum(lengths)])), values
-    )
-
-
-def _checksum(aggregates: Aggregates, metadata: dict[str, Any]) -> int:
-    total = zlib.crc32(
-        json.dumps(
-            [metadata, aggregates.partitions, aggregates.environments], sort_keys=True
-        ).encode()
-    )
+def _compute_checksum(aggregates: Aggregates, metadata: dict[str, Any]) -> int:
+    """Return the CRC-32 of a file's content. `metadata` must not hold the checksum itself."""
     version = metadata["format_version"]
-    for columns in (
-        _number_columns(aggregates.moments, version),
-        *_list_columns(aggregates.moments, version),
-    ):
-        for array in columns.values():
-            total = zlib.crc32(np.ascontiguousarray(array).reshape(-1).data, total)
+    text = json.dumps([metadata, aggregates.partitions, aggregates.environments], sort_keys=True)
+    checksum = zlib.crc32(text.encode())
+
+    for array in _name_arrays(aggregates.moments, version).by_column.values():
+        checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).data, checksum)
+
     if version > 1 and aggregates.anchor_rows is not None:
         for column in aggregates.anchor_rows.columns:
-            is_text = column.type == pa.string()
-            data = (
-                json.dumps(column.to_pylist()).encode()
-                if is_text
-                else numpy_numbers(column.combine_chunks()).data
-            )
-            total = zlib.crc32(data, total)
-    return total
-
-
-def _layout_document(layout: Layout) -> dict[str, Any]:
-    document = asdict(layout)
-    document["blocks"] = document.pop("sparse_terms")  # the file format's word for them
-    return document
+            if column.type == pa.string():
+                checksum = zlib.crc32(json.dumps(column.to_pylist()).encode(), checksum)
+            else:
+                checksum = zlib.crc32(numpy_numbers(column.combine_chunks()).data, checksum)
+    return checksum
 
 
 def write(aggregates: Aggregates, location: Location, *, tag: str | None = None) -> None:
-    """Write statistics whose strata are in natural order, or leave the earlier file. `tag` is checked on reading."""
-    moments, strata = aggregates.moments, len(aggregates.environments)
+    """Write a statistics file. If that fails, an earlier file stays as it was.
+
+    The strata must be in natural order, so that those of one Gram matrix are neighbours. A `tag` is
+    stored for `read_versioned` to check. The store tags each entry with its file name.
+    """
+    moments = aggregates.moments
+    n_strata = len(aggregates.environments)
+    arrays = _name_arrays(moments, FORMAT_VERSION)
     columns = {
         "partition": arrow_texts(aggregates.partitions),
         "environment": arrow_texts(aggregates.environments),
-        **{name: arrow_numbers(array) for name, array in _number_columns(moments).items()},
+        **_build_moment_columns(arrays, moments.gram_index),
     }
-    opens_slot = np.diff(moments.gram_index, prepend=-1) > 0
-    of_strata, of_slots = _list_columns(moments)
-    for name, array in (of_strata | of_slots).items():
-        present = opens_slot if name in of_slots else np.ones(strata, np.bool_)
-        columns[name] = _lists(
-            arrow_numbers(array.reshape(-1)), present * math.prod(array.shape[1:])
-        )
-    if (anchors := aggregates.anchor_rows) is not None:
-        place = {name: i for i, name in enumerate(aggregates.partitions)}
-        stratum = np.array([place[name] for name in anchors["partition"].to_pylist()], np.int64)
-        anchors = anchors.take(np.argsort(stratum, kind="stable"))
-        aggregates = replace(
-            aggregates, anchor_rows=anchors
-        )  # the checksum is of the rows in this order
-        for name in anchors.column_names[1:]:
-            columns[f"anchor {name}"] = _lists(
-                anchors[name].combine_chunks(), np.bincount(stratum, minlength=strata)
-            )
-    metadata = {
-        "format_version": FORMAT_VERSION,
-        "written_by": __version__,
-        "spec": aggregates.spec.to_dict(),
-        "order": spec_order(aggregates.spec),
-        "columns": _layout_document(aggregates.layout),
-        "pooled": aggregates.pooled,
-        "rows": aggregates.rows,
-        "weightless": aggregates.weightless,
-        "dropped_by": dict(aggregates.dropped_by),
-        "inputs": aggregates.inputs,
-        "accounts": [asdict(account) for account in aggregates.scan_counts],
-        "tag": tag,
-    }
-    document = json.dumps(metadata | {"checksum": _checksum(aggregates, metadata)})
-    numbers = sum(array.size for array in (of_strata | of_slots).values())
-    with replacing(location, tidy=tag is None) as temporary, pa.OSFile(temporary, "wb") as stream:
+
+    if aggregates.anchor_rows is not None:
+        anchors, n_anchor_rows = _sort_anchor_rows(aggregates.anchor_rows, aggregates.partitions)
+        for name in anchors.column_names[1:]:  # the file's row gives the partition
+            columns[f"anchor {name}"] = _build_lists(anchors[name].combine_chunks(), n_anchor_rows)
+        # The checksum is of the rows in the order in which they will be read.
+        aggregates = replace(aggregates, anchor_rows=anchors)
+
+    metadata = _build_metadata(aggregates, tag)
+    document = json.dumps(metadata | {"checksum": _compute_checksum(aggregates, metadata)})
+    table = pa.Table.from_arrays(
+        list(columns.values()), list(columns), metadata={_METADATA_KEY: document}
+    )
+
+    # The columns of sparse terms are mostly zeros, which repays the stronger compression.
+    compression = "zstd" if moments.n_sparse_terms else "snappy"
+    # The store clears what killed runs left in its folder once, and not for each entry.
+    tidy = tag is None
+    with replacing(location, tidy=tidy) as temporary, pa.OSFile(temporary, "wb") as stream:
         pq.write_table(
-            pa.Table.from_arrays(
-                list(columns.values()), list(columns), metadata={_METADATA_KEY: document}
-            ),
+            table,
             stream,
-            row_group_size=max(1, strata * _ROW_GROUP_NUMBERS // max(numbers, _ROW_GROUP_NUMBERS)),
-            compression="zstd" if moments.n_sparse_terms else "snappy",  # blocks are mostly zeros
+            row_group_size=_choose_row_group_size(arrays, n_strata),
+            compression=compression,
             use_dictionary=False,
             write_statistics=False,
             write_page_checksum=True,
         )
 
 
+def _build_moment_columns(arrays: _StoredArrays, gram_index: Ints) -> dict[str, pa.Array]:
+    """Turn the moments' arrays into columns that have one entry for each stratum."""
+    columns = {name: arrow_numbers(array) for name, array in arrays.numbers.items()}
+
+    for name, array in arrays.stratum_lists.items():
+        lengths = np.full(len(gram_index), math.prod(array.shape[1:]))
+        columns[name] = _build_lists(arrow_numbers(array.reshape(-1)), lengths)
+
+    # A Gram matrix stands in the row of its first stratum, and its other strata get empty lists.
+    is_first_stratum = np.diff(gram_index, prepend=-1) > 0  # (n_strata,)
+    for name, array in arrays.gram_lists.items():
+        lengths = np.where(is_first_stratum, math.prod(array.shape[1:]), 0)
+        columns[name] = _build_lists(arrow_numbers(array.reshape(-1)), lengths)
+    return columns
+
+
+def _build_lists(values: pa.Array, lengths: Ints) -> pa.LargeListArray:
+    """Cut values into consecutive lists, whose lengths have shape (n_strata,)."""
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    return pa.LargeListArray.from_arrays(arrow_numbers(offsets), values)
+
+
+def _sort_anchor_rows(anchors: pa.Table, partitions: list[str]) -> tuple[pa.Table, Ints]:
+    """Sort the anchor rows by their partition's stratum, and count those of each stratum."""
+    stratum_by_partition = {name: i for i, name in enumerate(partitions)}
+    row_partitions = anchors["partition"].to_pylist()
+    strata = np.array([stratum_by_partition[name] for name in row_partitions], np.int64)
+    order = np.argsort(strata, kind="stable")
+    return anchors.take(order), np.bincount(strata, minlength=len(partitions))
+
+
+def _build_metadata(aggregates: Aggregates, tag: str | None) -> dict[str, Any]:
+    """Return the file's JSON document, as yet without its checksum."""
+    columns = asdict(aggregates.layout)
+    columns["blocks"] = columns.pop("sparse_terms")  # the file format's word for them
+    return {
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "spec": aggregates.spec.to_dict(),
+        "order": spec_order(aggregates.spec),
+        "columns": columns,
+        "pooled": aggregates.pooled,
+        "rows": aggregates.rows,
+        "weightless": aggregates.weightless,
+        "dropped_by": dict(aggregates.dropped_by),
+        "inputs": aggregates.inputs,
+        "accounts": [asdict(counts) for counts in aggregates.scan_counts],
+        "tag": tag,
+    }
+
+
+def _choose_row_group_size(arrays: _StoredArrays, n_strata: int) -> int:
+    """Return how many strata together hold about `_NUMBERS_PER_ROW_GROUP` numbers in lists."""
+    lists = arrays.stratum_lists | arrays.gram_lists
+    n_numbers = sum(array.size for array in lists.values())
+    return max(1, n_strata * _NUMBERS_PER_ROW_GROUP // max(n_numbers, _NUMBERS_PER_ROW_GROUP))
+
+
 def holds_statistics(location: Location) -> bool:
-    """Whether a path or URI is one file of statistics, and not rows."""
+    """Return whether a path or URI is one file of statistics, and not rows."""
     try:
         with opened(location) as stream:
             return _METADATA_KEY in (pq.read_metadata(stream).metadata or {})
-    except (DataError, pa.ArrowException, OSError, UnicodeError):
+    except (DataError, *_NOT_PARQUET_ERRORS):
         return False
 
 
 def read(location: Location) -> Aggregates:
     """Read a statistics file, or say why it is not one."""
-    return read_versioned(location)[0]
+    aggregates, _ = read_versioned(location)
+    return aggregates
 
 
 def read_versioned(location: Location, *, tag: str | None = None) -> tuple[Aggregates, int]:
-    """A statistics file's content and format version."""
+    """Read a statistics file, and return its content and its format version.
+
+    If a `tag` is given, a file that was not written with that tag counts as damaged.
+    """
     name = locate(location).name
     with opened(location) as stream:
         try:
             file = pq.ParquetFile(stream, page_checksum_verification=True)
-        except (pa.ArrowException, OSError, UnicodeError) as error:
+        except _NOT_PARQUET_ERRORS as error:
             raise DataError(
-                f"{name} is not a statistics file, or is cut short. Make one with `cvar-anchor scan`."
+                f"{name} is not a statistics file, or is cut short. "
+                "Make one with `cvar-anchor scan`."
             ) from error
+
         try:
-            if _METADATA_KEY not in (file.metadata.metadata or {}):
-                raise DataError(
-                    f"{name} is Parquet, but not statistics. Reduce it with `cvar-anchor scan` first."
-                )
-            metadata = json.loads(file.metadata.metadata[_METADATA_KEY])
-            if metadata["format_version"] not in range(1, FORMAT_VERSION + 1):
-                raise DataError(
-                    f"{name} has format version {metadata['format_version']}, and this release reads up to "
-                    f"{FORMAT_VERSION}. Upgrade cvar-anchor-scale."
-                )
-            aggregates = _aggregates(file, metadata)
-            if metadata.pop("checksum") != _checksum(aggregates, metadata) or tag not in (
-                None,
-                metadata["tag"],
-            ):
-                raise ValueError("its checksum does not match")
+            metadata = _read_metadata(file, name)
+            aggregates = _read_aggregates(file, metadata)
+            _check_content(aggregates, metadata, tag)
         except (DataError, RetryLaterError, MemoryError):
-            raise
-        except (
-            Error,
-            pa.ArrowException,
-            OSError,
-            ValueError,
-            KeyError,
-            TypeError,
-            IndexError,
-        ) as error:
+            raise  # these already say what is wrong, or are not the file's fault
+        except _DAMAGE_ERRORS as error:
             raise DataError(f"{name} is damaged ({error}). Scan the rows again.") from error
     return aggregates, metadata["format_version"]
 
 
-def _aggregates(file: Any, metadata: dict[str, Any]) -> Aggregates:
-    def column(name: str) -> Any:
-        return file.read([name], use_threads=False).column(0)
+def _read_metadata(file: pq.ParquetFile, name: str) -> dict[str, Any]:
+    """Return a file's JSON document. Refuse other Parquet files, and later format versions."""
+    if _METADATA_KEY not in (file.metadata.metadata or {}):
+        raise DataError(
+            f"{name} is Parquet, but not statistics. Reduce it with `cvar-anchor scan` first."
+        )
+    metadata: dict[str, Any] = json.loads(file.metadata.metadata[_METADATA_KEY])
+    version = metadata["format_version"]
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise DataError(
+            f"{name} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade cvar-anchor-scale."
+        )
+    return metadata
 
+
+def _check_content(aggregates: Aggregates, metadata: dict[str, Any], tag: str | None) -> None:
+    """Raise ValueError unless what was read has the stored checksum and the expected tag."""
+    covered = dict(metadata)
+    stored_checksum = covered.pop("checksum")
+    is_intact = stored_checksum == _compute_checksum(aggregates, covered)
+    if not is_intact or tag not in (None, metadata["tag"]):
+        raise ValueError("its checksum does not match")
+
+
+def _read_aggregates(file: pq.ParquetFile, metadata: dict[str, Any]) -> Aggregates:
+    """Read a file's content. The keys that are read with a default are absent from older files."""
     spec = reorder_spec(Spec.from_dict(metadata["spec"]), metadata.get("order", {}))
-    names = metadata["columns"]
-    levels = tuple(map(tuple, names["levels"]))
-    layout = Layout(
-        numeric=tuple(names["numeric"]),
-        anchors=tuple(names["anchors"]),
-        categoricals=tuple(names["categoricals"]),
-        anchor_keys=tuple(names["anchor_keys"]),
+    layout = _parse_layout(metadata["columns"])
+    partitions = _read_column(file, "partition").to_pylist()
+
+    gram_index = _derive_gram_index(partitions, pooled=metadata["pooled"])
+    moments = zero_moments(spec, layout, gram_index)
+    version = metadata["format_version"]
+    for name, array in _name_arrays(moments, version).by_column.items():
+        _read_into(array, file, name)
+    if version == 1:
+        # That format has no ranges and no Σ w². Without row weights, Σ w² is Σ w.
+        moments.low[:] = np.nan
+        moments.high[:] = np.nan
+        moments.square_weight[:] = np.nan if spec.weight else moments.weight
+
+    anchors = _read_anchor_rows(file, layout, partitions)
+    return Aggregates(
+        spec=spec,
+        layout=layout,
+        partitions=partitions,
+        environments=_read_column(file, "environment").to_pylist(),
+        moments=moments,
+        pooled=metadata["pooled"],
+        filtered=metadata["rows"]["filtered"],
+        dropped=metadata["rows"]["dropped"],
+        weightless=metadata["weightless"],
+        dropped_by=metadata["dropped_by"],
+        inputs=tuple((name, digest) for name, digest in metadata["inputs"]),
+        anchor_rows=anchors,
+        scan_counts=tuple(RowCounts(**counts) for counts in metadata.get("accounts", ())),
+    )
+
+
+def _parse_layout(document: dict[str, Any]) -> Layout:
+    """Build the layout from the metadata's entry `columns`."""
+    levels = tuple(tuple(names) for names in document["levels"])
+    return Layout(
+        numeric=tuple(document["numeric"]),
+        anchors=tuple(document["anchors"]),
+        categoricals=tuple(document["categoricals"]),
+        anchor_keys=tuple(document["anchor_keys"]),
         levels=levels,
-        crosses=tuple(Cross(*own) for own in names.get("crosses", ())),
+        crosses=tuple(Cross(*names) for names in document.get("crosses", ())),
         sparse_terms=tuple(
-            SparseTerm(name, key, tuple(columns)) for name, key, columns in names.get("blocks", ())
+            SparseTerm(name=name, key=key, columns=tuple(columns))
+            for name, key, columns in document.get("blocks", ())
         ),
     )
-    partitions = column("partition").to_pylist()
-    slot = np.arange(len(partitions))
-    if metadata["pooled"]:
-        place = {name: i for i, name in enumerate(dict.fromkeys(partitions))}
-        slot = np.array([place[name] for name in partitions], np.int64)
-    moments = zero_moments(spec, layout, slot)
-    version = metadata["format_version"]
-    of_strata, of_slots = _list_columns(moments, version)
-    for name, array in (_number_columns(moments, version) | of_strata | of_slots).items():
-        flat, filled = array.reshape(-1), 0
-        for group in range(file.num_row_groups):
-            for chunk in file.read_row_group(group, [name], use_threads=False).column(0).chunks:
-                values = numpy_numbers(chunk if array.ndim == 1 else chunk.flatten())
-                flat[filled : filled + len(values)] = values
-                filled += len(values)
-    if version == 1:
-        moments.low[:] = moments.high[:] = np.nan
-        moments.square_weight[:] = np.nan if spec.weight else moments.weight
-    anchors = None
-    if "anchor weight" in file.schema_arrow.names:
-        anchor_names = anchor_rows.column_names(layout)
-        lists = [column(f"anchor {name}").combine_chunks() for name in anchor_names[1:]]
-        partition = arrow_texts(partitions).take(lists[0].value_parent_indices())
-        anchors = pa.table([partition, *(values.flatten() for values in lists)], names=anchor_names)
-    return Aggregates(
-        spec,
-        layout,
-        partitions,
-        column("environment").to_pylist(),
-        moments,
-        metadata["pooled"],
-        metadata["rows"]["filtered"],
-        metadata["rows"]["dropped"],
-        metadata["weightless"],
-        metadata["dropped_by"],
-        tuple((name, digest) for name, digest in metadata["inputs"]),
-        anchors,
-        tuple(RowCounts(**own) for own in metadata.get("accounts", ())),
-    )
+
+
+def _derive_gram_index(partitions: list[str], *, pooled: bool) -> Ints:
+    """Return each stratum's Gram matrix, which the file does not store: shape (n_strata,)."""
+    if not pooled:
+        return np.arange(len(partitions))
+    gram_by_partition = {name: i for i, name in enumerate(dict.fromkeys(partitions))}
+    return np.array([gram_by_partition[name] for name in partitions], np.int64)
+
+
+def _read_column(file: pq.ParquetFile, name: str) -> pa.ChunkedArray:
+    """Read one whole column."""
+    return file.read([name], use_threads=False).column(0)
+
+
+def _read_into(array: Floats | Ints, file: pq.ParquetFile, name: str) -> None:
+    """Fill a contiguous array with a column's numbers, or with those in its lists.
+
+    It reads one row group at a time, so that a large array is never in memory twice.
+    """
+    flat = array.reshape(-1)
+    n_filled = 0
+    for row_group in range(file.num_row_groups):
+        for stored in file.read_row_group(row_group, [name], use_threads=False).column(0).chunks:
+            values = numpy_numbers(stored if array.ndim == 1 else stored.flatten())
+            flat[n_filled : n_filled + len(values)] = values
+            n_filled += len(values)
+
+
+def _read_anchor_rows(
+    file: pq.ParquetFile, layout: Layout, partitions: list[str]
+) -> pa.Table | None:
+    """Read the table of distinct anchor rows, if the file has one."""
+    if "anchor weight" not in file.schema_arrow.names:
+        return None
+    names = anchor_rows.column_names(layout)
+    list_columns = [_read_column(file, f"anchor {name}").combine_chunks() for name in names[1:]]
+    # An anchor row has the partition of the stratum in whose list it stands.
+    strata = list_columns[0].value_parent_indices()
+    row_partitions = arrow_texts(partitions).take(strata)
+    value_columns = [column.flatten() for column in list_columns]
+    return pa.table([row_partitions, *value_columns], names=names)
