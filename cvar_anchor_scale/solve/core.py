@@ -1,4 +1,9 @@
-"""Solves a problem by the cheapest way that certifies it, including the limits γ = 0 and γ = ∞."""
+"""The solver's entry point, `solve`.
+
+A problem with a finite γ > 0 goes to `direct`, or to `screening` if it has very many losses. Each
+of the limits γ = 0 and γ = ∞ is solved here, as two problems in a row: first minimise the part of
+the objective that dominates, and then minimise the other part over the minimisers of the first.
+"""
 
 from __future__ import annotations
 
@@ -8,229 +13,191 @@ from dataclasses import replace
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.solve.active_set import active_set
 from cvar_anchor_scale.solve.adversaries import Tail
-from cvar_anchor_scale.solve.interior import interior_point
-from cvar_anchor_scale.solve.losses import Quadratics, Squares
-from cvar_anchor_scale.solve.problem import (
-    AIMED_GAP,
-    PROMISED_GAP,
-    Problem,
-    Solution,
-    certify,
-    cholesky,
-    minimiser,
-    solve_lower,
-)
+from cvar_anchor_scale.solve.certificate import certify
+from cvar_anchor_scale.solve.direct import solve_directly
+from cvar_anchor_scale.solve.linear_algebra import minimise_quadratic
+from cvar_anchor_scale.solve.problem import AIMED_GAP, PROMISED_GAP, Problem, Solution
+from cvar_anchor_scale.solve.screening import sample_losses, solve_by_screening
 
+# A CVaR of more losses than this is screened.
 _SCREEN_ABOVE = 2_000
-_WARM_PIVOTS = 60
-_MOST_SUBSPACES = 8
-_ROUGH_STEPS = 10
-_FEW_COLUMNS = 60  # with more, there are too many ties to find one by one
+# In whitened coordinates, a direction with no more curvature than this is flat but for rounding.
+_FLAT_CURVATURE = 1e-14
+# The same for a matrix that is mixed with a solver's q, whose zeros may be only nearly zero.
+_FLAT_CURVATURE_UNDER_Q = 1e-8
+# The second stage of γ = ∞ tries the weights 10¹ to 10¹¹ on the relative penalty.
+_PENALTY_POWERS = range(1, 12)
 
 
 def solve(problem: Problem, start: Solution | None = None) -> Solution:
-    """The best point found, from `start` if that helps. The caller must judge its gap."""
+    """Return the best point that was found, with its certificate. The caller must judge the gap.
+
+    `start` is the solution of a similar problem, such as the neighbour in a grid. It only saves
+    time, and is ignored where it cannot. A problem with a lasso needs a finite γ > 0.
+    """
+    # Degenerate problems overflow or divide by zero on the way. The gap shows any harm done.
     with np.errstate(all="ignore"):
         if problem.gamma == 0:
-            return _without_penalty(problem)
+            return _solve_gamma_zero(problem)
         if problem.gamma == math.inf:
-            return _penalty_first(problem)
-        return _finite(problem, start if start and len(start.v) == len(problem.base) else None)
+            return _solve_gamma_infinite(problem)
+        if start and len(start.v) != len(problem.base):
+            start = None
+        return _solve_finite(problem, start)
 
 
-def _finite(problem: Problem, start: Solution | None) -> Solution:
-    adversary = problem.adversary
-    if adversary.is_mean:
-        mean = problem.terms.mixed(adversary.weights)
-        if not problem.lasso:
-            return certify(
-                problem, minimiser(problem.base + problem.gamma * mean), adversary.weights
-            )
-        single = interior_point(
-            replace(problem, terms=Quadratics(mean[None]), adversary=Tail(np.ones(1), 0))
-        )
-        return replace(
-            single,
-            q=adversary.weights,
-            threshold=adversary.worst(problem.terms.values(single.v))[1],
-        )
-    if isinstance(adversary, Tail) and not problem.lasso and len(adversary.weights) > _SCREEN_ABOVE:
-        return _screened(problem, adversary, start)
-    return _direct(problem, start)
-
-
-def _rough(problem: Problem, tail: Tail) -> Solution:
-    """A point near the optimum, from a few Frank-Wolfe steps on the dual, which each cost less than a pivot."""
-    q = tail.weights
-    for step in range(_ROUGH_STEPS):
-        v = minimiser(problem.base + problem.gamma * problem.terms.mixed(q))
-        q = q + (tail.worst_weights(problem.terms.values(v)) - q) * 2 / (step + 3)
-    return Solution(v, q, math.inf, math.inf, math.inf, math.inf, None)
-
-
-def _in_subspace(
-    problem: Problem, terms: Squares, tail: Tail, start: Solution | None
-) -> Solution | None:
-    """Only the terms in the tail pull on the optimum. Solve in the directions of their pulls, while those are few."""
-    v = start.v if start and start.q.min() == 0 else _rough(problem, tail).v
-    wider = Tail(tail.weights, min(1.5 * tail.alpha, 1.0))
-    working = np.zeros(len(tail.weights), np.bool_)
-    for _ in range(_MOST_SUBSPACES):
-        working |= wider.worst_weights(terms.values(v)) > 0
-        if working.sum() > 0.6 * len(v):
-            return None
-        matrix = problem.base + problem.gamma * terms.mixed(np.where(working, tail.caps / 2, 0))
-        factor = cholesky(matrix[:-1, :-1])
-        pulls = solve_lower(
-            factor,
-            solve_lower(factor, np.column_stack([terms.rows[working, :-1].T, -matrix[:-1, -1]])),
-            transposed=True,
-        )
-        basis = np.zeros((len(v), pulls.shape[1]))
-        basis[:-1, :-1] = np.linalg.qr(pulls[:, :-1])[0]
-        basis[:, -1] = np.append(pulls[:, -1], 1)
-        near = Solution(
-            np.append(basis[:, :-1].T @ (v - basis[:, -1]), 1),
-            tail.weights,
-            math.inf,
-            math.inf,
-            math.inf,
-            math.inf,
-            None,
-        )
-        small = _pivoted(problem.through(basis), tail, near)
-        if (whole := certify(problem, v := basis @ small.v, small.q)).gap <= AIMED_GAP:
-            return replace(whole, ties=small.ties)
-        working |= small.q > 1e-9 * tail.caps
-    return None
-
-
-def _direct(problem: Problem, start: Solution | None) -> Solution:
-    tail, terms = problem.adversary, problem.terms
-    if not isinstance(tail, Tail) or not isinstance(terms, Squares) or problem.lasso:
-        return interior_point(problem)
-    if len(problem.base) > 2 * _FEW_COLUMNS and (
-        found := _in_subspace(problem, terms, tail, start)
+def _solve_finite(problem: Problem, start: Solution | None = None) -> Solution:
+    """Solve a problem with a finite γ > 0."""
+    tail = problem.adversary
+    if (
+        not isinstance(tail, Tail)
+        or len(tail.weights) <= _SCREEN_ABOVE
+        or tail.is_mean
+        or problem.lasso
     ):
-        return found
-    return _pivoted(problem, tail, start)
+        return solve_directly(problem, start)
 
-
-def _pivoted(problem: Problem, tail: Tail, start: Solution | None) -> Solution:
-    terms = problem.terms
-    assert isinstance(terms, Squares)
-    warm = start and active_set(problem, terms.rows, tail, start, _WARM_PIVOTS)
-    if not warm and len(problem.base) <= _FEW_COLUMNS:
-        warm = active_set(problem, terms.rows, tail, _rough(problem, tail), 2 * _WARM_PIVOTS)
-    if warm and warm.gap <= AIMED_GAP:
-        return warm
-    # The interior point ends with every weight positive. Pivoting from there gives exact zeros and ties.
-    cold = interior_point(problem)
-    exact = active_set(problem, terms.rows, tail, cold, 3 * len(cold.v) + 20)
-    return exact if exact and exact.gap <= max(cold.gap, AIMED_GAP) else cold
-
-
-def _screened(problem: Problem, tail: Tail, start: Solution | None) -> Solution:
-    """Solve for the terms near the threshold, with the others fixed in or out, until none is on the wrong side."""
-    count, caps = len(tail.weights), tail.caps
+    # Screening needs a point at which to rank the losses. A large sample is screened in its turn.
     if start is None:
-        sample = np.union1d(np.arange(0, count, 8), np.argpartition(-caps, 100)[:100])
-        weights = tail.weights[sample] * np.where(
-            caps[sample] >= np.partition(caps, -100)[-100], 1, 8
-        )
-        guess = replace(
-            problem,
-            terms=problem.terms.take(sample),
-            adversary=Tail(weights / weights.sum(), tail.alpha),
-        )
-        start = _finite(guess, None)
-    values = problem.terms.values(start.v)
-    above, edge = tail.split(values)
-    band = 200 + 2 * math.isqrt(len(above))
-    fixed, free = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
-    fixed[above[:-band]] = True
-    nearest = min(len(above) + band, count)
-    free[np.argpartition(-values, nearest - 1)[:nearest]] = free[edge] = free[above[-band:]] = True
-    free &= ~fixed
-    while True:
-        q, which = np.where(fixed, caps, 0.0), np.flatnonzero(free)
-        rest, mass = 1 - float(q.sum()), float(caps[which].sum())
-        reduced = replace(
-            problem,
-            base=problem.base + problem.gamma * problem.terms.mixed(q),
-            terms=problem.terms.take(which),
-            adversary=Tail(caps[which] / mass, min(rest / mass, 1.0)),
-            gamma=problem.gamma * rest,
-        )
-        start = (_finite if reduced.adversary.is_mean else _direct)(
-            reduced, replace(start, ties=None)
-        )
-        q[which] = rest * start.q
-        assert start.threshold is not None
-        error = np.where(fixed, -1, 1) * (problem.terms.values(start.v) - start.threshold)
-        wrong = np.flatnonzero((error > 1e-12 * abs(start.threshold)) & ~free)
-        if not len(wrong):
-            return certify(problem, start.v, q)
-        if len(wrong) > 2 * len(which):
-            wrong = wrong[
-                np.argpartition(-error[wrong] * caps[wrong], 2 * len(which))[: 2 * len(which)]
-            ]
-        free[wrong], fixed[wrong] = True, False
+        start = _solve_finite(sample_losses(problem, tail))
+    return solve_by_screening(problem, tail, start)
 
 
-def _directions(matrix: Floats, below: float) -> tuple[Floats, Floats]:
-    """Orthonormal directions of x in which v'Mv is curved and in which it is flat, as columns of length n."""
-    curvature, directions = np.linalg.eigh(matrix[:-1, :-1])
-    directions = np.vstack([directions, np.zeros(len(curvature))])
-    return directions[:, curvature > below], directions[:, curvature <= below]
+def _solve_gamma_zero(problem: Problem) -> Solution:
+    """Solve the limit γ → 0: minimise the base, and among its minimisers the penalty.
 
+    The base alone does not settle the fit. The within variance never depends on the intercept, nor
+    on a feature that is constant within environments. The minimisers of a convex quadratic are any
+    one of them plus its flat directions, so the second stage has no constraints.
 
-def _origin(problem: Problem) -> Floats:
-    return np.append(np.zeros(len(problem.base) - 1), 1.0)
-
-
-def _without_penalty(problem: Problem) -> Solution:
-    """γ → 0: minimise the base, and among its minimisers (the intercept is always free) the penalty."""
-    curved, flat = _directions(problem.base, 1e-14)
-    first = np.column_stack([curved, _origin(problem)])
-    alone = replace(problem.through(first), adversary=Tail(problem.adversary.weights, 1.0))
-    best = certify(alone, minimiser(alone.base), alone.adversary.weights)
-    basis = np.column_stack([flat, first @ best.v])
-    second = _finite(
-        replace(problem.through(basis), base=np.zeros((basis.shape[1],) * 2), gamma=1.0), None
-    )
-    gap = max(best.gap, second.gap)
-    return replace(
-        second, v=basis @ second.v, objective=best.objective, slack=best.slack, gap=gap, ties=None
-    )
-
-
-def _penalty_first(problem: Problem) -> Solution:
-    """γ → ∞: minimise the penalty, and among its minimisers the base. The objective is the penalty."""
+    The objective that is reported is the base, and the gap is the larger of the two stages' gaps.
+    """
     weights = problem.adversary.weights
-    curved, flat = _directions(problem.terms.mixed(weights), 1e-14)
-    first = np.column_stack([curved, _origin(problem)])
-    between = problem.through(first).terms.mixed(weights)
-    first[:, :-1] /= np.sqrt(between.diagonal()[:-1])  # whiten for the penalty alone
-    first[:, -1] = first @ minimiser(problem.terms.through(first).mixed(weights))
-    alone = replace(problem.through(first), base=np.zeros((first.shape[1],) * 2), gamma=1.0)
-    best = certify(alone, _origin(alone), weights)
-    if best.gap > AIMED_GAP:
-        best = _finite(alone, None)
-        # Terms with weight keep their values across all minimisers; the others need only stay under the threshold.
-        flat = np.column_stack([flat, first @ _directions(alone.terms.mixed(best.q), 1e-8)[1]])
-    basis = np.column_stack([np.linalg.qr(flat)[0], first @ best.v])
-    inner, scale = problem.through(basis), max(best.objective, problem.floor)
-    if flat.shape[1] == len(first) - first.shape[1]:  # only directions that the penalty cannot see
-        return replace(best, v=basis @ minimiser(inner.base), ties=None)
-    for power in range(1, 12):  # a finite multiplier is exact at a kink, and nearly so elsewhere
-        second = _finite(replace(inner, gamma=10.0**power / scale), None)
-        slack = max(second.penalty - best.objective + best.slack, 0.0)
-        if second.penalty - best.objective <= PROMISED_GAP / 10 * scale:
-            break
-    gap = max(slack / scale, second.gap)
-    return Solution(
-        basis @ second.v, best.q, second.penalty, slack, gap, second.penalty, second.threshold
+    curved, flat = _split_directions(problem.base, _FLAT_CURVATURE)
+
+    # The first stage is one linear solve. As γ = 0, its certificate may use any adversary, and the
+    # mean is the cheapest.
+    first_basis = np.column_stack([curved, _make_origin(problem)])
+    base_only = replace(problem.substitute(first_basis), adversary=Tail(weights, alpha=1.0))
+    first = certify(base_only, minimise_quadratic(base_only.base), weights)
+
+    second_basis = np.column_stack([flat, first_basis @ first.v])
+    second = _solve_finite(_keep_only_penalty(problem, second_basis))
+    return replace(
+        second,
+        v=second_basis @ second.v,
+        objective=first.objective,
+        slack=first.slack,
+        gap=max(first.gap, second.gap),
+        ties=None,
     )
+
+
+def _solve_gamma_infinite(problem: Problem) -> Solution:
+    """Solve the limit γ → ∞: minimise the penalty, and among its minimisers the base.
+
+    The penalty is not a quadratic, so its minimisers need not fill a subspace. They can differ from
+    each other in two kinds of direction:
+
+    - An *unseen* direction is flat in Σ w_e Q_e. It changes no loss, so any step along it is free.
+    - Let q be the optimal weights of the first stage. Every minimiser of the penalty also minimises
+      Σ q_e f_e, and so differs from the others only in directions that are flat in Σ q_e Q_e. Along
+      such a *bounded* direction the losses with weight keep their values. The others change, and
+      need only stay under the threshold.
+
+    The objective that is reported is the penalty.
+    """
+    weights = problem.adversary.weights
+    seen, unseen = _split_directions(problem.terms.mix(weights), _FLAT_CURVATURE)
+
+    # The new origin minimises the mean loss. It is already optimal if the penalty is that mean, or
+    # if all losses can vanish at once, as they do with few environments.
+    first_basis = _whiten_for_penalty(problem, seen)
+    penalty_only = _keep_only_penalty(problem, first_basis)
+    first = certify(penalty_only, _make_origin(penalty_only), weights)
+
+    flat = unseen
+    if first.gap > AIMED_GAP:
+        first = _solve_finite(penalty_only)
+        _, bounded = _split_directions(penalty_only.terms.mix(first.q), _FLAT_CURVATURE_UNDER_Q)
+        flat = np.column_stack([unseen, first_basis @ bounded])
+
+    second_basis = np.column_stack([np.linalg.qr(flat)[0], first_basis @ first.v])
+    restricted = problem.substitute(second_basis)
+    has_bounded = flat.shape[1] > unseen.shape[1]
+    if has_bounded:
+        second = _minimise_base_at_least_penalty(restricted, first)
+        return replace(second, v=second_basis @ second.v)
+    return replace(first, v=second_basis @ minimise_quadratic(restricted.base), ties=None)
+
+
+def _whiten_for_penalty(problem: Problem, seen: Floats) -> Floats:
+    """Return a basis in which the mean loss has unit curvature, and its minimum at the origin.
+
+    `seen` holds eigenvectors of Σ w_e Q_e, with shape (n_coords, n_seen), so scaling them is all
+    the whitening that is needed. The basis has one more column, for the origin.
+    """
+    weights = problem.adversary.weights
+    basis = np.column_stack([seen, _make_origin(problem)])
+    mean_loss = problem.terms.substitute(basis).mix(weights)
+    basis[:, :-1] /= np.sqrt(mean_loss.diagonal()[:-1])
+
+    scaled_mean_loss = problem.terms.substitute(basis).mix(weights)
+    basis[:, -1] = basis @ minimise_quadratic(scaled_mean_loss)
+    return basis
+
+
+def _minimise_base_at_least_penalty(problem: Problem, least: Solution) -> Solution:
+    """Minimise the base while the penalty stays at its minimum, which `least` has certified.
+
+    A finite γ stands in for that constraint, and is raised until the penalty is close enough. Where
+    the penalty has a kink at its minimum, some finite γ is exact. Elsewhere it is nearly so.
+    """
+    scale = max(least.objective, problem.floor)
+    for power in _PENALTY_POWERS:
+        solution = _solve_finite(replace(problem, gamma=10.0**power / scale))
+        excess = solution.penalty - least.objective
+        if excess <= PROMISED_GAP / 10 * scale:
+            break
+
+    # The lower bound on the penalty is still the first stage's, and so is the q that proves it.
+    slack = max(excess + least.slack, 0.0)
+    return Solution(
+        v=solution.v,
+        q=least.q,
+        objective=solution.penalty,
+        slack=slack,
+        gap=max(slack / scale, solution.gap),
+        penalty=solution.penalty,
+        threshold=solution.threshold,
+    )
+
+
+def _keep_only_penalty(problem: Problem, basis: Floats) -> Problem:
+    """Return the problem of minimising the penalty alone over the points v = basis ṽ."""
+    n_coords = basis.shape[1]
+    return replace(
+        problem,
+        base=np.zeros((n_coords, n_coords)),
+        terms=problem.terms.substitute(basis),
+        gamma=1.0,
+    )
+
+
+def _split_directions(matrix: Floats, flat_curvature: float) -> tuple[Floats, Floats]:
+    """Return the directions of x in which v'Mv is curved, and those in which it is flat.
+
+    Both are orthonormal columns of length n_coords. They end in 0, so adding them to a point keeps
+    its last entry at 1.
+    """
+    curvatures, eigenvectors = np.linalg.eigh(matrix[:-1, :-1])
+    directions = np.vstack([eigenvectors, np.zeros(len(curvatures))])
+    curved = directions[:, curvatures > flat_curvature]
+    flat = directions[:, curvatures <= flat_curvature]
+    return curved, flat
+
+
+def _make_origin(problem: Problem) -> Floats:
+    """Return the point with x = 0."""
+    return np.append(np.zeros(len(problem.base) - 1), 1.0)

@@ -1,129 +1,85 @@
-"""The one problem that every method reduces to, and its certificate.
+"""The one problem that every method reduces to, and the record of its solution.
 
-    minimise over v = (x, 1):   v'Bv  +  γ max_q Σ q_e f_e(v)  +  λ |Lv + Nn|₁
+    minimise over v = (x, 1):   v'Bv  +  γ max_q Σ q_e f_e(v)  +  λ |Lv + Nc|₁
 
-For any allowed q, and any u with |u| ≤ λ and N'u = 0, the minimum of v'Bv + γ Σ q_e f_e(v) + u'Lv is one linear
-solve and a lower bound. The certificate is the distance from the objective at v down to that bound.
+The package's docstring defines the letters. The methods differ only in what they fill in:
+
+    Method              Base B                       Losses f_e                Adversary
+    CVaR anchor         within variance + shrinkage  squared mean residuals    `Tail`
+    χ² or KL anchor     within variance + shrinkage  squared mean residuals    `Ball`
+    Group CVaR or DRO   shrinkage                    the environments' risks   `Tail`
+
+Shrinkage stands for the ridge and the smoothing. A maximum of convex functions is convex, so the
+problem is convex. It is not smooth: the CVaR has a kink wherever two losses tie at the threshold,
+and the optimum usually lies on such a kink.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.solve.adversaries import Adversary
-from cvar_anchor_scale.solve.losses import Terms
+from cvar_anchor_scale.solve.losses import Losses
 
+# A fit whose relative gap is larger than this is an error.
 PROMISED_GAP = 1e-9
+# The algorithms aim lower, which leaves room for what callers add to the gap afterwards.
 AIMED_GAP = 1e-11
-_SMALL = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Lasso:
-    """λ|Lv + Nn|₁. The orthonormal columns of N are collinear directions, which move no other term."""
+    """The part λ|Lv + Nc|₁ of the objective.
 
-    strength: float
-    matrix: Floats
-    collinear: Floats
+    Lv holds the standardised slopes at the point v. Whitening has removed the directions in which
+    features are collinear, because moving along them changes neither the base nor a loss. It does
+    change the sum of the slopes' sizes. So those directions return here as the columns of N, and
+    the objective is also minimised over their multiples c. The slopes Lv + Nc are called *shrunk*.
+    """
+
+    strength: float  # λ
+    matrix: Floats  # L: (n_features, n_coords)
+    collinear: Floats  # N: (n_features, n_collinear), with orthonormal columns
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Coordinates must be whitened: B + Σ w_e Q_e is about the identity."""
+    """One objective to minimise.
 
-    base: Floats
-    terms: Terms
+    Its coordinates must be whitened, so that B + Σ w_e Q_e is about the identity. The algorithms'
+    tolerances assume that scale.
+    """
+
+    base: Floats  # B: (n_coords, n_coords)
+    terms: Losses
     adversary: Adversary
     gamma: float
-    floor: float  # objectives below this count as this, so that a perfect fit has a relative gap
+    # A gap is relative to the objective. A smaller objective than this counts as this much, so that
+    # a perfect fit has a gap too.
+    floor: float
     lasso: Lasso | None = None
 
-    def through(self, basis: Floats) -> Problem:
-        """The problem on the affine subspace v = basis (u, 1)."""
-        return replace(self, base=basis.T @ self.base @ basis, terms=self.terms.through(basis))
+    def substitute(self, basis: Floats) -> Problem:
+        """Return the problem in the coordinates ṽ, where v = basis ṽ.
+
+        `basis` has the shape (n_coords, n_new_coords). Its last column is the new origin, and the
+        others are directions, which end in 0. With fewer columns than rows it restricts the problem
+        to an affine subspace. The lasso is not transformed, so the problem must have none.
+        """
+        return replace(self, base=basis.T @ self.base @ basis, terms=self.terms.substitute(basis))
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A point with the dual weights that certify it."""
+    """A point, with the adversary's weights that certify it."""
 
-    v: Floats
-    q: Floats
+    v: Floats  # (n_coords,)
+    q: Floats  # (n_losses,)
     objective: float
-    slack: float  # objective minus lower bound
-    gap: float  # the same, relative
-    penalty: float
-    threshold: float | None
-    ties: Ints | None = None  # the terms exactly at the threshold, where known
-    shrunk: Floats | None = None  # Lv + Nn
-
-
-def cholesky(matrix: Floats) -> Floats:
-    """The Cholesky factor, of the matrix with as little added to its diagonal as makes it positive."""
-    for added in (0.0, 1e-15, 1e-13, 1e-11):
-        try:
-            extra = (
-                added * (matrix.diagonal() + 1e-3 * matrix.diagonal().mean() + 1e-200)
-                if added
-                else 0
-            )
-            return np.asarray(
-                np.linalg.cholesky(matrix + np.diag(extra) if added else matrix), np.float64
-            )
-        except np.linalg.LinAlgError:
-            continue
-    raise np.linalg.LinAlgError("the matrix is not positive semidefinite")
-
-
-def solve_lower(factor: Any, right: Floats, *, transposed: bool = False) -> Floats:
-    """Solve with a lower triangle. NumPy would factor it again, and small fits are done before SciPy is imported."""
-    if len(factor) > _SMALL:
-        from scipy.linalg import solve_triangular
-
-        return np.asarray(solve_triangular(factor, right, transposed, True, check_finite=False))
-    return np.asarray(np.linalg.solve(factor.T if transposed else factor, right))
-
-
-def minimiser(matrix: Floats) -> Floats:
-    """The v = (x, 1) that minimises v'Mv."""
-    factor = cholesky(matrix[:-1, :-1])
-    return np.append(
-        -solve_lower(factor, solve_lower(factor, matrix[:-1, -1]), transposed=True), 1.0
-    )
-
-
-def certify(
-    problem: Problem, v: Floats, q: Floats, u: Floats | None = None, shrunk: Floats | None = None
-) -> Solution:
-    """Check a point against dual weights. Nothing about how they were found is trusted."""
-    adversary, gamma, lasso = problem.adversary, problem.gamma, problem.lasso
-    values = problem.terms.values(v)
-    penalty, threshold = adversary.worst(values)
-    objective = float(v @ problem.base @ v) + gamma * penalty
-    pull: Floats | float = 0.0
-    lasso_slack = 0.0
-    if lasso and u is not None and shrunk is not None:
-        u = u - lasso.collinear @ (lasso.collinear.T @ u)
-        u = u / max(1.0, float(np.abs(u).max(initial=0)) / lasso.strength)
-        size = lasso.strength * float(np.abs(shrunk).sum())
-        objective = objective + size
-        lasso_slack = size - float(u @ lasso.matrix @ v)
-        pull = lasso.matrix[:, :-1].T @ u / 2
-    q, scale, slack = adversary.feasible(q), max(abs(objective), problem.floor), np.inf
-    # Where q leaves a direction flat, a trace of w makes the bound's system regular at no real cost to it.
-    for trace in (0.0, 1e-13, 1e-11, 2e-10):
-        weights = q + trace * (adversary.weights - q) if trace else q
-        matrix = problem.base + gamma * problem.terms.mixed(weights)
-        try:
-            descent = solve_lower(np.linalg.cholesky(matrix[:-1, :-1]), matrix[:-1] @ v + pull)
-        except np.linalg.LinAlgError:
-            continue
-        found = gamma * (penalty - float(weights @ values)) + lasso_slack + float(descent @ descent)
-        slack = min(slack, max(found, 0.0)) if np.isfinite(found) else slack
-        if slack <= AIMED_GAP * scale or (trace and slack > 1e-3 * scale):
-            break
-    return Solution(v, q, objective, slack, slack / scale, penalty, threshold, shrunk=shrunk)
+    slack: float  # the objective minus a lower bound on the optimum
+    gap: float  # the slack relative to the objective
+    penalty: float  # max_q Σ q_e f_e(v), without γ
+    threshold: float | None  # a ball has none
+    ties: Ints | None = None  # the indices of the losses exactly at the threshold, where known
+    shrunk: Floats | None = None  # with a lasso, Lv + Nc: (n_features,)
