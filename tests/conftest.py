@@ -1,3 +1,8 @@
+"""Settings for all tests, and the fixture that runs the command line.
+
+The package and NumPy are not imported at the top, since the environment must be set before them.
+"""
+
 import json
 import logging
 import os
@@ -7,21 +12,23 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import settings
 
-# No test may find real credentials, ask a metadata service for them, or go through a proxy.
-for name in [
-    name
-    for name in os.environ
-    if name.startswith(("AWS_", "GOOGLE_", "PG")) or name.lower().endswith("_proxy")
-]:
-    del os.environ[name]
-os.environ.update(
-    AWS_ACCESS_KEY_ID="dummy",
-    AWS_SECRET_ACCESS_KEY="dummy",
-    AWS_DEFAULT_REGION="us-east-1",
-    AWS_EC2_METADATA_DISABLED="true",
-    AWS_ENDPOINT_URL="http://127.0.0.1:9",
-    OPENBLAS_NUM_THREADS="1",
-)
+
+def _isolate_from_real_services():
+    """Keep tests from finding real credentials, asking a metadata service or using a proxy."""
+    for name in list(os.environ):
+        if name.startswith(("AWS_", "GOOGLE_", "PG")) or name.lower().endswith("_proxy"):
+            del os.environ[name]
+    os.environ.update(
+        AWS_ACCESS_KEY_ID="dummy",
+        AWS_SECRET_ACCESS_KEY="dummy",
+        AWS_DEFAULT_REGION="us-east-1",
+        AWS_EC2_METADATA_DISABLED="true",
+        AWS_ENDPOINT_URL="http://127.0.0.1:9",  # the discard port, where no S3 server answers
+    )
+
+
+_isolate_from_real_services()
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
@@ -29,19 +36,31 @@ pytest.register_assert_rewrite("tests.support")
 
 @dataclass
 class Outcome:
+    """A command's exit code, and what it wrote to stdout and stderr."""
+
     code: int
     out: str
     err: str
 
     @property
     def json(self):
+        """The parsed output of a command that succeeded."""
         assert self.code == 0, self.err
-        return json.loads(self.out, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+        return json.loads(self.out, parse_constant=_refuse_constant)
+
+
+def _refuse_constant(word):
+    """Fail on NaN and Infinity, which Python's parser accepts and others do not."""
+    pytest.fail(f"{word} is not JSON")
 
 
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
-    """Runs the command in this process, in a folder that has spec.toml and rows.csv."""
+    """A function that runs `cvar-anchor` in this process and returns its `Outcome`.
+
+    The working folder is `tmp_path`, which has spec.toml and rows.csv. A single argument is split
+    at spaces, so `cli("info s.parquet")` is `cli("info", "s.parquet")`.
+    """
     from cvar_anchor_scale.cli.main import execute
     from tests.support import SPEC_TEXT, rows
 
@@ -50,12 +69,14 @@ def cli(capsys, tmp_path, monkeypatch):
     rows().to_csv(tmp_path / "rows.csv", index=False)
 
     def run(*arguments):
-        capsys.readouterr()
-        with warnings.catch_warnings():
-            code = execute(
-                arguments[0].split() if len(arguments) == 1 else list(map(str, arguments))
-            )
-        return Outcome(code, *capsys.readouterr())
+        if len(arguments) == 1:
+            arguments = arguments[0].split()
+        capsys.readouterr()  # discards earlier output
+        with warnings.catch_warnings():  # undoes what the command does to warnings
+            code = execute(list(map(str, arguments)))
+        captured = capsys.readouterr()
+        return Outcome(code=code, out=captured.out, err=captured.err)
 
     yield run
+    # The command's handler would go on writing to this test's captured stream.
     logging.getLogger("cvar_anchor_scale").handlers.clear()

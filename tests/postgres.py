@@ -1,4 +1,4 @@
-"""A throwaway server from this machine's PostgreSQL, for the tests and the benchmarks."""
+"""A throwaway server from the installed PostgreSQL, for the tests and the benchmarks."""
 
 import contextlib
 import os
@@ -9,41 +9,49 @@ from dataclasses import dataclass
 from pathlib import Path
 
 MISSING = "needs PostgreSQL's server programs, such as from `apt-get install postgresql`"
+_INITDB_OPTIONS = "-U postgres --auth=trust --encoding=UTF8 --locale=C.UTF-8 --no-sync"
 
 
 @dataclass
 class Server:
+    """A running server. Its folder holds its data, its settings and its socket."""
+
     folder: Path
 
     def uri(self, database="postgres"):
+        """Return the address at which the superuser connects without a password."""
         return f"postgresql://postgres@/{database}?host={self.folder}"
 
 
 def programs():
-    """The folder with initdb and pg_ctl, or None. Debian keeps them off the PATH."""
-    found = shutil.which("initdb") or max(
-        Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None
-    )
-    return found and Path(found).resolve().parent
+    """Find the folder with initdb and pg_ctl, or return None."""
+    initdb = shutil.which("initdb")
+    if initdb is None:  # Debian keeps them off the PATH
+        initdb = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
+    if initdb is None:
+        return None
+    return Path(initdb).resolve().parent
 
 
 @contextlib.contextmanager
 def running():
-    """A server that listens only on a Unix socket in its own folder."""
-    binaries = programs()
-    assert binaries, MISSING
+    """Yield a new `Server` that listens only on a Unix socket, and remove it afterwards."""
+    program_folder = programs()
+    assert program_folder, MISSING
     user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
+
     with tempfile.TemporaryDirectory(prefix="pg-") as folder:
 
-        def control(*arguments):
-            command = [binaries / "pg_ctl", "--silent", "-D", folder, *arguments]
+        def run_pg_ctl(*arguments):
+            command = [program_folder / "pg_ctl", "--silent", "-D", folder, *arguments]
             subprocess.run(command, user=user, cwd=folder, check=True)
 
         if user:
             shutil.chown(folder, user)
-        control("init", "-o", "-U postgres --auth=trust --encoding=UTF8 --locale=C.UTF-8 --no-sync")
-        control("start", "--log", "log", "-o", f"-h '' -k {folder}")
+        run_pg_ctl("init", "-o", _INITDB_OPTIONS)
+        # An empty list of hosts turns TCP off, and -k says where the socket goes.
+        run_pg_ctl("start", "--log", "log", "-o", f"-h '' -k {folder}")
         try:
             yield Server(Path(folder))
         finally:
-            control("stop", "--mode", "immediate")
+            run_pg_ctl("stop", "--mode", "immediate")

@@ -1,10 +1,12 @@
-"""Real engines, each with a session time zone far from UTC."""
+"""Real SQL engines behind one small interface, so that a test can run on each of them.
+
+Every session has a time zone far from UTC, which exposes SQL that depends on the session's zone.
+"""
 
 import os
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import duckdb
 import pyarrow as pa
@@ -18,47 +20,76 @@ ZONE = "Asia/Kolkata"
 
 @dataclass
 class Engine:
+    """A session with one engine.
+
+    Attributes:
+        dialect: The package's name for the engine's SQL.
+        connection: The driver's connection or session, which `scan` takes as a source.
+        load: Creates or replaces the table of some name with the rows of an Arrow table.
+        fetch: Runs a query and returns its result.
+    """
+
     dialect: str
-    connection: Any
-    load: Callable  # (name, Arrow table)
-    fetch: Callable  # SQL to an Arrow table
+    connection: object
+    load: Callable[[str, pa.Table], None]
+    fetch: Callable[[str], pa.Table]
 
 
-def from_cursor(connection, sql):
+def _fetch_by_cursor(connection, sql):
+    """Run a query on a DB-API connection, and return an Arrow table."""
     cursor = connection.cursor()
     cursor.execute(sql)
-    return pa.table(
-        list(map(list, zip(*cursor.fetchall(), strict=True))),
-        names=[column[0] for column in cursor.description],
-    )
+    columns = [list(values) for values in zip(*cursor.fetchall(), strict=True)]
+    names = [name for name, *_ in cursor.description]
+    return pa.table(columns, names=names)
+
+
+def _write_new_file(table, folder):
+    """Write a table to a Parquet file under a name that no engine has seen, and return its path."""
+    path = folder / f"{len(os.listdir(folder))}.parquet"
+    pq.write_table(table, path)
+    return path
+
+
+def _cast_wall_clock_to_utc(table):
+    """Give the zone UTC to the timestamp columns that have none."""
+    fields = []
+    for field in table.schema:
+        if pa.types.is_timestamp(field.type) and not field.type.tz:
+            field = field.with_type(pa.timestamp("us", "UTC"))
+        fields.append(field)
+    return table.cast(pa.schema(fields))
 
 
 @pytest.fixture(scope="session")
 def duck():
+    """The `Engine` of a DuckDB database in memory."""
     connection = duckdb.connect()
     connection.execute(f"SET TimeZone = '{ZONE}'")
 
     def load(name, table):
+        escaped_name = name.replace('"', '""')
         connection.register("incoming", table)
-        connection.execute(
-            f'CREATE OR REPLACE TABLE "{name.replace(chr(34), 2 * chr(34))}" AS FROM incoming'
-        )
+        connection.execute(f'CREATE OR REPLACE TABLE "{escaped_name}" AS FROM incoming')
 
-    return Engine(
-        "duckdb", connection, load, lambda sql: connection.sql(sql).to_arrow_reader().read_all()
-    )
+    def fetch(sql):
+        return connection.sql(sql).to_arrow_reader().read_all()
+
+    return Engine(dialect="duckdb", connection=connection, load=load, fetch=fetch)
 
 
 @pytest.fixture(scope="session")
 def server():
+    """A PostgreSQL server. Where none is installed its tests are skipped, but in CI they fail."""
     if not programs() and not os.environ.get("CI"):
         pytest.skip(MISSING)
-    with running() as own:
-        yield own
+    with running() as postgres_server:
+        yield postgres_server
 
 
 @pytest.fixture(scope="session")
 def postgres(server):
+    """The `Engine` of a psycopg connection to `server`."""
     import adbc_driver_postgresql.dbapi as adbc
     import psycopg
 
@@ -66,56 +97,65 @@ def postgres(server):
         with adbc.connect(server.uri(), autocommit=True) as loader, loader.cursor() as cursor:
             cursor.adbc_ingest(name, table, mode="replace")
 
+    def fetch(sql):
+        return _fetch_by_cursor(connection, sql)
+
     with psycopg.connect(server.uri(), autocommit=True) as connection:
         connection.execute(f"SET TimeZone = '{ZONE}'; SET jit = off")
-        yield Engine("postgres", connection, load, lambda sql: from_cursor(connection, sql))
+        yield Engine(dialect="postgres", connection=connection, load=load, fetch=fetch)
 
 
 @pytest.fixture(scope="session")
 def clickhouse(tmp_path_factory):
+    """The `Engine` of chDB, which is ClickHouse inside this process."""
     from chdb import dbapi
 
-    connection, folder = dbapi.connect(), tmp_path_factory.mktemp("clickhouse")
+    folder = tmp_path_factory.mktemp("clickhouse")
+    connection = dbapi.connect()
     connection.cursor().execute(f"SET session_timezone = '{ZONE}'")
 
     def load(name, table):
         # ClickHouse has only instants, so wall-clock times are loaded as UTC.
-        zoned = [
-            field.with_type(pa.timestamp("us", "UTC"))
-            if pa.types.is_timestamp(field.type) and not field.type.tz
-            else field
-            for field in table.schema
-        ]
-        pq.write_table(
-            table.cast(pa.schema(zoned)), path := folder / f"{len(os.listdir(folder))}.parquet"
-        )
+        path = _write_new_file(_cast_wall_clock_to_utc(table), folder)
         connection.cursor().execute(
-            f"CREATE OR REPLACE TABLE `{name}` ENGINE = Memory AS SELECT * FROM file('{path}', Parquet)"
+            f"CREATE OR REPLACE TABLE `{name}` ENGINE = Memory "
+            f"AS SELECT * FROM file('{path}', Parquet)"
         )
 
-    yield Engine("clickhouse", connection, load, lambda sql: from_cursor(connection, sql))
+    def fetch(sql):
+        return _fetch_by_cursor(connection, sql)
+
+    yield Engine(dialect="clickhouse", connection=connection, load=load, fetch=fetch)
     connection.close()
 
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
+    """The `Engine` of a local Spark session, which listens only on loopback."""
     assert shutil.which("java"), "Spark needs Java 17 or later"
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     from pyspark.sql import SparkSession
 
     folder = tmp_path_factory.mktemp("spark")
     settings = {
-        "spark.driver.bindAddress": "127.0.0.1", "spark.driver.host": "127.0.0.1", "spark.ui.enabled": "false",
-        "spark.sql.session.timeZone": ZONE, "spark.sql.shuffle.partitions": "2", "spark.sql.warehouse.dir": str(folder),
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.host": "127.0.0.1",
         "spark.driver.memory": "3g",
-    }  # fmt: skip
+        "spark.sql.session.timeZone": ZONE,
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.warehouse.dir": str(folder),
+        "spark.ui.enabled": "false",
+    }
     session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
 
     def load(name, table):
-        pq.write_table(table, path := folder / f"{len(os.listdir(folder))}.parquet")
+        path = _write_new_file(table, folder)
         session.read.parquet(str(path)).createOrReplaceTempView(f"`{name}`")
 
-    yield Engine("spark", session, load, lambda sql: session.sql(sql).toArrow())
+    def fetch(sql):
+        return session.sql(sql).toArrow()
+
+    yield Engine(dialect="spark", connection=session, load=load, fetch=fetch)
     session.stop()
 
 
@@ -123,8 +163,10 @@ def spark(tmp_path_factory):
     params=[
         "duck",
         "postgres",
-        *(pytest.param(name, marks=pytest.mark.engines) for name in ("clickhouse", "spark")),
+        pytest.param("clickhouse", marks=pytest.mark.engines),
+        pytest.param("spark", marks=pytest.mark.engines),
     ]
 )
 def engine(request):
+    """Each `Engine` in turn."""
     return request.getfixturevalue(request.param)

@@ -1,4 +1,8 @@
-"""Small servers that speak a vendor's protocol on this machine, so that its real driver can be run."""
+"""Small servers that speak a vendor's protocol on loopback, so that its real driver can be run.
+
+A protocol is a function `answer(options, headers, body)`. It takes a request's query string as a
+dict, its headers and its text, and returns an HTTP status and the bytes to send back.
+"""
 
 import contextlib
 import http.server
@@ -6,40 +10,45 @@ import json
 import threading
 from urllib.parse import parse_qsl, urlsplit
 
+_POLL_SECONDS = 0.02  # how long a server can take to notice that it is to stop
+
 
 @contextlib.contextmanager
 def serving(answer):
-    """`answer(options, headers, body)` gives a status and the bytes to send back. Yields the port."""
+    """Serve a protocol from another thread, and yield the port."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_POST(self):
+            options = dict(parse_qsl(urlsplit(self.path).query))
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            status, data = answer(
-                dict(parse_qsl(urlsplit(self.path).query)), self.headers, body.decode()
-            )
+            status, reply = answer(options, self.headers, body.decode())
             self.send_response(status)
-            self.send_header("Content-Length", str(len(data)))
+            self.send_header("Content-Length", str(len(reply)))
             self.end_headers()
-            self.wfile.write(data)
+            self.wfile.write(reply)
 
         do_GET = do_DELETE = do_POST
 
         def log_message(self, *_):
-            pass
+            """Keep requests off stderr."""
 
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        yield server.server_port
-        server.shutdown()
+        threading.Thread(target=server.serve_forever, args=(_POLL_SECONDS,), daemon=True).start()
+        try:
+            yield server.server_port
+        finally:
+            server.shutdown()
 
 
 def clickhouse_over(session):
-    """ClickHouse's HTTP interface, answered by chDB."""
+    """Return ClickHouse's HTTP protocol, answered by a session of chDB."""
 
     def answer(options, _headers, body):
-        sql, _, form = (options.get("query", "") + body).partition("\n FORMAT ")
+        request = options.get("query", "") + body
+        sql, _, output_format = request.partition("\n FORMAT ")
         try:
-            return 200, session.query(sql, form.strip() or "TabSeparated").bytes() or b""
+            result = session.query(sql, output_format.strip() or "TabSeparated")
+            return 200, result.bytes() or b""
         except Exception as error:
             return 500, str(error).encode()
 
@@ -47,35 +56,41 @@ def clickhouse_over(session):
 
 
 def trino_over(connection, seen):
-    """Trino's client protocol, answered by DuckDB through SQLGlot. It tests the driver, and not Trino's SQL."""
+    """Return Trino's client protocol, answered by a DuckDB connection through SQLGlot.
+
+    This tests the driver, and not whether Trino accepts the SQL. The headers of each request are
+    appended to the list `seen`. A query with the word "busy" is told that the queue is full.
+    """
     import sqlglot
 
     def answer(_options, headers, body):
         seen.append(headers)
         reply = {"id": "1", "infoUri": "", "stats": {"state": "FINISHED"}}
         if "busy" in body:
-            return 200, json.dumps(
-                reply
-                | {
-                    "error": {
-                        "errorName": "QUERY_QUEUE_FULL",
-                        "errorType": "INSUFFICIENT_RESOURCES",
-                    }
-                }
-            ).encode()
-        relation = connection.sql(sqlglot.transpile(body, "trino", "duckdb")[0])
-        kinds = [
-            str(own).lower().partition("(")[0].replace("hugeint", "bigint")
-            for own in relation.types
-        ]
-        columns = [
-            {
-                "name": name,
-                "type": kind,
-                "typeSignature": {"rawType": kind, "arguments": [{"kind": "LONG", "value": 9}] * 2},
+            reply["error"] = {
+                "errorName": "QUERY_QUEUE_FULL",
+                "errorType": "INSUFFICIENT_RESOURCES",
             }
-            for name, kind in zip(relation.columns, kinds, strict=True)
-        ]
-        return 200, json.dumps(reply | {"columns": columns, "data": relation.fetchall()}).encode()
+        else:
+            relation = connection.sql(sqlglot.transpile(body, "trino", "duckdb")[0])
+            reply["columns"] = [
+                _describe_trino_column(name, duckdb_type)
+                for name, duckdb_type in zip(relation.columns, relation.types, strict=True)
+            ]
+            reply["data"] = relation.fetchall()
+        return 200, json.dumps(reply).encode()
 
     return answer
+
+
+def _describe_trino_column(name, duckdb_type):
+    """Describe one column of DuckDB's result as Trino would."""
+    type_name, _, _ = str(duckdb_type).lower().partition("(")
+    type_name = type_name.replace("hugeint", "bigint")
+    # The driver looks here for a length, or for a precision and a scale. Any numbers will do.
+    arguments = [{"kind": "LONG", "value": 9}] * 2
+    return {
+        "name": name,
+        "type": type_name,
+        "typeSignature": {"rawType": type_name, "arguments": arguments},
+    }
