@@ -25,9 +25,12 @@ V1, V2 = ROOT / "tests/fixtures/v1", ROOT / "tests/fixtures/v2"
 def test_statistics_of_format_1(name):
     stored = cas.Statistics.load(V1 / f"{name}.parquet")
     fresh = cas.scan(stored.spec, V1 / "rows.csv", pooled=stored.pooled)
-    assert_same(stored, fresh)
+    # Format 1 has no ranges, and its squared weights are known only if every weight is 1.
+    known = {"compare_ranges": False, "compare_square_weight": stored.spec.weight is None}
+    assert_same(stored, fresh, **known)
     assert set(stored.info()["ranges"].values()) == {None}
-    assert_same(stored.merge(fresh, allow_repeats=True), fresh.merge(fresh, allow_repeats=True))
+    merged = stored.merge(fresh, allow_repeats=True)
+    assert_same(merged, fresh.merge(fresh, allow_repeats=True), **known)
     assert cas.fit(stored, alpha=0.5).objective == pytest.approx(
         cas.fit(fresh, alpha=0.5).objective, rel=1e-9
     )
@@ -54,7 +57,8 @@ def test_a_store_of_format_1(tmp_path):
     shutil.copytree(V1 / "store", tmp_path / "store")
     connection, own = duckdb.connect(), spec(partition="month")
     entries = [cas.Statistics.load(path) for path in (tmp_path / "store/v1").iterdir()]
-    assert_same(entries[0].merge(entries[1], allow_repeats=True), cas.scan(own, V1 / "rows.csv"))
+    merged = entries[0].merge(entries[1], allow_repeats=True)
+    assert_same(merged, cas.scan(own, V1 / "rows.csv"), compare_ranges=False)
     connection.register("t", other := pd.read_csv(V1 / "rows.csv").assign(y=0.0))
     assert_same(
         cas.scan(own, connection, table="t", store=tmp_path / "store"), cas.scan(own, other)

@@ -71,12 +71,13 @@ def test_any_chunking_order_thread_count_or_merge_order(seed, tmp_path):
     for i, part in enumerate(parts):
         part.to_parquet(tmp_path / f"{i}.parquet", row_group_size=int(random.integers(20, 900)))
     assert_same(whole, cas.scan(own, tmp_path, threads=1 + seed % 4))
-    pieces = [cas.scan(own, part, pooled=seed % 4 == 3) for part in parts]
+    pooled = seed % 4 == 3
+    pieces = [cas.scan(own, part, pooled=pooled) for part in parts]
     while len(pieces) > 1:
         pieces.append(
             pieces.pop(random.integers(len(pieces))) + pieces.pop(random.integers(len(pieces)))
         )
-    assert_same(whole, pieces[0])
+    assert_same(whole, pieces[0], compare_pooled=not pooled)
 
 
 def test_restarting_the_sums_changes_nothing(monkeypatch):
@@ -143,7 +144,11 @@ def test_integer_weights_equal_repeated_rows():
     weighted = cas.scan(spec(weight="w"), frame)
     assert weighted.rows["used"] == 600
     assert_same(
-        weighted, cas.scan(spec(), frame.loc[frame.index.repeat(frame.w)]), accounting=False
+        weighted,
+        cas.scan(spec(), frame.loc[frame.index.repeat(frame.w)]),
+        accounting=False,
+        compare_stratum_rows=False,
+        compare_square_weight=False,
     )
     with pytest.raises(cas.DataError, match="weight -1"):
         cas.scan(spec(weight="w - 1"), frame)

@@ -57,7 +57,9 @@ def test_subsets_equal_scans_of_those_rows():
         accounting=False,
     )
     pooled = cas.scan(spec(**FULL), frame, pooled=True)
-    assert_same(pooled.subset(partitions=[2, 4]), statistics.subset(partitions=[2, 4]))
+    assert_same(
+        pooled.subset(partitions=[2, 4]), statistics.subset(partitions=[2, 4]), compare_pooled=False
+    )
     for own, keys, message in (
         (pooled, {"environments": [1]}, "--pooled"),
         (statistics, {"features": ["kinds"]}, "'kind'"),

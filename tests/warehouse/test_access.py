@@ -273,7 +273,9 @@ def test_a_result_of_the_first_releases_query_is_still_imported(duck):
         [name for name in result.column_names if name.startswith(("low", "high", "square"))]
     )
     statistics = cas.import_result(own, first)
-    assert_same(statistics, cas.scan(own, rows()))
+    assert_same(
+        statistics, cas.scan(own, rows()), compare_ranges=False, compare_square_weight=False
+    )
     assert statistics.info()["ranges"]["a"] is None
 
 
