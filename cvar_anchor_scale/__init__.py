@@ -23,7 +23,8 @@ from cvar_anchor_scale.version import __version__
 if TYPE_CHECKING:
     from cvar_anchor_scale.models.evaluation import Evaluation
     from cvar_anchor_scale.models.fitting import fit, fit_grid
-    from cvar_anchor_scale.models.model import Model, ModelGrid
+    from cvar_anchor_scale.models.model import Model
+    from cvar_anchor_scale.models.model_grid import ModelGrid
     from cvar_anchor_scale.models.robustness import coverage, worst_case_shift
     from cvar_anchor_scale.reporting.page import report
     from cvar_anchor_scale.scanning.api import scan
@@ -38,7 +39,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "models.evaluation": ("Evaluation",),
     "models.fitting": ("fit", "fit_grid"),
-    "models.model": ("Model", "ModelGrid"),
+    "models.model": ("Model",),
+    "models.model_grid": ("ModelGrid",),
     "models.robustness": ("coverage", "worst_case_shift"),
     "selection.choice": ("select",),
     "selection.learning": ("learn",),

@@ -68,12 +68,11 @@ def learn_into(
     **settings: Any,
 ) -> None:
     """Learn, write the files, and print the outcome."""
-    from cvar_anchor_scale.models.evaluation import (
-        evaluations_of,
-        overlaps_training,
-        with_least_squares,
-    )
-    from cvar_anchor_scale.models.summary import coefficients_by_term
+    from cvar_anchor_scale.models.evaluation import evaluate_residuals
+    from cvar_anchor_scale.models.model import as_record
+    from cvar_anchor_scale.models.record import with_least_squares
+    from cvar_anchor_scale.models.residuals import has_training_rows
+    from cvar_anchor_scale.models.summary import group_coefficients_by_term
     from cvar_anchor_scale.reporting.page import compared_models
     from cvar_anchor_scale.selection import verdict
     from cvar_anchor_scale.selection.learning import learnt, residuals_for_report
@@ -118,7 +117,7 @@ def learn_into(
     if residuals and can_report():
         cas.report(selection, residuals, paths["report.html"])
     risks = (
-        evaluations_of(models, residuals, settings["tail"], quiet=True)
+        evaluate_residuals(models, residuals, settings["tail"], quiet=True)
         if residuals and is_tested
         else []
     )
@@ -137,18 +136,17 @@ def learn_into(
         )
         display.document(selection.to_dict() | tested)
         return
+    record = as_record(selection.model)
     display.summary(result.statistics.info())
-    display.paragraph(f"Terms: {', '.join(coefficients_by_term(selection.model))}.")
+    display.paragraph(f"Terms: {', '.join(group_coefficients_by_term(record))}.")
     display.paragraph(
         f"R² is {selection.model.r_squared or 0:.4f}, and the duality gap {selection.model.gap:.0e}. "
         f"{verdict.in_full(selection)}"
     )
     if risks and residuals:
-        shared = ", which shares rows with the training" * overlaps_training(
-            selection.model, residuals
-        )
+        shared = ", which shares rows with the training" * has_training_rows(residuals, record)
         print(f"\nOn the holdout{shared}:")
-        display.risks(risks[: len(with_least_squares([selection.model]))])
+        display.risks(risks[: len(with_least_squares([record]))])
     print()
     display.paragraph(
         f"Wrote {', '.join(_FILES[: 3 + can_report()])} to {folder}. For the coefficients: cvar-anchor info "

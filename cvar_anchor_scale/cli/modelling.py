@@ -23,15 +23,15 @@ def _merged(stats: tuple[str, ...]) -> cas.Statistics:
 
 
 def _show_models(models: cas.ModelGrid) -> None:
-    from cvar_anchor_scale.models.record import tail_size
-    from cvar_anchor_scale.models.summary import shown_coefficients
+    from cvar_anchor_scale.models.model import as_record
+    from cvar_anchor_scale.models.summary import choose_shown_coefficients
 
     rows = [
         (
             m.label,
             m.objective,
             "local optimum" if m.gap is None else f"{m.gap:.0e}",
-            tail_size(m) or None,
+            as_record(m).tail.size or None,
             m.threshold,
         )
         for m in models[:_MOST_MODELS]
@@ -41,7 +41,7 @@ def _show_models(models: cas.ModelGrid) -> None:
         print(f"... and {len(models) - _MOST_MODELS:,} more models, which --json and -o give.")
     if len(models) <= _MOST_COLUMNS:
         print()
-        shown = shown_coefficients(models[0])
+        shown = choose_shown_coefficients(as_record(models[0]))
         values = [
             ("(intercept)", *(m.intercept for m in models)),
             *((name, *(m.coefficients[name] for m in models)) for name in shown),
@@ -103,12 +103,13 @@ def evaluate(
     models: str, stats: tuple[str, ...], tail: float, environments: str | None, as_json: bool
 ) -> None:
     """Give models' exact risks on other statistics or rows, beside least squares."""
-    from cvar_anchor_scale.models.evaluation import evaluations_of, residuals_on, with_least_squares
-    from cvar_anchor_scale.models.record import least_squares_beside
+    from cvar_anchor_scale.models.evaluation import compute_residuals, evaluate_residuals
+    from cvar_anchor_scale.models.model import as_record
+    from cvar_anchor_scale.models.record import with_least_squares
 
-    grid = cas.ModelGrid.load(models)
-    compared = [*grid, least_squares_beside(grid[0])]
-    *evaluations, plain = evaluations_of(compared, residuals_on(compared, stats), tail)
+    records = [as_record(model) for model in cas.ModelGrid.load(models)]
+    compared = [*records, records[0].to_least_squares()]
+    *evaluations, plain = evaluate_residuals(compared, compute_residuals(compared, stats), tail)
     if environments:
         import pyarrow as pa
 
@@ -132,11 +133,12 @@ def evaluate(
             }
         )
     else:
-        display.risks([*evaluations, plain][: len(with_least_squares(grid))])
+        display.risks([*evaluations, plain][: len(with_least_squares(records))])
 
 
 def _show_selection(selection: cas.Selection) -> None:
-    from cvar_anchor_scale.models.summary import shown_coefficients
+    from cvar_anchor_scale.models.model import as_record
+    from cvar_anchor_scale.models.summary import choose_shown_coefficients
     from cvar_anchor_scale.selection import verdict
 
     risks = ("mean_risk", "tail_risk", "worst_risk")
@@ -159,7 +161,7 @@ def _show_selection(selection: cas.Selection) -> None:
             ("coefficient", "estimate", "2.5%", "97.5%"),
             (
                 (name, *vars(intervals[name]).values())
-                for name in ("(intercept)", *shown_coefficients(selection.model))
+                for name in ("(intercept)", *choose_shown_coefficients(as_record(selection.model)))
             ),
         )
 
@@ -263,9 +265,10 @@ def report(
 @options.as_json
 def coverage(train: str, new: str, gamma: float, as_json: bool, **settings: Any) -> None:
     """Give the gamma that covers each new environment's shift."""
-    from cvar_anchor_scale.models.grid import json_number, number
+    from cvar_anchor_scale.models.arguments import check_number
+    from cvar_anchor_scale.models.setting import encode_infinity
 
-    number("gamma", gamma)
+    check_number("gamma", gamma)
     found = cas.coverage(cas.Statistics.load(train), cas.Statistics.load(new), **settings)
     covered = set(found.covered(gamma))
     rows = sorted(
@@ -274,11 +277,16 @@ def coverage(train: str, new: str, gamma: float, as_json: bool, **settings: Any)
     )
     if as_json:
         entries = [
-            {"environment": name, "rows": n, "gamma": json_number(own), "covered": name in covered}
+            {
+                "environment": name,
+                "rows": n,
+                "gamma": encode_infinity(own),
+                "covered": name in covered,
+            }
             for name, n, own in rows
         ]
         display.document(
-            {"gamma": json_number(gamma), "alpha": found.alpha, "environments": entries}
+            {"gamma": encode_infinity(gamma), "alpha": found.alpha, "environments": entries}
         )
         return
     display.paragraph(

@@ -10,7 +10,9 @@ from typing import Any
 
 from cvar_anchor_scale.errors import SpecError, check_choice
 from cvar_anchor_scale.models import fitting
-from cvar_anchor_scale.models.grid import Setting, can_stream, grid, has_tail, number, whole_number
+from cvar_anchor_scale.models.arguments import check_number, check_whole_number
+from cvar_anchor_scale.models.grid import build_grid
+from cvar_anchor_scale.models.setting import Setting, can_stream, has_tail
 from cvar_anchor_scale.resources import parse_size
 from cvar_anchor_scale.scanning.acceptance import check_share
 from cvar_anchor_scale.scanning.api import reduction_for
@@ -156,20 +158,20 @@ def _select(value: object) -> dict[str, Any]:
     check_choice("criterion", entries.get("by", "tail"), choice.CRITERIA)
     check_choice("validation", entries.setdefault("validation", "environments"), VALIDATIONS)
     _typed(entries, "cautious", bool)
-    number("allowance", entries.get("allowance", 0))
+    check_number("allowance", entries.get("allowance", 0))
     for key, least in (("folds", 2), ("seed", 0), ("bootstrap", 0)):
-        whole_number(key, entries.get(key, least), least, 2**63)
+        check_whole_number(key, entries.get(key, least), least, 2**63)
     return entries
 
 
 def _gates(value: object) -> Gates:
     gates = Gates(**check_table(value, "[gates]", Gates.__dataclass_fields__))
     check_share(gates.max_dropped)
-    whole_number("min_rows", gates.min_rows or 0, 0, 2**63)
+    check_whole_number("min_rows", gates.min_rows or 0, 0, 2**63)
     return Gates(
         gates.max_dropped,
         gates.min_rows,
-        None if gates.max_tail_risk is None else number("max_tail_risk", gates.max_tail_risk),
+        None if gates.max_tail_risk is None else check_number("max_tail_risk", gates.max_tail_risk),
     )
 
 
@@ -180,7 +182,7 @@ def _job(content: dict[str, Any], path: str) -> Job:
     fit = check_table(top.get("fit"), "[fit]", _FIT)
     spec = Spec.load(spec_path := _path(_typed(top, "spec", str), folder))
     select = _select(top["select"]) if "select" in top else None
-    settings = grid(
+    settings = build_grid(
         (fitting if select is None else choice).DEFAULT_GRID,
         **{key: value for key, value in fit.items() if key != "features"},
     )
@@ -204,10 +206,10 @@ def _job(content: dict[str, Any], path: str) -> Job:
         dask=_typed(scan, "dask", str),
         fit=fit,
         select=select,
-        tail=number("tail", top.get("tail", 0.1)),
+        tail=check_number("tail", top.get("tail", 0.1)),
         report=_typed(top, "report", bool, False),
         gates=_gates(top.get("gates")),
-        keep_runs=whole_number("keep_runs", top.get("keep_runs", 10), 2),
+        keep_runs=check_whole_number("keep_runs", top.get("keep_runs", 10), 2),
     )
     by_holdout = select is not None and select["validation"] == "holdout"
     if "holdout" not in job.requests and (by_holdout or job.gates.max_tail_risk is not None):

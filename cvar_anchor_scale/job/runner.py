@@ -18,8 +18,8 @@ from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.job.config import Job
 from cvar_anchor_scale.job.publishing import MANIFEST, publishing
 from cvar_anchor_scale.models.fitting import fit_grid
-from cvar_anchor_scale.models.grid import setting_dict
-from cvar_anchor_scale.models.model import ModelGrid
+from cvar_anchor_scale.models.model_grid import ModelGrid
+from cvar_anchor_scale.models.setting import encode_setting
 from cvar_anchor_scale.reporting.page import check_extra, report
 from cvar_anchor_scale.scanning.acceptance import accepted
 from cvar_anchor_scale.scanning.api import preview_pass, run_pass
@@ -153,7 +153,7 @@ def run(job: Job, *, progress: bool) -> dict[str, Any]:
                 fitted = _fit(job, scanned)
             models = ModelGrid([fitted.model]) if isinstance(fitted, Selection) else fitted
             manifest["models"] = [
-                setting_dict(model) | {"objective": model.objective, "gap": model.gap}
+                encode_setting(model) | {"objective": model.objective, "gap": model.gap}
                 for model in models
             ]
             if "holdout" in scanned:

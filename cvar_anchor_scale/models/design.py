@@ -1,4 +1,12 @@
-"""Statistics as the arrays that the solver takes, with their names."""
+"""`Design`: statistics as the arrays that the solver takes, with their names.
+
+Statistics have a column for every level and a stratum for every partition. A design has one column
+for each coefficient and one row of means for each environment. Fits, standard errors and the
+robustness set all start from one.
+
+Throughout, z is a row's features in the design's order, followed by its target. A model with the
+*slopes* b has the *direction* v = (-b, 1), so that its residual is z'v less the intercept.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +21,7 @@ from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.blas import WIDE
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.models.anchors import Projection
-from cvar_anchor_scale.models.roughness import roughness
+from cvar_anchor_scale.models.roughness import PenaltyPart, build_roughness
 from cvar_anchor_scale.statistics import coding, limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.algebra import by_environment
@@ -22,178 +30,250 @@ from cvar_anchor_scale.statistics.statistics import require_full
 if TYPE_CHECKING:
     from cvar_anchor_scale.solve.span import Covariance
 
-_ADVICE = "Use fewer levels (min_rows pools rare ones) or --features."
+# About how many copies of a large array a fit holds at once, for the checks of memory.
+_COPIES_OF_MEANS = 6
+_COPIES_OF_WITHIN = 14
+_COPIES_OF_WIDE_WITHIN = 6
+_COPIES_OF_COVARIANCES = 5
+_MEMORY_ADVICE = "Use fewer levels (min_rows pools rare ones) or --features."
+
+
+def residual_directions(slopes: Floats) -> Floats:
+    """Return the direction (-b, 1) of each model, with shape (n_features + 1, n_models).
+
+    `slopes` has shape (n_models, n_features).
+    """
+    return np.vstack([-slopes.T, np.ones(len(slopes))])
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """z is the features in the order of `names`, then the target."""
+    """The means and covariances of z that a fit needs.
 
-    aggregates: Aggregates  # with one stratum for each environment, and rare levels pooled
+    A categorical whose unseen levels get the average has its commonest level left out of z, so that
+    no fit depends on the baseline. The slopes of a design can therefore differ from a model's
+    coefficients, which are relative to the baselines. `to_coefficients` and `to_slopes` convert.
+
+    Attributes:
+        aggregates: The statistics, with one stratum for each environment and rare levels pooled.
+        names: The names of the features.
+        columns: The expanded column of the aggregates for each entry of z.
+        means: Each environment's mean of z, with shape (n_environments, n_features + 1). With
+            continuous anchors these are the projection's stand-ins.
+        weights: Each environment's share of the weight, with shape (n_environments,).
+        strata: The stratum behind each row of `means`, with shape (n_environments,).
+        rare_levels: For each categorical that has any, the levels that are pooled into one.
+        baselines: For each categorical, the level that a model has no coefficient for.
+        projection: The projection on the anchors, if the spec has any.
+        repeats: In a bootstrap draw, how often each stratum counts, with shape (n_strata,).
+    """
+
+    aggregates: Aggregates
     names: list[str]
-    columns: list[int]  # where z stands among the aggregates' expanded columns
+    columns: list[int]
     means: Floats
     weights: Floats
-    strata: Ints  # the stratum behind each row of `means`
-    rare: Mapping[str, list[str]]
-    baselines: Mapping[str, str]  # of the model's coefficients
-    projection: Projection | None = None  # for a spec with anchors, whose `means` are stand-ins
-    repeats: Floats | None = None  # how often each stratum counts
+    strata: Ints
+    rare_levels: Mapping[str, list[str]]
+    baselines: Mapping[str, str]
+    projection: Projection | None = None
+    repeats: Floats | None = None
 
     @classmethod
     def of(cls, aggregates: Aggregates, *, quiet: bool = False) -> Design:
-        """The design of the statistics' coefficients.
+        """Return the design of some statistics. Unless `quiet`, it warns of absent baselines."""
+        aggregates = by_environment(aggregates)
+        rare_levels = coding.rare_levels(aggregates)
+        aggregates = coding.with_rare_pooled(aggregates, rare_levels)
+        layout = aggregates.layout
+        moments = aggregates.moments
 
-        Where unseen levels get the average, it leaves out the commonest level, so that no fit depends on the baseline.
-        """
-        rare = coding.rare_levels(aggregates := by_environment(aggregates))
-        aggregates = coding.with_rare_pooled(aggregates, rare)
-        baselines, moments = coding.baselines(aggregates, quiet=quiet), aggregates.moments
-        named = coding.coefficient_columns(
-            aggregates, baselines | coding.commonest_levels(aggregates)
-        )
-        columns, width = [*named.values(), aggregates.layout.target_column], aggregates.layout.width
-        limits.check_matrices(
-            "A fit",
-            width * 6 * (len(moments.weight) + width * bool(aggregates.spec.anchors)),
-            _ADVICE,
-        )
+        baselines = coding.baselines(aggregates, quiet=quiet)
+        left_out = baselines | coding.commonest_levels(aggregates)
+        feature_columns = coding.coefficient_columns(aggregates, left_out)
+        columns = [*feature_columns.values(), layout.target_column]
+
+        n_matrix_rows = len(moments.weight)
+        if aggregates.spec.anchors:
+            n_matrix_rows += layout.width  # The projection needs the whole square covariance.
+        n_numbers = _COPIES_OF_MEANS * n_matrix_rows * layout.width
+        limits.check_matrices("A fit", n_numbers, _MEMORY_ADVICE)
+
         if aggregates.spec.anchors:
             projection = Projection.of(aggregates, columns)
-            means = projection.stand_ins()
-            weights, strata = np.full(len(means), 1 / len(means)), np.zeros(len(means), np.int64)
-            return cls(
-                aggregates, [*named], columns, means, weights, strata, rare, baselines, projection
-            )
-        means = np.ascontiguousarray(moments.means()[:, columns])
-        weights = moments.weight / moments.weight.sum()
+            means = projection.build_stand_ins()
+            weights = np.full(len(means), 1 / len(means))
+            strata = np.zeros(len(means), np.int64)
+        else:
+            projection = None
+            means = np.ascontiguousarray(moments.means()[:, columns])
+            weights = moments.weight / moments.weight.sum()
+            strata = np.arange(len(weights))
+
         return cls(
-            aggregates, [*named], columns, means, weights, np.arange(len(weights)), rare, baselines
+            aggregates=aggregates,
+            names=list(feature_columns),
+            columns=columns,
+            means=means,
+            weights=weights,
+            strata=strata,
+            rare_levels=rare_levels,
+            baselines=baselines,
+            projection=projection,
         )
+
+    @property
+    def n_features(self) -> int:
+        """The number of slopes."""
+        return len(self.names)
 
     @cached_property
     def within(self) -> Floats:
-        """The covariance of z within environments."""
-        limits.check_matrices("This fit", 14 * self.aggregates.layout.width**2, _ADVICE)
+        """The covariance of z within environments, averaged over them by weight."""
+        n_numbers = _COPIES_OF_WITHIN * self.aggregates.layout.width**2
+        limits.check_matrices("This fit", n_numbers, _MEMORY_ADVICE)
         if self.projection:
             return self.projection.residual_covariance
-        return self.aggregates.moments.within_covariance(self.repeats)[
-            np.ix_(self.columns, self.columns)
-        ]
+        expanded = self.aggregates.moments.within_covariance(self.repeats)
+        return expanded[np.ix_(self.columns, self.columns)]
 
     @cached_property
     def wide_within(self) -> Covariance:
-        """The same without the square block of the largest categorical."""
-        from cvar_anchor_scale.solve.span import Covariance
+        """`within` without the square block of the largest categorical, which its means imply.
 
-        layout, z = self.aggregates.layout, np.array(self.columns)
+        For a categorical of 20,000 levels that block alone would take 3.2 GB.
+        """
+        from cvar_anchor_scale.solve.span import Covariance  # This loads SciPy.
+
+        layout = self.aggregates.layout
+        columns = np.array(self.columns)
         if self.projection or not layout.categoricals:
-            return Covariance(z[:0], np.arange(len(z)), self.within, self.means, self.weights)
-        key = int(np.argmax([len(own) for own in layout.feature_levels().values()]))
-        span = layout.spans[layout.categoricals[key]]
-        limits.check_matrices("A fit", 6 * layout.width * (layout.width - len(span)), _ADVICE)
-        is_dummy = (z >= span.start) & (z < span.stop)
-        others = np.where(z >= span.stop, z - len(span), z)[~is_dummy]
-        columns = self.aggregates.moments.within_covariance(self.repeats, without=key)[
-            np.ix_(z, others)
-        ]
-        return Covariance(
-            np.flatnonzero(is_dummy), np.flatnonzero(~is_dummy), columns, self.means, self.weights
-        )
+            no_dummies = np.zeros(0, np.int64)
+            others = np.arange(len(columns))
+            return Covariance(no_dummies, others, self.within, self.means, self.weights)
 
-    def within_times(self, directions: Floats) -> Floats:
-        """The covariance within environments times some columns."""
-        return (
-            self.wide_within.times(directions)
-            if len(self.names) > WIDE
-            else self.within @ directions
-        )
+        level_counts = [len(levels) for levels in layout.feature_levels().values()]
+        largest = int(np.argmax(level_counts))
+        dummy_range = layout.spans[layout.categoricals[largest]]
+        n_numbers = _COPIES_OF_WIDE_WITHIN * layout.width * (layout.width - len(dummy_range))
+        limits.check_matrices("A fit", n_numbers, _MEMORY_ADVICE)
+
+        is_later = columns >= dummy_range.stop
+        is_dummy = (columns >= dummy_range.start) & ~is_later
+        dummies = np.flatnonzero(is_dummy)
+        others = np.flatnonzero(~is_dummy)
+
+        # This matrix has all its rows, but no columns for the dummies, so later columns move up.
+        expanded = self.aggregates.moments.within_covariance(self.repeats, without=largest)
+        moved_columns = np.where(is_later, columns - len(dummy_range), columns)
+        with_others = expanded[np.ix_(columns, moved_columns[others])]
+        return Covariance(dummies, others, with_others, self.means, self.weights)
 
     @cached_property
-    def roughness(self) -> list[tuple[Ints, Floats]]:
-        """The places and matrix of each term that `smooth` penalises."""
-        return roughness(self.aggregates, self.columns[:-1])
+    def roughness(self) -> list[PenaltyPart]:
+        """The parts of the penalty that `smooth` multiplies, one for each term that has any."""
+        return build_roughness(self.aggregates, self.columns[:-1])
 
-    def _rebased(
-        self, coefficients: Mapping[str, float], intercept: float, to: Mapping[str, str]
-    ) -> tuple[float, dict[str, float]]:
-        own = dict(coefficients)
-        for name, baseline in to.items():
-            if (moved := own.pop(f"{name}={baseline}", None)) is not None:
-                levels = self.aggregates.layout.feature_levels()[name]
-                own |= {
-                    f"{name}={level}": own.get(f"{name}={level}", 0.0) - moved
-                    for level in levels
-                    if level != baseline
-                }
-                intercept += moved
-        if own.keys() != coefficients.keys():
-            own = {
-                name: own[name] for name in self.aggregates.layout.feature_columns() if name in own
-            }
-        return intercept, own
+    def multiply_within(self, directions: Floats) -> Floats:
+        """Return `within @ directions`, without forming `within` if the design is wide."""
+        if self.n_features > WIDE:
+            return self.wide_within.times(directions)
+        return self.within @ directions
 
-    def reported(
-        self, slopes: Floats, intercept: float, mode: str
-    ) -> tuple[float, dict[str, float]]:
-        """A fit's intercept and coefficients, relative to the spec's baselines if it has an intercept."""
-        return self._rebased(
-            dict(zip(self.names, slopes.tolist(), strict=True)),
-            intercept,
-            {} if mode == "none" else self.baselines,
-        )
+    def compute_within_variances(self, directions: Floats) -> Floats:
+        """Return each model's residual variance within environments, with shape (n_models,).
 
-    def slopes_of(
-        self, coefficients: Mapping[str, float], intercept: float
-    ) -> tuple[float, Floats]:
-        """The reverse of `reported`."""
-        intercept, own = self._rebased(
-            coefficients, intercept, coding.commonest_levels(self.aggregates)
-        )
-        return intercept, np.array([own[name] for name in self.names])
+        `directions` has shape (n_features + 1, n_models).
+        """
+        variances: Floats = (self.multiply_within(directions) * directions).sum(axis=0)
+        return variances
 
-    def require_environments(self, what: str, *, full: bool = True) -> None:
-        """Refuse anchors, and if `full` pooled statistics, for work on each environment."""
+    def compute_covariances(self, purpose: str) -> Floats:
+        """Return each environment's own covariance of z. `purpose` begins any error's message.
+
+        The shape is (n_environments, n_features + 1, n_features + 1).
+        """
+        self.require_environments(purpose)
+        n_strata = len(self.aggregates.environments)
+        n_numbers = _COPIES_OF_COVARIANCES * n_strata * len(self.columns) ** 2
+        limits.check_matrices(purpose, n_numbers, "Use fewer features.")
+
+        expanded = self.aggregates.moments.covariances().take(self.strata, axis=0)
+        return expanded.take(self.columns, axis=1).take(self.columns, axis=2)
+
+    def require_environments(self, purpose: str) -> None:
+        """Refuse anchors and pooled statistics, for work that needs each environment's moments."""
         if self.projection:
             raise SpecError(
-                f"{what} needs discrete environments, and this spec has [anchors] in their place."
+                f"{purpose} needs discrete environments, "
+                "and this spec has [anchors] in their place."
             )
-        if full:
-            require_full(self.aggregates, what)
+        require_full(self.aggregates, purpose)
 
-    def covariances(self, what: str) -> Floats:
-        """Each environment's covariance of z."""
-        self.require_environments(what)
-        limits.check_matrices(
-            what,
-            5 * len(self.aggregates.environments) * len(self.columns) ** 2,
-            "Use fewer features.",
-        )
-        return (
-            self.aggregates.moments.covariances()
-            .take(self.strata, 0)
-            .take(self.columns, 1)
-            .take(self.columns, 2)
-        )
+    def to_coefficients(
+        self, intercept: float, slopes: Floats, intercept_mode: str
+    ) -> tuple[float, dict[str, float]]:
+        """Return a fit's intercept and coefficients as a model has them: against the baselines."""
+        coefficients = dict(zip(self.names, slopes.tolist(), strict=True))
+        if intercept_mode == "none":  # A change of baseline would need an intercept to move.
+            return intercept, coefficients
+        return self._change_baselines(intercept, coefficients, self.baselines)
 
-    def with_features(self, kept: Sequence[int]) -> Design:
-        """The design of some coefficients."""
-        z, projection = [*kept, len(self.names)], self.projection
+    def to_slopes(
+        self, intercept: float, coefficients: Mapping[str, float]
+    ) -> tuple[float, Floats]:
+        """Return a model's intercept and slopes in this design. This undoes `to_coefficients`."""
+        left_out = coding.commonest_levels(self.aggregates)
+        intercept, slopes = self._change_baselines(intercept, coefficients, left_out)
+        return intercept, np.array([slopes[name] for name in self.names])
+
+    def _change_baselines(
+        self, intercept: float, coefficients: Mapping[str, float], baselines: Mapping[str, str]
+    ) -> tuple[float, dict[str, float]]:
+        """Return the intercept and coefficients that predict the same with other baselines.
+
+        The new baseline's effect moves into the intercept, and out of every other level. For
+        example, the intercept 1 with b = 2 and c = 5 against the level a becomes the intercept 3
+        with a = -2 and c = 3 against the level b.
+        """
+        layout = self.aggregates.layout
+        changed = dict(coefficients)
+        for name, baseline in baselines.items():
+            effect = changed.pop(f"{name}={baseline}", None)
+            if effect is None:  # That level is the baseline already.
+                continue
+            intercept += effect
+            for level in layout.feature_levels()[name]:
+                if level != baseline:
+                    feature = f"{name}={level}"
+                    changed[feature] = changed.get(feature, 0.0) - effect
+
+        if changed.keys() != coefficients.keys():
+            # The old baselines were added at the end, and belong among their categorical's levels.
+            changed = {name: changed[name] for name in layout.feature_columns() if name in changed}
+        return intercept, changed
+
+    def with_features(self, indices: Sequence[int]) -> Design:
+        """Return the design of only the features at these indices."""
+        kept = [*indices, self.n_features]  # The target stays too.
+        projection = self.projection
         if projection:
-            residual = projection.residual_covariance[np.ix_(z, z)]
             projection = replace(
                 projection,
-                centre=projection.centre[z],
-                loadings=projection.loadings[:, z],
-                residual_covariance=residual,
+                centre=projection.centre[kept],
+                loadings=projection.loadings[:, kept],
+                residual_covariance=projection.residual_covariance[np.ix_(kept, kept)],
             )
-        names, columns = [self.names[i] for i in kept], [self.columns[i] for i in z]
         return replace(
-            self, names=names, columns=columns, means=self.means[:, z], projection=projection
+            self,
+            names=[self.names[index] for index in indices],
+            columns=[self.columns[index] for index in kept],
+            means=self.means[:, kept],
+            projection=projection,
         )
 
-    def repeated(self, repeats: Floats) -> Design:
-        """The design in which each environment occurs that many times."""
+    def with_repeats(self, repeats: Floats) -> Design:
+        """Return the design of a bootstrap draw, in which environment e occurs repeats[e] times."""
         strata = np.flatnonzero(repeats)
         weights = (self.weights * repeats)[strata]
         return replace(

@@ -1,23 +1,31 @@
-"""Evaluates models on rows, in one pass that keeps only the residuals' sums and so needs no Gram matrices."""
+"""Computes models' residuals from rows, in one pass that needs no Gram matrices.
+
+The pass keeps only a few sums for each environment and model (see `residual_sums`). So it also
+serves models that are too wide for statistics that are not pooled. It uses the rows that a scan
+would use, by the same `RowRule`.
+
+This module loads the readers and the interpreter, so `evaluation` imports it only when needed.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.arrays import Floats, Ints, Mask
 from cvar_anchor_scale.blas import blas_threads_for
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expressions.batches import Batches, registers_of
 from cvar_anchor_scale.expressions.program import Program
 from cvar_anchor_scale.expressions.row_rule import RowRule
 from cvar_anchor_scale.kernel import machine
-from cvar_anchor_scale.models.evaluation import Residuals, residuals_from
-from cvar_anchor_scale.models.record import ModelRecord, training_of
-from cvar_anchor_scale.models.row_effects import RowEffects, distinct_tokens
+from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.models.residual_sums import ResidualSums, merge_residual_sums
+from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_aggregates
+from cvar_anchor_scale.models.row_effects import RowEffects, SplitResults, encode_distinct
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.api import scan
 from cvar_anchor_scale.scanning.local import in_shares
@@ -29,153 +37,210 @@ from cvar_anchor_scale.sources.discovery import (
     with_second_look,
 )
 from cvar_anchor_scale.sources.frames import library_of
-from cvar_anchor_scale.spec.keys import cross_names, rank_names
+from cvar_anchor_scale.spec.keys import cross_names
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
-from cvar_anchor_scale.spec.resolve import RowValue
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.statistics import file
+from cvar_anchor_scale.statistics.file import holds_statistics
 from cvar_anchor_scale.statistics.statistics import as_aggregates, merge_checked
+from cvar_anchor_scale.storage.files import Location
 
-_SLICE_NUMBERS = 1 << 18  # of rows times models, which then stay in a core's cache
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+# Rows are predicted in slices of about so many rows times models, which stay in a core's cache.
+_SLICE_NUMBERS = 1 << 18
+_LEAST_SLICE_ROWS = 4_096
+_MOST_THREADS = 8
 
 
-class _Sums:
-    """One thread's sums. Each environment has its rows, its weight, and each model's Σw(r - c) and Σw(r - c)².
+def compute_residuals_on_source(
+    records: Sequence[ModelRecord], source: object, spec: Spec | None = None
+) -> Residuals:
+    """Return the residuals of some models of one grid, on files or frames.
 
-    c is the environment's first residual, so that a large mean residual does not cost the variance its digits.
+    The files may hold rows or statistics. `spec` says which rows are used, and in which
+    environments. The default is the models' own spec.
+    """
+    if spec is None:
+        spec = _build_evaluation_spec(records[0])
+    sources = as_list(source)
+
+    locations = cast("list[Location]", sources)  # That holds if the first one is a location.
+    if is_location(sources[0]) and holds_statistics(locations[0]):
+        statistics = merge_checked(locations)
+    elif "dask" in map(library_of, sources):
+        statistics = scan(spec, sources)  # Only a scan can run where a Dask frame's rows are.
+    else:
+        return with_second_look(
+            lambda whole_files: _run_pass(records, sources, spec, whole_files=whole_files), sources
+        )
+    return compute_residuals_on_aggregates(records, as_aggregates(statistics))
+
+
+def _build_evaluation_spec(record: ModelRecord) -> Spec:
+    """Return a model's spec, without the condition by which `learn` held rows out of training."""
+    where = record.training.row_summary.get("where_for_evaluation", record.spec.where)
+    return Spec.from_dict(record.spec.to_dict() | {"where": where})
+
+
+def _run_pass(
+    records: Sequence[ModelRecord], sources: Sequence[object], spec: Spec, *, whole_files: bool
+) -> Residuals:
+    """Read the rows on several threads, and merge what those find."""
+
+    def work(batches: Iterator[tuple[Chunk, pa.RecordBatch]]) -> _Worker:
+        worker = _Worker(records)
+        for chunk, batch in batches:
+            worker.add_batch(chunk, batch)
+        return worker
+
+    digests: list[str] = []
+    planner = ReadPlanner(spec, whole_files=whole_files)
+    chunks = chunks_in_order(sources, planner, usable_cores(), digests)
+    with blas_threads_for(0):  # The workers use the cores, so each gets one thread of BLAS.
+        workers = in_shares(chunks, work, min(usable_cores(), _MOST_THREADS))
+
+    row_counts = dict.fromkeys(("read", "filtered", "dropped"), 0)
+    dropped_by = Counter[str]()
+    unseen_rows = Counter[str]()
+    for worker in workers:
+        row_counts["read"] += worker.n_read
+        row_counts["filtered"] += worker.n_filtered
+        row_counts["dropped"] += worker.n_dropped
+        dropped_by += worker.dropped_by
+        unseen_rows += worker.effects.unseen_rows
+    row_counts["used"] = row_counts["read"] - row_counts["filtered"] - row_counts["dropped"]
+
+    moments = merge_residual_sums([worker.sums for worker in workers], len(records))
+    if not moments.environments:
+        raise DataError(
+            f"No row is left of {row_counts['read']:,} to evaluate on. "
+            "Check the source and the spec's `where`."
+        )
+    return Residuals(
+        spec=spec,
+        environments=moments.environments,
+        rows=moments.rows,
+        weights=moments.weights,
+        means=moments.means,
+        variances=moments.variances,
+        row_summary={
+            "rows": row_counts,
+            "dropped_by": dict(dropped_by),
+            "environments": len(moments.environments),
+        },
+        digests=digests,
+        unseen_rows=unseen_rows,
+    )
+
+
+class _Grouping(NamedTuple):
+    """Some rows, grouped by environment.
+
+    Attributes:
+        order: The rows' indices, sorted by environment, with shape (n_rows,).
+        names: The environments' names, in that order.
+        counts: How many rows each has, with shape (n_environments,).
     """
 
-    def __init__(self, models: Sequence[ModelRecord]) -> None:
-        self._rule = RowRule(models[0].spec)
-        self.effects = RowEffects(models)
-        self._count = len(models)
-        self._values, self.places = Batches(self._outputs), dict[str, int]()
-        self.sums, self.shifts = np.zeros((0, 2 + 2 * len(models))), np.zeros((0, len(models)))
-        self.counts, self.dropped_by = Counter[str](), Counter[str]()
+    order: Ints
+    names: list[str]
+    counts: Ints
 
-    def _outputs(self, plan: ReadPlan, program: Program) -> list[int]:
-        columns = {
-            term: registers_of(program, self.effects.spec, term, node) for term, node in plan.values
-        }
-        return [
-            *(own for registers in columns.values() for own in registers),
-            self._rule.status(plan, program, columns),
-        ]
 
-    def add(self, chunk: Chunk, batch: Any) -> None:
-        results = self._values.results(chunk, batch)
-        terms = [term for term, _ in chunk.converter.plan.values]
-        if (results[-1] == machine.NEGATIVE).any():
+class _Worker:
+    """One thread's share of a pass: its sums of residuals, and where its rows went."""
+
+    def __init__(self, records: Sequence[ModelRecord]) -> None:
+        self.effects = RowEffects(records)
+        self.sums = ResidualSums(len(records))
+        self.n_read = 0
+        self.n_filtered = 0
+        self.n_dropped = 0
+        self.dropped_by = Counter[str]()
+        self._row_rule = RowRule(records[0].spec)
+        self._batches = Batches(self._request_outputs)
+        self._n_slice_rows = max(_SLICE_NUMBERS // len(records), _LEAST_SLICE_ROWS)
+
+    def _request_outputs(self, plan: ReadPlan, program: Program) -> list[int]:
+        """Ask a program for the registers of each row value in turn, and last for the status."""
+        registers = {}
+        outputs = []
+        for row_value, node in plan.values:
+            registers[row_value] = registers_of(program, self.effects.spec, row_value, node)
+            outputs += registers[row_value]
+        return [*outputs, self._row_rule.status(plan, program, registers)]
+
+    def add_batch(self, chunk: Chunk, batch: pa.RecordBatch) -> None:
+        """Count a batch's rows, and add the residuals of those that are used."""
+        results = self._batches.results(chunk, batch)
+        row_values = [row_value for row_value, _ in chunk.converter.plan.values]
+        status = results[-1]
+        if (status == machine.NEGATIVE).any():
             raise DataError(
                 f"{chunk.name}: a row has a negative weight. Leave such rows out with `where`."
             )
-        dropped, used = np.isnan(results[-1]), np.flatnonzero(results[-1] == machine.USED)
-        self.counts.update(
-            read=len(batch),
-            dropped=int(dropped.sum()),
-            filtered=int((results[-1] == machine.FILTERED).sum()),
-        )
-        lacking: dict[str, Any] = {}
-        for term, own in self.effects.by_term(terms, results[:, dropped]).items():
-            lacking[term.name] = lacking.get(term.name, False) | ~np.isfinite(own[-1])
-        self.dropped_by.update({name: int(own.sum()) for name, own in lacking.items() if own.any()})
-        step = max(_SLICE_NUMBERS // self._count, 4_096)
-        for start in range(0, len(used), step):
-            rows = used[start : start + step]
-            self._add_used(self.effects.by_term(terms, results.take(rows, axis=1)), len(rows))
 
-    def _add_used(self, values: dict[RowValue, Floats], rows: int) -> None:
-        roles = {term.role: own[0] for term, own in values.items()}
-        residuals = roles["target"][:, None] - self.effects.predictions(
-            values, self._values.tokens, rows
-        )
-        keys = [own[0] for term, own in values.items() if term.role == "environment"]
-        codes = np.zeros(rows)
-        for key in keys:
-            codes = distinct_tokens(codes * rows + distinct_tokens(key)[0])[0].astype(float)
-        order = np.argsort(
-            codes.astype(np.uint16 if codes.max() < 1 << 16 else np.int64), kind="stable"
-        )
-        counts = np.bincount(codes.astype(np.int64))
-        starts = np.cumsum(counts) - counts
-        parts = [self._values.tokens.names(key[order[starts]]) for key in keys] or [[""]]
-        known = len(self.places)
-        places = np.array(
-            [
-                self.places.setdefault(cross_names(own), len(self.places))
-                for own in zip(*parts, strict=True)
-            ]
-        )
-        if len(self.places) > len(self.sums):
-            self.sums, self.shifts = (
-                np.pad(own, ((0, len(self.places)), (0, 0))) for own in (self.sums, self.shifts)
-            )
-        self.shifts[places[places >= known]] = residuals[order[starts[places >= known]]]
-        centred = residuals[order] - np.repeat(self.shifts[places], counts, axis=0)
-        weights = roles.get("weight", np.ones(rows))[order, None]
-        columns = (weights, weights * centred, weights * centred**2)
-        self.sums[places] += np.column_stack(
-            [counts, *(np.add.reduceat(own, starts) for own in columns)]
-        )
+        is_dropped = np.isnan(status)  # Such a row lacks a value.
+        self.n_read += len(batch)
+        self.n_filtered += int((status == machine.FILTERED).sum())
+        self.n_dropped += int(is_dropped.sum())
+        self._count_lacking(self.effects.split_results(row_values, results[:, is_dropped]))
 
+        used = np.flatnonzero(status == machine.USED)
+        for start in range(0, len(used), self._n_slice_rows):
+            rows = used[start : start + self._n_slice_rows]
+            used_results = self.effects.split_results(row_values, results.take(rows, axis=1))
+            self._add_residuals(used_results, len(rows))
 
-def _together(
-    spec: Spec, models: Sequence[ModelRecord], parts: Sequence[_Sums], digests: Sequence[str]
-) -> Residuals:
-    names, ranks = rank_names([list(own.places) for own in parts])
-    counts, dropped_by, unseen = (
-        sum(own, Counter[str]())
-        for own in zip(*((p.counts, p.dropped_by, p.effects.unseen) for p in parts), strict=True)
-    )
-    if not names:
-        raise DataError(
-            f"No row is left of {counts['read']:,} to evaluate on. Check the source and the spec's `where`."
-        )
-    rows, weights, means, squares = (
-        np.zeros(len(names)),
-        np.zeros((len(names), 1)),
-        *np.zeros((2, len(names), len(models))),
-    )
-    for part, places in zip(parts, ranks, strict=True):
-        sums, shifts = part.sums[: len(places)], part.shifts[: len(places)]
-        weight, (first, second) = sums[:, 1:2], np.hsplit(sums[:, 2:], 2)
-        step = shifts + first / weight - means[places]
-        share = weight / (weight + weights[places])
-        squares[places] += second - first**2 / weight + step**2 * weights[places] * share
-        means[places] += step * share
-        rows[places] += sums[:, 0]
-        weights[places] += weight
-    accounted = {key: counts[key] for key in ("read", "filtered", "dropped")}
-    accounted["used"] = counts["read"] - counts["filtered"] - counts["dropped"]
-    account = {"rows": accounted, "dropped_by": dict(dropped_by), "environments": len(names)}
-    figures = (rows.astype(np.int64), weights[:, 0], means.T, np.maximum(squares / weights, 0).T)
-    return Residuals(spec, names, *figures, account, digests, unseen)
+    def _count_lacking(self, dropped_results: SplitResults) -> None:
+        """Count under each name the dropped rows that lack its value."""
+        # The keys of a crossed environment share a name, under which a row counts only once.
+        is_lacking_by_name: dict[str, Mask] = {}
+        for row_value, outputs in dropped_results.items():
+            is_lacking = ~np.isfinite(outputs[-1])
+            if row_value.name in is_lacking_by_name:
+                is_lacking |= is_lacking_by_name[row_value.name]
+            is_lacking_by_name[row_value.name] = is_lacking
+
+        for name, is_lacking in is_lacking_by_name.items():
+            if is_lacking.any():
+                self.dropped_by[name] += int(is_lacking.sum())
+
+    def _add_residuals(self, results: SplitResults, n_rows: int) -> None:
+        """Add the residuals of some used rows to the sums."""
+        (targets,) = _select_role(results, "target")
+        predictions = self.effects.predict(results, self._batches.tokens, n_rows)
+        residuals = targets[:, None] - predictions
+        (weights,) = _select_role(results, "weight") or [np.ones(n_rows)]
+
+        order, names, counts = self._group_rows(_select_role(results, "environment"), n_rows)
+        self.sums.add(names, counts, residuals[order], weights[order])
+
+    def _group_rows(self, keys: Sequence[Floats], n_rows: int) -> _Grouping:
+        """Group rows by the tokens of their environment's keys, each with shape (n_rows,)."""
+        if not keys:  # A spec with anchors has one environment, which has no name.
+            return _Grouping(order=np.arange(n_rows), names=[""], counts=np.array([n_rows]))
+
+        # Cross the keys one at a time. Codes are below n_rows, so a pair of them makes one exact
+        # double, and encoding those again brings them back below n_rows.
+        codes, _ = encode_distinct(keys[0])
+        for tokens in keys[1:]:
+            key_codes, _ = encode_distinct(tokens)
+            codes, _ = encode_distinct(codes.astype(float) * n_rows + key_codes)
+
+        # NumPy's stable sort of 16-bit integers is a radix sort, which takes linear time.
+        counts = np.bincount(codes)
+        if len(counts) <= 1 << 16:
+            codes = codes.astype(np.uint16)
+        order = np.argsort(codes, kind="stable")
+
+        first_rows = order[np.cumsum(counts) - counts]
+        names_by_key = [self._batches.tokens.names(tokens[first_rows]) for tokens in keys]
+        names = [cross_names(parts) for parts in zip(*names_by_key, strict=True)]
+        return _Grouping(order=order, names=names, counts=counts)
 
 
-def residuals_in_files_or_frames(
-    models: Sequence[ModelRecord], data: Any, spec: Spec | None = None
-) -> Residuals:
-    """The residuals of models of one fit, on files of statistics or on the rows that their or another spec uses."""
-    where = training_of(models[0]).row_summary.get("where_for_evaluation", models[0].spec.where)
-    spec = spec or Spec.from_dict(models[0].spec.to_dict() | {"where": where})
-    sources: list[Any] = as_list(data)
-    if is_location(sources[0]) and file.holds_statistics(sources[0]):
-        return residuals_from(models, as_aggregates(merge_checked(sources)))
-    if any(library_of(own) == "dask" for own in sources):
-        return residuals_from(models, as_aggregates(scan(spec, sources)))
-
-    def work(batches: Iterator[tuple[Chunk, Any]]) -> _Sums:
-        sums = _Sums(models)
-        for chunk, batch in batches:
-            sums.add(chunk, batch)
-        return sums
-
-    def attempt(whole_files: bool) -> Residuals:
-        digests: list[str] = []
-        chunks = chunks_in_order(
-            sources, ReadPlanner(spec, whole_files=whole_files), usable_cores(), digests
-        )
-        with blas_threads_for(0):
-            return _together(spec, models, in_shares(chunks, work, min(usable_cores(), 8)), digests)
-
-    return with_second_look(attempt, sources)
+def _select_role(results: SplitResults, role: str) -> list[Floats]:
+    """Return the one output of each row value that has a role, such as "environment"."""
+    return [outputs[0] for row_value, outputs in results.items() if row_value.role == role]

@@ -1,57 +1,54 @@
-"""Exact risks of models in each environment, from statistics alone."""
+"""`Evaluation`: a model's exact risk in each environment of some other rows.
+
+An evaluation takes two steps. `compute_residuals` reduces the data to `Residuals`, and
+`evaluate_residuals` turns those into risks. A report uses the residuals as well as the risks.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.blas import blas_threads_for
-from cvar_anchor_scale.errors import SpecError, format_list, warn
-from cvar_anchor_scale.models.effects import Effects
-from cvar_anchor_scale.models.grid import Setting, number, setting_dict, setting_of
-from cvar_anchor_scale.models.record import ModelRecord, least_squares_beside, training_of
+from cvar_anchor_scale.errors import warn
+from cvar_anchor_scale.models.arguments import check_number
+from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.models.residuals import (
+    Residuals,
+    compute_residuals_on_aggregates,
+    warn_of_unseen,
+)
+from cvar_anchor_scale.models.setting import Setting, as_setting, encode_setting
 from cvar_anchor_scale.solve.adversaries import Tail
-from cvar_anchor_scale.spec.meaning import feature_meanings
-from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import by_environment
-from cvar_anchor_scale.statistics.layout import Layout, terms_in
-from cvar_anchor_scale.statistics.limits import check_matrices
-from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates, require_full
+from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.tables import Tabular
 
-
-def summarise(risks: Floats, weights: Floats, tail: float) -> dict[str, float]:
-    """The mean, tail and worst of environments' risks, weighted by their rows."""
-    shares = weights / weights.sum()
-    return {
-        "mean_risk": float(shares @ risks),
-        "tail_risk": Tail(shares, tail).worst(risks)[0],
-        "worst_risk": float(risks.max()),
-    }
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Setting, Tabular):
-    """One model's mean squared error in each environment. It also has the model's setting.
+    """One model's risk, which is its mean squared error, in each environment.
+
+    It also has the model's setting: `method`, `gamma`, `alpha` and so on, and their `label`.
 
     Attributes:
-        tail: The share of rows in the tail risk.
-        mean_risk: Over all rows.
-        tail_risk: Over the worst environments.
-        worst_risk: In the worst one.
-        environments: Their names, in the order of the arrays.
+        tail: The share of the rows, from the worst environments, that the tail risk is over.
+        mean_risk: The risk over all rows.
+        tail_risk: The risk over the worst environments.
+        worst_risk: The risk in the worst environment.
+        environments: The environments' names, in the order of the arrays below.
         rows: Each environment's count of rows.
-        weights: Each one's weight.
-        mean_residuals: Each one's mean residual.
-        variances: Each one's residual variance.
+        weights: Each environment's total weight, which is its count of rows if rows have none.
+        mean_residuals: Each environment's mean of the target less the prediction.
+        variances: The variance of the residuals in each environment.
 
     Examples:
-        >>> evaluation = cas.Model.load("chosen.json").evaluate(cas.Statistics.load("test.parquet"), tail=0.05)
+        >>> test = cas.Statistics.load("test.parquet")
+        >>> evaluation = cas.Model.load("chosen.json").evaluate(test, tail=0.05)
         >>> bool(evaluation.risks.max() == evaluation.worst_risk)
         True
     """
@@ -78,45 +75,42 @@ class Evaluation(Setting, Tabular):
             One entry of what `cvar-anchor evaluate --json` prints.
 
         Examples:
-            >>> evaluation = cas.Model.load("chosen.json").evaluate(cas.Statistics.load("test.parquet"))
-            >>> list(evaluation.to_dict())[-3:]
+            >>> test = cas.Statistics.load("test.parquet")
+            >>> list(cas.Model.load("chosen.json").evaluate(test).to_dict())[-3:]
             ['mean_risk', 'tail_risk', 'worst_risk']
         """
-        return setting_dict(self) | {
-            name: getattr(self, name) for name in ("mean_risk", "tail_risk", "worst_risk")
+        return encode_setting(self) | {
+            "mean_risk": self.mean_risk,
+            "tail_risk": self.tail_risk,
+            "worst_risk": self.worst_risk,
         }
 
-    def to_arrow(self) -> Any:
+    def to_arrow(self) -> pa.Table:
         """List the environments' risks.
 
         Returns:
             A PyArrow table with a row for each environment.
 
         Examples:
-            >>> len(cas.Model.load("chosen.json").evaluate(cas.Statistics.load("test.parquet")).to_arrow())
+            >>> test = cas.Statistics.load("test.parquet")
+            >>> len(cas.Model.load("chosen.json").evaluate(test).to_arrow())
             262
         """
         import pyarrow as pa
 
-        names = (
-            "environment",
-            "rows",
-            "weight",
-            "mean_residual",
-            "squared_mean",
-            "variance",
-            "risk",
+        return pa.table(
+            {
+                "environment": list(self.environments),
+                "rows": self.rows,
+                "weight": self.weights,
+                "mean_residual": self.mean_residuals,
+                "squared_mean": self.mean_residuals**2,
+                "variance": self.variances,
+                "risk": self.risks,
+            }
         )
-        figures = (
-            self.rows,
-            self.weights,
-            self.mean_residuals,
-            self.mean_residuals**2,
-            self.variances,
-            self.risks,
-        )
-        return pa.table([list(self.environments), *figures], names=names)
 
+    # The comparison of `Setting` would make evaluations of one model on different rows equal.
     def __eq__(self, other: object) -> bool:
         return self is other
 
@@ -125,155 +119,75 @@ class Evaluation(Setting, Tabular):
 
     def __repr__(self) -> str:
         return (
-            f"<Evaluation of {self.label} on {len(self.environments):,} environments: mean risk {self.mean_risk:.5g}, "
-            f"tail risk ({self.tail:g}) {self.tail_risk:.5g}, worst risk {self.worst_risk:.5g}>"
+            f"<Evaluation of {self.label} on {len(self.environments):,} environments: "
+            f"mean risk {self.mean_risk:.5g}, tail risk ({self.tail:g}) {self.tail_risk:.5g}, "
+            f"worst risk {self.worst_risk:.5g}>"
         )
 
 
-def check_comparable(spec: Spec, layout: Layout, aggregates: Aggregates) -> None:
-    """Refuse statistics that lack a layout's features, or in which they or the target mean something else.
+def compute_residuals(records: Sequence[ModelRecord], data: object) -> Residuals:
+    """Return the residuals of some models of one grid, on whatever a user gave to evaluate on.
 
-    Filters and environments may differ.
+    That is `Statistics`, files of statistics, or rows as files or frames.
     """
-    own = aggregates.layout
-    if spec == aggregates.spec and {*layout.numeric, *layout.group_names} <= {
-        *own.numeric,
-        *own.group_names,
-    }:
-        return
-    ours, theirs = feature_meanings(spec), feature_meanings(aggregates.spec)
-    for name in ("", *terms_in(spec, layout)):
-        if ours[name] != theirs.get(name) or (name in layout.group_names) != (
-            name in own.group_names
-        ):
-            raise SpecError(
-                f"{name or 'The target'} is {ours[name]} in the model but {theirs.get(name, 'absent')} in the "
-                "statistics, or is left out of them. Scan the rows with the model's spec."
-            )
-    if absent := [name for name in layout.numeric if name not in own.numeric]:
-        raise SpecError(
-            f"The statistics lack {format_list(absent)}. Scan the rows with the model's spec."
-        )
+    if isinstance(data, Statistics):
+        return compute_residuals_on_aggregates(records, as_aggregates(data))
+
+    # This import loads Numba and the readers, which take longer than evaluating on statistics.
+    from cvar_anchor_scale.models.evaluate_rows import compute_residuals_on_source
+
+    return compute_residuals_on_source(records, data)
 
 
-def unseen_listed(unseen: Mapping[str, int]) -> list[str]:
-    """Levels that count as the baseline, each with its rows."""
-    return [f"{level} ({count:,} rows)" for level, count in unseen.items()]
-
-
-def warn_of_unseen(unseen: Mapping[str, int]) -> None:
-    """Say which levels count as the baseline."""
-    if unseen:
-        warn(
-            f"Levels that training never saw count as the baseline: {format_list(unseen_listed(unseen))}."
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Residuals:
-    """The residuals of some models (rows) in each environment (columns), and the data that they are from."""
-
-    spec: Spec
-    environments: Sequence[str]
-    rows: Ints
-    weights: Floats
-    means: Floats
-    variances: Floats
-    row_summary: Mapping[str, Any]  # rows, dropped_by, environments
-    digests: Sequence[str]
-    unseen: Mapping[str, int]
-    statistics: Aggregates | None = None  # if that is what they are from
-
-
-def residuals_from(models: Sequence[ModelRecord], aggregates: Aggregates) -> Residuals:
-    """The residuals of models of one fit, from statistics."""
-    require_full(aggregates, "Evaluation on statistics, and not on rows,")
-    check_comparable(models[0].spec, training_of(models[0]).layout, aggregates)
-    given, aggregates, effects = aggregates, by_environment(aggregates), Effects(models)
-    moments, layout = aggregates.moments, aggregates.layout
-    check_matrices(
-        "This evaluation", 5 * len(models) * len(moments.weight), "Evaluate fewer models at a time."
-    )
-    directions = -effects.on_columns(layout)
-    directions[layout.target_column] = 1
-    with blas_threads_for(layout.width):
-        means = directions.T @ moments.means().T - effects.intercepts[:, None]
-        variances = np.ascontiguousarray(moments.variances(directions).T)
-    unseen = {
-        f"{name}={level}": round(total)
-        for (name, levels), rows in zip(
-            layout.feature_levels().items(), moments.level_counts, strict=False
-        )
-        for level, total in zip(levels, rows.sum(axis=0).tolist(), strict=True)
-        if effects.counts_as_baseline(name, level)
-    }
-    own = (aggregates.spec, aggregates.environments, moments.rows, moments.weight, means, variances)
-    return Residuals(
-        *own, aggregates.row_summary(), [digest for _, digest in aggregates.inputs], unseen, given
-    )
-
-
-def overlaps_training(model: ModelRecord, residuals: Residuals) -> bool:
-    """Whether some of the rows were used in training. Other filters or strata of the same inputs are other rows."""
-    training, rows = training_of(model), residuals.row_summary["rows"]
-    if set(training.digests).isdisjoint(residuals.digests):
-        return False
-    if residuals.spec.where != model.spec.where:
-        return bool(
-            training.row_summary["rows"]["used"] + rows["used"]
-            > max(rows["read"], training.row_summary["rows"]["read"])
-        )
-    return not (
-        training.strata
-        and residuals.statistics
-        and {*training.strata}.isdisjoint(residuals.statistics.stratum_hashes())
-    )
-
-
-def with_least_squares(models: Sequence[ModelRecord]) -> list[ModelRecord]:
-    """The models, and then least squares on their training rows unless it is among them."""
-    plain = least_squares_beside(models[0])
-    return [*models, *([plain] if setting_of(plain) not in map(setting_of, models) else [])]
-
-
-def evaluations_of(
-    models: Sequence[ModelRecord], residuals: Residuals, tail: float, *, quiet: bool = False
+def evaluate_residuals(
+    records: Sequence[ModelRecord], residuals: Residuals, tail: float, *, quiet: bool = False
 ) -> list[Evaluation]:
-    """Each model's risks."""
+    """Return an evaluation for each model, from the residuals of those same models."""
     if not quiet:
-        warn_of_unseen(residuals.unseen)
+        warn_of_unseen(residuals.unseen_rows)
         if residuals.spec.anchors:
             warn(
-                "These statistics have anchors and so one environment. For tail risks, scan with an `environment`."
+                "These statistics have anchors and so one environment. "
+                "For tail risks, scan with an `environment`."
             )
-    return [
-        Evaluation(
-            **vars(setting_of(model)),
-            **summarise(mean**2 + variance, residuals.weights, number("tail", tail)),  # type: ignore[arg-type]
-            tail=float(tail),
+    tail = check_number("tail", tail)
+
+    evaluations = []
+    for record, means, variances in zip(records, residuals.means, residuals.variances, strict=True):
+        summary = summarise_risks(means**2 + variances, residuals.weights, tail)
+        evaluation = Evaluation(
+            **vars(as_setting(record)),
+            tail=tail,
+            mean_risk=summary["mean_risk"],
+            tail_risk=summary["tail_risk"],
+            worst_risk=summary["worst_risk"],
             environments=residuals.environments,
             rows=residuals.rows,
             weights=residuals.weights,
-            mean_residuals=mean,
-            variances=variance,
+            mean_residuals=means,
+            variances=variances,
         )
-        for model, mean, variance in zip(models, residuals.means, residuals.variances, strict=True)
-    ]
+        evaluations.append(evaluation)
+    return evaluations
 
 
-def evaluate(
-    models: Sequence[ModelRecord], aggregates: Aggregates, tail: float, *, quiet: bool = False
+def evaluate_on_aggregates(
+    records: Sequence[ModelRecord], aggregates: Aggregates, tail: float, *, quiet: bool = False
 ) -> list[Evaluation]:
-    """Evaluate models of one fit on statistics."""
-    return evaluations_of(models, residuals_from(models, aggregates), tail, quiet=quiet)
+    """Evaluate some models of one grid on statistics."""
+    residuals = compute_residuals_on_aggregates(records, aggregates)
+    return evaluate_residuals(records, residuals, tail, quiet=quiet)
 
 
-def residuals_on(models: Sequence[ModelRecord], data: Any) -> Residuals:
-    """The residuals on statistics, on a file of them, or on rows."""
-    if isinstance(data, Statistics):
-        return residuals_from(models, as_aggregates(data))
-    from cvar_anchor_scale.models.evaluate_rows import (
-        residuals_in_files_or_frames,
-    )  # which needs the readers
+def summarise_risks(risks: Floats, weights: Floats, tail: float) -> dict[str, float]:
+    """Return the mean, tail and worst of the environments' risks, under their keys in JSON.
 
-    return residuals_in_files_or_frames(models, data)
+    `risks` and `weights` have shape (n_environments,). The weights need not sum to 1.
+    """
+    shares = weights / weights.sum()
+    tail_risk, _ = Tail(shares, tail).worst(risks)
+    return {
+        "mean_risk": float(shares @ risks),
+        "tail_risk": tail_risk,
+        "worst_risk": float(risks.max()),
+    }

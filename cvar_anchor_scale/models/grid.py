@@ -1,149 +1,31 @@
-"""The settings of one fit, and grids of them."""
+"""Grids of settings: building one from a user's arguments, and finding one setting in it.
+
+`fit`, `select` and jobs all build their settings here. So does the reader of model files, which
+thereby refuses any setting that no fit could have had.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, fields
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import TypeVar, cast
 
-from cvar_anchor_scale.errors import SpecError, check_choice, warn
+from cvar_anchor_scale.errors import SpecError, check_choice, format_list, warn
+from cvar_anchor_scale.models.arguments import Values, check_number, parse_numbers
+from cvar_anchor_scale.models.setting import INTERCEPTS, METHODS, Setting
 from cvar_anchor_scale.solve.whitening import Intercept
 
-Values: TypeAlias = float | str | Iterable[float | str]
-
-METHODS = {
-    "cvar-anchor": ("gamma", "alpha"),
-    "group-cvar": ("alpha",),
-    "group-dro": (),
-    "chi2-anchor": ("gamma", "radius"),
-    "kl-anchor": ("gamma", "radius"),
-    "debiased-anchor": ("gamma", "alpha"),
-}
-INTERCEPTS = ("joint", "centered", "none")
 MOST_SETTINGS = 100_000
 
-_RANGES: dict[str, tuple[str, Callable[[float], bool]]] = {
-    "gamma": ("a number from 0 to inf", lambda value: value >= 0),
-    "alpha": ("a number above 0 and at most 1", lambda value: 0 < value <= 1),
-    "tail": ("a number above 0 and at most 1", lambda value: 0 < value <= 1),
-    "level": ("a number between 0 and 1", lambda value: 0 < value < 1),
-    "l1_ratio": ("a number from 0 to 1", lambda value: 0 <= value <= 1),
-}
-_NOT_NEGATIVE: tuple[str, Callable[[float], bool]] = (
-    "a finite number that is not negative",
-    lambda value: 0 <= value < math.inf,
-)
+# Tables show six digits, so a value that a user copies from one can be off by this much.
+_DISPLAY_TOLERANCE = 1e-5
+
+Fixed = TypeVar("Fixed", float, None)
+HasSetting = TypeVar("HasSetting", bound=Setting)
 
 
-@dataclass(frozen=True)
-class Setting:
-    """What was minimised."""
-
-    method: str
-    gamma: float
-    alpha: float
-    ridge: float
-    l1_ratio: float
-    radius: float | None
-    intercept_mode: Intercept
-    smooth: float = field(default=0.0, kw_only=True)
-
-    @property
-    def label(self) -> str:
-        """The setting in a few words."""
-        symbols = {"gamma": "γ", "alpha": "α", "radius": "radius"}
-        parts = [f"{symbols[name]}={getattr(self, name):g}" for name in METHODS[self.method]]
-        penalties = [
-            f"{name}={value:g}"
-            for name in ("ridge", "l1_ratio", "smooth")
-            if (value := getattr(self, name))
-        ]
-        parts += penalties
-        if self.method != "cvar-anchor":
-            return " ".join([self.method, *parts])
-        if self.alpha < 1:
-            return " ".join(["CVaR anchor", *parts])
-        return " ".join(
-            ["least squares", *penalties]
-            if self.gamma == 1 and not self.ridge
-            else ["anchor", *parts]
-        )
-
-
-def is_least_squares(setting: Setting) -> bool:
-    """Whether it gives no protection against shifts, whatever penalties it has."""
-    return (setting.method, setting.gamma, setting.alpha) == ("cvar-anchor", 1, 1)
-
-
-def has_tail(setting: Setting) -> bool:
-    """Whether the penalty is more than a mean."""
-    return setting.alpha < 1 or bool(setting.radius)
-
-
-def can_stream(setting: Setting) -> bool:
-    """Whether it can be fitted by passes over anchor rows that the statistics do not keep."""
-    return (
-        setting.method == "cvar-anchor"
-        and not setting.l1_ratio
-        and setting.gamma not in (0, math.inf)
-    )
-
-
-def setting_of(holder: Setting) -> Setting:
-    """Just the setting of a model or an evaluation."""
-    return Setting(**{own.name: getattr(holder, own.name) for own in fields(Setting)})
-
-
-def setting_dict(holder: Setting) -> dict[str, Any]:
-    """A setting as JSON holds it."""
-    return {name: json_number(value) for name, value in vars(setting_of(holder)).items()}
-
-
-def least_squares(intercept: Intercept, smooth: float = 0.0) -> Setting:
-    """The setting that every model is compared with."""
-    return Setting("cvar-anchor", 1.0, 1.0, 0.0, 0.0, None, intercept, smooth=smooth)
-
-
-def json_number(value: Any) -> Any:
-    """A value as strict JSON allows it."""
-    return "inf" if value == math.inf else value
-
-
-def number(name: str, value: Any) -> float:
-    """One value of a parameter, checked."""
-    expected, is_valid = _RANGES.get(name, _NOT_NEGATIVE)
-    try:
-        if not isinstance(value, bool) and is_valid(float(value)):
-            return float(value) + 0.0
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise SpecError(f"{name} must be {expected}, not {value!r}.")
-
-
-def whole_number(name: str, value: Any, least: int, most: int = 1_000_000) -> int:
-    """A count or seed, checked."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= most:
-        raise SpecError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
-    return int(value)
-
-
-def numbers(name: str, values: Values) -> list[float]:
-    """The distinct values of a parameter, from one number, a list, or text such as "1,4,inf"."""
-    items = (
-        values.split(",")
-        if isinstance(values, str)
-        else values
-        if isinstance(values, Iterable)
-        else [values]
-    )
-    if not (checked := list(dict.fromkeys(number(name, item) for item in items))):
-        raise SpecError(f"{name} needs at least one value.")
-    return checked
-
-
-def grid(
+def build_grid(
     defaults: tuple[Values, Values],
     *,
     method: str = "cvar-anchor",
@@ -155,39 +37,100 @@ def grid(
     intercept: str = "joint",
     smooth: Values = 0.0,
 ) -> list[Setting]:
-    """Every combination, γ varying slowest. `defaults` are for γ and α."""
+    """Check the arguments of `fit_grid`, and return a setting for every combination of them.
+
+    `defaults` has the values of γ and those of α, for when the user gives none. In the result γ
+    varies slowest, then α, radius, ridge and smooth.
+    """
     check_choice("method", method, METHODS)
     check_choice("intercept", intercept, INTERCEPTS)
-    unused: dict[str, Any] = {
-        "gamma": 1.0,
-        "alpha": 0.0 if method == "group-dro" else 1.0,
-        "radius": None,
-    }
-    axes: dict[str, list[Any]] = {}
-    for name, given, default in zip(unused, (gamma, alpha, radius), (*defaults, 1.0), strict=True):
-        axes[name] = numbers(name, default if given is None else given)
-        if name not in METHODS[method]:
-            if given is not None and axes[name] != [unused[name]]:
-                warn(f"{method} has no {name}, so the value given is not used.")
-            axes[name] = [unused[name]]
-    ridges, l1_ratio = numbers("ridge", ridge), number("l1_ratio", l1_ratio)
+    intercept_mode = cast(Intercept, intercept)
+
+    default_gammas, default_alphas = defaults
+    fixed_alpha = 0.0 if method == "group-dro" else 1.0
+    gammas = _parse_parameter(method, "gamma", gamma, default=default_gammas, fixed=1.0)
+    alphas = _parse_parameter(method, "alpha", alpha, default=default_alphas, fixed=fixed_alpha)
+    radii = _parse_parameter(method, "radius", radius, default=1.0, fixed=None)
+    ridges = parse_numbers("ridge", ridge)
+    l1_ratio = check_number("l1_ratio", l1_ratio)
+    _check_compatible(method, gammas, ridges, l1_ratio)
+    smooths = parse_numbers("smooth", smooth)
+
+    axes = (gammas, alphas, radii, ridges, smooths)
+    n_settings = math.prod(map(len, axes))
+    if n_settings > MOST_SETTINGS:
+        raise SpecError(f"The grid has {n_settings:,} settings; the limit is {MOST_SETTINGS:,}.")
+
+    return [
+        Setting(
+            method=method,
+            gamma=gamma,
+            alpha=alpha,
+            ridge=ridge,
+            l1_ratio=l1_ratio,
+            radius=radius,
+            intercept_mode=intercept_mode,
+            smooth=smooth,
+        )
+        for gamma, alpha, radius, ridge, smooth in itertools.product(*axes)
+    ]
+
+
+def _parse_parameter(
+    method: str, name: str, given: Values | None, *, default: Values, fixed: Fixed
+) -> Sequence[float | Fixed]:
+    """Return the values of γ, α or the radius, or just `fixed` if the method lacks it."""
+    values = parse_numbers(name, default if given is None else given)
+    if name in METHODS[method]:
+        return values
+
+    fixed_values: list[float | Fixed] = [fixed]
+    if given is not None and values != fixed_values:
+        warn(f"{method} has no {name}, so the value given is not used.")
+    return fixed_values
+
+
+def _check_compatible(
+    method: str, gammas: Sequence[float], ridges: Sequence[float], l1_ratio: float
+) -> None:
+    """Refuse values that are each in range, but cannot be fitted together."""
+    is_debiased = method == "debiased-anchor"
+    has_limit = 0 in gammas or math.inf in gammas
     if l1_ratio and not any(ridges):
         raise SpecError(
-            "l1_ratio is the lasso's share of the penalty whose strength is ridge. Give a ridge above 0."
+            "l1_ratio is the lasso's share of the penalty whose strength is ridge. "
+            "Give a ridge above 0."
         )
-    if (l1_ratio or method == "debiased-anchor") and {0.0, math.inf} & set(axes["gamma"]):
+    if has_limit and (l1_ratio or is_debiased):
         raise SpecError(
             "The limits gamma = 0 and inf are not available with l1_ratio or debiased-anchor."
         )
-    if l1_ratio and method == "debiased-anchor":
+    if l1_ratio and is_debiased:
         raise SpecError("l1_ratio is not available with debiased-anchor. Use ridge alone.")
-    if (
-        count := math.prod(map(len, (*axes.values(), ridges, smooths := numbers("smooth", smooth))))
-    ) > MOST_SETTINGS:
-        raise SpecError(f"The grid has {count:,} settings; the limit is {MOST_SETTINGS:,}.")
-    mode: Any = intercept
-    combinations = itertools.product(axes["gamma"], axes["alpha"], axes["radius"], ridges, smooths)
-    return [
-        Setting(method, g, a, strength, l1_ratio, r, mode, smooth=s)
-        for g, a, r, strength, s in combinations
-    ]
+
+
+def find_by_setting(models: Sequence[HasSetting], **given: float | None) -> HasSetting:
+    """Return the one model whose setting has the given values. None matches any value.
+
+    For example, `find_by_setting(models, gamma=4, alpha=None)` needs just one model with γ = 4.
+    """
+    wanted = {name: check_number(name, value) for name, value in given.items() if value is not None}
+
+    # An exact match comes first, since two settings can be closer than a table shows.
+    for tolerance in (0, _DISPLAY_TOLERANCE):
+        matches = [model for model in models if _has_values(model, wanted, tolerance)]
+        if len(matches) == 1:
+            return matches[0]
+
+    problem = f"{len(matches)} models match" if matches else "No model matches"
+    choices = format_list(model.label for model in matches or models)
+    raise SpecError(f"{problem}. Choose one with gamma, alpha, ridge and smooth from: {choices}.")
+
+
+def _has_values(setting: Setting, wanted: Mapping[str, float], tolerance: float) -> bool:
+    """Whether a setting has the wanted values, within a relative tolerance."""
+    for name, value in wanted.items():
+        actual = getattr(setting, name) or 0  # A method without a ball has the radius None.
+        if not math.isclose(actual, value, rel_tol=tolerance):
+            return False
+    return True

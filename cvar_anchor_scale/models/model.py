@@ -1,60 +1,92 @@
-"""`Model` and `ModelGrid`: what can be done with fits."""
+"""`Model`, the public face of a `ModelRecord`.
+
+Each method unwraps the model with `as_record` and hands the record to the module that does the
+work. Public functions elsewhere do the same, and wrap their results with `as_model`.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, overload
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.blas import WIDE
-from cvar_anchor_scale.errors import SpecError, format_list
-from cvar_anchor_scale.models import file
 from cvar_anchor_scale.models.effects import Effects
-from cvar_anchor_scale.models.evaluation import Evaluation, evaluations_of, residuals_on
-from cvar_anchor_scale.models.grid import number
-from cvar_anchor_scale.models.record import ModelRecord, training_of, with_errors, with_training
-from cvar_anchor_scale.models.refitting import has_clustered_errors
-from cvar_anchor_scale.models.summary import errors_of, summary_text
+from cvar_anchor_scale.models.evaluation import Evaluation, compute_residuals, evaluate_residuals
+from cvar_anchor_scale.models.file_reading import read_model_file
+from cvar_anchor_scale.models.file_writing import write_model_file
+from cvar_anchor_scale.models.grid import find_by_setting
+from cvar_anchor_scale.models.record import (
+    FitResult,
+    ModelRecord,
+    StandardErrors,
+    TailDetail,
+    Training,
+)
+from cvar_anchor_scale.models.setting import as_setting
+from cvar_anchor_scale.models.standard_errors import with_cheap_errors
+from cvar_anchor_scale.models.summary import format_summary
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
-from cvar_anchor_scale.storage.documents import dumps
-from cvar_anchor_scale.storage.files import Location, write_text
+from cvar_anchor_scale.storage.files import Location
 from cvar_anchor_scale.tables import Tabular
 
-_MOST_WITH_ERRORS = (
-    12  # models in a file, up to which it gets the standard errors that take no refits
-)
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model(ModelRecord, Tabular):
+class Model(FitResult, Tabular):
     """A linear model with its certificate. It comes from `fit`, a grid or a file.
 
+    Two models are equal if they have the same setting, intercept, coefficients and spec.
+
     Attributes:
-        method: The objective's name.
-        gamma: The weight γ of the penalty.
-        alpha: The tail's share α of the rows.
-        ridge: The penalty on the standardised coefficients.
-        l1_ratio: The lasso's share of it.
-        radius: The size of the χ² or KL ball.
-        smooth: The penalty on roughness.
-        intercept_mode: "joint", "centered" or "none".
+        method: The name of the objective, such as "cvar-anchor".
+        gamma: The weight γ of the penalty on the environments' mean residuals.
+        alpha: The share α of the rows in the tail that the fit guards against.
+        ridge: The strength of the penalty on the standardised coefficients.
+        l1_ratio: The lasso's share of the ridge penalty.
+        radius: The size of the χ² or KL ball. It is None for the other methods.
+        smooth: The strength of the penalty on the roughness of splines and on interactions.
+        intercept_mode: How the intercept was fitted: "joint", "centered" or "none".
         intercept: The constant term.
-        coefficients: By name, in the features' own units.
-        objective: The minimum. At γ = inf it is the penalty alone.
-        gap: How far above the true minimum the objective can be, relative to it. None for a local optimum.
-        penalty: The worst-case mean that γ multiplies, such as the CVaR of the squared mean residuals.
-        threshold: The value at which the tail begins. None for χ² and KL balls.
-        noise_share: The share of the penalty that sampling noise alone would give, where there is a tail.
-        r_squared: On the training rows. None in files of the first release.
+        coefficients: The coefficient of each feature by name, in the features' own units.
+        objective: The minimum that the fit reached. At γ = inf it is the penalty alone.
+        gap: How far above the true minimum the objective can be, relative to it. It is None for a
+            local optimum, which has no certificate.
+        penalty: The worst-case mean that γ multiplies, such as the CVaR of the squared mean
+            residuals.
+        threshold: The value at which the tail begins. It is None for χ² and KL balls.
+        noise_share: The share of the penalty that sampling noise alone would give. It is None
+            unless the fit has a tail of environments' mean residuals.
+        r_squared: The share of the target's variance that the model explains on the training
+            rows. It is None in files of the first release.
 
     Examples:
         >>> model = cas.fit(cas.Statistics.load("train.parquet"), gamma=2, alpha=0.1)
         >>> model.label, len(model.coefficients)
         ('CVaR anchor γ=2 α=0.1', 24)
     """
+
+    # These are the other fields of a `ModelRecord`. Holding a whole record instead would keep a
+    # second copy of the public fields, which `dataclasses.replace` would leave out of date.
+    _training: Training
+    _tail: TailDetail
+    _standard_errors: StandardErrors | None
+
+    @property
+    def spec(self) -> Spec:
+        """The spec that the model was fitted with."""
+        return self._training.spec
+
+    @property
+    def tail_weights(self) -> dict[str, float]:
+        """The worst-case weight q of each environment that has any.
+
+        The weights sum to 1, and they certify the fit (docs/method.md).
+        """
+        return self._tail.weights_by_name
 
     @classmethod
     def load(
@@ -66,14 +98,14 @@ class Model(ModelRecord, Tabular):
         ridge: float | None = None,
         smooth: float | None = None,
     ) -> Model:
-        """Read one model from a file.
+        """Read one model from a file. If the file has several, give enough to single one out.
 
         Args:
-            path: A path or URI.
-            gamma: Its gamma, if the file has several.
-            alpha: Its alpha, if the file has several.
-            ridge: Its ridge, if the file has several.
-            smooth: Its smooth, if the file has several.
+            path: The model file, as a path or URI.
+            gamma: The wanted model's weight γ of the penalty.
+            alpha: The wanted model's share α of the rows in the tail.
+            ridge: The wanted model's penalty on the coefficients.
+            smooth: The wanted model's penalty on roughness.
 
         Returns:
             The model.
@@ -86,13 +118,15 @@ class Model(ModelRecord, Tabular):
             >>> cas.Model.load("models.json", gamma=4, alpha=0.1).gamma
             4.0
         """
-        return ModelGrid.load(path).get(gamma=gamma, alpha=alpha, ridge=ridge, smooth=smooth)
+        records = read_model_file(path).models
+        record = find_by_setting(records, gamma=gamma, alpha=alpha, ridge=ridge, smooth=smooth)
+        return as_model(record)
 
     def save(self, path: Location) -> None:
-        """Write a model file.
+        """Write a model file that holds this one model.
 
         Args:
-            path: A path or URI.
+            path: Where to write it, as a path or URI.
 
         Raises:
             DataError: It cannot be written. An earlier file then stays as it was.
@@ -100,17 +134,17 @@ class Model(ModelRecord, Tabular):
         Examples:
             >>> cas.Model.load("models.json", gamma=4, alpha=0.1).save("one.json")
         """
-        ModelGrid([self]).save(path)
+        write_model_file(path, with_cheap_errors([as_record(self)]))
 
-    def evaluate(self, statistics: Any, *, tail: float = 0.1) -> Evaluation:
+    def evaluate(self, statistics: object, *, tail: float = 0.1) -> Evaluation:
         """Find the exact risk in each environment of other rows.
 
         Args:
-            statistics: Their statistics, or the rows themselves as files or a frame.
-            tail: The share of rows in the tail risk.
+            statistics: The statistics of those rows, or the rows themselves as files or a frame.
+            tail: The share of the rows, from the worst environments, that the tail risk is over.
 
         Returns:
-            The mean, tail and worst risk, and each environment's.
+            The mean, tail and worst risk, and the risk in each environment.
 
         Raises:
             SpecError: The statistics are pooled, or lack the model's target or features.
@@ -120,16 +154,18 @@ class Model(ModelRecord, Tabular):
             >>> evaluation.mean_risk < evaluation.tail_risk < evaluation.worst_risk
             True
         """
-        return ModelGrid([self]).evaluate(statistics, tail=tail)[0]
+        records = [as_record(self)]
+        residuals = compute_residuals(records, statistics)
+        return evaluate_residuals(records, residuals, tail)[0]
 
-    def predict(self, source: Any) -> Floats:
-        """Predict the target expression. `where` is not applied.
+    def predict(self, source: object) -> Floats:
+        """Predict the target expression for every row. The spec's `where` is not applied.
 
         Args:
-            source: Files or a frame.
+            source: The rows, as files or a frame. They need only the columns of the features.
 
         Returns:
-            One number for each row, in order; NaN where a feature is missing.
+            One number for each row, in order. It is NaN where a feature is missing.
 
         Raises:
             SpecError: The source lacks a column.
@@ -141,55 +177,59 @@ class Model(ModelRecord, Tabular):
         """
         from cvar_anchor_scale.models.prediction import predict
 
-        return predict(self, source)
+        return predict(as_record(self), source)
 
-    def predict_to(self, source: Any, path: Location, *, keep: Sequence[str] = ()) -> int:
+    def predict_to(self, source: object, path: Location, *, keep: Sequence[str] = ()) -> int:
         """Stream predictions to a file, in bounded memory.
 
         Args:
-            source: Files or a frame.
-            path: A .parquet or .csv file.
-            keep: Columns to copy beside `prediction`.
+            source: The rows, as files or a frame.
+            path: The .parquet or .csv file to write.
+            keep: Columns of the source to copy beside the column `prediction`.
 
         Returns:
-            The number of rows.
+            The number of rows that were written.
 
         Raises:
             SpecError: The source lacks a column, or `path` is one of its files.
             DataError: A file cannot be read or written.
 
         Examples:
-            >>> cas.Model.load("chosen.json").predict_to("test/", "scored.parquet", keep=["PULocationID"])
+            >>> model = cas.Model.load("chosen.json")
+            >>> model.predict_to("test/", "scored.parquet", keep=["PULocationID"])
             300000
         """
         from cvar_anchor_scale.models.prediction import write_predictions
 
-        return write_predictions(self, source, path, [keep] if isinstance(keep, str) else keep)
+        if isinstance(keep, str):
+            keep = [keep]
+        return write_predictions(as_record(self), source, path, keep)
 
     def summary(self, statistics: Statistics | None = None) -> str:
         """Describe the model in a screen of text.
 
         Args:
-            statistics: What it was fitted on, for standard errors that its file lacks.
+            statistics: The statistics that it was fitted on, for standard errors that its file
+                lacks.
 
         Returns:
-            The terms, coefficients with standard errors, R² and the tail.
+            The terms, the coefficients with their standard errors, R² and the tail.
 
         Examples:
             >>> "log_distance" in cas.Model.load("chosen.json").summary()
             True
         """
-        if statistics is None:
-            return summary_text(self)
-        return summary_text(
-            with_training(self, replace(training_of(self), statistics=as_aggregates(statistics)))
-        )
+        record = as_record(self)
+        if statistics is not None:
+            training = replace(record.training, aggregates=as_aggregates(statistics))
+            record = replace(record, training=training)
+        return format_summary(record)
 
     def to_sql(self, dialect: str, *, columns: Sequence[str] | None = None) -> str:
         """Write the prediction as SQL.
 
         Args:
-            dialect: The warehouse's dialect.
+            dialect: The warehouse's dialect, such as "snowflake".
             columns: The table's column names, to settle aliases and letter case.
 
         Returns:
@@ -204,11 +244,14 @@ class Model(ModelRecord, Tabular):
         """
         from cvar_anchor_scale.warehouse.scoring import prediction_sql
 
-        effects = Effects([self])
+        effects = Effects([as_record(self)])
+        # The last axis of a table is for the models, of which there is one.
         tables = {name: table[..., 0] for name, table in effects.tables.items()}
-        return prediction_sql(self.spec, tables, effects.places, self.intercept, dialect, columns)
+        return prediction_sql(
+            self.spec, tables, effects.level_indices, self.intercept, dialect, columns
+        )
 
-    def to_arrow(self) -> Any:
+    def to_arrow(self) -> pa.Table:
         """List the coefficients.
 
         Returns:
@@ -227,6 +270,16 @@ class Model(ModelRecord, Tabular):
             }
         )
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        ours = (as_setting(self), self.intercept, self.coefficients, self.spec)
+        theirs = (as_setting(other), other.intercept, other.coefficients, other.spec)
+        return ours == theirs
+
+    def __hash__(self) -> int:
+        return hash((as_setting(self), self.intercept))
+
     def __repr__(self) -> str:
         certificate = "local optimum, no certificate" if self.gap is None else f"gap {self.gap:.0e}"
         return (
@@ -235,192 +288,29 @@ class Model(ModelRecord, Tabular):
         )
 
 
-class ModelGrid(Sequence[Model], Tabular):
-    """Models that were fitted together, as a sequence.
+_PUBLIC_FIELDS = tuple(field.name for field in fields(FitResult))
 
-    Args:
-        models: Some models from one call of `fit_grid`.
 
-    Raises:
-        SpecError: There are none, or they come from different calls.
+def as_record(model: Model) -> ModelRecord:
+    """Unwrap a user's model, for the code inside the package. No array or dict is copied."""
+    return ModelRecord(
+        **_get_public_fields(model),
+        training=model._training,
+        tail=model._tail,
+        standard_errors=model._standard_errors,
+    )
 
-    Examples:
-        >>> grid = cas.fit_grid(cas.Statistics.load("train.parquet"), gamma=[1, 4], alpha=0.1)
-        >>> [model.gamma for model in grid]
-        [1.0, 4.0]
-    """
 
-    def __init__(self, models: Sequence[Model]) -> None:
-        self._models = tuple(models)
-        if not self._models or any(
-            training_of(model) is not training_of(self._models[0]) for model in self._models
-        ):
-            raise SpecError(
-                "A grid needs at least one model, and all from the same call of fit_grid."
-            )
+def as_model(record: ModelRecord) -> Model:
+    """Wrap a record, to hand it to a user. This is the reverse of `as_record`."""
+    return Model(
+        **_get_public_fields(record),
+        _training=record.training,
+        _tail=record.tail,
+        _standard_errors=record.standard_errors,
+    )
 
-    @classmethod
-    def load(cls, path: Location) -> ModelGrid:
-        """Read a model file.
 
-        Args:
-            path: A path or URI.
-
-        Returns:
-            Its models.
-
-        Raises:
-            DataError: The file is missing, damaged or of a later format.
-
-        Examples:
-            >>> len(cas.ModelGrid.load("models.json"))
-            45
-        """
-        return cls(file.read(path, Model)[0])
-
-    def save(self, path: Location) -> None:
-        """Write a model file.
-
-        Args:
-            path: A path or URI.
-
-        Raises:
-            DataError: It cannot be written. An earlier file then stays as it was.
-
-        Examples:
-            >>> cas.fit_grid(cas.Statistics.load("train.parquet")).save("six.json")
-        """
-        write_text(path, dumps(file.document(self._with_errors, compact=True)))
-
-    @cached_property
-    def _with_errors(self) -> list[Model]:
-        is_small = len(self[0].coefficients) <= WIDE and len(self) <= _MOST_WITH_ERRORS
-        return [
-            with_errors(own, errors_of(own)) if is_small and has_clustered_errors(own) else own
-            for own in self
-        ]
-
-    def to_dict(self) -> dict[str, Any]:
-        """Give the grid as plain values.
-
-        Returns:
-            What a model file holds (docs/formats.md), with every model's `tail_weights` by name.
-
-        Examples:
-            >>> len(cas.ModelGrid.load("models.json").to_dict()["models"])
-            45
-        """
-        return file.document(self._with_errors)
-
-    def get(
-        self,
-        *,
-        gamma: float | None = None,
-        alpha: float | None = None,
-        ridge: float | None = None,
-        radius: float | None = None,
-        smooth: float | None = None,
-    ) -> Model:
-        """Find a model by its setting.
-
-        Args:
-            gamma: Its gamma, if that is needed to single it out.
-            alpha: Its alpha, if that is needed to single it out.
-            ridge: Its ridge, if that is needed to single it out.
-            radius: Its radius, if that is needed to single it out.
-            smooth: Its smooth, if that is needed to single it out.
-
-        Returns:
-            That model.
-
-        Raises:
-            SpecError: No model matches, or several do.
-
-        Examples:
-            >>> cas.ModelGrid.load("models.json").get(gamma=1, alpha=1).label
-            'least squares'
-        """
-        given = {"gamma": gamma, "alpha": alpha, "ridge": ridge, "radius": radius, "smooth": smooth}
-        wanted = {name: number(name, value) for name, value in given.items() if value is not None}
-        for tolerance in (0, 1e-5):  # tables show six digits
-            found = [
-                m
-                for m in self
-                if all(
-                    math.isclose(getattr(m, name) or 0, value, rel_tol=tolerance)
-                    for name, value in wanted.items()
-                )
-            ]
-            if len(found) == 1:
-                return found[0]
-        problem = f"{len(found)} models match" if found else "No model matches"
-        raise SpecError(
-            f"{problem}. Choose one with gamma, alpha, ridge and smooth from: "
-            f"{format_list(m.label for m in found or self)}."
-        )
-
-    def evaluate(self, statistics: Any, *, tail: float = 0.1) -> list[Evaluation]:
-        """Evaluate every model, in one pass if rows are given.
-
-        Args:
-            statistics: As in `Model.evaluate`.
-            tail: As in `Model.evaluate`.
-
-        Returns:
-            An evaluation for each model, in order.
-
-        Raises:
-            SpecError: As in `Model.evaluate`.
-
-        Examples:
-            >>> evaluations = cas.ModelGrid.load("models.json").evaluate(cas.Statistics.load("test.parquet"))
-            >>> min(evaluations, key=lambda own: own.tail_risk).alpha < 1
-            True
-        """
-        return evaluations_of(self._models, residuals_on(self._models, statistics), tail)
-
-    def to_arrow(self) -> Any:
-        """List the settings and their fits.
-
-        Returns:
-            A PyArrow table with a row for each model. A coefficient whose name is taken by another column gets the
-            prefix "coefficient_".
-
-        Examples:
-            >>> cas.ModelGrid.load("models.json").to_arrow().column_names[:3]
-            ['method', 'gamma', 'alpha']
-        """
-        import pyarrow as pa
-
-        names: tuple[str, ...] = (
-            "method",
-            "gamma",
-            "alpha",
-            "ridge",
-            "l1_ratio",
-            "radius",
-            "objective",
-            "gap",
-            "intercept",
-        )
-        if any(model.smooth for model in self):
-            names += ("smooth",)
-        columns = {name: [getattr(model, name) for model in self] for name in names}
-        for name in self[0].coefficients:
-            columns[f"coefficient_{name}" if name in names else name] = [
-                model.coefficients[name] for model in self
-            ]
-        return pa.table(columns)
-
-    @overload
-    def __getitem__(self, index: int) -> Model: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Model]: ...
-    def __getitem__(self, index: int | slice) -> Model | Sequence[Model]:
-        return self._models[index]
-
-    def __len__(self) -> int:
-        return len(self._models)
-
-    def __repr__(self) -> str:
-        return f"<ModelGrid of {len(self):,} models: {format_list((model.label for model in self), 4)}>"
+def _get_public_fields(result: FitResult) -> dict[str, Any]:
+    """Return the fields that a model and its record have in common, by name."""
+    return {name: getattr(result, name) for name in _PUBLIC_FIELDS}

@@ -1,11 +1,15 @@
-"""Streams rows through a model, in order."""
+"""Streams rows through a model, for `Model.predict` and `Model.predict_to`.
+
+Only the columns of the model's features are read, and the spec's filter is not applied. Batches are
+read one after another, so that every row gets one prediction, in the order of the input.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +18,8 @@ from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
 from cvar_anchor_scale.expressions.batches import Batches, in_order, registers_of
 from cvar_anchor_scale.expressions.program import Program
-from cvar_anchor_scale.models.evaluation import warn_of_unseen
-from cvar_anchor_scale.models.record import ModelRecord, term_names
+from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.models.residuals import warn_of_unseen
 from cvar_anchor_scale.models.row_effects import RowEffects
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.sources.chunk import Chunk
@@ -32,137 +36,174 @@ from cvar_anchor_scale.storage.guard import check_output
 from cvar_anchor_scale.storage.output import check_table_output, write_tables
 
 T = TypeVar("T")
-_MOST_NAMES = 1_000_000  # of keys, before they are forgotten
+
+# The encoder of keys remembers every name. It starts afresh after so many, to bound its memory.
+_MOST_KEY_NAMES = 1_000_000
 
 
-def _planned(
-    model: ModelRecord, source: Any, keep: Sequence[str], run: Callable[[list[Chunk]], T]
-) -> T:
-    """What `run` makes of the source's chunks, which are planned for the model's features alone."""
-    sources = as_list(source)
+def predict(record: ModelRecord, source: object) -> Floats:
+    """Return a prediction for every row, with shape (n_rows,)."""
 
-    def attempt(whole_files: bool) -> T:
-        planner = ReadPlanner(
-            model.spec, only=term_names(model), keep=keep, whole_files=whole_files
-        )
-        return run(chunks_in_order(sources, planner, usable_cores()))
+    def gather(chunks: list[Chunk]) -> Floats:
+        parts = [predictions for _, predictions in _predict_batches(record, chunks)]
+        return np.concatenate(parts) if parts else np.zeros(0)
 
-    return with_second_look(attempt, sources)
+    return _run_on_chunks(gather, record, as_list(source), keep=())
 
 
-class _Predictor:
-    """Predicts batches, and counts what a user should be told of."""
-
-    def __init__(self, model: ModelRecord) -> None:
-        self._values, self._effects = Batches(self._outputs), RowEffects([model])
-        self._lacking = Counter[str]()
-        self._rows = self._nulls = 0
-
-    def _outputs(self, plan: ReadPlan, program: Program) -> list[int]:
-        return [
-            own
-            for term, node in plan.values
-            for own in registers_of(program, self._effects.spec, term, node)
-        ]
-
-    def predict(self, chunk: Chunk, batch: Any) -> Floats:
-        """NaN where a feature is missing."""
-        if len(self._values.tokens) > _MOST_NAMES:
-            self._values = Batches(self._outputs)
-        terms = [term for term, _ in chunk.converter.plan.values]
-        values = self._effects.by_term(terms, self._values.results(chunk, batch))
-        total = self._effects.predictions(values, self._values.tokens, len(batch))[:, 0]
-        total[missing := np.flatnonzero(~np.isfinite(total))] = np.nan
-        for term, own in values.items():
-            self._lacking[term.name] += int((~np.isfinite(own[-1, missing])).sum())
-        self._rows, self._nulls = self._rows + len(total), self._nulls + len(missing)
-        return total
-
-    def warn(self) -> None:
-        """Say which levels were unseen, and why predictions are null."""
-        warn_of_unseen(self._effects.unseen)
-        if self._nulls:
-            causes = format_list(
-                f"{name} ({count:,})" for name, count in self._lacking.most_common() if count
-            )
-            warn(
-                f"{self._nulls:,} of {self._rows:,} predictions are null, for missing or infinite values in "
-                f"{causes or 'their sum'}. To predict for such rows, give those terms `missing` or coalesce(), and "
-                "fit again."
-            )
-
-
-def _predictions(
-    model: ModelRecord, chunks: Sequence[Chunk], kept: int = 0
-) -> Iterator[tuple[Floats, list[Any]]]:
-    """Batches of predictions, each with the last `kept` inputs of its rows."""
-    predictor = _Predictor(model)
-    with closing(in_order(chunks)) as batches:
-        for chunk, batch in batches:
-            yield predictor.predict(chunk, batch), batch.columns[batch.num_columns - kept :]
-    predictor.warn()
-
-
-def predict(model: ModelRecord, source: Any) -> Floats:
-    """A prediction for every row."""
-
-    def gathered(chunks: list[Chunk]) -> Floats:
-        return np.concatenate([np.zeros(0), *(values for values, _ in _predictions(model, chunks))])
-
-    return _planned(model, source, (), gathered)
-
-
-def _kept_type(chunks: Sequence[Chunk], position: int) -> Any:
-    """One type for a column over all files: a common one if there is one, and otherwise text."""
-    kinds = set()
-    for chunk in chunks:
-        name = chunk.converter.plan.inputs[position].column
-        kind = (
-            chunk.converter.constant(name).type
-            if name in chunk.converter.constants
-            else chunk.schema.field(name).type
-        )
-        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-        kinds.add(pa.string() if holds_strings(kind) and "binary" not in str(kind) else kind)
-    try:
-        return pa.unify_schemas(
-            [pa.schema([("x", kind)]) for kind in kinds or [pa.string()]],
-            promote_options="permissive",
-        ).types[0]
-    except pa.ArrowException:
-        return pa.string()
-
-
-def write_predictions(model: ModelRecord, source: Any, path: Location, keep: Sequence[str]) -> int:
-    """Write the kept columns and `prediction` for every row."""
+def write_predictions(
+    record: ModelRecord, source: object, path: Location, keep: Sequence[str]
+) -> int:
+    """Write the kept columns and `prediction` for every row, and return the number of rows."""
     keep = list(dict.fromkeys(keep))
     if "prediction" in keep:
         raise SpecError(
             "The column 'prediction' cannot be kept, as the output has one of that name."
         )
     check_table_output(path)
-    source = as_list(source)
-    check_output(path, filter(is_location, source))
-    return _planned(model, source, keep, lambda chunks: _write(model, chunks, path, keep))
+    sources = as_list(source)
+    check_output(path, cast("Iterator[Location]", filter(is_location, sources)))
+
+    def write(chunks: list[Chunk]) -> int:
+        if not chunks:
+            raise DataError(
+                "The input has no rows. Check that the source is the right one and is not empty."
+            )
+        schema = _build_output_schema(chunks, keep)
+        return write_tables(path, schema, _build_output_tables(record, chunks, schema))
+
+    return _run_on_chunks(write, record, sources, keep=keep)
 
 
-def _write(model: ModelRecord, chunks: list[Chunk], path: Location, keep: Sequence[str]) -> int:
-    if not chunks:
-        raise DataError(
-            "The input has no rows. Check that the source is the right one and is not empty."
+def _run_on_chunks(
+    run: Callable[[list[Chunk]], T],
+    record: ModelRecord,
+    sources: Sequence[object],
+    *,
+    keep: Sequence[str],
+) -> T:
+    """Return what `run` makes of the sources' chunks.
+
+    Their inputs are those of the model's features, followed by the kept columns. `run` is called
+    a second time if the beginning of a text file turns out to be unlike the rest.
+    """
+
+    def attempt(whole_files: bool) -> T:
+        planner = ReadPlanner(
+            record.spec, only=record.term_names, keep=keep, whole_files=whole_files
         )
-    fields = [(name, _kept_type(chunks, i - len(keep))) for i, name in enumerate(keep)]
-    schema = pa.schema([*fields, ("prediction", pa.float64())])
+        return run(chunks_in_order(sources, planner, usable_cores()))
 
-    def tables() -> Iterator[Any]:
-        for values, columns in _predictions(model, chunks, len(keep)):
-            try:
-                yield pa.table(
-                    [*columns, pa.array(values, from_pandas=True)], names=schema.names
-                ).cast(schema)
-            except pa.ArrowException as error:
-                raise DataError(
-                    f"The kept columns have types that differ too much between files: {error}"
-                ) from error
+    return with_second_look(attempt, sources)
 
-    return write_tables(path, schema, tables())
+
+def _predict_batches(
+    record: ModelRecord, chunks: Sequence[Chunk]
+) -> Iterator[tuple[pa.RecordBatch, Floats]]:
+    """Yield each batch of inputs with its predictions, and give any warnings after the last."""
+    predictor = _Predictor(record)
+    with closing(in_order(chunks)) as batches:
+        for chunk, batch in batches:
+            yield batch, predictor.predict(chunk, batch)
+    predictor.warn()
+
+
+class _Predictor:
+    """Predicts batches, and counts what a user should be told of."""
+
+    def __init__(self, record: ModelRecord) -> None:
+        self._batches = Batches(self._request_outputs)
+        self._effects = RowEffects([record])
+        self._n_rows = 0
+        self._n_nulls = 0
+        self._nulls_by_term = Counter[str]()
+
+    def _request_outputs(self, plan: ReadPlan, program: Program) -> list[int]:
+        """Ask a program for the registers of each row value in turn."""
+        outputs = []
+        for row_value, node in plan.values:
+            outputs += registers_of(program, self._effects.spec, row_value, node)
+        return outputs
+
+    def predict(self, chunk: Chunk, batch: pa.RecordBatch) -> Floats:
+        """Return a batch's predictions, with shape (n_rows,) and NaN where a feature is missing."""
+        if len(self._batches.tokens) > _MOST_KEY_NAMES:
+            self._batches = Batches(self._request_outputs)
+        row_values = [row_value for row_value, _ in chunk.converter.plan.values]
+        results = self._effects.split_results(row_values, self._batches.results(chunk, batch))
+        predictions = self._effects.predict(results, self._batches.tokens, len(batch))[:, 0]
+
+        null_rows = np.flatnonzero(~np.isfinite(predictions))
+        predictions[null_rows] = np.nan  # Some of them were infinite.
+        self._n_rows += len(predictions)
+        self._n_nulls += len(null_rows)
+        for row_value, outputs in results.items():
+            is_lacking = ~np.isfinite(outputs[-1, null_rows])
+            self._nulls_by_term[row_value.name] += int(is_lacking.sum())
+        return predictions
+
+    def warn(self) -> None:
+        """Say which levels were unseen, and why predictions are null."""
+        warn_of_unseen(self._effects.unseen_rows)
+        if not self._n_nulls:
+            return
+        counts = self._nulls_by_term.most_common()
+        causes = format_list(f"{name} ({n_rows:,})" for name, n_rows in counts if n_rows)
+        # If no term lacks a value, finite values have added up to infinity.
+        warn(
+            f"{self._n_nulls:,} of {self._n_rows:,} predictions are null, for missing or infinite "
+            f"values in {causes or 'their sum'}. To predict for such rows, give those terms "
+            "`missing` or coalesce(), and fit again."
+        )
+
+
+def _build_output_schema(chunks: Sequence[Chunk], keep: Sequence[str]) -> pa.Schema:
+    """Return the schema of the kept columns, followed by `prediction`."""
+    fields = []
+    # The kept columns are the last inputs, and files can differ in how many come before them.
+    for input_index, name in enumerate(keep, start=-len(keep)):
+        data_types = {_find_kept_type(chunk, input_index) for chunk in chunks}
+        fields.append((name, _unify_types(data_types)))
+    return pa.schema([*fields, ("prediction", pa.float64())])
+
+
+def _find_kept_type(chunk: Chunk, input_index: int) -> pa.DataType:
+    """Return the type of a kept column in one chunk, apart from how its values are stored."""
+    converter = chunk.converter
+    column = converter.plan.inputs[input_index].column
+    if column in converter.constants:  # The value comes from a folder's name, such as year=2019.
+        data_type = converter.constant(column).type
+    else:
+        data_type = chunk.schema.field(column).type
+
+    if pa.types.is_dictionary(data_type):
+        data_type = data_type.value_type
+    is_text = holds_strings(data_type) and "binary" not in str(data_type)
+    return pa.string() if is_text else data_type
+
+
+def _unify_types(data_types: set[pa.DataType]) -> pa.DataType:
+    """Return one type for a column over all files: a common one if there is one, or else text."""
+    # Arrow can unify schemas, but not single types.
+    schemas = [pa.schema([("column", data_type)]) for data_type in data_types]
+    try:
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except pa.ArrowException:
+        return pa.string()
+
+
+def _build_output_tables(
+    record: ModelRecord, chunks: Sequence[Chunk], schema: pa.Schema
+) -> Iterator[pa.Table]:
+    """Yield a table of the output's schema for each batch."""
+    n_kept = len(schema) - 1
+    for batch, predictions in _predict_batches(record, chunks):
+        kept_columns = batch.columns[batch.num_columns - n_kept :]
+        try:
+            prediction_column = pa.array(predictions, from_pandas=True)  # NaN becomes null.
+            table = pa.table([*kept_columns, prediction_column], names=schema.names).cast(schema)
+        except pa.ArrowException as error:
+            raise DataError(
+                f"The kept columns have types that differ too much between files: {error}"
+            ) from error
+        yield table

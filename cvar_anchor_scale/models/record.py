@@ -1,42 +1,66 @@
-"""The data of a fitted model, apart from what can be done with it."""
+"""`ModelRecord`: the data of a fitted model, as the code inside the package takes it.
+
+`pipeline` and `file_reading` make records. Users never see one: they get a `Model`, which shows
+the same `FitResult` and hides the rest.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.models.grid import Setting, least_squares, setting_of
+from cvar_anchor_scale.models.setting import Setting, as_setting, least_squares_setting
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import Layout, terms_in
 
 
+class ReferenceFit(NamedTuple):
+    """Least squares on a model's training rows, which reports and evaluations show beside it."""
+
+    intercept: float
+    coefficients: dict[str, float]
+    smooth: float
+
+
 @dataclass(frozen=True, eq=False)
 class Training:
-    """What the models of one fit have in common."""
+    """What the models of one grid have in common. They all share one such object.
+
+    Attributes:
+        spec: The spec that the rows were scanned with.
+        layout: The columns of the models' terms, baselines included. Rare levels are pooled.
+        row_summary: The keys `rows`, `dropped_by` and `environments` of the model file. If `learn`
+            held rows out, `where_for_evaluation` has the filter without that condition.
+        digests: The digest of each input, to notice an evaluation on training rows.
+        stratum_hashes: The smallest hashes of the strata's names, to tell subsets of one scan
+            apart. It is empty for one whole scan.
+        least_squares: The fit that the models are compared with.
+        rare_levels: For each categorical that has any, the levels that are pooled into one.
+        column_means: The mean of each column of each key, of each sparse term and of each term
+            that interacts. The mean of a level's column is the level's share of the rows.
+        usual_ranges: For each number, the interval in which most values lie, for figures.
+        aggregates: The training statistics, for standard errors. Files and pickles lack them.
+    """
 
     spec: Spec
-    layout: Layout  # of the model's own terms, with baselines
-    row_summary: Mapping[str, Any]  # rows, dropped_by, environments
-    digests: Sequence[str]  # of the inputs, to notice an evaluation on training rows
-    least_squares: tuple[float, dict[str, float]]
-    least_squares_smooth: float
-    rare: Mapping[str, Sequence[str]]  # the levels that are pooled into one
-    shares: Mapping[
-        str, Sequence[float]
-    ]  # the means of the columns of each key, block and term that interacts
-    ranges: Mapping[str, Sequence[float]]  # where most of each number's values lie, for figures
-    strata: Sequence[
-        int
-    ]  # the least hashes of the strata's names, to tell subsets of one scan apart
-    statistics: Aggregates | None = None  # for standard errors; files and pickles do not keep them
+    layout: Layout
+    row_summary: Mapping[str, Any]
+    digests: Sequence[str]
+    stratum_hashes: Sequence[int]
+    least_squares: ReferenceFit
+    rare_levels: Mapping[str, Sequence[str]]
+    column_means: Mapping[str, Sequence[float]]
+    usual_ranges: Mapping[str, Sequence[float]]
+    aggregates: Aggregates | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"statistics": None}
+    def __getstate__(self) -> dict[str, object]:
+        # Statistics can be far larger than the models, so a pickle leaves them out.
+        return vars(self) | {"aggregates": None}
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
@@ -44,30 +68,102 @@ class Training:
         return self.layout.feature_levels()
 
 
+class Leaders(NamedTuple):
+    """The environments that add most to a model's penalty, the largest contribution first.
+
+    These are parallel lists, since a large grid would pay for an object for each environment.
+    """
+
+    indices: list[int]  # into `TailDetail.environments`
+    rows: list[int]
+    mean_residuals: list[float]
+
+
+class LeaderEntry(TypedDict):
+    """One of the `Leaders`, as the model file and the report list it."""
+
+    environment: str
+    rows: int
+    mean_residual: float
+    weight: float
+
+
 @dataclass(frozen=True, eq=False)
 class TailDetail:
-    """The environments that have weight, as places in a list of names that a whole grid shares."""
+    """The environments that have weight in a model's worst case.
 
-    names: Sequence[str]
-    inside: Ints
+    Attributes:
+        environments: A list of names, which a whole grid may share.
+        indices: Which of those have weight, in rising order, with shape (n_in_tail,).
+        weights: Their worst-case weights q, with shape (n_in_tail,).
+        leaders: Those of them that add most to the penalty.
+        shares: Every environment's share of the training weight, with shape (n_environments,).
+            A model file keeps them only if its tail weights are packed.
+    """
+
+    environments: Sequence[str]
+    indices: Ints
     weights: Floats
-    leaders: Sequence[
-        tuple[int, int, float]
-    ]  # place, rows and mean residual of those that pull hardest
-    shares: Floats | None = None  # of all the environments; small model files do not keep them
+    leaders: Leaders
+    shares: Floats | None = None
+
+    @classmethod
+    def empty(cls) -> TailDetail:
+        """Return the tail of a model with continuous anchors, which has no environments."""
+        return cls(
+            environments=[],
+            indices=np.zeros(0, np.int64),
+            weights=np.zeros(0),
+            leaders=Leaders(indices=[], rows=[], mean_residuals=[]),
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of environments that have weight."""
+        return len(self.indices)
+
+    @property
+    def weights_by_name(self) -> dict[str, float]:
+        """The weight of each environment that has any."""
+        names = [self.environments[index] for index in self.indices.tolist()]
+        return dict(zip(names, self.weights.tolist(), strict=True))
+
+    def list_leaders(self) -> list[LeaderEntry]:
+        """Return the leaders with their names and weights."""
+        indices, rows, mean_residuals = self.leaders
+        weights = self.weights[self.indices.searchsorted(indices)].tolist()
+        return [
+            {
+                "environment": self.environments[index],
+                "rows": n_rows,
+                "mean_residual": mean_residual,
+                "weight": weight,
+            }
+            for index, n_rows, mean_residual, weight in zip(
+                indices, rows, mean_residuals, weights, strict=True
+            )
+        ]
 
 
 @dataclass(frozen=True)
 class StandardErrors:
-    """Those of "(intercept)" and of each coefficient that has one, and how they were found."""
+    """A model's standard errors.
+
+    Attributes:
+        method: How they were found, in words that complete "Standard errors are ...".
+        values: That of "(intercept)", and that of each coefficient that has one.
+    """
 
     method: str
     values: Mapping[str, float]
 
 
-@dataclass(frozen=True, eq=False)
-class ModelRecord(Setting):
-    """The fields of a `Model`. The rest of the package reads the private ones through the functions below."""
+@dataclass(frozen=True)
+class FitResult(Setting):
+    """A setting and the outcome of fitting it: the public fields of `Model`, which describes them.
+
+    `Model` inherits from this class, so whatever is added here becomes public.
+    """
 
     intercept: float
     coefficients: dict[str, float]
@@ -76,105 +172,52 @@ class ModelRecord(Setting):
     penalty: float
     threshold: float | None
     noise_share: float | None
-    _tail: TailDetail = field(repr=False)
-    _training: Training = field(repr=False)
-    r_squared: float | None = None
-    _errors: StandardErrors | None = field(default=None, repr=False)
+    r_squared: float | None
+
+
+@dataclass(frozen=True)
+class ModelRecord(FitResult):
+    """Everything that is known of one fitted model.
+
+    Attributes:
+        training: What it shares with the other models of its grid.
+        tail: The environments in its worst case.
+        standard_errors: Those that came with its file, or that were computed to be saved.
+    """
+
+    training: Training
+    tail: TailDetail
+    standard_errors: StandardErrors | None = None
 
     @property
     def spec(self) -> Spec:
         """The spec that the model was fitted with."""
-        return self._training.spec
+        return self.training.spec
 
     @property
-    def tail_weights(self) -> dict[str, float]:
-        """The worst-case weight q of each environment that has any. They sum to 1, and certify the fit."""
-        names = self._tail.names
-        return dict(
-            zip(
-                (names[i] for i in self._tail.inside.tolist()),
-                self._tail.weights.tolist(),
-                strict=True,
-            )
+    def term_names(self) -> list[str]:
+        """The names of the spec's terms that the model reads. A fit may have left some out."""
+        return terms_in(self.spec, self.training.layout)
+
+    def to_least_squares(self) -> ModelRecord:
+        """Return least squares on the same training rows, to predict and evaluate with.
+
+        Only its setting, intercept and coefficients are known. The other fields, such as the
+        objective and the tail, remain those of this model and must not be read.
+        """
+        reference = self.training.least_squares
+        setting = least_squares_setting(self.intercept_mode, reference.smooth)
+        return replace(
+            self,
+            **vars(setting),
+            intercept=reference.intercept,
+            coefficients=reference.coefficients,
         )
 
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, ModelRecord):
-            return NotImplemented
-        ours, theirs = ((setting_of(m), m.intercept, m.coefficients, m.spec) for m in (self, other))
-        return ours == theirs
 
-    def __hash__(self) -> int:
-        return hash((setting_of(self), self.intercept))
-
-
-def no_tail() -> TailDetail:
-    """The tail of a model without environments."""
-    return TailDetail([], np.zeros(0, np.int64), np.zeros(0), ())
-
-
-M = TypeVar("M", bound=ModelRecord)
-
-
-def assemble(kind: type[M], training: Training, tail: TailDetail, **public_fields: Any) -> M:
-    """A model from its parts."""
-    return kind(_training=training, _tail=tail, **public_fields)
-
-
-def training_of(model: ModelRecord) -> Training:
-    """What the model shares with the others of its fit."""
-    return model._training
-
-
-def stored_errors(model: ModelRecord) -> StandardErrors | None:
-    """The standard errors that came with the model's file."""
-    return model._errors
-
-
-def with_errors(model: M, errors: StandardErrors | None) -> M:
-    """The model with these standard errors."""
-    return replace(model, _errors=errors)
-
-
-def with_training(model: M, training: Training) -> M:
-    """The model with another account of its training."""
-    return replace(model, _training=training)
-
-
-def tail_of(model: ModelRecord) -> TailDetail:
-    """The environments in the model's worst case."""
-    return model._tail
-
-
-def tail_size(model: ModelRecord) -> int:
-    """How many environments have weight in the model's worst case."""
-    return len(model._tail.inside)
-
-
-def tail_leaders(model: ModelRecord) -> list[dict[str, Any]]:
-    """The environments that add most to the penalty."""
-    tail = model._tail
-    weights = tail.weights[
-        tail.inside.searchsorted([place for place, _, _ in tail.leaders])
-    ].tolist()
-    return [
-        {
-            "environment": tail.names[place],
-            "rows": rows,
-            "mean_residual": residual,
-            "weight": weight,
-        }
-        for (place, rows, residual), weight in zip(tail.leaders, weights, strict=True)
-    ]
-
-
-def term_names(model: ModelRecord) -> list[str]:
-    """The names in the spec of the features that the model reads."""
-    return terms_in(model.spec, model._training.layout)
-
-
-def least_squares_beside(model: M) -> M:
-    """Least squares on the same rows, to predict and evaluate with. Its other figures are not kept."""
-    intercept, coefficients = model._training.least_squares
-    setting = least_squares(model.intercept_mode, model._training.least_squares_smooth)
-    return replace(model, **vars(setting), intercept=intercept, coefficients=coefficients)
+def with_least_squares(records: Sequence[ModelRecord]) -> list[ModelRecord]:
+    """Return some models of one grid, followed by least squares unless it is among them."""
+    least_squares = records[0].to_least_squares()
+    if as_setting(least_squares) in map(as_setting, records):
+        return list(records)
+    return [*records, least_squares]

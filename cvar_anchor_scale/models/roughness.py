@@ -1,103 +1,199 @@
-"""The penalty that `smooth` multiplies: on the roughness of splines, and on interactions beyond their main effects.
+"""The penalty that `smooth` multiplies: on the roughness of splines, and on interactions.
 
-It depends on the fitted function alone, and so neither on units nor on baselines (docs/terms.md).
+It is a quadratic form in the slopes, with one part for each spline and each interaction. It depends
+on the fitted function alone, and so neither on units nor on baselines (docs/terms.md). `Design`
+keeps the parts, for the whitening and for the standard errors.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from cvar_anchor_scale.arrays import Floats, Ints, Mask
+from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.models.effects import compute_table_shape, index_cross_levels
 from cvar_anchor_scale.spec.features import Factor
-from cvar_anchor_scale.spec.keys import split_crossed
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import terms_in
 
-# Both were set once, on the data sets of the benchmark that `learn` was tuned on.
-_FREE_TREND = 0.8  # of a spline's mean step, so that a steady rise costs far less than a wiggle
-_LEVEL_WEIGHT = 0.25  # levels of a categorical differ more than neighbouring knots do
+# The next two were set once, on the data sets of the benchmark that `learn` was tuned on.
+# This share of a spline's mean step is free, so that a steady rise costs far less than a wiggle.
+_FREE_TREND = 0.8
+# The levels of a categorical differ more than neighbouring knots do, so they are penalised less.
+_LEVEL_WEIGHT = 0.25
+
+_WAVE_VARIANCE = 0.5  # The variance of a sine or a cosine over its period.
 
 
-def _steps(curves: Floats, free_trend: float) -> Floats:
-    """The matrix of the squared steps between neighbouring coefficients, for curves that are the columns."""
+class PenaltyPart(NamedTuple):
+    """The part `b[indices] @ matrix @ b[indices]` of the penalty on the slopes b."""
+
+    indices: Ints
+    matrix: Floats
+
+
+class _TermColumns(NamedTuple):
+    """Some columns of a term, and where each lies in the term's table (see `Effects`).
+
+    Attributes:
+        factors: The term's one or two factors.
+        shape: The number of levels or columns of each factor.
+        columns: The expanded columns, with shape (n_columns,).
+        positions: Each column's index along each factor, with shape (n_factors, n_columns).
+    """
+
+    factors: Sequence[Factor]
+    shape: Sequence[int]
+    columns: Ints
+    positions: Ints
+
+
+def build_roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[PenaltyPart]:
+    """Return the parts of the penalty, for the slopes of these expanded columns.
+
+    The parts overlap, since that of a spline also reaches the columns of its interactions.
+    """
+    spec = aggregates.spec
+    layout = aggregates.layout
+    moments = aggregates.moments
+    names = [
+        name for name in terms_in(spec, layout) if name in spec.spline or name in spec.interaction
+    ]
+    if not names:
+        return []
+
+    # A column without a slope, such as a baseline, counts as having the coefficient 0.
+    slope_index = np.full(layout.width, -1)
+    slope_index[columns] = np.arange(len(columns))
+    terms = {}
+    for name in names:
+        term = _locate_columns(aggregates, name)
+        has_slope = slope_index[term.columns] >= 0
+        terms[name] = term._replace(
+            columns=term.columns[has_slope], positions=term.positions[:, has_slope]
+        )
+
+    interactions = [term for name, term in terms.items() if name in spec.interaction]
+    means = moments.weight @ moments.means() / moments.weight.sum()
+    variances = dict(zip(layout.numeric, moments.total_variances().tolist(), strict=False))
+
+    parts = []
+    for name, term in terms.items():
+        if name in spec.interaction:
+            penalised_columns = term.columns
+            matrix = _build_interaction_penalty(term, variances)
+        else:
+            penalised_columns, curves = _build_mean_curves(aggregates, term, interactions, means)
+            matrix = _build_step_penalty(curves, _FREE_TREND)
+        if matrix.any():  # A constant number has no interaction to penalise.
+            parts.append(PenaltyPart(indices=slope_index[penalised_columns], matrix=matrix))
+    return parts
+
+
+def _locate_columns(aggregates: Aggregates, name: str) -> _TermColumns:
+    """Return all the columns of a term, those of baselines included."""
+    layout = aggregates.layout
+    features = aggregates.features
+    factors = features.terms[name]
+    shape = compute_table_shape(layout, factors)
+
+    if name in layout.spans:
+        columns = np.array(layout.spans[name])
+    else:
+        columns = np.array([layout.numeric.index(column) for column in features.columns(name)])
+
+    if name in features.crosses:  # A cross has columns only for the pairs of levels that occur.
+        positions = index_cross_levels(layout, name, factors)
+    else:
+        positions = np.array(np.unravel_index(np.arange(len(columns)), shape))
+    return _TermColumns(factors=factors, shape=shape, columns=columns, positions=positions)
+
+
+def _build_step_penalty(curves: Floats, free_trend: float) -> Floats:
+    """Return the matrix of the squared steps between a spline's neighbouring coefficients.
+
+    `curves` has shape (n_basis_functions, n_columns), and turns slopes b into the spline's
+    coefficients c = curves @ b. The result has shape (n_columns, n_columns).
+    """
+    # Let s_i = c_(i+1) - c_i be the m steps, s̄ their mean and t the free trend. The penalty is
+    #     Σ (s_i - t s̄)²  =  Σ (s_i - s̄)²  +  (1 - t)² m s̄².
+    # So a wiggle costs in full, and with t = 0.8 a steady rise costs 4% of its squared steps.
+    # Adding a constant to the curve changes no step, so it does not matter which basis function
+    # has no coefficient. The terms s_i - t s̄ are linear in b, say Db, and the matrix is D'D.
     steps = np.diff(curves, axis=0)
     steps -= free_trend * steps.mean(axis=0)
     return np.asarray(steps.T @ steps)
 
 
-def _spread(factor: Factor, places: Ints, count: int, variances: dict[str, float]) -> Floats:
-    """The matrix of how much an effect varies along one factor of an interaction."""
-    same: Floats = (places[:, None] == places).astype(float)
-    if factor.kind == "spline":
-        return _steps(np.eye(count)[:, places], 0)
-    if factor.kind == "categorical":
-        return np.asarray(_LEVEL_WEIGHT * (same - 1 / count))
-    return same * (variances[factor.name] if factor.kind == "numeric" else 0.5)
+def _build_mean_curves(
+    aggregates: Aggregates,
+    spline: _TermColumns,
+    interactions: Sequence[_TermColumns],
+    means: Floats,
+) -> tuple[Ints, Floats]:
+    """Return the expanded columns that shape a spline's mean curve, and the curve of each.
+
+    `means` has the mean of every expanded column. The curves have shape
+    (n_basis_functions, n_columns).
+    """
+    # Let B_i be the basis functions, g_j the columns of a factor that interacts with the spline,
+    # and T the coefficients of that interaction. Averaged over that factor, the fitted function is
+    #     Σ_i (b_i + Σ_j T_ij mean(g_j)) B_i(x).
+    # The penalty is on this curve. The curve of b alone is that of the baseline level, or of the
+    # other number at zero, and would change with the baseline or the origin.
+    (factor,) = spline.factors
+    identity = np.eye(spline.shape[0])
+    columns = [spline.columns]
+    curves = [identity[:, spline.positions[0]]]
+    for interaction in interactions:
+        if factor not in interaction.factors:
+            continue
+        axis = interaction.factors.index(factor)
+        other_axis = 1 - axis
+        other = _locate_columns(aggregates, interaction.factors[other_axis].name)
+        other_means = means[other.columns[interaction.positions[other_axis]]]
+        columns.append(interaction.columns)
+        curves.append(identity[:, interaction.positions[axis]] * other_means)
+    return np.concatenate(columns), np.hstack(curves)
 
 
-def _columns(aggregates: Aggregates, name: str, kept: Mask) -> tuple[Ints, Ints, list[int]]:
-    """A term's expanded columns among the kept ones, their places along each of its factors, and each factor's size."""
-    layout, features = aggregates.layout, aggregates.features
-    factors = features.terms[name]
-    levels = dict(zip(layout.key_names, layout.levels, strict=True))
-    counts = [len(own.columns or levels[own.name]) for own in factors]
-    columns = np.array(
-        layout.spans.get(name) or list(map(layout.numeric.index, features.columns(name)))
+def _build_interaction_penalty(interaction: _TermColumns, variances: Mapping[str, float]) -> Floats:
+    """Return the matrix of how much an interaction varies along both of its factors at once."""
+    # Let the matrices A and B measure how much an effect varies along the first and the second
+    # factor. For the table T of the interaction's coefficients, the penalty is
+    #     Σ T_ij T_kl A_ik B_jl,
+    # whose matrix is the Kronecker product of A and B. So the entry for two columns is that of A at
+    # their first positions, times that of B at their second positions. For a spline or a
+    # categorical, a constant does not vary. Whatever part of T the main effects could absorb
+    # therefore costs nothing.
+    first, second = (
+        _build_variation(factor, size, positions, variances)
+        for factor, size, positions in zip(
+            interaction.factors, interaction.shape, interaction.positions, strict=True
+        )
     )
-    axes = np.array(np.unravel_index(np.arange(len(columns)), counts))
-    if name in features.crosses:
-        numbers = [{level: i for i, level in enumerate(levels[own.name])} for own in factors]
-        axes = np.array(
-            [[numbers[0][a], numbers[1][b]] for a, b in map(split_crossed, levels[name])]
-        ).T
-    return columns[kept[columns]], axes[:, kept[columns]], counts
+    return first * second
 
 
-def roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[tuple[Ints, Floats]]:
-    """Parts of the penalty, each as places among the given expanded columns and a matrix. Their places overlap."""
-    layout = aggregates.layout
-    spec = aggregates.spec
-    features = aggregates.features
-    present = terms_in(spec, layout)
-    moments = aggregates.moments
-    place = np.full(layout.width, -1)
-    found = []
-    if not (
-        terms := {
-            name: features.terms[name]
-            for name in present
-            if name in spec.spline or name in spec.interaction
-        }
-    ):
-        return []
-    place[columns] = np.arange(len(columns))
-    means = moments.weight @ moments.means() / moments.weight.sum()
-    variances = dict(zip(layout.numeric, moments.total_variances().tolist(), strict=False))
-    located = {name: _columns(aggregates, name, place >= 0) for name in terms}
-    for name, factors in terms.items():
-        own, axes, counts = located[name]
-        if name in spec.interaction:
-            matrix = np.prod(
-                [_spread(*given, variances) for given in zip(factors, axes, counts, strict=True)],
-                axis=0,
-            )
-        else:
-            # The curve is the spline's own, plus each of its interactions averaged over the other term.
-            curve = np.eye(counts[0])[:, axes[0]]
-            for other in (
-                other for other, pair in terms.items() if len(pair) == 2 and factors[0] in pair
-            ):
-                (more, along, _), side = located[other], terms[other].index(factors[0])
-                partner = _columns(
-                    aggregates, terms[other][1 - side].name, np.ones(layout.width, np.bool_)
-                )[0]
-                curve = np.hstack(
-                    [curve, np.eye(counts[0])[:, along[side]] * means[partner[along[1 - side]]]]
-                )
-                own = np.append(own, more)
-            matrix = _steps(curve, _FREE_TREND)
-        if matrix.any():  # a constant number has no interaction to penalise
-            found.append((place[own], matrix))
-    return found
+def _build_variation(
+    factor: Factor, size: int, positions: Ints, variances: Mapping[str, float]
+) -> Floats:
+    """Return the matrix of how much an effect varies along one factor of an interaction.
+
+    The factor has `size` levels or columns. The result has a row and a column for each of
+    `positions`, which are indices into those.
+    """
+    if factor.kind == "spline":
+        return _build_step_penalty(np.eye(size)[:, positions], free_trend=0)
+
+    is_same = positions[:, None] == positions
+    identity: Floats = is_same.astype(float)
+    if factor.kind == "categorical":
+        # I - 11'/n gives the sum of the squared distances from the mean over the n levels.
+        return _LEVEL_WEIGHT * (identity - 1 / size)
+    if factor.kind == "numeric":
+        # The effect bx has the variance b² Var(x), whatever the unit of x is.
+        return identity * variances[factor.name]
+    return identity * _WAVE_VARIANCE

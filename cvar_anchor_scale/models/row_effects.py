@@ -1,97 +1,149 @@
-"""Applies models to a batch's computed values."""
+"""Applies models to the values that were computed for a batch of rows.
+
+The interpreter gives a matrix of *results*, with a column for each row of the batch and one or more
+rows for each row value of the spec. `RowEffects` turns that into the `Basis` that `Effects` takes.
+Prediction, evaluation on rows and the validation of `learn` all use it.
+
+A key's values arrive as *tokens*: the doubles that a `KeyEncoder` has given to their names.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.expressions.tokens import KeyEncoder
-from cvar_anchor_scale.models.effects import Effects
+from cvar_anchor_scale.models.effects import Basis, Effects, Nonzero
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.resolve import RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.tables import arrow_numbers, numpy_numbers
 
-_MOST_UNSEEN = 1_000
+_MOST_UNSEEN_LEVELS = 1_000  # Further rows with unseen levels are counted together.
+
+SplitResults: TypeAlias = Mapping[RowValue, Floats]
+"""The results of each row value, with shape (n_outputs, n_rows).
+
+A number or a key has one output, and a periodic term one for each wave. A spline has its nonzero
+basis functions, and then the index of its span. The last output is not finite where the value is
+missing.
+"""
 
 
-def distinct_tokens(tokens: Floats) -> tuple[Ints, Floats]:
-    """Each row's place among the distinct tokens, and those."""
-    encoded = pc.dictionary_encode(arrow_numbers(tokens))
+def encode_distinct(values: Floats) -> tuple[Ints, Floats]:
+    """Return a code for each value, and the distinct values in the order of their codes.
+
+    Arrow finds them by hashing, which is faster than the sort in `np.unique`.
+    """
+    encoded = pc.dictionary_encode(arrow_numbers(values))
     return numpy_numbers(encoded.indices), numpy_numbers(encoded.dictionary)
 
 
 class RowEffects:
-    """Models of one fit, or of some of a spec's terms. `unseen` has the rows of levels taken for the baseline."""
+    """Some models of one grid, to be applied to batches of rows.
 
-    def __init__(self, models: Sequence[ModelRecord], spec: Spec | None = None) -> None:
-        self.spec = spec or models[0].spec
-        self._effects = Effects(models)
-        self.unseen = Counter[str]()
+    Attributes:
+        spec: The spec whose values the batches have. By default it is the models' own, and it may
+            have more terms than they do.
+        unseen_rows: How many rows so far had each level that was taken for the baseline, under
+            names such as "kind=new".
+    """
 
-    def by_term(self, terms: Sequence[RowValue], results: Floats) -> dict[RowValue, Floats]:
-        """The rows of results that are the `registers_of` each term in turn."""
-        found, start, factors = {}, 0, Features.of(self.spec).terms
-        for term in terms:
-            count = (
-                factors[term.name][0].n_nonzero + (term.role == "spline")
-                if term.role in ("periodic", "spline")
-                else 1
-            )
-            found[term], start = results[start : start + count], start + count
-        return found
+    def __init__(self, records: Sequence[ModelRecord], spec: Spec | None = None) -> None:
+        self.spec = spec or records[0].spec
+        self.unseen_rows = Counter[str]()
+        self._effects = Effects(records)
 
-    def _places(self, name: str, own: Floats, tokens: KeyEncoder) -> Ints:
-        codes, distinct = distinct_tokens(own)
-        known, places = np.flatnonzero(np.isfinite(distinct)), np.zeros(len(distinct), np.int64)
-        places[known] = self._effects.places_of(name, levels := tokens.names(distinct[known]))
-        unseen = [
-            (i, level)
-            for i, level in zip(known, levels, strict=True)
-            if self._effects.counts_as_baseline(name, level)
-        ]
-        counts = np.bincount(codes) if unseen else codes
-        for i, level in unseen:
-            self.unseen[f"{name}={level}" if len(self.unseen) < _MOST_UNSEEN else "others"] += int(
-                counts[i]
-            )
-        return places.take(codes)
+    def split_results(self, row_values: Sequence[RowValue], results: Floats) -> SplitResults:
+        """Split a matrix whose rows are the `registers_of` each row value in turn."""
+        terms = Features.of(self.spec).terms
+        split = {}
+        start = 0
+        for row_value in row_values:
+            n_outputs = 1
+            if row_value.role in ("periodic", "spline"):
+                (factor,) = terms[row_value.name]
+                n_outputs = factor.n_nonzero
+            if row_value.role == "spline":
+                n_outputs += 1  # The index of the span.
+            split[row_value] = results[start : start + n_outputs]
+            start += n_outputs
+        return split
 
-    def _lanes(self, values: Mapping[RowValue, Floats], tokens: KeyEncoder) -> dict[str, Any]:
-        lanes: dict[str, Any] = {}
-        for term, own in values.items():
-            if term.role == "categorical" and term.name in self._effects.tables:
-                lanes[term.name] = [(self._places(term.name, own[0], tokens), None)]
-            elif term.role == "spline":
-                span = np.nan_to_num(own[-1]).astype(np.int64)
-                lanes[term.name] = [(span + i, row) for i, row in enumerate(own[:-1])]
-            elif term.role in ("numeric", "periodic"):
-                lanes[term.name] = list(enumerate(own))
-        return lanes
+    def predict(self, results: SplitResults, encoder: KeyEncoder, n_rows: int) -> Floats:
+        """Return each row's prediction by each model, with shape (n_rows, n_models).
 
-    def by_model_term(
-        self, values: Mapping[RowValue, Floats], tokens: KeyEncoder
-    ) -> Iterator[tuple[str, Floats]]:
-        """What each of the models' terms adds, for rows that have every value."""
-        lanes = self._lanes(values, tokens)
-        return ((name, self._effects.of_term(name, lanes)) for name in self._effects.tables)
-
-    def predictions(
-        self, values: Mapping[RowValue, Floats], tokens: KeyEncoder, rows: int
-    ) -> Floats:
-        """Each row's prediction by each model, which is not finite where a feature is missing."""
+        A prediction is not finite where a feature is missing.
+        """
         with np.errstate(all="ignore"):
-            total = self._effects.of_rows(self._lanes(values, tokens), rows)
-        for own in (
-            own
-            for term, own in values.items()
-            if term.role == "categorical" and term.name in self._effects.tables
-        ):
-            total[~np.isfinite(own[0])] = np.nan
-        return total
+            predictions = self._effects.predict(self._build_basis(results, encoder), n_rows)
+
+        # A missing number spreads to the sum by itself, but a missing level is only an index.
+        for row_value, outputs in results.items():
+            if self._is_used_categorical(row_value):
+                predictions[~np.isfinite(outputs[0])] = np.nan
+        return predictions
+
+    def compute_contributions(
+        self, results: SplitResults, encoder: KeyEncoder
+    ) -> Iterator[tuple[str, Floats]]:
+        """Yield each term's name and what it adds, with shape (n_rows, n_models).
+
+        The rows must have every value.
+        """
+        basis = self._build_basis(results, encoder)
+        for name in self._effects.tables:
+            yield name, self._effects.compute_contribution(name, basis)
+
+    def _is_used_categorical(self, row_value: RowValue) -> bool:
+        """Whether a row value is a categorical that the models have coefficients for."""
+        return row_value.role == "categorical" and row_value.name in self._effects.tables
+
+    def _build_basis(self, results: SplitResults, encoder: KeyEncoder) -> Basis:
+        """Return the nonzero columns of each factor."""
+        basis = {}
+        for row_value, outputs in results.items():
+            name = row_value.name
+            if self._is_used_categorical(row_value):
+                indices = self._index_tokens(name, outputs[0], encoder)
+                basis[name] = [Nonzero(column=indices, value=None)]
+            elif row_value.role == "spline":
+                # In span i, the basis functions from i on are not zero. A missing value gets span
+                # 0, which does no harm, as the functions' values are then NaN.
+                spans = np.nan_to_num(outputs[-1]).astype(np.int64)
+                basis[name] = [
+                    Nonzero(column=spans + offset, value=values)
+                    for offset, values in enumerate(outputs[:-1])
+                ]
+            elif row_value.role in ("numeric", "periodic"):
+                basis[name] = [
+                    Nonzero(column=column, value=values) for column, values in enumerate(outputs)
+                ]
+        return basis
+
+    def _index_tokens(self, name: str, tokens: Floats, encoder: KeyEncoder) -> Ints:
+        """Return each row's index on a categorical's axis, and count the unseen levels' rows."""
+        # Names are looked up once for each distinct token, and not for each row.
+        codes, distinct_tokens = encode_distinct(tokens)
+        present_codes = np.flatnonzero(np.isfinite(distinct_tokens))
+        levels = encoder.names(distinct_tokens[present_codes])
+        index_of_code = np.zeros(len(distinct_tokens), np.int64)  # A missing level keeps index 0.
+        index_of_code[present_codes] = self._effects.index_levels(name, levels)
+
+        unseen_codes = {}
+        for code, level in zip(present_codes, levels, strict=True):
+            if self._effects.is_taken_for_baseline(name, level):
+                unseen_codes[level] = code
+        if unseen_codes:
+            rows_of_code = np.bincount(codes)
+            for level, code in unseen_codes.items():
+                has_room = len(self.unseen_rows) < _MOST_UNSEEN_LEVELS
+                label = f"{name}={level}" if has_room else "others"
+                self.unseen_rows[label] += int(rows_of_code[code])
+        return index_of_code.take(codes)

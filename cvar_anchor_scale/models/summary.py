@@ -1,4 +1,8 @@
-"""A model in a screen of text: its fit, terms, coefficients and tail."""
+"""A model in a screen of text: its fit, terms, coefficients and tail.
+
+`Model.summary` and `Selection.summary` return this text. The command line and the report share its
+choice of which coefficients to show, and its measure of how much each term matters.
+"""
 
 from __future__ import annotations
 
@@ -7,146 +11,184 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvar_anchor_scale.models.effects import Effects
-from cvar_anchor_scale.models.record import (
-    ModelRecord,
-    StandardErrors,
-    stored_errors,
-    tail_leaders,
-    tail_size,
-    term_names,
-    training_of,
+from cvar_anchor_scale.models.record import ModelRecord, TailDetail
+from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS
+from cvar_anchor_scale.models.standard_errors import (
+    MOST_COEFFICIENTS_WITH_ERRORS,
+    with_standard_errors,
 )
-from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, standard_errors
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.tables import text_table, wrapped
 
-MOST_COEFFICIENTS = 40
+_MOST_COEFFICIENTS = 40
 _MOST_TERMS = 60
+_MOST_LEADERS = 5
 
 
-def errors_of(model: ModelRecord) -> StandardErrors | None:
-    """The model's standard errors, if its file had them or its statistics are at hand."""
-    return stored_errors(model) or standard_errors(model, training_of(model).statistics)
-
-
-def coefficients_by_term(model: ModelRecord) -> dict[str, list[str]]:
-    """The names of each term's coefficients."""
-    layout, features = training_of(model).layout, Features.of(model.spec)
-    names = {i: name for name, i in layout.feature_columns().items()}
-    columns = {
-        term: [names[i] for i in layout.spans[term]]
-        if term in layout.spans
-        else features.columns(term)
-        for term in term_names(model)
-        if term not in features.flags
-        or model.coefficients[term]  # or else the value was never missing
-    }
-    return {
-        term: [name for name in own if name in model.coefficients] for term, own in columns.items()
-    }
-
-
-def shown_coefficients(model: ModelRecord) -> list[str]:
-    """The coefficients that a screen has room for. Of too many, those of small, plain terms say most on their own."""
-    if len(model.coefficients) <= MOST_COEFFICIENTS:
-        return list(model.coefficients)
-    entangled = {
-        *model.spec.spline,
-        *Features.of(model.spec).with_parents(model.spec.interaction),
-    }
-    plain = (own for term, own in coefficients_by_term(model).items() if term not in entangled)
-    shown: list[str] = []
-    for own in sorted(plain, key=len):
-        shown += own * (len(shown) + len(own) <= MOST_COEFFICIENTS)
-    return [name for name in model.coefficients if name in shown]
-
-
-def term_ranges(model: ModelRecord) -> dict[str, float]:
-    """How far each term that is not an interaction can move a prediction, within the usual range of its values."""
-    training, effects, found = training_of(model), Effects([model]), {}
-    for name in (own for own in effects.tables if own not in model.spec.interaction):
-        table = effects.averaged(name)
-        if name in model.spec.periodic:
-            found[name] = 2 * float(np.linalg.norm(table))
-        elif name in training.ranges:
-            found[name] = abs(float(table[0, 0] * np.ptp(training.ranges[name])))
-        elif name not in model.spec.numeric and name not in Features.of(model.spec).flags:
-            found[name] = float(np.ptp(table))
-    return found
-
-
-def _terms(model: ModelRecord) -> str:
-    factors, ranges = Features.of(model.spec).terms, term_ranges(model)
-    rows = [
-        (
-            name,
-            "interaction" if len(factors[name]) > 1 else factors[name][0].kind,
-            len(own),
-            float(f"{ranges[name]:.3g}") if name in ranges else None,
-        )
-        for name, own in coefficients_by_term(model).items()
-    ]
-    more = f"\n... and {len(rows) - _MOST_TERMS:,} more terms" if len(rows) > _MOST_TERMS else ""
-    return (
-        text_table(("term", "kind", "coefficients", "range of effect"), rows[:_MOST_TERMS]) + more
-    )
-
-
-def _coefficients(model: ModelRecord, errors: StandardErrors | None) -> list[str]:
-    shown, known = shown_coefficients(model), errors.values if errors else {}
-    values = {"(intercept)": model.intercept} | {name: model.coefficients[name] for name in shown}
-    rows = [
-        (name, value, float(f"{known[name]:.3g}") if name in known else None)[: 2 + bool(errors)]
-        for name, value in values.items()
-    ]
-    notes = (
-        [f"The model has {len(model.coefficients) - len(shown):,} more coefficients."]
-        if len(shown) < len(model.coefficients)
-        else []
-    )
-    if errors:
-        notes.append(f"Standard errors are {errors.method}.")
-        if training_of(model).row_summary["environments"] < FEW_ENVIRONMENTS:
-            notes.append("With so few environments they are too small.")
-    else:
-        notes.append(
-            "Standard errors need the training statistics (--train), with a Gram matrix for each of several "
-            "environments, and at most 2,000 coefficients."
-        )
-    return [
-        text_table(("coefficient", "estimate", "standard error")[: 2 + bool(errors)], rows),
-        wrapped(" ".join(notes)),
-    ]
-
-
-def summary_text(model: ModelRecord, verdict: Sequence[str] = ()) -> str:
-    """The text, with any paragraphs on how the model was chosen."""
-    account = training_of(model).row_summary
-    fit = (
-        "a local optimum without a certificate"
-        if model.gap is None
-        else f"certified to a gap of {model.gap:.0e}"
-    )
-    head = (
-        f"{model.spec.target}: {model.label}, on {account['rows']['used']:,} rows in {account['environments']:,} "
-        f"environments. The objective is {model.objective:.6g}, {fit}."
-    )
-    head += "" if model.r_squared is None else f" R² on these rows is {model.r_squared:.4f}."
-    parts = [
-        wrapped(head),
+def format_summary(record: ModelRecord, verdict: Sequence[str] = ()) -> str:
+    """Return the summary of a model. `verdict` has any paragraphs on how it was chosen."""
+    record = with_standard_errors(record)
+    shown = choose_shown_coefficients(record)
+    sections = [
+        wrapped(_describe_fit(record)),
         *map(wrapped, verdict),
-        _terms(model),
-        *_coefficients(model, errors_of(model)),
+        _format_terms(record),
+        _format_coefficients(record, shown),
+        wrapped(_describe_coefficients(record, shown)),
+        *_format_tail(record.tail),
     ]
-    if leaders := tail_leaders(model)[:5]:
-        rows = [
-            (own["environment"], own["rows"], own["mean_residual"], own["weight"])
-            for own in leaders
-        ]
-        parts.append(
-            wrapped(
-                f"{tail_size(model):,} environments have weight in the tail. These add most to the penalty:"
-            )
+    return "\n\n".join(sections)
+
+
+def group_coefficients_by_term(record: ModelRecord) -> dict[str, list[str]]:
+    """Return the names of each term's coefficients."""
+    layout = record.training.layout
+    features = Features.of(record.spec)
+    name_of_column = {column: name for name, column in layout.feature_columns().items()}
+
+    groups = {}
+    for term in record.term_names:
+        if term in features.flags and record.coefficients[term] == 0:
+            continue  # This term marks missing values, and training had none.
+        if term in layout.spans:
+            names = [name_of_column[column] for column in layout.spans[term]]
+        else:
+            names = features.columns(term)
+        groups[term] = [name for name in names if name in record.coefficients]
+    return groups
+
+
+def choose_shown_coefficients(record: ModelRecord) -> list[str]:
+    """Return the names of the coefficients that a screen has room for, in the model's order.
+
+    If there are too many, whole terms are taken from the smallest up. Splines and terms that
+    interact are then left out, since one of their coefficients says little by itself.
+    """
+    if len(record.coefficients) <= _MOST_COEFFICIENTS:
+        return list(record.coefficients)
+
+    spec = record.spec
+    entangled = {*spec.spline, *Features.of(spec).with_parents(spec.interaction)}
+    groups = group_coefficients_by_term(record)
+    plain_groups = [names for term, names in groups.items() if term not in entangled]
+
+    shown: list[str] = []
+    for names in sorted(plain_groups, key=len):
+        if len(shown) + len(names) <= _MOST_COEFFICIENTS:
+            shown.extend(names)
+    return [name for name in record.coefficients if name in shown]
+
+
+def compute_term_ranges(record: ModelRecord) -> dict[str, float]:
+    """Return how far each factor can move a prediction, within the usual range of its values.
+
+    Its interactions count with their average. Marks of missing values have no range, and neither
+    have the numbers of a file that does not say where their values lie.
+    """
+    spec = record.spec
+    usual_ranges = record.training.usual_ranges
+    flags = Features.of(spec).flags
+    effects = Effects([record])
+
+    ranges = {}
+    for name in effects.tables:
+        if name in spec.interaction:
+            continue
+        table = effects.compute_mean_effect(name)
+        if name in spec.periodic:
+            # a sin + b cos has the amplitude √(a² + b²). With more harmonics this is a rough guide.
+            ranges[name] = 2 * float(np.linalg.norm(table))
+        elif name in usual_ranges:
+            slope = table[0, 0]
+            ranges[name] = abs(float(slope * np.ptp(usual_ranges[name])))
+        elif name not in spec.numeric and name not in flags:
+            # This is a categorical, or a spline, whose curve stays between its coefficients.
+            ranges[name] = float(np.ptp(table))
+    return ranges
+
+
+def _describe_fit(record: ModelRecord) -> str:
+    """Return the opening paragraph: what was fitted on which rows, and how well."""
+    row_summary = record.training.row_summary
+    if record.gap is None:
+        certificate = "a local optimum without a certificate"
+    else:
+        certificate = f"certified to a gap of {record.gap:.0e}"
+
+    text = (
+        f"{record.spec.target}: {record.label}, on {row_summary['rows']['used']:,} rows in "
+        f"{row_summary['environments']:,} environments. "
+        f"The objective is {record.objective:.6g}, {certificate}."
+    )
+    if record.r_squared is not None:
+        text += f" R² on these rows is {record.r_squared:.4f}."
+    return text
+
+
+def _format_terms(record: ModelRecord) -> str:
+    """Return the table of terms."""
+    terms = Features.of(record.spec).terms
+    ranges = compute_term_ranges(record)
+    rows = []
+    for name, coefficient_names in group_coefficients_by_term(record).items():
+        factors = terms[name]
+        kind = "interaction" if len(factors) > 1 else factors[0].kind
+        rows.append((name, kind, len(coefficient_names), _round_to_three_digits(ranges.get(name))))
+
+    text = text_table(("term", "kind", "coefficients", "range of effect"), rows[:_MOST_TERMS])
+    if len(rows) > _MOST_TERMS:
+        text += f"\n... and {len(rows) - _MOST_TERMS:,} more terms"
+    return text
+
+
+def _format_coefficients(record: ModelRecord, shown: Sequence[str]) -> str:
+    """Return the table of the intercept and the shown coefficients, with any standard errors."""
+    estimates = {"(intercept)": record.intercept}
+    for name in shown:
+        estimates[name] = record.coefficients[name]
+    if record.standard_errors is None:
+        return text_table(("coefficient", "estimate"), estimates.items())
+
+    errors = record.standard_errors.values
+    rows = [
+        (name, estimate, _round_to_three_digits(errors.get(name)))
+        for name, estimate in estimates.items()
+    ]
+    return text_table(("coefficient", "estimate", "standard error"), rows)
+
+
+def _describe_coefficients(record: ModelRecord, shown: Sequence[str]) -> str:
+    """Return the notes under the table of coefficients."""
+    notes = []
+    n_hidden = len(record.coefficients) - len(shown)
+    if n_hidden:
+        notes.append(f"The model has {n_hidden:,} more coefficients.")
+
+    if record.standard_errors is None:
+        notes.append(
+            "Standard errors need the training statistics (--train), with a Gram matrix for each "
+            f"of several environments, and at most {MOST_COEFFICIENTS_WITH_ERRORS:,} coefficients."
         )
-        parts.append(text_table(("environment", "rows", "mean residual", "weight"), rows))
-    return "\n\n".join(parts)
+    else:
+        notes.append(f"Standard errors are {record.standard_errors.method}.")
+        if record.training.row_summary["environments"] < FEW_ENVIRONMENTS:
+            notes.append("With so few environments they are too small.")
+    return " ".join(notes)
+
+
+def _format_tail(tail: TailDetail) -> list[str]:
+    """Return a sentence and a table on the tail's leaders, or nothing if it has none."""
+    leaders = tail.list_leaders()[:_MOST_LEADERS]
+    if not leaders:
+        return []
+    sentence = f"{tail.size:,} environments have weight in the tail. These add most to the penalty:"
+    rows = [
+        (leader["environment"], leader["rows"], leader["mean_residual"], leader["weight"])
+        for leader in leaders
+    ]
+    return [wrapped(sentence), text_table(("environment", "rows", "mean residual", "weight"), rows)]
+
+
+def _round_to_three_digits(value: float | None) -> float | None:
+    """Round a figure that is only a guide. None, which a table leaves blank, stays None."""
+    return None if value is None else float(f"{value:.3g}")

@@ -10,10 +10,9 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.models.evaluation import Evaluation
-from cvar_anchor_scale.models.grid import Setting, is_least_squares, setting_of
-from cvar_anchor_scale.models.model import Model
-from cvar_anchor_scale.models.record import tail_leaders
-from cvar_anchor_scale.models.robustness import Coverage, gammas_for_model
+from cvar_anchor_scale.models.model import Model, as_record
+from cvar_anchor_scale.models.robustness import Coverage, compute_model_gammas
+from cvar_anchor_scale.models.setting import Setting, as_setting, is_least_squares
 from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, canvas, legend, logarithmic, short
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 
@@ -55,7 +54,7 @@ def trade_off(evaluations: Sequence[Evaluation], *, chosen: Setting | None = Non
     shown |= {
         name
         for name, line in lines.items()
-        if any(setting_of(own) == setting_of(mark) for own in line)
+        if any(as_setting(own) == as_setting(mark) for own in line)
     }
     handles, labels = [], [name for name in names if name in shown]
     for name, colour in zip(labels, COLOURS, strict=False):
@@ -80,7 +79,7 @@ def trade_off(evaluations: Sequence[Evaluation], *, chosen: Setting | None = Non
             "chosen",
             "o",
             13,
-            lambda own: chosen is not None and setting_of(own) == setting_of(chosen),
+            lambda own: chosen is not None and as_setting(own) == as_setting(chosen),
         ),
     ):
         for own in [own for own in evaluations if matches(own)][:1]:
@@ -98,7 +97,7 @@ def trade_off(evaluations: Sequence[Evaluation], *, chosen: Setting | None = Non
     marked = [
         own.mean_risk
         for own in evaluations
-        if is_least_squares(own) or setting_of(own) == setting_of(mark)
+        if is_least_squares(own) or as_setting(own) == as_setting(mark)
     ]
     limit = max(1.6 * min(own.mean_risk for own in evaluations), *marked)
     near = np.array(
@@ -236,7 +235,7 @@ def tail_environments(model: Model) -> Figure:
         >>> from cvar_anchor_scale import plots
         >>> plots.tail_environments(cas.Model.load("chosen.json")).savefig("tail.svg")
     """
-    leaders = tail_leaders(model)[:12]
+    leaders = as_record(model).tail.list_leaders()[:12]
     figure, axes = canvas("Mean residual in training", "", 1.2 + 0.26 * max(len(leaders), 3))
     residuals = [leader["mean_residual"] for leader in leaders]
     axes.barh(
@@ -274,7 +273,9 @@ def shift_coverage(
         >>> plots.shift_coverage(model, model.evaluate(cas.Statistics.load("test.parquet"))).savefig("coverage.svg")
     """
     figure, axes = canvas("Rows, largest shifts first (%)", "γ needed to cover the shift", 4.2)
-    curves = {"for this model": (gammas_for_model(model, evaluation), evaluation.weights)}
+    curves = {
+        "for this model": (compute_model_gammas(as_record(model), evaluation), evaluation.weights)
+    }
     if coverage is not None:
         curves["for any coefficients"] = coverage.gammas, coverage.rows.astype(float)
     finite = np.concatenate(

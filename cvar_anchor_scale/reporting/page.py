@@ -10,26 +10,15 @@ from typing import Any
 import numpy as np
 
 from cvar_anchor_scale.errors import SpecError, require
-from cvar_anchor_scale.models.evaluation import (
-    Evaluation,
-    Residuals,
-    evaluations_of,
-    overlaps_training,
-    residuals_on,
-    unseen_listed,
-)
-from cvar_anchor_scale.models.grid import setting_of
-from cvar_anchor_scale.models.model import Model, ModelGrid
-from cvar_anchor_scale.models.record import (
-    least_squares_beside,
-    tail_leaders,
-    tail_size,
-    term_names,
-    training_of,
-)
-from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, training_design
-from cvar_anchor_scale.models.robustness import coverage_of, gammas_for_model
-from cvar_anchor_scale.models.summary import shown_coefficients, term_ranges
+from cvar_anchor_scale.models.evaluation import Evaluation, compute_residuals, evaluate_residuals
+from cvar_anchor_scale.models.model import Model, as_model, as_record
+from cvar_anchor_scale.models.model_grid import ModelGrid
+from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, rebuild_design
+from cvar_anchor_scale.models.residuals import Residuals, format_unseen, has_training_rows
+from cvar_anchor_scale.models.robustness import compute_coverage, compute_model_gammas
+from cvar_anchor_scale.models.setting import as_setting, needs_each_covariance
+from cvar_anchor_scale.models.summary import choose_shown_coefficients, compute_term_ranges
 from cvar_anchor_scale.reporting import figures
 from cvar_anchor_scale.reporting.canvas import svg
 from cvar_anchor_scale.reporting.terms import term_effect
@@ -37,6 +26,7 @@ from cvar_anchor_scale.selection import verdict
 from cvar_anchor_scale.selection.result import Selection
 from cvar_anchor_scale.selection.uncertainty import tail_difference
 from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.storage.files import Location, check_writable, write_text
 from cvar_anchor_scale.version import __version__
@@ -54,12 +44,12 @@ def check_extra() -> None:
 
 
 def _sentences(
-    own: Evaluation, plain: Evaluation, why: str, residuals: Residuals, model: Model
+    own: Evaluation, plain: Evaluation, why: str, residuals: Residuals, model: ModelRecord
 ) -> list[str]:
     sentences = [f"The model is {model.label}. {why}".strip()]
     scope = f"On these {len(own.environments):,} environments ({residuals.row_summary['rows']['used']:,} rows)"
     tail = f"the worst {100 * own.tail:g}% of rows by environment"
-    if setting_of(own) == setting_of(plain):
+    if as_setting(own) == as_setting(plain):
         sentences.append(
             f"{scope} its mean squared error is {own.mean_risk:.4g} overall and {own.tail_risk:.4g} on {tail}."
         )
@@ -74,7 +64,7 @@ def _sentences(
         )
         if 1 < len(own.environments) < FEW_ENVIRONMENTS:
             sentences.append("With so few environments that interval is too narrow.")
-    if overlaps_training(model, residuals):
+    if has_training_rows(residuals, model):
         sentences.append(
             "These statistics share inputs with the training data, so the risks may be lower than on new data."
         )
@@ -82,59 +72,61 @@ def _sentences(
 
 
 def _coverage(
-    model: Model, own: Evaluation, residuals: Residuals, train: Statistics | None
+    model: ModelRecord, own: Evaluation, residuals: Residuals, train: Aggregates | None
 ) -> dict[str, Any] | None:
-    if model.method.startswith(("group", "debiased")):
+    if needs_each_covariance(model):
         return None
-    inside = gammas_for_model(model, own) <= model.gamma * (1 + 1e-8)
+    inside = compute_model_gammas(model, own) <= model.gamma * (1 + 1e-8)
     whole = None
     if (
         train is not None
-        and residuals.statistics
+        and residuals.aggregates
         and model.method == "cvar-anchor"
         and len(own.environments) <= _MOST_COVERAGE_SOLVES
     ):
-        whole = coverage_of(
-            training_design(model, as_aggregates(train)),
-            residuals.statistics,
+        whole = compute_coverage(
+            rebuild_design(model, train),
+            residuals.aggregates,
             model.alpha,
             model.intercept_mode,
         )
     return {
-        "figure": svg(figures.shift_coverage(model, own, coverage=whole), "coverage"),
+        "figure": svg(figures.shift_coverage(as_model(model), own, coverage=whole), "coverage"),
         "inside": int(inside.sum()),
         "share": float(own.weights[inside].sum() / own.weights.sum()),
         "in_set": None if whole is None else len(whole.covered(model.gamma)),
     }
 
 
-def compared_models(grid: Sequence[Model]) -> list[Model]:
+def compared_models(grid: Sequence[Model]) -> list[ModelRecord]:
     """The models whose residuals a report needs."""
-    return [*grid, least_squares_beside(grid[0])]
+    records = [as_record(model) for model in grid]
+    return [*records, records[0].to_least_squares()]
 
 
-def _paths(grid: Sequence[Model], model: Model, residuals: Residuals) -> str | None:
+def _paths(grid: Sequence[Model], model: ModelRecord, residuals: Residuals) -> str | None:
     """Single coefficients say little about a spline, and rows give no spreads to scale them by."""
     if (
         len(grid) == 1
         or not model.coefficients
-        or not residuals.statistics
-        or training_of(model).layout.sparse_terms
+        or not residuals.aggregates
+        or model.training.layout.sparse_terms
     ):
         return None
     return svg(
-        figures.coefficient_paths(grid, Statistics(residuals.statistics), chosen=model), "paths"
+        figures.coefficient_paths(grid, Statistics(residuals.aggregates), chosen=as_model(model)),
+        "paths",
     )
 
 
-def _drawn_terms(model: Model) -> list[str]:
+def _drawn_terms(model: ModelRecord) -> list[str]:
     """The terms that one coefficient does not describe: the largest first, each followed by its next interaction."""
-    ranges, features = term_ranges(model), Features.of(model.spec)
+    ranges, features = compute_term_ranges(model), Features.of(model.spec)
     mains = sorted(
         (name for name in ranges if features.terms[name][0].kind != "numeric"),
         key=lambda name: -ranges[name],
     )
-    pairs = [name for name in model.spec.interaction if name in term_names(model)]
+    pairs = [name for name in model.spec.interaction if name in model.term_names]
     return [name for both in itertools.zip_longest(mains, pairs) for name in both if name]
 
 
@@ -184,12 +176,11 @@ def report(
         else models
     )
     tail = (selection.rule["tail"] if selection else 0.1) if tail is None else tail
+    records = compared_models(grid)
     residuals = (
-        statistics
-        if isinstance(statistics, Residuals)
-        else residuals_on(compared_models(grid), statistics)
+        statistics if isinstance(statistics, Residuals) else compute_residuals(records, statistics)
     )
-    *evaluations, plain = evaluations_of(compared_models(grid), residuals, tail)
+    *evaluations, plain = evaluate_residuals(records, residuals, tail)
     why = ""
     if selection and model in (None, selection.model):
         model, why = selection.model, verdict.how_chosen(selection)
@@ -200,7 +191,7 @@ def report(
                 f"Of {len(grid):,} fits it has the lowest tail risk on these same statistics, "
                 "which flatters it; `select` chooses fairly."
             )
-    if (own := next((e for e in evaluations if setting_of(e) == setting_of(model)), None)) is None:
+    if (own := next((e for e in evaluations if as_setting(e) == as_setting(model)), None)) is None:
         raise SpecError(f"{model.label} is not one of the models in the report.")
     anchors = [
         e
@@ -208,16 +199,18 @@ def report(
         if e.method == "cvar-anchor" and e.alpha == 1 and e.gamma > 1 and e is not own
     ]
     rivals = [min(anchors, key=lambda e: abs(e.mean_risk - own.mean_risk))] if anchors else []
-    compared = [own, *rivals, *([plain] if setting_of(model) != setting_of(plain) else [])]
-    leaders = tail_leaders(model)
+    compared = [own, *rivals, *([plain] if as_setting(model) != as_setting(plain) else [])]
+    record = as_record(model)
+    train_aggregates = None if train is None else as_aggregates(train)
+    leaders = record.tail.list_leaders()
     intervals = selection.coefficient_intervals if selection and model == selection.model else {}
-    reference = least_squares_beside(model)
+    reference = record.to_least_squares()
     pairs = {"(intercept)": (model.intercept, reference.intercept)}
     pairs |= {
         name: (model.coefficients[name], reference.coefficients[name])
-        for name in shown_coefficients(model)
+        for name in choose_shown_coefficients(record)
     }
-    drawn = _drawn_terms(model)
+    drawn = _drawn_terms(record)
     jinja = require("jinja2", "report").Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
@@ -230,7 +223,7 @@ def report(
     ).render(
         version=__version__,
         model=model,
-        sentences=_sentences(own, plain, why, residuals, model),
+        sentences=_sentences(own, plain, why, residuals, record),
         compared=compared,
         trade_off=svg(
             figures.trade_off(
@@ -243,7 +236,7 @@ def report(
             "trade",
         ),
         ranked=svg(figures.ranked_risks(compared), "ranked"),
-        paths=_paths(grid, model, residuals),
+        paths=_paths(grid, record, residuals),
         terms=[
             svg(term_effect(model, name), f"term{i}") for i, name in enumerate(drawn[:_MOST_TERMS])
         ],
@@ -254,12 +247,12 @@ def report(
         has_intervals=bool(intervals),
         tail_figure=svg(figures.tail_environments(model), "tail") if leaders else None,
         leaders=leaders[:_TABLE_ROWS],
-        tail_count=tail_size(model),
+        tail_count=record.tail.size,
         worst=_worst(own, plain),
-        coverage=_coverage(model, own, residuals, train),
+        coverage=_coverage(record, own, residuals, train_aggregates),
         environments=len(own.environments),
-        accounts={"Training": training_of(model).row_summary, "Evaluation": residuals.row_summary},
-        unseen=unseen_listed(residuals.unseen)[:_TABLE_ROWS],
+        accounts={"Training": record.training.row_summary, "Evaluation": residuals.row_summary},
+        unseen=format_unseen(residuals.unseen_rows)[:_TABLE_ROWS],
         fits=list(zip(grid, evaluations, strict=True))[:_MOST_LISTED],
         fit_count=len(grid),
         largest_gap=max((m.gap for m in grid if m.gap is not None), default=None),

@@ -10,9 +10,8 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import check_choice
 from cvar_anchor_scale.models.effects import Effects
-from cvar_anchor_scale.models.evaluation import with_least_squares
-from cvar_anchor_scale.models.model import Model
-from cvar_anchor_scale.models.record import Training, training_of
+from cvar_anchor_scale.models.model import Model, as_record
+from cvar_anchor_scale.models.record import Training, with_least_squares
 from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, canvas, legend, short
 from cvar_anchor_scale.spec.features import Factor, Features
 from cvar_anchor_scale.spec.keys import split_crossed
@@ -46,9 +45,9 @@ def _axis(training: Training, factor: Factor, most_levels: int) -> _Axis:
     if factor.kind == "categorical":
         levels = training.levels[name]
         shown = np.sort(
-            np.argsort(-np.array(training.shares.get(name, np.ones(len(levels)))), kind="stable")[
-                :most_levels
-            ]
+            np.argsort(
+                -np.array(training.column_means.get(name, np.ones(len(levels)))), kind="stable"
+            )[:most_levels]
         )
         columns = (shown[:, None] == np.arange(len(levels) + 1)).astype(float)
         title = short(name, 30) + (
@@ -78,7 +77,7 @@ def _axis(training: Training, factor: Factor, most_levels: int) -> _Axis:
             for wave in (np.sin, np.cos)
         ]
         return _Axis(short(periodic.of, 45), x, np.array(waves).T)
-    low, high = training.ranges.get(name, (0, 1))
+    low, high = training.usual_ranges.get(name, (0, 1))
     x = np.linspace(low, high, _POINTS)
     return _Axis(short(name, 45), x, x[:, None])
 
@@ -86,9 +85,9 @@ def _axis(training: Training, factor: Factor, most_levels: int) -> _Axis:
 def _density(training: Training, name: str, axes: list[_Axis]) -> Floats | None:
     """The training rows' density at the axes' points, where the statistics show it."""
     factors = [own.per_share for own in axes if own.per_share is not None]
-    if name not in training.shares or len(factors) < len(axes):
+    if name not in training.column_means or len(factors) < len(axes):
         return None
-    shares = np.array(training.shares[name])
+    shares = np.array(training.column_means[name])
     keys = Features.of(training.spec).keys(name)
     if len(keys) == 2:
         table = np.zeros([own.shape[1] for own in factors])
@@ -222,14 +221,15 @@ def term_effect(model: Model, term: str) -> Figure:
         >>> from cvar_anchor_scale import plots
         >>> plots.term_effect(cas.Model.load("learnt/model.json"), "trip_distance").savefig("distance.svg")
     """
-    training, found = training_of(model), Effects(with_least_squares([model]))
+    record = as_record(model)
+    training, found = record.training, Effects(with_least_squares([record]))
     check_choice("term", term, found.tables)
     factors = Features.of(model.spec).terms[term]
     by_level = len(factors) == 2 and factors[0].kind == "categorical" != factors[1].kind
     axes = [_axis(training, own, len(COLOURS) if by_level else 16) for own in factors]
     density = _density(training, term, axes)
     mains = [
-        own.columns @ found.averaged(factor.name, without=term)
+        own.columns @ found.compute_mean_effect(factor.name, without=term)
         for own, factor in zip(axes, factors, strict=True)
     ]
     if len(axes) == 1:

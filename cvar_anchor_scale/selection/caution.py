@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.models.grid import Setting, is_least_squares
+from cvar_anchor_scale.models.setting import Setting, is_least_squares
 
 # One-sided. It is stricter than the usual 97.5%, since the best of a whole grid gets to try.
 _CONFIDENCE = 0.995

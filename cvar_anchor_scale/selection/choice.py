@@ -12,18 +12,14 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.blas import blas_threads_for
 from cvar_anchor_scale.errors import SpecError, check_choice, warn
-from cvar_anchor_scale.models.evaluation import Evaluation, evaluate, summarise
-from cvar_anchor_scale.models.fitting import fit_settings, warn_of_weak_guarantees
-from cvar_anchor_scale.models.grid import (
-    Setting,
-    Values,
-    grid,
-    least_squares,
-    number,
-    setting_dict,
-    whole_number,
-)
+from cvar_anchor_scale.models.arguments import Values, check_number, check_whole_number
+from cvar_anchor_scale.models.evaluation import Evaluation, evaluate_on_aggregates, summarise_risks
+from cvar_anchor_scale.models.fit_warnings import warn_of_weak_guarantees
+from cvar_anchor_scale.models.grid import build_grid
+from cvar_anchor_scale.models.model_grid import as_grid
+from cvar_anchor_scale.models.pipeline import fit_settings
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS
+from cvar_anchor_scale.models.setting import Setting, encode_setting, least_squares_setting
 from cvar_anchor_scale.progress import Advance, progress_bar
 from cvar_anchor_scale.selection.caution import LEAST_UNITS, cautious_choice
 from cvar_anchor_scale.selection.result import Selection
@@ -92,7 +88,7 @@ class HeldOut:
 def references(settings: Sequence[Setting]) -> list[Setting]:
     """Least squares with each of the settings' values of `smooth`."""
     return [
-        least_squares(settings[0].intercept_mode, own)
+        least_squares_setting(settings[0].intercept_mode, own)
         for own in dict.fromkeys(own.smooth for own in settings)
     ]
 
@@ -109,7 +105,7 @@ def _validated(
         models = fit_settings(
             split.train, [*settings, *references(settings)], quiet=True, advance=advance
         )
-        yield evaluate(models, split.test, tail, quiet=quiet), split.held_out
+        yield evaluate_on_aggregates(models, split.test, tail, quiet=quiet), split.held_out
 
 
 def _choose(
@@ -137,9 +133,9 @@ def chosen_from(
     advance: Advance,
 ) -> Selection:
     """Choose by the held-out risks, and fit every setting on the whole statistics."""
-    figures = [summarise(own, held.weights, rule.tail) for own in held.risks]
+    figures = [summarise_risks(own, held.weights, rule.tail) for own in held.risks]
     scores = [
-        setting_dict(own) | figures[i] | {"folds": held.by_fold[i]}
+        encode_setting(own) | figures[i] | {"folds": held.by_fold[i]}
         for i, own in enumerate(settings)
     ]
     best = _choose(settings, scores, held, rule)
@@ -157,8 +153,9 @@ def chosen_from(
             f"With {count} environments to validate on, the interval for the gain in tail risk is too narrow.{kept}"
         )
     smooth = references(settings)[plain - len(settings)].smooth
-    candidates = fit_settings(whole, settings, advance=advance, reference_smooth=smooth)
-    warn_of_weak_guarantees([candidates[best]])
+    records = fit_settings(whole, settings, advance=advance, reference_smooth=smooth)
+    warn_of_weak_guarantees([records[best]])
+    candidates = as_grid(records)
     return Selection(
         candidates[best],
         candidates,
@@ -173,7 +170,7 @@ def chosen_from(
             seed=rule.seed,
             units=held.units,
         ),
-        coefficient_intervals(candidates[best], whole, bootstrap, 0.95, rule.seed)
+        coefficient_intervals(records[best], whole, bootstrap, 0.95, rule.seed)
         if bootstrap
         else {},
     )
@@ -269,7 +266,7 @@ def select(
         >>> chosen.model.alpha
         0.2
     """
-    settings = grid(
+    settings = build_grid(
         DEFAULT_GRID,
         method=method,
         gamma=gamma,
@@ -281,9 +278,9 @@ def select(
         smooth=smooth,
     )
     check_choice("criterion", by, CRITERIA)
-    tail = number("tail", tail)
-    allowance = None if allowance is None else number("allowance", allowance)
-    bootstrap = whole_number("bootstrap", bootstrap, 0)
+    tail = check_number("tail", tail)
+    allowance = None if allowance is None else check_number("allowance", allowance)
+    bootstrap = check_whole_number("bootstrap", bootstrap, 0)
     validation = validation or ("environments" if holdout is None else "holdout")
     if include_holdout and holdout is None:
         raise SpecError("include_holdout needs a holdout.")

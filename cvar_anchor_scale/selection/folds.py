@@ -13,12 +13,11 @@ import pyarrow.compute as pc
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expressions.batches import Batches, in_order, registers_of
-from cvar_anchor_scale.models.evaluation import Residuals
-from cvar_anchor_scale.models.fitting import fit_settings
-from cvar_anchor_scale.models.grid import Setting
-from cvar_anchor_scale.models.model import ModelGrid
+from cvar_anchor_scale.models.pipeline import fit_settings
 from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.models.residuals import Residuals
 from cvar_anchor_scale.models.row_effects import RowEffects
+from cvar_anchor_scale.models.setting import Setting
 from cvar_anchor_scale.scanning.api import reduction_for
 from cvar_anchor_scale.scanning.passes import scan_frame
 from cvar_anchor_scale.selection.profiles import level_codes
@@ -124,15 +123,17 @@ class Sample:
     def effects(self, models: Sequence[ModelRecord], rows: Ints) -> Iterator[tuple[str, Floats]]:
         """What each term of some models adds to each of these rows' predictions."""
         effects = RowEffects(models, self._spec)
-        return effects.by_model_term(
-            effects.by_term(self._terms, self._results[:, rows]), self._values.tokens
+        return effects.compute_contributions(
+            effects.split_results(self._terms, self._results[:, rows]), self._values.tokens
         )
 
     def residuals(self, models: Sequence[ModelRecord], rows: Ints) -> Floats:
         """Each of these rows' residual under each model."""
         effects = RowEffects(models, self._spec)
-        predictions = effects.predictions(
-            effects.by_term(self._terms, self._results[:, rows]), self._values.tokens, len(rows)
+        predictions = effects.predict(
+            effects.split_results(self._terms, self._results[:, rows]),
+            self._values.tokens,
+            len(rows),
         )
 
         return np.asarray(self.y[rows, None] - predictions)
@@ -171,7 +172,7 @@ class Sample:
 class Validated:
     """Each fold's models with the rows that it held out, and each row's residual under each setting."""
 
-    folds: Sequence[tuple[ModelGrid, Ints]]
+    folds: Sequence[tuple[Sequence[ModelRecord], Ints]]
     residuals: Floats
 
 

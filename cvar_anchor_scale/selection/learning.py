@@ -13,11 +13,14 @@ import numpy as np
 
 from cvar_anchor_scale.blas import blas_threads_for
 from cvar_anchor_scale.errors import SpecError, format_list, warn
-from cvar_anchor_scale.models.evaluate_rows import residuals_in_files_or_frames
-from cvar_anchor_scale.models.evaluation import Residuals, evaluations_of, residuals_from
-from cvar_anchor_scale.models.grid import grid, number, whole_number
-from cvar_anchor_scale.models.model import Model, ModelGrid
-from cvar_anchor_scale.models.record import training_of, with_training
+from cvar_anchor_scale.models.arguments import check_number, check_whole_number
+from cvar_anchor_scale.models.evaluate_rows import compute_residuals_on_source
+from cvar_anchor_scale.models.evaluation import evaluate_residuals
+from cvar_anchor_scale.models.grid import build_grid
+from cvar_anchor_scale.models.model import as_record
+from cvar_anchor_scale.models.model_grid import as_grid
+from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_aggregates
 from cvar_anchor_scale.progress import silent
 from cvar_anchor_scale.scanning.api import scan
 from cvar_anchor_scale.scanning.request import Request
@@ -107,7 +110,7 @@ def _held_out(sample: Sample, trial: Trial, settings: Sequence[Any], tail: float
         for models, rows in outcome.folds
     )
     return HeldOut.of(
-        (evaluations_of(models, own, tail, quiet=True), list(own.environments))
+        (evaluate_residuals(models, own, tail, quiet=True), list(own.environments))
         for models, own in summed
     )
 
@@ -128,7 +131,7 @@ def learnt(
     def say(step: str) -> None:
         _log.info("%s.", step)
 
-    tail, seed = number("tail", tail), whole_number("seed", seed, 0, 2**63)
+    tail, seed = check_number("tail", tail), check_whole_number("seed", seed, 0, 2**63)
     say("Sampling")
     start = _start(request, wish, spec, holdout_where, seed)
     sample = Sample(start.spec, start.sample, seed)
@@ -146,7 +149,7 @@ def learnt(
             say=say,
         )
         say("Choosing γ and α")
-        settings = grid(_GRID, smooth=trial.smooth)
+        settings = build_grid(_GRID, smooth=trial.smooth)
         held = _held_out(sample, trial, settings, tail)
     final, layout = _with_terms(start, trial), trial.statistics.layout
     say(f"Scanning all rows for {format_list([*trial.names, *trial.pairs], 4) or 'the intercept'}")
@@ -178,11 +181,13 @@ def learnt(
 
 def _remembering(selection: Selection, where: str | None) -> Selection:
     """Models that evaluate on rows with the user's own filter, and not with the one that held some out."""
-    training = training_of(selection.model)
+    training = as_record(selection.model).training
     training = replace(
         training, row_summary={**training.row_summary, "where_for_evaluation": where}
     )
-    candidates = ModelGrid([with_training(own, training) for own in selection.candidates])
+    candidates = as_grid(
+        [replace(as_record(model), training=training) for model in selection.candidates]
+    )
     return replace(
         selection,
         model=candidates[selection.candidates.index(selection.model)],
@@ -192,7 +197,7 @@ def _remembering(selection: Selection, where: str | None) -> Selection:
 
 def residuals_for_report(
     result: Learnt,
-    models: Sequence[Model],
+    models: Sequence[ModelRecord],
     request: Request,
     holdout: Any,
     holdout_where: str | None,
@@ -200,21 +205,21 @@ def residuals_for_report(
     """The residuals on the holdout, or else on the training rows, of which a sample may serve."""
     spec = result.suggestion.spec
     if holdout:
-        return residuals_in_files_or_frames(models, holdout)
+        return compute_residuals_on_source(models, holdout)
     if holdout_where:
         spec = with_where(
             spec,
-            _both(training_of(models[0]).row_summary["where_for_evaluation"], f"({holdout_where})"),
+            _both(models[0].training.row_summary["where_for_evaluation"], f"({holdout_where})"),
         )
     elif not result.statistics.pooled:
-        return residuals_from(models, as_aggregates(result.statistics))
+        return compute_residuals_on_aggregates(models, as_aggregates(result.statistics))
     if holdout_where and not request.in_warehouse:
-        return residuals_in_files_or_frames(models, request.source, spec)
+        return compute_residuals_on_source(models, request.source, spec)
     sample = Sample(
         spec, sampled_values(request, spec, sample_size(len(list_row_values(spec))), 0), 0
     )
     rows = np.arange(len(sample.y))
-    digests = () if holdout_where else training_of(models[0]).digests
+    digests = () if holdout_where else models[0].training.digests
     return replace(sample.by_environments(sample.residuals(models, rows), rows), digests=digests)
 
 

@@ -8,11 +8,14 @@ from typing import Any
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError
-from cvar_anchor_scale.models import file
 from cvar_anchor_scale.models.evaluation import Evaluation
-from cvar_anchor_scale.models.model import Model, ModelGrid
-from cvar_anchor_scale.models.record import with_errors
-from cvar_anchor_scale.models.summary import errors_of, summary_text
+from cvar_anchor_scale.models.file_reading import read_model_file
+from cvar_anchor_scale.models.file_writing import build_document, encode_model
+from cvar_anchor_scale.models.model import Model, as_model, as_record
+from cvar_anchor_scale.models.model_grid import ModelGrid, as_grid
+from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.models.standard_errors import with_standard_errors
+from cvar_anchor_scale.models.summary import format_summary
 from cvar_anchor_scale.selection import verdict
 from cvar_anchor_scale.selection.uncertainty import Interval
 from cvar_anchor_scale.storage.documents import dumps
@@ -57,8 +60,8 @@ class Selection(Tabular):
         )
 
     @cached_property
-    def _with_errors(self) -> Model:
-        return with_errors(self.model, errors_of(self.model))
+    def _with_errors(self) -> ModelRecord:
+        return with_standard_errors(as_record(self.model))
 
     def predict(self, source: Any) -> Floats:
         """Predict with the chosen model.
@@ -101,7 +104,7 @@ class Selection(Tabular):
             >>> "least squares" in cas.Selection.load("chosen.json").summary()
             True
         """
-        return summary_text(self._with_errors, [verdict.in_full(self)])
+        return format_summary(self._with_errors, [verdict.in_full(self)])
 
     def to_dict(self) -> dict[str, Any]:
         """Give the selection as plain values.
@@ -113,7 +116,7 @@ class Selection(Tabular):
             >>> len(cas.Selection.load("chosen.json").to_dict()["models"])
             1
         """
-        return file.document([self._with_errors]) | {
+        return build_document([self._with_errors]) | {
             "scores": self.scores,
             "selection": {
                 "rule": self.rule,
@@ -123,7 +126,7 @@ class Selection(Tabular):
                     name: vars(own) for name, own in self.coefficient_intervals.items()
                 },
             },
-            "candidates": [file.entry(model) for model in self.candidates],
+            "candidates": [encode_model(as_record(model)) for model in self.candidates],
         }
 
     def save(self, path: Location) -> None:
@@ -203,9 +206,9 @@ class Selection(Tabular):
 
 def load_models(path: Location) -> ModelGrid | Selection:
     """Whichever a model file holds."""
-    models, candidates, document = file.read(path, Model)
+    models, candidates, document = read_model_file(path)
     if not candidates:
-        return ModelGrid(models)
+        return as_grid(models)
     try:
         details = document["selection"]
         intervals = {
@@ -218,8 +221,8 @@ def load_models(path: Location) -> ModelGrid | Selection:
             raise KeyError("a score for each candidate")
         difference = Interval(**details["tail_risk_difference"])
         return Selection(
-            models[0],
-            ModelGrid(candidates),
+            as_model(models[0]),
+            as_grid(candidates),
             document["scores"],
             details["rule"],
             details["least_squares"],

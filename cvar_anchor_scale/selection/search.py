@@ -11,7 +11,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.errors import format_list
-from cvar_anchor_scale.models.grid import least_squares
+from cvar_anchor_scale.models.setting import least_squares_setting
 from cvar_anchor_scale.selection.folds import FOLDS, Sample, Validated, validated
 from cvar_anchor_scale.selection.profiles import level_codes
 from cvar_anchor_scale.spec.features import Features
@@ -46,7 +46,9 @@ def _tried(
 ) -> Trial:
     statistics = sample.statistics(names, pairs)
     smooths = smooths if statistics.layout.sparse_terms or pairs else [0.0]
-    outcome = validated(sample, statistics, [least_squares("joint", own) for own in smooths])
+    outcome = validated(
+        sample, statistics, [least_squares_setting("joint", own) for own in smooths]
+    )
     risks = sample.weights @ outcome.residuals**2
     best = int(risks.argmin())
     return Trial(names, dict(pairs), statistics, smooths[best], float(risks[best]), outcome, best)

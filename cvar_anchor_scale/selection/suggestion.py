@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.errors import SpecError, format_list, suggest_nearest, warn
-from cvar_anchor_scale.models.grid import whole_number
+from cvar_anchor_scale.models.arguments import check_whole_number
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.scanning.sampling import glance, rereadable, sampled_values
 from cvar_anchor_scale.selection import profiles
@@ -263,7 +263,7 @@ def suggested(request: Request, wish: Wish, seed: int) -> Suggestion:
         keys = {f"probe key {i}": own.text for i, own in enumerate(candidates) if own.is_key}
         probe = Spec(**base.to_dict(), numeric=numeric, categorical=keys)
         count = sample_size(len(candidates))
-        sample = sampled_values(request, probe, count, whole_number("seed", seed, 0, 2**63))
+        sample = sampled_values(request, probe, count, check_whole_number("seed", seed, 0, 2**63))
     by_text = {
         (term.text, term.role == "categorical"): own
         for term, own in sample.items()

@@ -10,10 +10,16 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import warn
-from cvar_anchor_scale.models.evaluation import evaluate
-from cvar_anchor_scale.models.grid import number, whole_number
-from cvar_anchor_scale.models.record import ModelRecord, least_squares_beside
-from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, refits, resamples, training_design
+from cvar_anchor_scale.models.arguments import check_number, check_whole_number
+from cvar_anchor_scale.models.evaluation import evaluate_on_aggregates
+from cvar_anchor_scale.models.model import Model, as_record
+from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.models.refitting import (
+    FEW_ENVIRONMENTS,
+    draw_resamples,
+    rebuild_design,
+    refit_on_resamples,
+)
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.tables import Tabular
@@ -61,7 +67,7 @@ def resampled_risks(risks: Floats, weights: Floats, tail: float, units: Any, see
         [
             tail_risks(own)
             for own in itertools.chain(
-                [np.ones(count)], resamples(count, DIFFERENCE_DRAWS * (count > 1), seed)
+                [np.ones(count)], draw_resamples(count, DIFFERENCE_DRAWS * (count > 1), seed)
             )
         ]
     )
@@ -90,14 +96,14 @@ def coefficient_intervals(
     model: ModelRecord, aggregates: Aggregates, draws: int, level: float, seed: int
 ) -> dict[str, Interval]:
     """Refit the model's setting on resampled environments."""
-    design = training_design(model, aggregates)
+    design = rebuild_design(model, aggregates)
     design.require_environments("The bootstrap")
     count = len(design.weights)
     if count < FEW_ENVIRONMENTS:
         warn(
             f"With {count} environments, bootstrap intervals are too narrow. Treat them as a lower bound."
         )
-    estimates = refits(model, design, draws, seed)
+    estimates = refit_on_resamples(model, design, draws, seed)
     points = {"(intercept)": model.intercept} | model.coefficients
     return {
         name: Interval._of(point, own, level)
@@ -129,7 +135,7 @@ class Uncertainty(Tabular):
 
 
 def bootstrap(
-    model: ModelRecord,
+    model: Model,
     statistics: Statistics,
     *,
     holdout: Statistics | None = None,
@@ -160,12 +166,15 @@ def bootstrap(
         >>> found.coefficients["log_duration"].low > 0
         True
     """
-    level, difference = number("level", level), None
+    level, difference = check_number("level", level), None
+    record = as_record(model)
     intervals = coefficient_intervals(
-        model, as_aggregates(statistics), whole_number("draws", draws, 2), level, seed
+        record, as_aggregates(statistics), check_whole_number("draws", draws, 2), level, seed
     )
     if holdout is not None:
-        ours, plain = evaluate([model, least_squares_beside(model)], as_aggregates(holdout), tail)
+        ours, plain = evaluate_on_aggregates(
+            [record, record.to_least_squares()], as_aggregates(holdout), tail
+        )
         difference = tail_difference(
             ours.risks, plain.risks, ours.weights, ours.tail, level=level, seed=seed
         )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvar_anchor_scale.errors import SpecError, check_choice, warn
-from cvar_anchor_scale.models.grid import whole_number
+from cvar_anchor_scale.models.arguments import check_whole_number
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.algebra import by_environment, by_partition, merge, with_strata
@@ -42,11 +42,13 @@ def check_validation(spec: Spec, validation: str) -> None:
 
 def _folds(aggregates: Aggregates, folds: int, seed: int) -> Iterator[Split]:
     aggregates = by_environment(aggregates)
-    if (count := len(aggregates.environments)) < whole_number("folds", folds, 2):
+    if (count := len(aggregates.environments)) < check_whole_number("folds", folds, 2):
         raise SpecError(
             f"{folds} folds need at least {folds} environments, and there are {count}. Lower folds."
         )
-    fold = np.random.default_rng(whole_number("seed", seed, 0, 2**63)).permutation(count) % folds
+    fold = (
+        np.random.default_rng(check_whole_number("seed", seed, 0, 2**63)).permutation(count) % folds
+    )
     for k in range(folds):
         test = with_strata(aggregates, np.flatnonzero(fold == k))
         yield Split(with_strata(aggregates, np.flatnonzero(fold != k)), test, test.environments)

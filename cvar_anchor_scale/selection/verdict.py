@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from cvar_anchor_scale.models.grid import is_least_squares
+from cvar_anchor_scale.models.setting import is_least_squares
 from cvar_anchor_scale.selection.uncertainty import Interval
 
 if TYPE_CHECKING:

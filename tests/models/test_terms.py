@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import cvar_anchor_scale as cas
-from cvar_anchor_scale.models import solving
+from cvar_anchor_scale.models import whitened_design
 from tests.additive import KNOTS, PAIRS, TERMS, additive_rows, additive_spec, design_blocks
 from tests.convex import clarabel, tail_average
 from tests.support import assert_same, quiet, rows, spec
@@ -296,7 +296,7 @@ def test_wide_fits_in_the_span_equal_plain_ones(monkeypatch, keys):
     grid = {"gamma": [0.5, 1, 8, "inf"], "alpha": [1, 0.2], "ridge": [0, 0.01], "smooth": [0, 0.01]}
     with pytest.warns(cas.CvarAnchorWarning, match="Drop nested=1, nested=2, nested=3, nested=4,"):
         quick = cas.fit_grid(statistics, **grid)
-    monkeypatch.setattr(solving, "WIDE", 10**6)
+    monkeypatch.setattr(whitened_design, "WIDE", 10**6)
     for ours, plain in zip(quick, cas.fit_grid(statistics, **grid), strict=True):
         assert ours.objective == pytest.approx(plain.objective, rel=1e-8, abs=1e-12)
         if (

@@ -1,0 +1,171 @@
+"""`Residuals`: the mean and variance of some models' residuals in each environment.
+
+They are all that an evaluation or a report needs of the data. This module computes them exactly
+from statistics, `evaluate_rows` computes them from rows, and `evaluation` turns them into risks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.blas import blas_threads_for
+from cvar_anchor_scale.errors import SpecError, format_list, warn
+from cvar_anchor_scale.models.effects import Effects
+from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.spec.meaning import feature_meanings
+from cvar_anchor_scale.spec.spec import Spec
+from cvar_anchor_scale.statistics.aggregates import Aggregates
+from cvar_anchor_scale.statistics.algebra import by_environment
+from cvar_anchor_scale.statistics.layout import Layout, terms_in
+from cvar_anchor_scale.statistics.limits import check_matrices
+from cvar_anchor_scale.statistics.statistics import require_full
+
+_COPIES_OF_RESIDUALS = 5  # About how many an evaluation holds at once, for the check of memory.
+_TARGET = ""  # The name under which `feature_meanings` lists the target.
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The residuals of some models in each environment, and the data that they are from.
+
+    Attributes:
+        spec: The spec that the rows were read with. Its filter and environments may differ from
+            the models'.
+        environments: The environments' names.
+        rows: Each one's count of rows, with shape (n_environments,).
+        weights: Each one's total weight, with shape (n_environments,).
+        means: The mean residuals, with shape (n_models, n_environments).
+        variances: The residuals' variances, with shape (n_models, n_environments).
+        row_summary: The keys `rows`, `dropped_by` and `environments`, as a model's training has.
+        digests: The digest of each input, to notice training rows.
+        unseen_rows: How many rows have each level that was taken for the baseline, under names
+            such as "kind=new".
+        aggregates: The statistics, if that is what the residuals are from.
+    """
+
+    spec: Spec
+    environments: Sequence[str]
+    rows: Ints
+    weights: Floats
+    means: Floats
+    variances: Floats
+    row_summary: Mapping[str, Any]
+    digests: Sequence[str]
+    unseen_rows: Mapping[str, int]
+    aggregates: Aggregates | None = None
+
+
+def compute_residuals_on_aggregates(
+    records: Sequence[ModelRecord], aggregates: Aggregates
+) -> Residuals:
+    """Return the residuals of some models of one grid, from statistics that are not pooled."""
+    require_full(aggregates, "Evaluation on statistics, and not on rows,")
+    check_comparable(records[0].spec, records[0].training.layout, aggregates)
+    merged = by_environment(aggregates)
+    moments = merged.moments
+    layout = merged.layout
+    effects = Effects(records)
+    n_numbers = _COPIES_OF_RESIDUALS * len(records) * len(moments.weight)
+    check_matrices("This evaluation", n_numbers, "Evaluate fewer models at a time.")
+
+    # A row z has the residual z'v less the intercept, where v is 1 at the target and minus the
+    # coefficients elsewhere. So an environment's mean and covariance of z give all that is needed.
+    directions = -effects.expand_to(layout)
+    directions[layout.target_column] = 1
+    with blas_threads_for(layout.width):
+        means = directions.T @ moments.means().T - effects.intercepts[:, None]
+        variances = np.ascontiguousarray(moments.variances(directions).T)
+
+    return Residuals(
+        spec=merged.spec,
+        environments=merged.environments,
+        rows=moments.rows,
+        weights=moments.weight,
+        means=means,
+        variances=variances,
+        row_summary=merged.row_summary(),
+        digests=[digest for _, digest in merged.inputs],
+        unseen_rows=_count_unseen_rows(effects, merged),
+        aggregates=aggregates,
+    )
+
+
+def _count_unseen_rows(effects: Effects, aggregates: Aggregates) -> dict[str, int]:
+    """Return how many rows of some statistics have each level that is taken for the baseline."""
+    unseen_rows = {}
+    # The categorical features are the first of the keys.
+    for key, (name, levels) in enumerate(aggregates.layout.feature_levels().items()):
+        level_rows = aggregates.moments.level_counts[key].sum(axis=0).tolist()
+        for level, n_rows in zip(levels, level_rows, strict=True):
+            if effects.is_taken_for_baseline(name, level):
+                unseen_rows[f"{name}={level}"] = round(n_rows)
+    return unseen_rows
+
+
+def check_comparable(spec: Spec, layout: Layout, aggregates: Aggregates) -> None:
+    """Refuse statistics that lack a model's features, or give them or the target another meaning.
+
+    `spec` and `layout` are the model's. The filter and the environments may differ.
+    """
+    other_layout = aggregates.layout
+    needed = {*layout.numeric, *layout.group_names}
+    present = {*other_layout.numeric, *other_layout.group_names}
+    if spec == aggregates.spec and needed <= present:
+        return  # This is the usual case, and it saves parsing the expressions.
+
+    meanings = feature_meanings(spec)
+    other_meanings = feature_meanings(aggregates.spec)
+    for name in (_TARGET, *terms_in(spec, layout)):
+        # A subset of features keeps the whole spec, so a term can be defined and have no columns.
+        is_left_out = (name in layout.group_names) != (name in other_layout.group_names)
+        if is_left_out or meanings[name] != other_meanings.get(name):
+            raise SpecError(
+                f"{name or 'The target'} is {meanings[name]} in the model but "
+                f"{other_meanings.get(name, 'absent')} in the statistics, or is left out of them. "
+                "Scan the rows with the model's spec."
+            )
+
+    absent = [name for name in layout.numeric if name not in other_layout.numeric]
+    if absent:
+        raise SpecError(
+            f"The statistics lack {format_list(absent)}. Scan the rows with the model's spec."
+        )
+
+
+def has_training_rows(residuals: Residuals, record: ModelRecord) -> bool:
+    """Whether some of the rows behind the residuals were used to train a model.
+
+    Sharing an input is not enough, since another filter or other strata select other rows of it.
+    """
+    training = record.training
+    if set(training.digests).isdisjoint(residuals.digests):
+        return False
+
+    if residuals.spec.where != record.spec.where:
+        # Two filters are known to overlap only if together they use more rows than there are.
+        training_rows = training.row_summary["rows"]
+        evaluated_rows = residuals.row_summary["rows"]
+        n_used: int = training_rows["used"] + evaluated_rows["used"]
+        n_read: int = max(training_rows["read"], evaluated_rows["read"])
+        return n_used > n_read
+
+    if training.stratum_hashes and residuals.aggregates is not None:
+        return not set(training.stratum_hashes).isdisjoint(residuals.aggregates.stratum_hashes())
+    return True
+
+
+def format_unseen(unseen_rows: Mapping[str, int]) -> list[str]:
+    """Describe each level that was taken for the baseline, as in "kind=new (7 rows)"."""
+    return [f"{level} ({n_rows:,} rows)" for level, n_rows in unseen_rows.items()]
+
+
+def warn_of_unseen(unseen_rows: Mapping[str, int]) -> None:
+    """Say which levels were taken for the baseline, if any were."""
+    if unseen_rows:
+        levels = format_list(format_unseen(unseen_rows))
+        warn(f"Levels that training never saw count as the baseline: {levels}.")

@@ -1,0 +1,90 @@
+"""Builds the `Training` record: what models must remember of the statistics behind them.
+
+A model file does not hold the statistics. So whatever prediction, figures and reports need of the
+training rows is worked out here, once for a whole grid, when `pipeline` fits it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvar_anchor_scale.models.design import Design
+from cvar_anchor_scale.models.record import ReferenceFit, Training
+from cvar_anchor_scale.models.setting import Setting
+from cvar_anchor_scale.models.whitened_design import Optimum
+from cvar_anchor_scale.statistics.aggregates import Aggregates
+
+_MOST_STRATUM_HASHES = 32  # A sample of the strata will do to notice an overlap.
+_USUAL_DEVIATIONS = 3
+
+
+def build_training(
+    aggregates: Aggregates, design: Design, reference: Setting, reference_optimum: Optimum
+) -> Training:
+    """Return the record of a grid's training.
+
+    `aggregates` are the statistics as they were given, while those of the design have their
+    partitions merged and their rare levels pooled. `reference` is the setting of least squares.
+    """
+    intercept, coefficients = design.to_coefficients(
+        reference_optimum.intercept, reference_optimum.slopes, reference.intercept_mode
+    )
+
+    # One whole scan overlaps every subset of itself, so only subsets and merges need hashes.
+    stratum_hashes = []
+    if aggregates.scan_counts:
+        stratum_hashes = sorted(aggregates.stratum_hashes())[:_MOST_STRATUM_HASHES]
+
+    return Training(
+        spec=aggregates.spec,
+        layout=design.aggregates.layout.without_anchors(),
+        row_summary=aggregates.row_summary(),
+        digests=[digest for _, digest in aggregates.inputs],
+        stratum_hashes=stratum_hashes,
+        least_squares=ReferenceFit(
+            intercept=intercept, coefficients=coefficients, smooth=reference.smooth
+        ),
+        rare_levels=design.rare_levels,
+        column_means=_compute_column_means(design),
+        usual_ranges=_compute_usual_ranges(design.aggregates),
+        aggregates=aggregates,
+    )
+
+
+def _compute_column_means(design: Design) -> dict[str, list[float]]:
+    """Return the means of the columns of each key, sparse term, and dense term that interacts."""
+    aggregates = design.aggregates
+    layout = aggregates.layout
+    moments = aggregates.moments
+    features = aggregates.features
+
+    column_means = {}
+    for name, level_weight in zip(layout.group_names, moments.level_weight, strict=True):
+        if name in features.terms:  # The keys of categorical anchors are not terms.
+            shares = level_weight.sum(axis=0) / moments.weight.sum()
+            column_means[name] = shares.tolist()
+
+    # The design's first columns are the numeric ones. A fit on a subset of features lacks some.
+    design_means = (design.weights @ design.means).tolist()
+    numeric_means = dict(zip(layout.numeric, design_means, strict=False))
+    interacting = {name for pair in aggregates.spec.interaction.values() for name in pair}
+    for name in sorted(interacting.intersection(features.dense_terms)):
+        column_means[name] = [numeric_means.get(column, 0.0) for column in features.columns(name)]
+    return column_means
+
+
+def _compute_usual_ranges(aggregates: Aggregates) -> dict[str, list[float]]:
+    """Return three standard deviations round each number's mean, within its range."""
+    moments = aggregates.moments
+    means = moments.weight @ moments.mean / moments.weight.sum()
+    variances = moments.total_variances()[: len(means)]
+    reach = _USUAL_DEVIATIONS * np.sqrt(variances)
+
+    # Statistics of format 1 have NaN for the least and greatest values, which fmax and fmin ignore.
+    lows = np.fmax(means - reach, moments.low.min(axis=0)).tolist()
+    highs = np.fmin(means + reach, moments.high.max(axis=0)).tolist()
+    return {
+        name: [lows[column], highs[column]]
+        for column, name in enumerate(aggregates.layout.numeric)
+        if name in aggregates.spec.numeric
+    }
