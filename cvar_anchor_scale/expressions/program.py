@@ -21,6 +21,7 @@ from cvar_anchor_scale.kernel import machine
 from cvar_anchor_scale.kernel.operations import OPERATIONS
 from cvar_anchor_scale.spec import engine, tree, types
 from cvar_anchor_scale.spec.entries import Spline
+from cvar_anchor_scale.spec.memo import Memo
 from cvar_anchor_scale.spec.resolve import RowValue
 from cvar_anchor_scale.spec.tree import Input, Node
 
@@ -66,7 +67,8 @@ class Program:
             Input, tuple[int, dict[Wanted, int]]
         ] = {}  # the source of a column's codes and of each table
         self._registers: dict[object, int] = {}
-        self._runs: dict[Node, bool] = {}
+        self._values = Memo[int]()
+        self._runs = Memo[bool]()
 
     def _register(self, meaning: object) -> tuple[int, bool]:
         """The register for something, and whether it is new."""
@@ -127,9 +129,8 @@ class Program:
 
     def value(self, wanted: Wanted) -> int:
         """The register that holds a value."""
-        if wanted not in self._registers:
-            self._registers[wanted] = self._compiled(wanted)
-        return self._registers[wanted]
+        # The memo may start a node again. That is harmless, since equal steps share one register.
+        return self._values.get(wanted, lambda: self._compiled(wanted))
 
     def _compiled(self, wanted: Wanted) -> int:
         node = wanted.node
@@ -171,13 +172,14 @@ class Program:
         return arithmetic.choice(self, "case", list(operands))
 
     def _runs_wholly(self, root: Node) -> bool:
-        if root not in self._runs:
+        def check() -> bool:
             is_leaf = not root.inputs or bool(arithmetic.column_of(root))
-            self._runs[root] = is_leaf or (
+            return is_leaf or (
                 arithmetic.can_run(root)
                 and all(map(self._runs_wholly, arithmetic.operands_of(root)))
             )
-        return self._runs[root]
+
+        return self._runs.get(root, check)
 
     def _folded(self, wanted: Wanted) -> int:
         node = wanted.node

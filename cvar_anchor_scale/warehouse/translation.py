@@ -13,6 +13,7 @@ from typing import Literal, TypeAlias
 
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec import engine, tree, types
+from cvar_anchor_scale.spec.memo import Memo
 from cvar_anchor_scale.spec.tree import Node
 from cvar_anchor_scale.warehouse import functions
 from cvar_anchor_scale.warehouse.calendar import FIXED_UNITS, Calendar
@@ -44,15 +45,21 @@ def _natural_form(node: Node) -> Form:
     return forms.get(node.type.kind, "own")
 
 
-def _doubles_will_do(node: Node) -> bool:
+def _doubles_will_do(root: Node) -> bool:
     """Whether an exact number is whole and small, as hours and counts of days are."""
-    if node.type.scale or node.input:
-        return False
-    if node.op == "number":
-        return abs(int(node.detail)) < 2**31
-    places = tree.result_places(node) if node.op in tree.CHOICES else range(len(node.operands))
-    passed_on = (node.operands[i] for i in places if node.op in (*_KEEP_EXACT, "intdiv"))
-    return all(_doubles_will_do(own) for own in passed_on if own.type.is_exact)
+    unchecked = [root]
+    while unchecked:
+        node = unchecked.pop()
+        if node.type.scale or node.input:
+            return False
+        if node.op == "number" and abs(int(node.detail)) >= 2**31:
+            return False
+        if node.op in (*_KEEP_EXACT, "intdiv"):
+            passed_on = list(node.operands)
+            if node.op in tree.CHOICES:
+                passed_on = [node.operands[index] for index in tree.result_places(node)]
+            unchecked.extend(operand for operand in reversed(passed_on) if operand.type.is_exact)
+    return True
 
 
 class Translator:
@@ -63,7 +70,8 @@ class Translator:
     ) -> None:
         self._dialect, self._columns, self._share_as = dialect, columns, share
         self._calendar = Calendar(dialect, self._share)
-        self._done: dict[tuple[Node, Form], Sql] = {}
+        self._done = Memo[Sql]()
+        self._unknown_widths = Memo[bool]()
         self._owner = ""
 
     def value(self, node: Node, form: Form, owner: str) -> Sql:
@@ -107,7 +115,9 @@ class Translator:
         if node.op not in tree.CHOICES:
             return False
         results = [node.operands[i] for i in tree.result_places(node) if node.operands[i].inputs]
-        return bool(results) and all(map(self._has_unknown_width, results))
+        return self._unknown_widths.get(
+            node, lambda: bool(results) and all(map(self._has_unknown_width, results))
+        )
 
     def _share(self, fragment: Sql) -> Sql:
         return self._share_as(fragment, "")
@@ -125,13 +135,9 @@ class Translator:
 
     def _as(self, node: Node, form: Form) -> Sql:
         """The node as SQL that can stand as an operand without further brackets."""
-        if (node, form) not in self._done:
-            self._done[node, form] = self._translated(node, form)
-        return (
-            self._share_as(self._done[node, form], node.label)
-            if node.label
-            else self._done[node, form]
-        )
+        # The memo may start a node again. That is harmless, since equal values share one name.
+        fragment = self._done.get((node, form), lambda: self._translated(node, form))
+        return self._share_as(fragment, node.label) if node.label else fragment
 
     def _translated(self, node: Node, form: Form) -> Sql:
         if node.type == types.INVALID or any(own.type == types.INVALID for own in node.operands):
