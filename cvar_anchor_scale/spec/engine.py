@@ -1,4 +1,11 @@
-"""A private DuckDB connection for each thread, which can see Arrow data and nothing else."""
+"""Runs SQL in private DuckDB connections, which can see Arrow data and nothing else.
+
+`types` asks these connections for the type of an operation, `expressions` for the values that the
+interpreter cannot compute, and `warehouse` for constants. A spec may come from a stranger's model
+file, so a connection can reach neither files nor the network.
+
+DuckDB and Arrow are imported within the functions, so that reading a spec does not load them.
+"""
 
 from __future__ import annotations
 
@@ -7,88 +14,106 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-_SETTINGS: dict[str, Any] = {
-    "threads": 1,
-    "enable_external_access": False,
-    "autoinstall_known_extensions": False,
-    "autoload_known_extensions": False,
-}
-_lock = threading.Lock()
-_idle: dict[int, list[Any]] = {}
-
-
-def _connect() -> Any:
+if TYPE_CHECKING:
     import duckdb
+    import pyarrow as pa
 
-    connection = duckdb.connect(config=_SETTINGS)
-    connection.execute(
-        "SET TimeZone = 'UTC'; SET Calendar = 'gregorian'; SET max_streaming_buffer_size = '2MB'"
-    )
-    return connection
+_RESULT_BATCH_ROWS = 1 << 20
 
-
-@contextmanager
-def connection() -> Iterator[Any]:
-    """A connection for the caller alone. Opening one takes 30 ms, so they are kept for the next caller."""
-    with _lock:
-        idle = _idle.setdefault(os.getpid(), [])
-        taken = idle.pop() if idle else None
-    taken = taken or _connect()
-    try:
-        yield taken
-    except BaseException:
-        taken.close()
-        raise
-    idle.append(taken)
-
-
-class Stream:
-    """An Arrow stream that DuckDB pulls on the calling thread, without going through pyarrow.dataset."""
-
-    def __init__(self, reader: Any) -> None:
-        self._reader = reader
-
-    def __arrow_c_stream__(self, requested_schema: object = None) -> Any:
-        return self._reader.__arrow_c_stream__()
-
-    def __arrow_c_schema__(self) -> Any:
-        return self._reader.schema.__arrow_c_schema__()
+_lock = threading.Lock()
+# By process ID, because a forked child must not use its parent's connections.
+_idle_connections: dict[int, list[duckdb.DuckDBPyConnection]] = {}
 
 
 class QueryError(Exception):
-    """DuckDB could not compute an expression. The message is its own."""
+    """DuckDB could not compute an expression. The message is DuckDB's."""
+
+
+def _connect() -> duckdb.DuckDBPyConnection:
+    import duckdb
+
+    duck = duckdb.connect(
+        config={
+            "threads": 1,
+            "enable_external_access": False,
+            "autoinstall_known_extensions": False,
+            "autoload_known_extensions": False,
+        }
+    )
+    duck.execute(
+        "SET TimeZone = 'UTC'; SET Calendar = 'gregorian'; SET max_streaming_buffer_size = '2MB'"
+    )
+    return duck
 
 
 @contextmanager
-def _asking() -> Iterator[Any]:
+def connection() -> Iterator[duckdb.DuckDBPyConnection]:
+    """Lend a connection that no other thread is using.
+
+    Opening one takes 30 ms, so it is kept for the next caller. After an error it is closed instead.
+    """
+    with _lock:
+        idle = _idle_connections.setdefault(os.getpid(), [])
+        duck = idle.pop() if idle else None
+    if duck is None:
+        duck = _connect()
+
+    try:
+        yield duck
+    except BaseException:
+        duck.close()
+        raise
+    idle.append(duck)
+
+
+@contextmanager
+def _translate_errors() -> Iterator[None]:
+    """Turn the errors of DuckDB and Arrow into `MemoryError` or `QueryError`."""
     import duckdb
     import pyarrow as pa
 
     try:
-        with connection() as duck:
-            yield duck
+        yield
     except (duckdb.OutOfMemoryException, pa.ArrowMemoryError) as error:
         raise MemoryError(str(error)) from error
     except (duckdb.Error, pa.ArrowException, OSError) as error:
         raise QueryError(str(error)) from error
 
 
-def query(sql: str, table: Any) -> Any:
-    """The result of a query that calls an Arrow table or batch `rows`."""
+class _ArrowStream:
+    """Hides a reader behind Arrow's C interface.
+
+    DuckDB then pulls the batches on the calling thread, without going through `pyarrow.dataset`.
+    """
+
+    def __init__(self, reader: pa.RecordBatchReader) -> None:
+        self._reader = reader
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self._reader.__arrow_c_stream__()
+
+    def __arrow_c_schema__(self) -> object:
+        return self._reader.schema.__arrow_c_schema__()
+
+
+def query(sql: str, table: pa.Table | pa.RecordBatch) -> pa.Table:
+    """Run a query on an Arrow table or batch, which the SQL refers to as `rows`."""
     import pyarrow as pa
 
     batches = table.to_batches() if isinstance(table, pa.Table) else [table]
-    with _asking() as duck:
-        duck.register("rows", Stream(pa.RecordBatchReader.from_batches(table.schema, batches)))
-        result = duck.sql(sql).to_arrow_reader(1 << 20).read_all()
+    with _translate_errors(), connection() as duck:
+        reader = pa.RecordBatchReader.from_batches(table.schema, batches)
+        duck.register("rows", _ArrowStream(reader))
+        result = duck.sql(sql).to_arrow_reader(_RESULT_BATCH_ROWS).read_all()
         duck.unregister("rows")
         return result
 
 
 @functools.lru_cache(maxsize=4096)
 def constant(expression: str) -> Any:
-    """The value of SQL that reads no column."""
-    with _asking() as duck:
-        return duck.execute(f"SELECT {expression}").fetchall()[0][0]
+    """Compute SQL that reads no column. The result is a Python value of whatever type it has."""
+    with _translate_errors(), connection() as duck:
+        rows = duck.execute(f"SELECT {expression}").fetchall()
+        return rows[0][0]

@@ -1,145 +1,221 @@
-"""Parses one value of a spec, and refuses anything but a deterministic scalar expression.
+"""Parses the text of one expression, and refuses anything but a deterministic scalar expression.
 
-Specs travel inside model files, so they are treated as untrusted. The user's text is never executed: engines only
-see SQL generated from the checked tree.
+Specs travel inside model files, so they are treated as untrusted. The user's text is never
+executed: engines only see SQL that is generated from the checked tree.
+
+A spec checks each of its texts here when it is built. The result of parsing is SQLGlot's tree,
+which is called *syntax* to tell it from our own tree. `lowering` turns the one into the other.
 """
 
 from __future__ import annotations
 
 import functools
-import logging
 import re
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Literal
 
 import sqlglot
 from sqlglot import exp
 
 from cvar_anchor_scale.errors import SpecError
+from cvar_anchor_scale.spec.host import extra_frames, quiet_sqlglot
 
 MOST_CHARACTERS = 50_000
 
-_FORBIDDEN: tuple[tuple[tuple[type[exp.Expr], ...], str], ...] = (
-    ((exp.Query, exp.Subquery, exp.Table, exp.Exists, exp.Values), "a subquery"),
-    ((exp.Window,), "a window function"),
-    ((exp.AggFunc,), "an aggregate"),
-    (
-        (exp.Unnest, exp.Explode, exp.ReadCSV, exp.ReadParquet, exp.GenerateSeries),
-        "a table function",
-    ),
-    ((exp.Star, exp.Columns, exp.PositionalColumn), "a column pattern"),
-    ((exp.Placeholder, exp.Parameter), "a parameter"),
+# Reasons for a refusal. Each completes the sentence "The text has ...".
+_SUBQUERY = "a subquery"
+_AGGREGATE = "an aggregate"
+_TABLE_FUNCTION = "a table function"
+_SECOND_STATEMENT = "a second statement"
+_VARYING_FUNCTION = "a function whose result varies between runs"
+
+_FORBIDDEN_SYNTAX: dict[str, tuple[type[exp.Expr], ...]] = {
+    _SUBQUERY: (exp.Query, exp.Subquery, exp.Table, exp.Exists, exp.Values),
+    "a window function": (exp.Window,),
+    _AGGREGATE: (exp.AggFunc,),
+    _TABLE_FUNCTION: (exp.Unnest, exp.Explode, exp.ReadCSV, exp.ReadParquet, exp.GenerateSeries),
+    "a column pattern": (exp.Star, exp.Columns, exp.PositionalColumn),
+    "a parameter": (exp.Placeholder, exp.Parameter),
+}
+_VARYING_FUNCTION_NAME = re.compile(
+    r"current_?\w+|get_?(current\w+|env|variable)|now|today|rand|uuid|localtime\w*"
+    r"|\w+_timestamp_tz|transaction_timestamp"
 )
-_UNSTABLE = re.compile(
-    r"current_?\w+|get_?(current\w+|env|variable)|now|today|rand|uuid|localtime\w*|\w+_timestamp_tz"
-)
 
-logging.getLogger("sqlglot").setLevel(logging.ERROR)
-
-
-def function_name(node: exp.Func) -> str:
-    """The name by which a user would know a function."""
-    return (node.name if isinstance(node, exp.Anonymous) else node.sql_name()).lower()
+# SQLGlot writes SQL by recursion. Python's usual limit has room for syntax up to this depth.
+_SHALLOW_DEPTH = 50
+_FRAMES_PER_LEVEL = 12
 
 
-@functools.cache
-def _catalogue() -> dict[str, str | None]:
-    """For each of DuckDB's functions, why it is refused, or None."""
-    import duckdb
+@dataclass(frozen=True)
+class _Refusal:
+    """Why a text is not allowed, such as "a subquery"."""
 
-    with duckdb.connect(config={"threads": 1}) as connection:
-        rows = connection.sql(
-            "SELECT function_name, function_type, stability, macro_definition FROM duckdb_functions()"
-        ).fetchall()
-    reasons: dict[str, str | None] = {
-        name: "an aggregate" if kind in ("aggregate", "window") else "a table function"
-        for name, kind, *_ in rows
-    }
-    for name, kind, stability, _ in rows:
-        if kind in ("scalar", "macro"):
-            reasons[name] = (
-                "a function whose result varies between runs" if stability == "VOLATILE" else None
-            )
-    for name, kind, _, body in rows:
-        if kind == "macro" and re.search(r"(?i)\bselect\b", body or ""):
-            reasons[name] = "a subquery"
-        elif kind == "macro":
-            reasons[name] = next(
-                filter(None, map(reasons.get, re.findall(r"(\w+)\(", body or ""))), None
-            )
-    return reasons
-
-
-def _objection(node: exp.Expr) -> str | None:
-    for kinds, reason in _FORBIDDEN:
-        if isinstance(node, kinds):
-            return reason
-    if isinstance(node, exp.Func):
-        name = function_name(node)
-        if _UNSTABLE.fullmatch(name) or name == "transaction_timestamp":
-            return "a function whose result varies between runs"
-        if isinstance(node, exp.Anonymous):
-            return _catalogue().get(name)
-    return None
-
-
-@functools.lru_cache(maxsize=8192)
-def _parse(text: str) -> exp.Expr | str | None:
-    """The tree, or why it is refused, or None for text that can only be a column's name."""
-    try:
-        statements = [
-            tree for tree in sqlglot.parse(f"SELECT {text}\n", read="duckdb") if tree is not None
-        ]
-    except RecursionError:
-        return "too many nested brackets"
-    except (sqlglot.errors.SqlglotError, ValueError, IndexError, AttributeError, TypeError):
-        if ";" in text:
-            return "a second statement"
-        if text.count("(") != text.count(")"):
-            return "an unbalanced bracket"
-        return "a subquery" if re.search(r"(?is)\bselect\b.*\bfrom\b|^\s*select\s", text) else None
-    if len(statements) != 1:
-        return "a second statement"
-    select = statements[0]
-    if not isinstance(select, exp.Select):
-        return "a subquery"
-    for item in select.expressions:
-        for node in item.walk():
-            if reason := _objection(node):
-                return f"{reason} ({node.sql('duckdb')[:60]})"
-    clauses = {key for key, value in select.args.items() if value}
-    if (
-        clauses != {"expressions"}
-        or len(select.expressions) != 1
-        or isinstance(select.expressions[0], exp.Alias)
-    ):
-        return (
-            "a subquery"
-            if "from_" in clauses and re.search(r"(?is)\bfrom\b.*[('\"]", text)
-            else None
-        )
-    tree: exp.Expr = select.expressions[0]
-    for node in tree.walk():
-        node.comments = None
-    return tree
+    reason: str
 
 
 def check(text: object, where: str) -> str:
-    """The text, if it is one scalar expression or could be a column's name."""
+    """Return the text if it is one scalar expression or could be a column's name.
+
+    Anything else raises `SpecError`. `where` names the spec's key for the message.
+    """
     if not isinstance(text, str) or not text.strip():
         raise SpecError(
             f"{where} must be a SQL expression or a column's name in quotes, not {text!r}."
         )
     if len(text) > MOST_CHARACTERS:
         raise SpecError(f"{where} has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}.")
-    if isinstance(reason := _parse(text), str):
+
+    outcome = _parse_or_refuse(text)
+    if isinstance(outcome, _Refusal):
         raise SpecError(
-            f"{where} must be one scalar expression, but {text[:200]!r} has {reason}. "
+            f"{where} must be one scalar expression, but {text[:200]!r} has {outcome.reason}. "
             "If this is a column's name, put it in SQL double quotes."
         )
     return text
 
 
 def parse(text: str) -> exp.Expr | None:
-    """A fresh tree of checked text, or None if the text can only be a column's name."""
-    tree = _parse(text)
-    assert not isinstance(tree, str)
-    return None if tree is None else tree.copy()
+    """Return the syntax of a text that has been checked. It is a copy, which the caller may change.
+
+    The result is None for text that can only be a column's name, such as `Trip Distance`.
+    """
+    syntax = _parse_or_refuse(text)
+    assert not isinstance(syntax, _Refusal)
+    return None if syntax is None else syntax.copy()
+
+
+def write_sql(syntax: exp.Expr, *, function_case: Literal["upper", "lower"] = "upper") -> str:
+    """Write syntax of any depth as DuckDB's SQL. `function_case` applies to functions' names."""
+    depth = measure_depth(syntax)
+    room = extra_frames(_FRAMES_PER_LEVEL * depth) if depth > _SHALLOW_DEPTH else nullcontext()
+    with quiet_sqlglot(), room:
+        return syntax.sql("duckdb", normalize_functions=function_case)
+
+
+def measure_depth(syntax: exp.Expr) -> int:
+    """Count the levels of syntax from its root to its deepest leaf."""
+    depth = 0
+    level = [syntax]
+    while level:
+        depth += 1
+        level = [child for parent in level for child in parent.iter_expressions()]
+    return depth
+
+
+def function_name(call: exp.Func) -> str:
+    """Return the name by which a user would know a function, in lower case."""
+    # SQLGlot calls a function anonymous if it has no class for it.
+    name = call.name if isinstance(call, exp.Anonymous) else call.sql_name()
+    return name.lower()
+
+
+@functools.lru_cache(maxsize=8192)
+def _parse_or_refuse(text: str) -> exp.Expr | _Refusal | None:
+    """Return the syntax, or why it is refused, or None if the text can only be a column's name."""
+    try:
+        with quiet_sqlglot():
+            parsed = sqlglot.parse(f"SELECT {text}\n", read="duckdb")
+    except RecursionError:
+        return _Refusal("too many nested brackets")
+    except (sqlglot.errors.SqlglotError, ValueError, IndexError, AttributeError, TypeError):
+        return _judge_invalid_sql(text)
+
+    statements = [statement for statement in parsed if statement is not None]
+    if len(statements) != 1:
+        return _Refusal(_SECOND_STATEMENT)
+    select = statements[0]
+    if not isinstance(select, exp.Select):
+        return _Refusal(_SUBQUERY)
+
+    for selected in select.expressions:
+        for part in selected.walk():
+            reason = _find_objection(part)
+            if reason:
+                return _Refusal(f"{reason} ({write_sql(part)[:60]})")
+
+    if not _selects_one_expression(select):
+        # A name with spaces can parse as SQL: `Trip Distance` has an alias, and `miles from home`
+        # a FROM clause. Only a bracket or a quote after FROM shows that a query was meant.
+        if select.args.get("from_") and re.search(r"(?is)\bfrom\b.*[('\"]", text):
+            return _Refusal(_SUBQUERY)
+        return None
+
+    syntax: exp.Expr = select.expressions[0]
+    for part in syntax.walk():
+        part.comments = None
+    return syntax
+
+
+def _judge_invalid_sql(text: str) -> _Refusal | None:
+    """Refuse text that does not parse if it looks like SQL. Otherwise it may be a column's name."""
+    if ";" in text:
+        return _Refusal(_SECOND_STATEMENT)
+    if text.count("(") != text.count(")"):
+        return _Refusal("an unbalanced bracket")
+    if re.search(r"(?is)\bselect\b.*\bfrom\b|^\s*select\s", text):
+        return _Refusal(_SUBQUERY)
+    return None
+
+
+def _selects_one_expression(select: exp.Select) -> bool:
+    """Whether a SELECT has one expression without an alias, and no other clause."""
+    clauses = {clause for clause, content in select.args.items() if content}
+    return (
+        clauses == {"expressions"}
+        and len(select.expressions) == 1
+        and not isinstance(select.expressions[0], exp.Alias)
+    )
+
+
+def _find_objection(part: exp.Expr) -> str | None:
+    """Return the reason to refuse one part of the syntax, if any. Its children are not examined."""
+    for reason, classes in _FORBIDDEN_SYNTAX.items():
+        if isinstance(part, classes):
+            return reason
+    if not isinstance(part, exp.Func):
+        return None
+
+    name = function_name(part)
+    if _VARYING_FUNCTION_NAME.fullmatch(name):
+        return _VARYING_FUNCTION
+    if isinstance(part, exp.Anonymous):
+        return _judge_duckdb_functions().get(name)
+    return None
+
+
+@functools.cache
+def _judge_duckdb_functions() -> dict[str, str | None]:
+    """Map the name of each function in DuckDB's catalogue to the reason to refuse it, or None."""
+    import duckdb
+
+    with duckdb.connect(config={"threads": 1}) as connection:
+        functions = connection.sql(
+            "SELECT function_name, function_type, stability, macro_definition "
+            "FROM duckdb_functions()"
+        ).fetchall()
+
+    # One name can stand for functions of several kinds, as `range` does. It is refused by default,
+    # and the second loop allows it if any of them is scalar.
+    reasons: dict[str, str | None] = {}
+    for name, kind, _, _ in functions:
+        reasons[name] = _AGGREGATE if kind in ("aggregate", "window") else _TABLE_FUNCTION
+    for name, kind, stability, _ in functions:
+        if kind in ("scalar", "macro"):
+            reasons[name] = _VARYING_FUNCTION if stability == "VOLATILE" else None
+
+    for name, kind, _, definition in functions:
+        if kind == "macro":
+            reasons[name] = _judge_macro(definition or "", reasons)
+    return reasons
+
+
+def _judge_macro(definition: str, reasons: dict[str, str | None]) -> str | None:
+    """Return the reason to refuse a macro: it holds a query, or calls a refused function."""
+    if re.search(r"(?i)\bselect\b", definition):
+        return _SUBQUERY
+    for called in re.findall(r"(\w+)\(", definition):
+        if reasons.get(called):
+            return reasons[called]
+    return None

@@ -1,10 +1,17 @@
-"""Resolves the names in a spec against one source's columns, giving a tree over columns for each value."""
+"""Resolves the names in a spec against one source's columns, to give each row value its tree.
+
+A name in an expression can be a column, an alias of one, a definition or a numeric feature
+(docs/spec.md, "Names"). Definitions and features are *inlined*: their trees replace their names, so
+that a finished tree refers to columns alone.
+
+`plan` resolves a spec against each schema that a pass meets. `meaning` resolves it without any
+source, to compare it with another.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from sqlglot import exp
 
@@ -13,175 +20,144 @@ from cvar_anchor_scale.spec import expression, tree
 from cvar_anchor_scale.spec.entries import Numeric
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.lowering import lower
+from cvar_anchor_scale.spec.memo import Memo
+from cvar_anchor_scale.spec.row_values import KEY_ROLES as KEY_ROLES  # TEMPORARY
+from cvar_anchor_scale.spec.row_values import Role as Role  # TEMPORARY
+from cvar_anchor_scale.spec.row_values import RowValue as RowValue  # TEMPORARY
+from cvar_anchor_scale.spec.row_values import collect_row_values, get_numeric_entry
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.tree import Node
 
-Role = Literal[
-    "where",
-    "numeric",
-    "periodic",
-    "spline",
-    "target",
-    "anchor",
-    "weight",
-    "categorical",
-    "anchor_key",
-    "partition",
-    "environment",
-]
-KEY_ROLES = ("categorical", "anchor_key", "partition", "environment")
+# Each definition can use the one before it twice, so 40 short lines could make 2⁴⁰ nodes.
 MOST_NODES = 20_000
-_IS_FINITE = "abs(x) <= 1e308"
+
+_X_IS_FINITE = "abs(x) <= 1e308"
+_BYTE_ORDER_MARK = "\ufeff"
 
 
 class MissingColumnError(SpecError):
     """The source lacks a column that the spec reads."""
 
 
-@dataclass(frozen=True)
-class RowValue:
-    """One value that is computed for every row. `name` is what drops are counted under."""
+def fold_name(name: str) -> str:
+    """Remove from a name what varies between exports of a table, such as case and outer spaces."""
+    return name.strip().strip(_BYTE_ORDER_MARK).casefold()
 
-    role: Role
-    name: str
-    text: str
-    verbatim: bool = (
-        False  # a key of columns that are declared as text, whose names stay letter for letter
-    )
+
+def _find_name(name: str, names: Collection[str]) -> str | None:
+    """Find a name among others, exactly if possible and else once both are folded."""
+    if name in names:
+        return name
+    folded = fold_name(name)
+    for other in names:
+        if fold_name(other) == folded:
+            return other
+    return None
 
 
 def list_row_values(spec: Spec, only: Collection[str] | None = None) -> list[RowValue]:
-    """The values of a spec in the order of the statistics' columns; with `only`, just those features."""
-    found = _terms(spec, only)
-    if not (texts := {fold_name(name) for name, own in spec.columns.items() if own.type == "text"}):
-        return found
-    for name, others in spec.aliases.items():
-        if texts & (spellings := {fold_name(own) for own in (name, *others)}):
-            texts |= spellings
+    """List a spec's row values, in the order of the statistics' columns.
+
+    With `only`, the list has just the inputs of the terms with those names.
+    """
+    values = collect_row_values(spec, only)
+    text_columns = _collect_text_columns(spec)
+    if not text_columns:
+        return values
+
     resolver = Resolver(spec, None)
 
-    def reads_text(term: RowValue) -> bool:
-        return fold_name(term.text) in texts or any(
-            fold_name(own.column) in texts for own in resolver.tree(term).inputs
-        )
+    def is_verbatim(value: RowValue) -> bool:
+        if value.role not in KEY_ROLES:
+            return False
+        if fold_name(value.text) in text_columns:
+            return True
+        return not text_columns.isdisjoint(_fold_columns_read(resolver.tree(value)))
 
-    return [replace(term, verbatim=term.role in KEY_ROLES and reads_text(term)) for term in found]
-
-
-def _entry(spec: Spec, name: str) -> Numeric:
-    entry = spec.spline.get(name) or spec.numeric[name]
-    return Numeric(entry) if isinstance(entry, str) else entry
+    return [replace(value, verbatim=is_verbatim(value)) for value in values]
 
 
-def _applied(template: str, node: Node) -> Node:
-    """An expression of x, with the node for x."""
-    syntax = expression.parse(template)
-    assert syntax
-    return lower(syntax, lambda _: node)
+def _collect_text_columns(spec: Spec) -> set[str]:
+    """Collect the folded names of the columns that are declared as text, in all their spellings."""
+    names = {
+        fold_name(name) for name, declaration in spec.columns.items() if declaration.type == "text"
+    }
+    for name, others in spec.aliases.items():
+        spellings = {fold_name(spelling) for spelling in (name, *others)}
+        if names & spellings:
+            names |= spellings
+    return names
 
 
-def _double(value: float) -> str:
-    return f"CAST({value!r} AS DOUBLE)"
+def _fold_columns_read(node: Node) -> set[str]:
+    """Return the folded names of the columns that a tree reads."""
+    return {fold_name(source_input.column) for source_input in node.inputs}
 
 
-def _clipped(node: Node, entry: Numeric) -> Node:
-    if not entry.clip:
-        return node
-    low, high = map(_double, entry.clip)
-    return _applied(
-        f"CASE WHEN x < {low} THEN {low} WHEN x > {high} THEN {high} ELSE x END",
-        _applied("x::DOUBLE", node),
-    )
+def collect_mentioned_names(spec: Spec) -> set[str]:
+    """Collect every folded name that might be a column. A header line is recognised by these."""
+    names: set[str] = set()
+    for name, others in spec.aliases.items():
+        names.add(name)
+        names.update(others)
+
+    texts = list(spec.define.values())
+    texts.extend(value.text for value in collect_row_values(spec))
+    for text in texts:
+        names.add(text)  # the whole text may be a column's name
+        syntax = expression.parse(text)
+        if syntax:
+            names.update(column.name for column in syntax.find_all(exp.Column))
+    return {fold_name(name) for name in names}
 
 
-def _filled(node: Node, entry: Numeric) -> Node:
-    """A value within its bounds, with its stand-in where the row would otherwise be dropped."""
-    node = _clipped(node, entry)
-    if entry.missing is None:
-        return node
-    return _applied(
-        f"CASE WHEN {_IS_FINITE} THEN x ELSE {_double(entry.missing)} END",
-        _applied("x::DOUBLE", node),
-    )
+@dataclass(frozen=True)
+class _Scope:
+    """What the names in one expression can refer to.
 
+    Attributes:
+        owner: The name of the expression, for messages.
+        n_visible: How many of the spec's names it sees. The definitions come first, and then the
+            numeric features.
+        prefers_columns: Whether a column hides a feature of the same name, and not the reverse. A
+            definition hides both in either case.
+    """
 
-def _terms(spec: Spec, only: Collection[str] | None) -> list[RowValue]:
-    features = [
-        *(RowValue("numeric", name, _entry(spec, name).of) for name in spec.numeric),
-        *(
-            RowValue("numeric", flag, _entry(spec, name).of)
-            for flag, name in Features.of(spec).flags.items()
-        ),
-        *(RowValue("periodic", name, term.of) for name, term in spec.periodic.items()),
-        *(RowValue("spline", name, term.of) for name, term in spec.spline.items()),
-    ]
-    categoricals = [
-        RowValue("categorical", name, term.of) for name, term in spec.categorical.items()
-    ]
-    if only is not None:
-        return [term for term in features + categoricals if term.name in only]
-    taken = {term.name for term in features + categoricals}
-
-    def given(role: Role, *texts: str | None) -> Iterator[RowValue]:
-        return (
-            RowValue(role, f"{role} (spec key)" if role in taken else role, text)
-            for text in texts
-            if text
-        )
-
-    return [
-        *given("where", spec.where),
-        *features,
-        *given("target", spec.target),
-        *(
-            RowValue("anchor", f"anchor {name}", a.of)
-            for name, a in spec.anchors.items()
-            if not a.categorical
-        ),
-        *given("weight", spec.weight),
-        *categoricals,
-        *(
-            RowValue("anchor_key", f"anchor {name}", a.of)
-            for name, a in spec.anchors.items()
-            if a.categorical
-        ),
-        *given("partition", spec.partition),
-        *given("environment", *spec.environment),
-    ]
-
-
-def fold_name(name: str) -> str:
-    """A name without what varies between exports of the same table."""
-    return name.strip().strip("\ufeff").casefold()
-
-
-def _find(name: str, names: Collection[str]) -> str | None:
-    return (
-        name
-        if name in names
-        else next((other for other in names if fold_name(other) == fold_name(name)), None)
-    )
+    owner: str
+    n_visible: int
+    prefers_columns: bool
 
 
 class Resolver:
-    """Inlines names. With `columns=None` the source is unknown, and any other name is taken to be a column."""
+    """Builds the trees of a spec's expressions over the columns of one source.
+
+    With `columns=None` the source is unknown, and any name that the spec does not define is taken
+    to be a column.
+    """
 
     def __init__(self, spec: Spec, columns: Sequence[str] | None) -> None:
-        self._spec, self._columns = spec, columns
-        self._by_folded: dict[str, list[str]] = {}
+        self._spec = spec
+        self._columns = columns
+        self._columns_by_folded_name: dict[str, list[str]] = {}
         for column in columns or ():
-            self._by_folded.setdefault(fold_name(column), []).append(column)
-        self._order = {name: i for i, name in enumerate([*spec.define, *spec.numeric])}
-        self._named: dict[str, Node] = {}
+            self._columns_by_folded_name.setdefault(fold_name(column), []).append(column)
 
-    def column(self, name: str) -> str | None:
-        """The source's spelling of a column or alias, if it has one."""
+        # The names that can be inlined, in the order in which each sees those before it.
+        inlinable_names = [*spec.define, *spec.numeric]
+        self._index_by_name = {name: index for index, name in enumerate(inlinable_names)}
+        self._inlined = Memo[Node]()
+
+    # The source's columns
+
+    def find_column(self, name: str) -> str | None:
+        """Return the source's spelling of a column or an alias, or None if it has neither."""
         if self._columns is None:
             return name
-        alias = _find(name, self._spec.aliases)
-        for spelling in (name, *(self._spec.aliases[alias] if alias else ())):
-            matches = self._by_folded.get(fold_name(spelling), [])
-            matches = [match for match in matches if match == spelling] or matches
+        for spelling in (name, *self._list_other_spellings(name)):
+            matches = self._columns_by_folded_name.get(fold_name(spelling), [])
+            if spelling in matches:
+                # An exact match hides those that differ in case or spaces.
+                matches = [match for match in matches if match == spelling]
             if len(matches) > 1:
                 raise MissingColumnError(
                     f"there are {len(matches)} columns named {spelling!r}. Rename all but one."
@@ -190,124 +166,191 @@ class Resolver:
                 return matches[0]
         return None
 
-    def kept_column(self, name: str) -> str:
-        """The source's spelling of a column that prediction copies."""
-        if (column := self.column(name)) is None:
-            raise self._missing(name, "--keep", "is not a column")
+    def find_kept_column(self, name: str) -> str:
+        """Return the source's spelling of a column that prediction copies, which must exist."""
+        column = self.find_column(name)
+        if column is None:
+            raise self._explain_missing(name, owner="--keep", problem="is not a column")
         return column
 
-    def tree(self, term: RowValue) -> Node:
-        """The term over the source's columns, without types yet."""
-        if name := Features.of(self._spec).flags.get(term.name):
-            value = _applied("x::DOUBLE", _clipped(self._given(name), _entry(self._spec, name)))
-            return _applied(f"CASE WHEN {_IS_FINITE} THEN 0 ELSE 1 END", value)
-        if term.role in ("numeric", "spline"):
-            return self._inline(term.name)
-        feature = term.role in ("periodic", "categorical")
-        return self._resolve(term.text, term.name, len(self._order), columns_first=not feature)
-
-    def alone(self, text: str) -> Node:
-        """An expression in which no name is written out."""
-        return self._resolve(text, "the spec", 0, columns_first=True)
-
-    def _given(self, name: str) -> Node:
-        """A name's expression, before any `clip` or `missing`."""
-        text = self._spec.define.get(name) or _entry(self._spec, name).of
-        return self._resolve(
-            text, name, self._order.get(name, len(self._order)), columns_first=False
-        )
-
-    def _inline(self, name: str) -> Node:
-        if name not in self._named:
-            node = self._given(name)
-            self._named[name] = replace(
-                node if name in self._spec.define else _filled(node, _entry(self._spec, name)),
-                label=name,
-            )
-        return self._named[name]
-
-    def _is_column(self, name: str) -> bool:
-        """Whether the name of a feature is also a column's. Without a source, only `x = "ln(x)"` shows that."""
-        if self._columns is not None and not self._may_be_absent(name):
-            return self.column(name) is not None
-        return self._may_be_absent(name) or any(
-            fold_name(own.column) == fold_name(name) for own in self._inline(name).inputs
-        )
+    def _list_other_spellings(self, name: str) -> Sequence[str]:
+        alias = _find_name(name, self._spec.aliases)
+        return self._spec.aliases[alias] if alias else ()
 
     def _may_be_absent(self, name: str) -> bool:
-        alias = _find(name, self._spec.aliases)
-        spellings = {
-            fold_name(own) for own in (name, *(self._spec.aliases[alias] if alias else ()))
-        }
+        """Whether `[columns]` lets a source lack this column, under any of its spellings."""
+        spellings = {fold_name(name), *map(fold_name, self._list_other_spellings(name))}
         return any(
-            own.absent and fold_name(declared) in spellings
-            for declared, own in self._spec.columns.items()
+            declaration.absent and fold_name(declared_name) in spellings
+            for declared_name, declaration in self._spec.columns.items()
         )
 
-    def _lookup(self, name: str, visible: int, columns_first: bool) -> Node | None:
-        known = _find(name, self._order)
-        in_scope = known is not None and self._order[known] < visible
-        if (
-            known
-            and in_scope
-            and (known in self._spec.define or not (columns_first and self._is_column(known)))
-        ):
-            return self._inline(known)
-        if (column := self.column(name)) is not None:
-            return tree.column(column)
-        return tree.NULL if self._may_be_absent(name) else None
+    # Trees
 
-    def _resolve(self, text: str, owner: str, visible: int, columns_first: bool) -> Node:
+    def tree(self, value: RowValue) -> Node:
+        """Build the tree of a row value over the source's columns. It has no types yet."""
+        flagged_name = Features.of(self._spec).flags.get(value.name)
+        if flagged_name:
+            entry = get_numeric_entry(self._spec, flagged_name)
+            return _flag_missing(_clip(self._resolve_entry(flagged_name), entry))
+        if value.role in ("numeric", "spline"):
+            return self._inline(value.name)
+
+        is_term = value.role in ("periodic", "categorical")
+        scope = _Scope(
+            owner=value.name, n_visible=len(self._index_by_name), prefers_columns=not is_term
+        )
+        return self._resolve(value.text, scope)
+
+    def alone(self, text: str) -> Node:
+        """Build the tree of an expression as it is written, without inlining any name."""
+        return self._resolve(text, _Scope(owner="the spec", n_visible=0, prefers_columns=True))
+
+    def _inline(self, name: str) -> Node:
+        """Return the tree of a definition, numeric feature or spline, labelled with its name."""
+        return self._inlined.get(name, lambda: self._build_named_tree(name))
+
+    def _build_named_tree(self, name: str) -> Node:
+        node = self._resolve_entry(name)
+        if name not in self._spec.define:
+            entry = get_numeric_entry(self._spec, name)
+            node = _fill_missing(_clip(node, entry), entry)
+        return node.with_label(name)
+
+    def _resolve_entry(self, name: str) -> Node:
+        """Build the tree of a name's expression, before any `clip` or `missing`."""
+        text = self._spec.define.get(name) or get_numeric_entry(self._spec, name).of
+        # Nothing can refer to a spline, so it has no index and sees all names.
+        n_visible = self._index_by_name.get(name, len(self._index_by_name))
+        return self._resolve(text, _Scope(owner=name, n_visible=n_visible, prefers_columns=False))
+
+    def _resolve(self, text: str, scope: _Scope) -> Node:
+        """Build the tree of a text, which is either one name or an expression."""
         syntax = expression.parse(text)
-        named = any(
-            _find(text, names) for names in (self._order, self._spec.aliases, self._spec.columns)
-        )
-        if (self._columns is not None or syntax is None or named) and (
-            whole := self._lookup(text, visible, True)
-        ):
-            return whole
+
+        # The whole text may be a name even if it parses, as `fare-tip` does. Without a source every
+        # text would pass for a column, so then the spec has to know the name.
+        if self._columns is not None or syntax is None or self._is_named_in_spec(text):
+            node = self._look_up(text, replace(scope, prefers_columns=True))
+            if node:
+                return node
         if syntax is None:
-            raise self._missing(text, owner, "is neither a valid SQL expression nor a column")
+            problem = "is neither a valid SQL expression nor a column"
+            raise self._explain_missing(text, owner=scope.owner, problem=problem)
 
-        def column(parts: Sequence[str]) -> Node:
-            if found := self._lookup(".".join(parts), visible, columns_first):
-                return found
-            if not (found := self._lookup(parts[0], visible, columns_first)):
-                raise self._missing(".".join(parts), owner, "is not a column")
-            for part in parts[1:]:
-                found = tree.operation("struct_extract", found, tree.string(part))
-            return found
-
-        node = lower(syntax, column)
+        node = lower(syntax, lambda parts: self._look_up_dotted(parts, scope))
         if node.size > MOST_NODES:
             raise SpecError(
-                f"{owner} has more than {MOST_NODES:,} terms once its names are written out."
+                f"{scope.owner} has more than {MOST_NODES:,} terms once its names are written out."
             )
-        tree.allow_depth(node.depth)
+        tree.check_depth(node.depth)
         return node
 
-    def _missing(self, name: str, owner: str, problem: str) -> MissingColumnError:
-        if _find(name, self._order) and fold_name(name) != fold_name(owner):
+    # Names
+
+    def _is_named_in_spec(self, text: str) -> bool:
+        tables = (self._index_by_name, self._spec.aliases, self._spec.columns)
+        return any(_find_name(text, names) for names in tables)
+
+    def _look_up_dotted(self, parts: Sequence[str], scope: _Scope) -> Node:
+        """Look up a name such as `trip.miles`: first as a whole, and then as a struct's field."""
+        whole_name = ".".join(parts)
+        node = self._look_up(whole_name, scope)
+        if node:
+            return node
+
+        struct_name, *field_names = parts
+        node = self._look_up(struct_name, scope)
+        if not node:
+            raise self._explain_missing(whole_name, owner=scope.owner, problem="is not a column")
+        for field_name in field_names:
+            node = tree.operation("struct_extract", node, tree.string(field_name))
+        return node
+
+    def _look_up(self, name: str, scope: _Scope) -> Node | None:
+        """Return the tree that a name stands for, or None if it stands for nothing."""
+        spec_name = _find_name(name, self._index_by_name)
+        if spec_name and self._is_visible(spec_name, scope):
+            return self._inline(spec_name)
+        column = self.find_column(name)
+        if column is not None:
+            return tree.column(column)
+        if self._may_be_absent(name):
+            return tree.NULL
+        return None
+
+    def _is_visible(self, name: str, scope: _Scope) -> bool:
+        """Whether a definition or a feature comes early enough, and no column hides it."""
+        if self._index_by_name[name] >= scope.n_visible:
+            return False
+        if name in self._spec.define or not scope.prefers_columns:
+            return True
+        return not self._is_also_column(name)
+
+    def _is_also_column(self, feature: str) -> bool:
+        """Whether a column has the same name as a feature."""
+        if self._may_be_absent(feature):
+            return True
+        if self._columns is not None:
+            return self.find_column(feature) is not None
+        # Without a source, only a feature that reads its own name shows it, as `x = "ln(x)"` does.
+        return fold_name(feature) in _fold_columns_read(self._inline(feature))
+
+    def _explain_missing(self, name: str, *, owner: str, problem: str) -> MissingColumnError:
+        """Build the error for a name that `owner` uses and that stands for nothing."""
+        if _find_name(name, self._index_by_name) and fold_name(name) != fold_name(owner):
             return MissingColumnError(
                 f"{owner} uses {name!r} before the spec defines it. Move {name!r} up."
             )
-        alias = _find(name, self._spec.aliases)
-        tried = f" (nor is {', '.join(self._spec.aliases[alias])})" if alias else ""
-        valid = [*(self._columns or ()), *(other for other in self._order if other != owner)]
+
+        alias = _find_name(name, self._spec.aliases)
+        if alias:
+            problem += f" (nor is {', '.join(self._spec.aliases[alias])})"
+        valid_names = list(self._columns or ())
+        valid_names.extend(other for other in self._index_by_name if other != owner)
         return MissingColumnError(
-            f"{name!r}, which {owner} needs, {problem}{tried}. {suggest_nearest(name, valid)} "
-            'Other spellings of a column go in [aliases]. If some files lack it, declare it { absent = "null" } '
-            "under [columns]."
+            f"{name!r}, which {owner} needs, {problem}. {suggest_nearest(name, valid_names)} "
+            "Other spellings of a column go in [aliases]. If some files lack it, declare it "
+            '{ absent = "null" } under [columns].'
         )
 
 
-def mentioned_names(spec: Spec) -> set[str]:
-    """Every folded name that might be a column, by which a header line is recognised."""
-    names = {spelling for name, others in spec.aliases.items() for spelling in (name, *others)}
-    for text in (*spec.define.values(), *(term.text for term in _terms(spec, None))):
-        syntax = expression.parse(text)
-        names |= {
-            text,
-            *(column.name for column in (syntax.find_all(exp.Column) if syntax else ())),
-        }
-    return set(map(fold_name, names))
+# The options `clip` and `missing` become part of the tree, so every engine applies them.
+
+
+def _clip(node: Node, entry: Numeric) -> Node:
+    """Hold a value within the entry's bounds, if it has any."""
+    if not entry.clip:
+        return node
+    low, high = map(_write_double, entry.clip)
+    sql = f"CASE WHEN x < {low} THEN {low} WHEN x > {high} THEN {high} ELSE x END"
+    return _apply_to_double(sql, node)
+
+
+def _fill_missing(node: Node, entry: Numeric) -> Node:
+    """Use the entry's stand-in, if it has one, where the row would otherwise be dropped."""
+    if entry.missing is None:
+        return node
+    stand_in = _write_double(entry.missing)
+    return _apply_to_double(f"CASE WHEN {_X_IS_FINITE} THEN x ELSE {stand_in} END", node)
+
+
+def _flag_missing(node: Node) -> Node:
+    """Build the value that is 1 where another is missing or infinite, and 0 elsewhere."""
+    return _apply_to_double(f"CASE WHEN {_X_IS_FINITE} THEN 0 ELSE 1 END", node)
+
+
+def _write_double(number: float) -> str:
+    return f"CAST({number!r} AS DOUBLE)"
+
+
+def _apply_to_double(sql: str, node: Node) -> Node:
+    """Build the tree of SQL in which `x` stands for the node's value as a double."""
+    return _substitute(sql, _substitute("x::DOUBLE", node))
+
+
+def _substitute(sql: str, node: Node) -> Node:
+    """Build the tree of SQL in which `x` stands for the node."""
+    syntax = expression.parse(sql)
+    assert syntax
+    return lower(syntax, lambda _parts: node)

@@ -1,19 +1,38 @@
-"""The types of columns and expressions, by DuckDB's names for them."""
+"""The types of columns and expressions, by DuckDB's names for them.
+
+Sources describe their columns with these types, and `rules` gives one to each node of a tree. We
+keep no table of which operation gives which type: `result_type` asks DuckDB.
+
+DuckDB and Arrow are imported within the functions, so that reading a spec does not load them.
+"""
 
 from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
 from cvar_anchor_scale.spec import engine
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from duckdb.sqltypes import DuckDBPyType
+
 Kind: TypeAlias = Literal["number", "time", "boolean", "text", "null", "other", "unknown"]
+
+MOST_DIGITS = 38  # of a decimal in DuckDB
 
 
 @dataclass(frozen=True)
 class Type:
-    """`scale` is the number of decimal places of an exact number, and None for anything else."""
+    """The type of a column or of an expression.
+
+    Attributes:
+        name: How DuckDB writes the type, such as "DECIMAL(9,2)".
+        kind: The family of types that it belongs to.
+        scale: The number of decimal places of an exact number, so 0 for an integer. It is None for
+            any other type.
+    """
 
     name: str
     kind: Kind
@@ -26,53 +45,71 @@ class Type:
 
     @property
     def is_float(self) -> bool:
-        """Whether a value can be NaN or infinite."""
+        """Whether this is a floating-point number, which can be NaN or infinite."""
         return self.kind == "number" and self.scale is None
 
 
-DOUBLE, FLOAT = Type("DOUBLE", "number"), Type("FLOAT", "number")
-INTEGER, BIGINT, HUGEINT = (Type(name, "number", 0) for name in ("INTEGER", "BIGINT", "HUGEINT"))
-DATE, TIMESTAMP, INSTANT = (
-    Type(name, "time") for name in ("DATE", "TIMESTAMP", "TIMESTAMP WITH TIME ZONE")
-)
+DOUBLE = Type("DOUBLE", "number")
+FLOAT = Type("FLOAT", "number")  # float32
+INTEGER = Type("INTEGER", "number", scale=0)  # 32 bits
+BIGINT = Type("BIGINT", "number", scale=0)  # 64 bits
+UBIGINT = Type("UBIGINT", "number", scale=0)  # 64 bits, unsigned
+HUGEINT = Type("HUGEINT", "number", scale=0)  # 128 bits
+DATE = Type("DATE", "time")
+TIMESTAMP = Type("TIMESTAMP", "time")
+INSTANT = Type("TIMESTAMP WITH TIME ZONE", "time")
 BOOLEAN = Type("BOOLEAN", "boolean")
 TEXT = Type("VARCHAR", "text")
 NULL = Type('"NULL"', "null")
 INTERVAL = Type("INTERVAL", "other")
 
-UNTYPED = Type("untyped", "text")  # a cell of a text file, or a Hive folder's value
+# These three are not DuckDB's.
+UNTYPED = Type("untyped", "text")  # a field of a text file, or a Hive folder's value
 UNKNOWN = Type("unknown", "unknown")  # in SQL that is printed without seeing the table
 INVALID = Type("invalid", "other")  # of an expression that DuckDB refuses
 
+_SIMPLE_TYPES = {simple.name: simple for simple in (DOUBLE, FLOAT, DATE, BOOLEAN, TEXT, NULL)}
+
 
 def decimal(precision: int, scale: int) -> Type:
-    """A decimal, or a double if it has more places than DuckDB can hold."""
-    return (
-        Type(f"DECIMAL({min(max(precision, scale), 38)},{scale})", "number", scale)
-        if 0 <= scale < 38
-        else DOUBLE
-    )
+    """Return the decimal type with `precision` digits, of which `scale` follow the point.
+
+    The precision is cut to what DuckDB can hold. With a scale that it cannot hold, the result is
+    a double.
+    """
+    if not 0 <= scale < MOST_DIGITS:
+        return DOUBLE
+    n_digits = min(max(precision, scale), MOST_DIGITS)
+    return Type(f"DECIMAL({n_digits},{scale})", "number", scale=scale)
 
 
-def of_duckdb(own: Any) -> Type:
-    """The type for one of DuckDB's type objects."""
-    name = str(own)
-    if own.id == "decimal":
-        return decimal(**dict(own.children))
-    if own.id.endswith(("int", "integer")):
-        return Type(name, "number", 0)
-    if own.id.startswith("timestamp"):
+def _from_duckdb(duckdb_type: DuckDBPyType) -> Type:
+    """Convert one of DuckDB's type objects."""
+    name = str(duckdb_type)
+    if duckdb_type.id == "decimal":
+        sizes = cast(dict[str, int], dict(duckdb_type.children))
+        return decimal(sizes["precision"], sizes["scale"])
+    if duckdb_type.id.endswith(("int", "integer")):
+        return Type(name, "number", scale=0)
+    if duckdb_type.id.startswith("timestamp"):
         return Type(name, "time")
-    known = {known.name: known for known in (DOUBLE, FLOAT, DATE, BOOLEAN, TEXT, NULL)}
-    return known.get(name) or Type(name, "other")
+    return _SIMPLE_TYPES.get(name) or Type(name, "other")
 
 
-def holds_strings(own: Any) -> bool:
-    """Whether an Arrow type is text. Old writers store text as bytes."""
+def _is_encoded(arrow_type: pa.DataType) -> bool:
+    """Whether an Arrow type is only a compact way to store values of its `value_type`."""
     import pyarrow as pa
 
-    own = own.value_type if pa.types.is_dictionary(own) or pa.types.is_run_end_encoded(own) else own
-    return own in (
+    return bool(pa.types.is_dictionary(arrow_type) or pa.types.is_run_end_encoded(arrow_type))
+
+
+def holds_strings(arrow_type: pa.DataType) -> bool:
+    """Whether an Arrow type is text. Bytes count, because old writers store text as bytes."""
+    import pyarrow as pa
+
+    if _is_encoded(arrow_type):
+        arrow_type = arrow_type.value_type
+    return arrow_type in (
         pa.string(),
         pa.large_string(),
         pa.string_view(),
@@ -82,54 +119,69 @@ def holds_strings(own: Any) -> bool:
     )
 
 
-def of_arrow(own: Any) -> Type:
-    """The type of an Arrow column. Every integer that fits is a BIGINT, whatever width it was stored in."""
+def of_arrow(arrow_type: pa.DataType) -> Type:
+    """Convert the type of an Arrow column.
+
+    Every integer that fits is a BIGINT, whatever width it was stored in.
+    """
     import pyarrow as pa
 
-    is_a = pa.types
-    if is_a.is_dictionary(own) or is_a.is_run_end_encoded(own):
-        return of_arrow(own.value_type)
-    if is_a.is_integer(own):
-        return Type("UBIGINT", "number", 0) if own == pa.uint64() else BIGINT
-    if is_a.is_floating(own):
-        return DOUBLE if own == pa.float64() else FLOAT
-    if is_a.is_decimal(own):
-        return decimal(own.precision, own.scale)
-    if is_a.is_timestamp(own):
-        return INSTANT if own.tz else TIMESTAMP
-    if is_a.is_string(own) or is_a.is_large_string(own) or is_a.is_string_view(own):
+    if _is_encoded(arrow_type):
+        return of_arrow(arrow_type.value_type)
+    if pa.types.is_integer(arrow_type):
+        return UBIGINT if arrow_type == pa.uint64() else BIGINT
+    if pa.types.is_floating(arrow_type):
+        return DOUBLE if arrow_type == pa.float64() else FLOAT
+    if pa.types.is_decimal(arrow_type):
+        return decimal(arrow_type.precision, arrow_type.scale)
+    if pa.types.is_timestamp(arrow_type):
+        return INSTANT if arrow_type.tz else TIMESTAMP
+    if arrow_type in (pa.string(), pa.large_string(), pa.string_view()):
         return TEXT
-    if is_a.is_null(own) or is_a.is_boolean(own) or is_a.is_date(own):
-        return NULL if is_a.is_null(own) else BOOLEAN if is_a.is_boolean(own) else DATE
-    return _as_duckdb_reads(own)
+    if pa.types.is_null(arrow_type):
+        return NULL
+    if pa.types.is_boolean(arrow_type):
+        return BOOLEAN
+    if pa.types.is_date(arrow_type):
+        return DATE
+    return _ask_duckdb_for_type(arrow_type)
 
 
-def _as_duckdb_reads(own: Any) -> Type:
+def _ask_duckdb_for_type(arrow_type: pa.DataType) -> Type:
+    """Find the type in which DuckDB reads a rarer kind of column, such as a list or a struct."""
     import duckdb
     import pyarrow as pa
 
     try:
         with engine.connection() as duck:
-            return of_duckdb(duck.from_arrow(pa.table([pa.nulls(0, own)], ["x"])).types[0])
+            empty_table = pa.table([pa.nulls(0, arrow_type)], ["x"])
+            return _from_duckdb(duck.from_arrow(empty_table).types[0])
     except (duckdb.Error, pa.ArrowException):
         return INVALID
 
 
 @functools.lru_cache(maxsize=4096)
 def result_type(sql: str, operands: tuple[Type, ...]) -> Type:
-    """What DuckDB makes of SQL over the columns a0, a1, ... of these types. Nothing is computed."""
+    """Ask DuckDB for the type of SQL over the columns a0, a1, ..., which have these types.
+
+    Nothing is computed. For example, "a0 / a1" over two BIGINTs is a DOUBLE. The result is INVALID
+    if DuckDB refuses the SQL. An operand of unknown type is taken for a double.
+    """
     import duckdb
 
     if INVALID in operands:
         return INVALID
-    columns = (
-        f"NULL::{DOUBLE.name if own == UNKNOWN else own.name} AS a{i}"
-        for i, own in enumerate(operands)
-    )
+
+    columns = []
+    for index, operand_type in enumerate(operands):
+        assumed_type = DOUBLE if operand_type == UNKNOWN else operand_type
+        columns.append(f"NULL::{assumed_type.name} AS a{index}")
+    select_list = ", ".join(columns) or "1"
+
     with engine.connection() as duck:
+        # The error is caught within the `with`, so that the connection is kept.
         try:
-            return of_duckdb(
-                duck.sql(f"SELECT {sql} FROM (SELECT {', '.join(columns) or 1})").types[0]
-            )
+            relation = duck.sql(f"SELECT {sql} FROM (SELECT {select_list})")
+            return _from_duckdb(relation.types[0])
         except duckdb.Error:
             return INVALID

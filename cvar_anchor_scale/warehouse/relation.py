@@ -10,6 +10,7 @@ import sqlglot
 from sqlglot import TokenType, exp
 
 from cvar_anchor_scale.errors import SpecError
+from cvar_anchor_scale.spec.host import quiet_sqlglot
 from cvar_anchor_scale.warehouse.dialects import Dialect
 
 _PART = r'"(?:[^"]|"")+"|`[^`]+`|[^."`]+'
@@ -59,9 +60,8 @@ def _subquery(query: str, dialect: Dialect) -> str:
     for token in tokens:
         depth += (token.token_type == TokenType.L_PAREN) - (token.token_type == TokenType.R_PAREN)
         sound = sound and depth >= 0 and token.token_type != TokenType.SEMICOLON
-    with suppress(
-        sqlglot.errors.ParseError
-    ):  # syntax that only the engine knows; no engine lets a subquery write
+    # A ParseError may be syntax that only the engine knows; no engine lets a subquery write.
+    with quiet_sqlglot(), suppress(sqlglot.errors.ParseError):
         writes = (exp.Insert, exp.Update, exp.Delete, exp.Merge, exp.Into)
         sound = sound and not sqlglot.parse_one(query, read=dialect.name).find(*writes)
     if depth or not sound:
