@@ -2,6 +2,9 @@
 
 The command line prints these strings, and `Model.summary` returns them. They hold names from users'
 data, so every function here keeps such names from acting as control codes.
+
+Tables are laid out here and not by Rich. Importing Rich's tables adds a tenth to the time of a
+whole `cvar-anchor fit`, and we would still have to choose the widths, since Rich cuts cells off.
 """
 
 from __future__ import annotations

@@ -33,7 +33,7 @@ from cvar_anchor_scale.models.setting import METHODS, Setting, encode_setting
 from cvar_anchor_scale.models.tail_weights import unpack_shares, unpack_weights
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.keys import OTHER_LEVEL
-from cvar_anchor_scale.spec.meaning import depends_on_order, reorder_spec
+from cvar_anchor_scale.spec.order import depends_on_order, reorder_spec
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.storage.files import Location, locate, read_bytes

@@ -13,7 +13,7 @@ from typing import Any
 from cvar_anchor_scale.models.record import ModelRecord, Training
 from cvar_anchor_scale.models.setting import encode_setting
 from cvar_anchor_scale.models.tail_weights import pack_shares, pack_weights
-from cvar_anchor_scale.spec.meaning import spec_order
+from cvar_anchor_scale.spec.order import spec_order
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.storage.documents import dumps
 from cvar_anchor_scale.storage.files import Location, write_text

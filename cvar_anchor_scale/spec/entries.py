@@ -1,4 +1,9 @@
-"""The entries of a spec's tables, each checked on its own."""
+"""The entries of a spec's tables, such as one line of `[spline]`, each checked on its own.
+
+Every kind of entry has a frozen record and a `read_...` function. That takes what the user wrote
+(a string, a table, or the record itself) and `where`, the entry's place in the spec for messages.
+`to_plain` is the way back. docs/spec.md and docs/terms.md describe the keys for users.
+"""
 
 from __future__ import annotations
 
@@ -19,58 +24,62 @@ from cvar_anchor_scale.spec.toml import check_table, check_texts
 MOST_NUMERIC = 2_000
 MOST_CATEGORICALS = 100
 MOST_KNOTS = 200
+_MOST_HARMONICS = MOST_NUMERIC // 2  # Each has a sine and a cosine.
+_DELIMITERS = tuple(chr(code) for code in range(1, 127) if chr(code) not in '"\r\n')
 
 
 @dataclass(frozen=True)
 class Numeric:
-    """A number that is held within `clip`, or for which `missing` stands in."""
+    """A straight line in the expression `of`."""
 
     of: str
-    clip: tuple[float, float] | None = None
-    missing: float | None = None
+    clip: tuple[float, float] | None = None  # the bounds within which the value is held
+    missing: float | None = None  # what stands in for a missing value, so that the row is kept
 
 
 @dataclass(frozen=True)
 class Spline(Numeric):
-    """B-splines of `of`, which are constant beyond the outer knots."""
+    """A curve in the expression `of`, made of B-splines. It is flat beyond the outer knots."""
 
     knots: tuple[float, ...] = ()
     degree: int = 3
 
     def names(self, name: str) -> list[str]:
-        """The basis functions' names. They sum to 1, so the first gets no coefficient."""
-        return [f"{name}[{i}]" for i in range(len(self.knots) + self.degree - 1)]
+        """Name the basis functions. They sum to 1, so the first gets no coefficient."""
+        n_functions = len(self.knots) + self.degree - 1
+        return [f"{name}[{index}]" for index in range(n_functions)]
 
 
 @dataclass(frozen=True)
 class Periodic:
-    """Sines and cosines of `of`."""
+    """Sines and cosines of the expression `of`, at the first few multiples of one frequency."""
 
     of: str
     period: float
     harmonics: int = 1
 
     def names(self, name: str) -> list[str]:
-        """The coefficients' names, in order."""
-        return [
-            f"{name}_{wave}{k}" for k in range(1, self.harmonics + 1) for wave in ("sin", "cos")
-        ]
+        """Name the waves in order: hour_sin1, hour_cos1, hour_sin2, and so on."""
+        names = []
+        for harmonic in range(1, self.harmonics + 1):
+            names += [f"{name}_sin{harmonic}", f"{name}_cos{harmonic}"]
+        return names
 
 
 @dataclass(frozen=True)
 class Categorical:
-    """One coefficient for each level of `of` but the baseline."""
+    """One effect for each level of the expression `of`."""
 
     of: str
-    baseline: str | float | bool | None = None
-    missing: str | None = None
-    min_rows: int | None = None
-    unseen: str | None = None
+    baseline: str | float | bool | None = None  # the level that gets no coefficient
+    missing: str | None = None  # "level" makes a missing value a level of its own
+    min_rows: int | None = None  # levels with fewer rows are pooled into one
+    unseen: str | None = None  # "average" gives a new level the mean effect, not the baseline's
 
 
 @dataclass(frozen=True)
 class Anchor:
-    """A numeric or categorical anchor."""
+    """A variable that causes shifts, as a number or by its levels."""
 
     of: str
     categorical: bool = False
@@ -86,7 +95,7 @@ class Declaration:
 
 @dataclass(frozen=True)
 class CsvOptions:
-    """Settings for text that override detection."""
+    """Settings for text files. Each that is not None overrides what would be detected."""
 
     delimiter: str | None = None
     encoding: str | None = None
@@ -99,112 +108,73 @@ class CsvOptions:
     escape: str | None = None
 
 
-def _entry(
-    kind: type[Any], value: object, where: str, required: Sequence[str] = ("of",)
-) -> dict[str, Any]:
-    if isinstance(value, kind):
-        value = asdict(value)
-    entry = check_table(
-        {"of": value} if isinstance(value, str) else value,
-        where,
-        (f.name for f in fields(kind)),
-        required,
-    )
-    if "of" in entry:
-        expression.check(entry["of"], where)
-    return entry
-
-
-def _rising(values: Any, where: str, expected: str, counts: range) -> tuple[float, ...]:
-    listed = (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str | dict) else []
-    )
-    is_numeric = all(isinstance(own, Real) and not isinstance(own, bool) for own in listed)
-    if (
-        len(listed) not in counts
-        or not is_numeric
-        or not all(a < b for a, b in itertools.pairwise(listed))
-    ):
-        raise SpecError(f"{where} must be {expected}, not {values!r}.")
-    return tuple(map(float, listed))
-
-
-def _bounded(entry: dict[str, Any], where: str) -> dict[str, Any]:
-    """An entry with its `clip` and `missing` checked."""
-    if entry.get("clip") is not None:
-        # JSON has no infinity, so an open end is kept as the largest double.
-        ends = _rising(
-            entry["clip"],
-            f"{where}: clip",
-            "a lower and a higher bound, such as [0, 6]",
-            range(2, 3),
-        )
-        entry["clip"] = tuple(
-            min(max(end, -sys.float_info.max), sys.float_info.max) for end in ends
-        )
-    if (missing := entry.get("missing")) is not None:
-        if isinstance(missing, bool) or not isinstance(missing, Real) or not math.isfinite(missing):
-            raise SpecError(
-                f"{where}: missing must be the number that stands in for a missing value, not {missing!r}."
-            )
-        entry["missing"] = float(missing)
-    return entry
-
-
 def read_numeric(value: object, where: str) -> str | Numeric:
+    """Check an entry of `[numeric]`. One without options stays a plain expression."""
     if not isinstance(value, Mapping | Numeric):
         return expression.check(value, where)
-    term = Numeric(**_bounded(_entry(Numeric, value, where), where))
-    return term.of if term == Numeric(term.of) else term
+    options = _read_options(Numeric, value, where)
+    _check_clip_and_missing(options, where)
+    numeric = Numeric(**options)
+    has_options = numeric != Numeric(numeric.of)
+    return numeric if has_options else numeric.of
 
 
 def read_spline(value: object, where: str) -> Spline:
-    entry = _bounded(_entry(Spline, value, where, ("of", "knots")), where)
+    """Check an entry of `[spline]`."""
+    options = _read_options(Spline, value, where, required=("of", "knots"))
+    _check_clip_and_missing(options, where)
+
     expected = f"2 to {MOST_KNOTS} finite numbers in rising order, the outer two included"
-    knots = entry["knots"] = _rising(
-        entry["knots"], f"{where}: knots", expected, range(2, MOST_KNOTS + 1)
-    )
+    knots = _read_rising(options["knots"], f"{where}: knots", expected, most=MOST_KNOTS)
     if not math.isfinite(knots[-1] - knots[0]):
         raise SpecError(f"{where}: knots must be {expected}, not {list(knots)}.")
-    term = Spline(**entry)
-    if type(term.degree) is not int or not 1 <= term.degree <= 3:
-        raise SpecError(f"{where}: degree must be 1, 2 or 3, not {term.degree!r}.")
-    return term
+    options["knots"] = knots
+
+    spline = Spline(**options)
+    if not _is_whole_number(spline.degree, least=1, most=3):
+        raise SpecError(f"{where}: degree must be 1, 2 or 3, not {spline.degree!r}.")
+    return spline
 
 
 def read_periodic(value: object, where: str) -> Periodic:
-    term = Periodic(**_entry(Periodic, value, where, ("of", "period")))
-    if (
-        isinstance(term.period, bool)
-        or not isinstance(term.period, int | float)
-        or not 0 < term.period < math.inf
-    ):
-        raise SpecError(f"{where}: period must be a positive number, not {term.period!r}.")
-    if type(term.harmonics) is not int or not 1 <= term.harmonics <= MOST_NUMERIC // 2:
-        raise SpecError(f"{where}: harmonics must be a whole number from 1 to {MOST_NUMERIC // 2}.")
-    return term
+    """Check an entry of `[periodic]`."""
+    periodic = Periodic(**_read_options(Periodic, value, where, required=("of", "period")))
+    period = periodic.period
+    if isinstance(period, bool) or not isinstance(period, int | float) or not 0 < period < math.inf:
+        raise SpecError(f"{where}: period must be a positive number, not {period!r}.")
+    if not _is_whole_number(periodic.harmonics, least=1, most=_MOST_HARMONICS):
+        raise SpecError(f"{where}: harmonics must be a whole number from 1 to {_MOST_HARMONICS}.")
+    return periodic
 
 
 def read_categorical(value: object, where: str) -> Categorical:
-    entry = _entry(Categorical, value, where)
-    if not isinstance(entry.get("baseline"), str | int | float | None):
-        entry["baseline"] = str(entry["baseline"])  # a TOML date
-    term = Categorical(**entry)
-    if term.missing not in (None, "level"):
+    """Check an entry of `[categorical]`."""
+    options = _read_options(Categorical, value, where)
+    if not isinstance(options.get("baseline"), str | int | float | None):
+        options["baseline"] = str(options["baseline"])  # TOML reads 2019-01-01 as a date.
+    categorical = Categorical(**options)
+
+    if categorical.missing not in (None, "level"):
         raise SpecError(
-            f'{where}: missing must be "level", not {term.missing!r}. For another value use coalesce().'
+            f'{where}: missing must be "level", not {categorical.missing!r}. '
+            "For another value use coalesce()."
         )
-    if term.min_rows is not None and (type(term.min_rows) is not int or term.min_rows < 1):
+    if categorical.min_rows is not None and not _is_whole_number(categorical.min_rows, least=1):
         raise SpecError(
-            f"{where}: min_rows must be a whole number from 1 up, not {term.min_rows!r}."
+            f"{where}: min_rows must be a whole number from 1 up, not {categorical.min_rows!r}."
         )
-    if term.unseen is not None:
-        check_choice(f"unseen in {where}:", term.unseen, ("baseline", "average"))
-    return replace(term, unseen=None) if term.unseen == "baseline" else term
+    if categorical.unseen is not None:
+        check_choice(f"unseen in {where}:", categorical.unseen, ("baseline", "average"))
+    if categorical.unseen == "baseline":
+        # This is the default. Spelling it out must not make the spec a different one.
+        return replace(categorical, unseen=None)
+    return categorical
 
 
 def read_interaction(value: object, where: str) -> tuple[str, ...]:
-    if len(names := check_texts(value, where)) != 2 or names[0] == names[1]:
+    """Check an entry of `[interaction]`. Whether its terms exist is checked by `Features`."""
+    names = check_texts(value, where)
+    if len(names) != 2 or names[0] == names[1]:
         raise SpecError(
             f'{where} must name two different terms, such as ["distance", "rate_code"].'
         )
@@ -212,78 +182,149 @@ def read_interaction(value: object, where: str) -> tuple[str, ...]:
 
 
 def read_anchor(value: object, where: str) -> Anchor:
-    anchor = Anchor(**_entry(Anchor, value, where))
+    """Check an entry of `[anchors]`."""
+    anchor = Anchor(**_read_options(Anchor, value, where))
     if not isinstance(anchor.categorical, bool):
         raise SpecError(f"{where}: categorical must be true or false.")
     return anchor
 
 
 def read_declaration(value: object, where: str) -> Declaration:
-    declaration = Declaration(
-        **_entry(Declaration, {"type": value} if isinstance(value, str) else value, where, ())
-    )
+    """Check an entry of `[columns]`. A plain string is the column's type."""
+    if isinstance(value, str):
+        value = {"type": value}
+    declaration = Declaration(**_read_options(Declaration, value, where, required=()))
     if declaration.type is not None:
         check_choice(f"type in {where}:", declaration.type, ("text", "number", "time", "boolean"))
     if declaration.absent not in (None, "null"):
         raise SpecError(
-            f'{where}: absent must be "null", not {declaration.absent!r}. Fill it in with coalesce().'
+            f'{where}: absent must be "null", not {declaration.absent!r}. '
+            "Fill it in with coalesce()."
         )
     return declaration
 
 
 def read_csv(value: object) -> CsvOptions:
-    entry = _entry(CsvOptions, value, "[csv]", ())
+    """Check the table `[csv]`."""
+    options = _read_options(CsvOptions, value, "[csv]", required=())
     for key in ("date_format", "null", "columns"):
-        if entry.get(key) is not None:
-            entry[key] = check_texts(entry[key], f"[csv] {key}")
-    if entry.get("delimiter") in ("\\t", "tab"):
-        entry["delimiter"] = "\t"
-    options = CsvOptions(**entry)
-    if options.delimiter not in (
-        None,
-        *(chr(code) for code in range(1, 127) if chr(code) not in '"\r\n'),
-    ):
-        raise SpecError(
-            f'[csv] delimiter must be one ASCII character, such as ";", not {options.delimiter!r}.'
-        )
-    for key, mark in (("quote", options.quote), ("escape", options.escape)):
-        if mark is not None and (
-            mark not in ("", *string.punctuation) or mark == options.delimiter
-        ):
-            raise SpecError(
-                f'[csv] {key} must be one punctuation mark, or "" for none, not {mark!r}.'
-            )
-    if options.escape == ('"' if options.quote is None else options.quote):
-        options = replace(options, escape="")  # a doubled quote is always read as one
-    if options.columns == ():
+        if options.get(key) is not None:
+            options[key] = check_texts(options[key], f"[csv] {key}")
+    if options.get("delimiter") in ("\\t", "tab"):
+        options["delimiter"] = "\t"
+    csv = CsvOptions(**options)
+
+    _check_csv_marks(csv)
+    quote = '"' if csv.quote is None else csv.quote
+    if csv.escape == quote:
+        csv = replace(csv, escape="")  # A doubled quote is always read as one.
+
+    if csv.columns == ():
         raise SpecError("[csv] columns must name the columns of files without a header, in order.")
-    if options.decimal not in (None, ".", ","):
-        raise SpecError(f'[csv] decimal must be "." or ",", not {options.decimal!r}.')
-    if options.skip is not None and (type(options.skip) is not int or options.skip < 0):
+    if csv.decimal not in (None, ".", ","):
+        raise SpecError(f'[csv] decimal must be "." or ",", not {csv.decimal!r}.')
+    if csv.skip is not None and not _is_whole_number(csv.skip, least=0):
         raise SpecError(
-            f"[csv] skip must be the number of lines above the header, not {options.skip!r}."
+            f"[csv] skip must be the number of lines above the header, not {csv.skip!r}."
         )
-    if options.encoding is not None:
-        try:
-            "a".encode(codecs.lookup(options.encoding).name)
-        except (LookupError, TypeError):
-            raise SpecError(
-                f'[csv] encoding {options.encoding!r} is unknown. Try "utf-8" or "cp1252".'
-            ) from None
+    if csv.encoding is not None:
+        _check_encoding(csv.encoding)
+    return csv
+
+
+def to_plain(value: object) -> Any:
+    """Return a part of a spec as TOML would hold it, in its shortest form."""
+    if isinstance(value, Mapping):
+        return {name: to_plain(entry) for name, entry in value.items()}
+    if isinstance(value, tuple):
+        return list(value)
+    if isinstance(value, Anchor) and not value.categorical:
+        return value.of
+    if not isinstance(value, Numeric | Periodic | Categorical | Anchor | Declaration | CsvOptions):
+        return value
+
+    options = {key: to_plain(option) for key, option in vars(value).items() if option is not None}
+    for main_key in ("of", "type"):
+        if list(options) == [main_key]:
+            return options[main_key]
     return options
 
 
-def plain(value: Any) -> Any:
-    """A part of the spec as TOML would hold it, without defaults."""
-    if isinstance(value, Numeric | Periodic | Categorical | Anchor | Declaration | CsvOptions):
-        entry = {
-            f.name: plain(getattr(value, f.name))
-            for f in fields(value)
-            if getattr(value, f.name) is not None
-        }
-        if isinstance(value, Anchor) and not value.categorical:
-            return value.of
-        return entry.popitem()[1] if list(entry) in (["of"], ["type"]) else entry
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    return list(value) if isinstance(value, tuple) else value
+def _read_options(
+    record_type: type[Any], value: object, where: str, required: Sequence[str] = ("of",)
+) -> dict[str, Any]:
+    """Return an entry as a dict with only the keys of its record. A plain string is its `of`."""
+    if isinstance(value, record_type):
+        value = asdict(value)
+    elif isinstance(value, str):
+        value = {"of": value}
+    known_keys = [field.name for field in fields(record_type)]
+    options = check_table(value, where, known_keys, required)
+    if "of" in options:
+        expression.check(options["of"], where)
+    return options
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_whole_number(value: object, *, least: int, most: float = math.inf) -> bool:
+    return type(value) is int and least <= value <= most
+
+
+def _read_rising(values: object, where: str, expected: str, *, most: int) -> tuple[float, ...]:
+    """Return from two to `most` numbers, which must rise strictly."""
+    numbers = []
+    if isinstance(values, Iterable) and not isinstance(values, str | dict):
+        numbers = list(values)
+    is_valid = (
+        2 <= len(numbers) <= most
+        and all(map(_is_number, numbers))
+        and all(lower < higher for lower, higher in itertools.pairwise(numbers))
+    )
+    if not is_valid:
+        raise SpecError(f"{where} must be {expected}, not {values!r}.")
+    return tuple(map(float, numbers))
+
+
+def _check_clip_and_missing(options: dict[str, Any], where: str) -> None:
+    """Check the options that numbers and splines share, and turn them into floats in place."""
+    if options.get("clip") is not None:
+        expected = "a lower and a higher bound, such as [0, 6]"
+        low, high = _read_rising(options["clip"], f"{where}: clip", expected, most=2)
+        # JSON has no infinity, so an open end is kept as the largest double.
+        options["clip"] = (max(low, -sys.float_info.max), min(high, sys.float_info.max))
+
+    missing = options.get("missing")
+    if missing is not None:
+        if not _is_number(missing) or not math.isfinite(missing):
+            raise SpecError(
+                f"{where}: missing must be the number that stands in for a missing value, "
+                f"not {missing!r}."
+            )
+        options["missing"] = float(missing)
+
+
+def _check_csv_marks(csv: CsvOptions) -> None:
+    if csv.delimiter is not None and csv.delimiter not in _DELIMITERS:
+        raise SpecError(
+            f'[csv] delimiter must be one ASCII character, such as ";", not {csv.delimiter!r}.'
+        )
+    for key, mark in (("quote", csv.quote), ("escape", csv.escape)):
+        if mark is None:
+            continue
+        if mark not in ("", *string.punctuation) or mark == csv.delimiter:
+            raise SpecError(
+                f'[csv] {key} must be one punctuation mark, or "" for none, not {mark!r}.'
+            )
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        # Python also knows codecs that are not for text, such as "hex". Those fail here.
+        "a".encode(codecs.lookup(encoding).name)
+    except (LookupError, TypeError):
+        raise SpecError(
+            f'[csv] encoding {encoding!r} is unknown. Try "utf-8" or "cp1252".'
+        ) from None

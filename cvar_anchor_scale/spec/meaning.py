@@ -1,4 +1,9 @@
-"""Compares specs by what they compute, and not by how they are written."""
+"""Compares specs by what they compute, and not by how they are written.
+
+Statistics may be merged, and a model evaluated on them, only if their specs agree. A value's
+*meaning* is its expression in one standard spelling, with the spec's own names written out,
+followed by the options that change its columns. It is text, so that a message can show it.
+"""
 
 from __future__ import annotations
 
@@ -7,153 +12,144 @@ from collections.abc import Mapping
 
 from cvar_anchor_scale.errors import SpecError, format_list, warn
 from cvar_anchor_scale.spec import tree
+from cvar_anchor_scale.spec.document import SpecDocument
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.keys import key_text
 from cvar_anchor_scale.spec.resolve import Resolver, RowValue, fold_name, list_row_values
-from cvar_anchor_scale.spec.spec import Spec
 
-_TABLES = {
-    "numeric": "[numeric] ",
-    "periodic": "[periodic] ",
-    "spline": "[spline] ",
-    "categorical": "[categorical] ",
-}
+_TERM_ROLES = ("numeric", "periodic", "spline", "categorical")
 
 
-def _plain_name(needed: tree.Input) -> str:
-    name = fold_name(needed.column)
-    return name if name.isidentifier() and name.isascii() else tree.quoted(tree.Input(name))
-
-
-def _written_out(resolver: Resolver, term: RowValue) -> str:
-    sql = tree.duckdb_sql(node := resolver.tree(term), _plain_name)
-    return sql[1:-1] if node.template.startswith("(") else sql
-
-
-def _manner(spec: Spec, term: RowValue) -> str:
-    """What a spline's or a categorical's columns depend on, beside the expression."""
-    if term.role == "spline":
-        return f" with degree {spec.spline[term.name].degree} and knots {list(spec.spline[term.name].knots)}"
-    return (
-        " with a level for missing"
-        if term.role == "categorical" and bool(spec.categorical[term.name].missing)
-        else ""
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def feature_meanings(spec: Spec) -> Mapping[str, str]:
-    """Each feature's definition with its names written out, and the target's under the empty name."""
-    resolver, found = Resolver(spec, None), {}
-    for term in list_row_values(spec):
-        if term.role in ("target", *_TABLES):
-            period = (
-                f" with period {spec.periodic[term.name].period:g}"
-                if term.role == "periodic"
-                else ""
-            )
-            found["" if term.role == "target" else term.name] = (
-                _written_out(resolver, term) + period + _manner(spec, term)
-            )
-    return found | {
-        name: " × ".join(own.name for own in Features.of(spec).terms[name])
-        for name in spec.interaction
-    }
-
-
-def _meanings(spec: Spec) -> dict[str, object]:
-    """Everything that the statistics depend on. `[csv]` and absent columns only say how files are laid out."""
-    resolver, found = Resolver(spec, None), dict[str, object]()
-    for term in list_row_values(spec):
-        sql = _written_out(resolver, term) + _manner(spec, term)
-        key = _TABLES.get(term.role, "") + term.name
-        if term.role == "periodic":
-            sql += f" with period {spec.periodic[term.name].period!r}".removesuffix(".0")
-            sql += f" and {spec.periodic[term.name].harmonics} harmonics"
-        elif term.role == "categorical":
-            options = {
-                name: getattr(spec.categorical[term.name], name)
-                for name in ("baseline", "min_rows", "unseen")
-            }
-            given = ((name, value) for name, value in options.items() if value is not None)
-            sql += "".join(
-                f" with {name} {key_text(value, verbatim=term.verbatim)}" for name, value in given
-            )
-        elif term.role == "anchor_key":
-            sql += " as a categorical"
-        found[key] = f"{found[key]} × {sql}" if key in found else sql
-    found |= {f"[interaction] {name}": feature_meanings(spec)[name] for name in spec.interaction}
-    found |= {
-        f"[aliases] {fold_name(name)}": list(map(fold_name, others))
-        for name, others in spec.aliases.items()
-    }
-    return found | {
-        f"[columns] {fold_name(name)}": own.type for name, own in spec.columns.items() if own.type
-    }
-
-
-def differences(first: Spec, second: Spec) -> list[str]:
-    """Where two specs compute different things."""
-    if repr(first) == repr(second):
-        return []
-    ours, theirs = _meanings(first), _meanings(second)
-    return [
-        f"{key} is {ours.get(key, 'absent')!r} against {theirs.get(key, 'absent')!r}"
-        for key in ours | theirs
-        if ours.get(key) != theirs.get(key)
-    ]
-
-
-def mean_the_same(first: Spec, second: Spec) -> bool:
-    """Whether two specs give the same statistics from every source."""
-    absent = [
-        {fold_name(name) for name, own in spec.columns.items() if own.absent}
-        for spec in (first, second)
-    ]
+def mean_the_same(first: SpecDocument, second: SpecDocument) -> bool:
+    """Say whether two specs give the same statistics from every source."""
+    if first.csv != second.csv or _optional_columns(first) != _optional_columns(second):
+        return False
     try:
-        return first.csv == second.csv and absent[0] == absent[1] and not differences(first, second)
-    except SpecError:  # too large to write out
+        return not differences(first, second)
+    except SpecError:  # An expression is too large to write out.
         return False
 
 
-def depends_on_order(spec: Spec) -> bool:
-    """Whether the spec could mean something else with its entries in another order."""
-    backwards = {table: list(reversed(names)) for table, names in spec_order(spec).items()}
-    return reorder_spec(spec, backwards) != spec
+def differences(first: SpecDocument, second: SpecDocument) -> list[str]:
+    """Describe each place where two specs compute different things."""
+    if repr(first) == repr(second):
+        return []
+    first_meanings = _list_meanings(first)
+    second_meanings = _list_meanings(second)
+    descriptions = []
+    for key in first_meanings | second_meanings:
+        if first_meanings.get(key) != second_meanings.get(key):
+            ours = first_meanings.get(key, "absent")
+            theirs = second_meanings.get(key, "absent")
+            descriptions.append(f"{key} is {ours!r} against {theirs!r}")
+    return descriptions
 
 
-def spec_order(spec: Spec) -> dict[str, list[str]]:
-    """The order of the spec's entries. Files hold it as lists, since JSON tools feel free to sort keys."""
-    return {
-        table: list(names)
-        for table in ("define", *_TABLES, "interaction", "anchors")
-        if (names := getattr(spec, table))
-    }
-
-
-def reorder_spec(spec: Spec, order: Mapping[str, list[str]]) -> Spec:
-    """The spec with its entries in the order that `spec_order` gave. Any that it does not list come last."""
-    if not order or order == spec_order(spec):
-        return spec
-    document = spec.to_dict()
-    for table, names in order.items():
-        entries = document.get(table, {})
-        document[table] = {name: entries[name] for name in names if name in entries} | entries
-    return Spec.from_dict(document)
-
-
-def warn_of_base_ten(spec: Spec) -> None:
-    """Say that log(x) is not the natural logarithm, as it is in Python, R and some warehouses."""
-    texts = {**spec.define, **{term.name: term.text for term in list_row_values(spec)}}
+@functools.lru_cache(maxsize=16)
+def feature_meanings(spec: SpecDocument) -> Mapping[str, str]:
+    """Return the meaning of each term, and that of the target under the empty name."""
     resolver = Resolver(spec, None)
-    users = [
-        name
-        for name, text in texts.items()
-        if "log" in text.lower()
-        and any(node.detail == "unsaid" for node in tree.walk(resolver.alone(text)))
-    ]
-    if users:
+    meanings = {}
+    for value in list_row_values(spec):
+        if value.role == "target":
+            meanings[""] = _write_out(resolver, value)
+        elif value.role == "periodic":
+            period = spec.periodic[value.name].period
+            meanings[value.name] = f"{_write_out(resolver, value)} with period {period:g}"
+        elif value.role in _TERM_ROLES:
+            meanings[value.name] = _write_out(resolver, value) + _describe_basis(spec, value)
+
+    features = Features.of(spec)
+    for name in spec.interaction:
+        meanings[name] = " × ".join(factor.name for factor in features.terms[name])
+    return meanings
+
+
+def warn_of_base_ten(spec: SpecDocument) -> None:
+    """Say that log(x) is not the natural logarithm, as it is in Python, R and some warehouses."""
+    texts = dict(spec.define)
+    texts.update({value.name: value.text for value in list_row_values(spec)})
+    resolver = Resolver(spec, None)
+
+    names = []
+    for name, text in texts.items():
+        if "log" not in text.lower():
+            continue
+        if any(node.detail == "unsaid" for node in tree.walk(resolver.alone(text))):
+            names.append(name)
+    if names:
         warn(
-            f"log(x) has base 10 here, as in DuckDB, and is used in {format_list(users)}. "
+            f"log(x) has base 10 here, as in DuckDB, and is used in {format_list(names)}. "
             "Write ln(x) for the natural logarithm, or log10(x) to be explicit."
         )
+
+
+def _optional_columns(spec: SpecDocument) -> set[str]:
+    return {fold_name(name) for name, declaration in spec.columns.items() if declaration.absent}
+
+
+def _list_meanings(spec: SpecDocument) -> dict[str, object]:
+    """Return all that the statistics depend on, by its place in the spec.
+
+    `[csv]` and absent columns are left out, as they only say how files are laid out.
+    """
+    resolver = Resolver(spec, None)
+    meanings: dict[str, object] = {}
+    for value in list_row_values(spec):
+        key = f"[{value.role}] {value.name}" if value.role in _TERM_ROLES else value.name
+        meaning = _write_out(resolver, value)
+        meaning += _describe_basis(spec, value) + _describe_options(spec, value)
+        if key in meanings:  # The environment has several keys.
+            meaning = f"{meanings[key]} × {meaning}"
+        meanings[key] = meaning
+
+    for name in spec.interaction:
+        meanings[f"[interaction] {name}"] = feature_meanings(spec)[name]
+    for name, spellings in spec.aliases.items():
+        meanings[f"[aliases] {fold_name(name)}"] = list(map(fold_name, spellings))
+    for name, declaration in spec.columns.items():
+        if declaration.type:
+            meanings[f"[columns] {fold_name(name)}"] = declaration.type
+    return meanings
+
+
+def _write_out(resolver: Resolver, value: RowValue) -> str:
+    """Spell a value's expression in the standard way, without its outer brackets."""
+    root = resolver.tree(value)
+    sql = tree.duckdb_sql(root, _spell_column)
+    return sql[1:-1] if root.template.startswith("(") else sql
+
+
+def _spell_column(column_input: tree.Input) -> str:
+    name = fold_name(column_input.column)
+    if name.isidentifier() and name.isascii():
+        return name
+    return tree.quoted(tree.Input(name))
+
+
+def _describe_basis(spec: SpecDocument, value: RowValue) -> str:
+    """Describe what a spline's or a categorical's columns depend on, beside the expression."""
+    if value.role == "spline":
+        spline = spec.spline[value.name]
+        return f" with degree {spline.degree} and knots {list(spline.knots)}"
+    if value.role == "categorical" and spec.categorical[value.name].missing:
+        return " with a level for missing"
+    return ""
+
+
+def _describe_options(spec: SpecDocument, value: RowValue) -> str:
+    """Describe the further options in which statistics must agree before they are merged."""
+    if value.role == "periodic":
+        periodic = spec.periodic[value.name]
+        period = repr(periodic.period).removesuffix(".0")
+        return f" with period {period} and {periodic.harmonics} harmonics"
+    if value.role == "anchor_key":
+        return " as a categorical"
+
+    description = ""
+    if value.role == "categorical":
+        for option in ("baseline", "min_rows", "unseen"):
+            choice = getattr(spec.categorical[value.name], option)
+            if choice is not None:
+                description += f" with {option} {key_text(choice, verbatim=value.verbatim)}"
+    return description

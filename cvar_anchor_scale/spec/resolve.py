@@ -17,6 +17,7 @@ from sqlglot import exp
 
 from cvar_anchor_scale.errors import SpecError, suggest_nearest
 from cvar_anchor_scale.spec import expression, tree
+from cvar_anchor_scale.spec.document import SpecDocument
 from cvar_anchor_scale.spec.entries import Numeric
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.lowering import lower
@@ -25,7 +26,6 @@ from cvar_anchor_scale.spec.row_values import KEY_ROLES as KEY_ROLES  # TEMPORAR
 from cvar_anchor_scale.spec.row_values import Role as Role  # TEMPORARY
 from cvar_anchor_scale.spec.row_values import RowValue as RowValue  # TEMPORARY
 from cvar_anchor_scale.spec.row_values import collect_row_values, get_numeric_entry
-from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.tree import Node
 
 # Each definition can use the one before it twice, so 40 short lines could make 2⁴⁰ nodes.
@@ -55,7 +55,7 @@ def _find_name(name: str, names: Collection[str]) -> str | None:
     return None
 
 
-def list_row_values(spec: Spec, only: Collection[str] | None = None) -> list[RowValue]:
+def list_row_values(spec: SpecDocument, only: Collection[str] | None = None) -> list[RowValue]:
     """List a spec's row values, in the order of the statistics' columns.
 
     With `only`, the list has just the inputs of the terms with those names.
@@ -77,7 +77,7 @@ def list_row_values(spec: Spec, only: Collection[str] | None = None) -> list[Row
     return [replace(value, verbatim=is_verbatim(value)) for value in values]
 
 
-def _collect_text_columns(spec: Spec) -> set[str]:
+def _collect_text_columns(spec: SpecDocument) -> set[str]:
     """Collect the folded names of the columns that are declared as text, in all their spellings."""
     names = {
         fold_name(name) for name, declaration in spec.columns.items() if declaration.type == "text"
@@ -94,7 +94,7 @@ def _fold_columns_read(node: Node) -> set[str]:
     return {fold_name(source_input.column) for source_input in node.inputs}
 
 
-def collect_mentioned_names(spec: Spec) -> set[str]:
+def collect_mentioned_names(spec: SpecDocument) -> set[str]:
     """Collect every folded name that might be a column. A header line is recognised by these."""
     names: set[str] = set()
     for name, others in spec.aliases.items():
@@ -135,7 +135,7 @@ class Resolver:
     to be a column.
     """
 
-    def __init__(self, spec: Spec, columns: Sequence[str] | None) -> None:
+    def __init__(self, spec: SpecDocument, columns: Sequence[str] | None) -> None:
         self._spec = spec
         self._columns = columns
         self._columns_by_folded_name: dict[str, list[str]] = {}

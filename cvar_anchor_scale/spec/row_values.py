@@ -10,9 +10,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+from cvar_anchor_scale.spec.document import SpecDocument
 from cvar_anchor_scale.spec.entries import Numeric
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.spec.spec import Spec
 
 Role: TypeAlias = Literal[
     "where",
@@ -49,13 +49,13 @@ class RowValue:
     verbatim: bool = False
 
 
-def get_numeric_entry(spec: Spec, name: str) -> Numeric:
+def get_numeric_entry(spec: SpecDocument, name: str) -> Numeric:
     """Return an entry of `[spline]` or `[numeric]`, as a record even if the spec has only text."""
     entry = spec.spline.get(name) or spec.numeric[name]
     return Numeric(entry) if isinstance(entry, str) else entry
 
 
-def collect_row_values(spec: Spec, only: Collection[str] | None = None) -> list[RowValue]:
+def collect_row_values(spec: SpecDocument, only: Collection[str] | None = None) -> list[RowValue]:
     """List a spec's row values: the filter, the numbers and then the keys. None is `verbatim` yet.
 
     With `only`, the list has just the inputs of the terms with those names.
@@ -97,7 +97,7 @@ def collect_row_values(spec: Spec, only: Collection[str] | None = None) -> list[
     ]
 
 
-def _collect_numeric_inputs(spec: Spec) -> list[RowValue]:
+def _collect_numeric_inputs(spec: SpecDocument) -> list[RowValue]:
     """List the inputs of the terms that are computed from a number."""
     values = []
     for name in spec.numeric:

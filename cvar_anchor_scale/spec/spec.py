@@ -1,80 +1,63 @@
-"""The spec: which rows to use, and the target, environment and features to compute from them."""
+"""`Spec`: which rows to use, and the target, environment and terms to compute from them.
+
+This is the public face of the package. It checks what the user wrote, entry by entry (`entries`)
+and then as a whole, and reads and writes it. Two specs are compared by `meaning`.
+"""
 
 from __future__ import annotations
 
 import importlib
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec import entries, expression
-from cvar_anchor_scale.spec.entries import (
-    MOST_CATEGORICALS,
-    MOST_NUMERIC,
-    Anchor,
-    Categorical,
-    CsvOptions,
-    Declaration,
-    Numeric,
-    Periodic,
-    Spline,
-)
+from cvar_anchor_scale.spec.document import Entry, FrozenTable, SpecDocument
+from cvar_anchor_scale.spec.entries import MOST_CATEGORICALS, MOST_NUMERIC, CsvOptions
 from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.meaning import mean_the_same
 from cvar_anchor_scale.spec.toml import check_table, check_texts, load_toml
 from cvar_anchor_scale.spec.writing import toml_text
 from cvar_anchor_scale.storage.files import Location, locate, write_text
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Spec:
-    """What to compute from rows. Values are DuckDB SQL expressions (docs/spec.md, docs/terms.md).
+class Spec(SpecDocument):
+    """What to compute from rows: a target, the environments, and the terms of the model.
 
-    Two specs are equal when they mean the same, however they are spaced, capitalised or split into definitions.
+    Values are DuckDB SQL expressions over the source's columns (docs/spec.md, docs/terms.md). A
+    spec cannot be changed. Two specs are equal when they mean the same, however they are spaced,
+    capitalised or split into definitions.
 
     Args:
-        target: The response.
-        environment: One key, or several to cross.
-        where: Rows for which this is not true are filtered.
+        target: The value to predict.
+        environment: The key that groups rows which shift together, or several keys to cross.
+        where: A condition. Rows for which it is not true are filtered out.
         weight: Each row's weight.
-        partition: Keep statistics apart by this key too.
-        aliases: Other spellings of columns.
-        define: Named helpers that get no coefficient.
-        numeric: Straight lines, by name, like all terms.
-        periodic: Sines and cosines.
-        spline: Curves.
-        categorical: An effect for each level.
-        interaction: Pairs of those terms.
-        anchors: Continuous anchors, in place of `environment`.
-        csv: Overrides for reading text.
-        columns: A column's type, or that a file may lack it.
+        partition: A further key, such as the month, by which statistics are kept apart.
+        aliases: For a column's name, the other spellings that some files use.
+        define: Named expressions that later ones may use. They get no coefficient.
+        numeric: Terms that are straight lines, by name.
+        periodic: Terms that are sines and cosines of a given period, by name.
+        spline: Terms that are smooth curves between given knots, by name.
+        categorical: Terms with one effect for each level of a key, by name.
+        interaction: Terms that are the product of two of the others, by name.
+        anchors: Continuous anchors by name, in place of `environment`.
+        csv: Settings for reading text files, which override what is detected.
+        columns: For a column's name, its type, or that a file may lack it.
 
     Raises:
         SpecError: A key or an expression is not valid, or a limit is passed.
 
     Examples:
-        >>> spec = cas.Spec(target="ln(fare)", environment="zone", numeric={"miles": "trip_distance"})
-        >>> spec == cas.Spec(target="LN( fare )", environment="zone", numeric={"miles": "trip_distance"})
+        >>> terms = {"miles": "trip_distance"}
+        >>> spec = cas.Spec(target="ln(fare)", environment="zone", numeric=terms)
+        >>> spec == cas.Spec(target="LN( fare )", environment="zone", numeric=terms)
         True
     """
-
-    target: str
-    environment: tuple[str, ...]
-    where: str | None
-    weight: str | None
-    partition: str | None
-    aliases: dict[str, tuple[str, ...]]
-    define: dict[str, str]
-    numeric: dict[str, str | Numeric]
-    periodic: dict[str, Periodic]
-    spline: dict[str, Spline]
-    categorical: dict[str, Categorical]
-    interaction: dict[str, tuple[str, ...]]
-    anchors: dict[str, Anchor]
-    csv: CsvOptions
-    columns: dict[str, Declaration]
 
     def __init__(
         self,
@@ -95,63 +78,26 @@ class Spec:
         spline: Mapping[str, Any] | None = None,
         interaction: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        keys = () if environment is None else check_texts(environment, "environment")
-        values: dict[str, Any] = {
+        environment_keys = () if environment is None else check_texts(environment, "environment")
+        checked = {
             "target": expression.check(target, "target"),
-            "environment": tuple(expression.check(key, "environment") for key in keys),
+            "environment": tuple(expression.check(key, "environment") for key in environment_keys),
             "csv": entries.read_csv(csv),
+            "where": _check_optional(where, "where"),
+            "weight": _check_optional(weight, "weight"),
+            "partition": _check_optional(partition, "partition"),
+            "aliases": _read_table("aliases", aliases, check_texts),
+            "define": _read_table("define", define, expression.check),
+            "numeric": _read_table("numeric", numeric, entries.read_numeric),
+            "periodic": _read_table("periodic", periodic, entries.read_periodic),
+            "categorical": _read_table("categorical", categorical, entries.read_categorical),
+            "anchors": _read_table("anchors", anchors, entries.read_anchor),
+            "columns": _read_table("columns", columns, entries.read_declaration),
+            "spline": _read_table("spline", spline, entries.read_spline),
+            "interaction": _read_table("interaction", interaction, entries.read_interaction),
         }
-        for key, text in (("where", where), ("weight", weight), ("partition", partition)):
-            values[key] = None if text is None else expression.check(text, key)
-        for key, given, read in (
-            ("aliases", aliases, check_texts),
-            ("define", define, expression.check),
-            ("numeric", numeric, entries.read_numeric),
-            ("periodic", periodic, entries.read_periodic),
-            ("categorical", categorical, entries.read_categorical),
-            ("anchors", anchors, entries.read_anchor),
-            ("columns", columns, entries.read_declaration),
-            ("spline", spline, entries.read_spline),
-            ("interaction", interaction, entries.read_interaction),
-        ):
-            named = check_table(given, f"[{key}]")
-            if len(named) > MOST_NUMERIC:
-                raise SpecError(
-                    f"[{key}] has {len(named):,} entries; the limit is {MOST_NUMERIC:,}."
-                )
-            values[key] = {name: read(entry, f"[{key}] {name}") for name, entry in named.items()}
-        self.__dict__.update(values)
-        self._check_together()
-
-    def _check_together(self) -> None:
-        if bool(self.environment) == bool(self.anchors):
-            raise SpecError(
-                "The spec needs either the key 'environment' or an [anchors] table, and not both."
-            )
-        columns = self.numeric_names()
-        splines = [own for name, term in self.spline.items() for own in (name, *term.names(name))]
-        seen = {*self.define, *columns, *self.categorical, *splines}
-        terms = (
-            *self.numeric,
-            *Features.of(self).flags,
-            *self.periodic,
-            *self.spline,
-            *self.categorical,
-            *self.interaction,
-        )
-        for names in ((*self.define, *columns, *self.categorical, *splines), terms):
-            if twice := [name for name, count in Counter(names).items() if count > 1]:
-                raise SpecError(f"The name {twice[0]!r} is given twice in the spec. Rename one.")
-        for name in self.categorical:
-            if clash := next((other for other in seen if other.startswith(f"{name}=")), None):
-                raise SpecError(
-                    f"The name {clash!r} could be a level of the categorical {name!r}. Rename it."
-                )
-        if len(columns) > MOST_NUMERIC or len(self.categorical) > MOST_CATEGORICALS:
-            raise SpecError(
-                f"The spec has {len(columns):,} numeric and periodic columns and {len(self.categorical)} "
-                f"categoricals; the limits are {MOST_NUMERIC:,} and {MOST_CATEGORICALS}."
-            )
+        self.__dict__.update(checked)  # A frozen dataclass refuses plain assignment.
+        _check_whole(self)
 
     @classmethod
     def load(cls, path: Location) -> Spec:
@@ -193,12 +139,13 @@ class Spec:
             >>> cas.Spec.from_dict({"target": "fare", "environment": "zone"})
             Spec(target='fare', environment='zone')
         """
-        return cls(**check_table(content, "the spec", (f.name for f in fields(cls)), ["target"]))
+        known_keys = [field.name for field in fields(cls)]
+        return cls(**check_table(content, "the spec", known_keys, required=["target"]))
 
     @classmethod
     def suggest(
         cls,
-        source: Any,
+        source: object,
         *,
         target: str | None = None,
         environment: str | Sequence[str],
@@ -214,17 +161,19 @@ class Spec:
         """Write a spec from a bounded sample of a source (docs/learn.md).
 
         Args:
-            source: Anything that `scan` takes.
-            target: What to predict.
-            environment: One key, or several to cross.
-            formula: The target and terms, such as "log(y) ~ s(a) * C(b)", in place of `target` and `features`.
-            features: The candidates. Default: every column that the target and the environment do not read.
-            categorical: Columns whose values are labels.
-            where: Use only these rows.
-            seed: For the sample.
-            table: As in `scan`.
-            query: As in `scan`.
-            dialect: As in `scan`.
+            source: The rows: files, a frame, or a connection to a warehouse.
+            target: The value to predict.
+            environment: The key that groups rows which shift together, or several keys to cross.
+            formula: The target and terms, such as "log(y) ~ s(a) * C(b)", in place of `target`
+                and `features`.
+            features: The columns to consider. By default, every column that the target and the
+                environment do not read.
+            categorical: Columns whose values are labels, even where they look like numbers.
+            where: A condition that the rows must meet.
+            seed: The seed for drawing the sample.
+            table: With a connection, the table to read.
+            query: With a connection, a SELECT to read in place of a table.
+            dialect: With a connection, its SQL dialect, if that is not detected.
 
         Returns:
             A spec with a term for each candidate that suits one.
@@ -234,16 +183,16 @@ class Spec:
             DataError: The source cannot be read, or no row has a target.
 
         Examples:
-            >>> spec = cas.Spec.suggest("test/", target="ln(total_amount)", environment="PULocationID")
+            >>> target = "ln(total_amount)"
+            >>> spec = cas.Spec.suggest("test/", target=target, environment="PULocationID")
             >>> "trip_distance" in spec.spline, "RatecodeID" in spec.categorical
             (True, True)
         """
         # The one call against the direction of imports: users look for it here.
         suggestion = importlib.import_module("cvar_anchor_scale.selection.suggestion")
-        wish = suggestion.Wish(target, environment, formula, features, categorical, where)
-        spec: Spec = suggestion.suggested(
-            suggestion.Request(source, table, query, dialect), wish, seed
-        ).spec
+        options = suggestion.Wish(target, environment, formula, features, categorical, where)
+        request = suggestion.Request(source, table, query, dialect)
+        spec: Spec = suggestion.suggested(request, options, seed).spec
         return spec
 
     def save(self, path: Location) -> None:
@@ -258,7 +207,7 @@ class Spec:
         Examples:
             >>> cas.Spec(target="fare", environment="zone").save("mine.toml")
         """
-        write_text(path, toml_text(self.to_dict(), {}))
+        write_text(path, toml_text(self.to_dict(), notes={}))
 
     def to_dict(self) -> dict[str, Any]:
         """Give the spec as plain values.
@@ -270,7 +219,10 @@ class Spec:
             >>> cas.Spec(target="fare", environment="zone").to_dict()
             {'target': 'fare', 'environment': 'zone'}
         """
-        content = {f.name: entries.plain(getattr(self, f.name)) for f in fields(self)}
+        # Store keys and the digests of SQL results hash this document, so its form must not change.
+        content = {
+            field.name: entries.to_plain(getattr(self, field.name)) for field in fields(self)
+        }
         if len(self.environment) == 1:
             content["environment"] = self.environment[0]
         return {key: value for key, value in content.items() if value}
@@ -279,7 +231,8 @@ class Spec:
         """List the coefficients that are known before any row is read.
 
         Returns:
-            The names of the numeric and periodic ones, with marks of missing values and products, in order.
+            In order, the names of the numeric terms, the flags for their missing values, the
+            waves of the periodic terms, and the products among all those.
 
         Examples:
             >>> cas.Spec.load("taxi.toml").numeric_names()[-2:]
@@ -288,23 +241,89 @@ class Spec:
         return list(Features.of(self).dense)
 
     def __eq__(self, other: object) -> bool:
-        from cvar_anchor_scale.spec.meaning import mean_the_same  # which needs this class
-
         return self is other or (isinstance(other, Spec) and mean_the_same(self, other))
 
     def __hash__(self) -> int:
+        # Equal specs can be worded differently, but their terms have the same names.
         return hash(frozenset((*self.numeric, *self.periodic, *self.categorical)))
 
     def __repr__(self) -> str:
-        return f"Spec({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
+        arguments = [f"{key}={value!r}" for key, value in self.to_dict().items()]
+        return f"Spec({', '.join(arguments)})"
 
 
 def as_spec(spec: Spec | Mapping[str, Any] | Location) -> Spec:
-    """A spec, the one that a dict describes, or the one in a file."""
-    if isinstance(spec, Spec | Mapping):
-        return spec if isinstance(spec, Spec) else Spec.from_dict(spec)
-    if not isinstance(spec, str | os.PathLike):
+    """Return the spec that a caller gave: as it is, as a dict of its keys, or as a file."""
+    if isinstance(spec, Spec):
+        return spec
+    if isinstance(spec, Mapping):
+        return Spec.from_dict(spec)
+    if isinstance(spec, str | os.PathLike):
+        return Spec.load(spec)
+    raise SpecError(
+        "The spec must be a Spec, a dict of its keys or a file's path, "
+        f"not a {type(spec).__name__}."
+    )
+
+
+def _check_optional(text: str | None, key: str) -> str | None:
+    return None if text is None else expression.check(text, key)
+
+
+def _read_table(
+    table_name: str, given: object, read_entry: Callable[[object, str], Entry]
+) -> FrozenTable[Entry]:
+    """Check each entry of one table, such as `[spline]`, on its own."""
+    heading = f"[{table_name}]"
+    table = check_table(given, heading)
+    if len(table) > MOST_NUMERIC:
+        raise SpecError(f"{heading} has {len(table):,} entries; the limit is {MOST_NUMERIC:,}.")
+    return FrozenTable(
+        {name: read_entry(entry, f"{heading} {name}") for name, entry in table.items()}
+    )
+
+
+def _check_whole(spec: Spec) -> None:
+    """Check what no single entry shows: that names are distinct, and the limits on size."""
+    if bool(spec.environment) == bool(spec.anchors):
         raise SpecError(
-            f"The spec must be a Spec, a dict of its keys or a file's path, not a {type(spec).__name__}."
+            "The spec needs either the key 'environment' or an [anchors] table, and not both."
         )
-    return Spec.load(spec)
+    features = Features.of(spec)
+
+    # Coefficients are looked up by the names of columns, and interactions by the names of terms.
+    column_names = [*spec.define, *features.dense, *spec.categorical]
+    for name, spline in spec.spline.items():
+        column_names += [name, *spline.names(name)]
+    term_names = [
+        *spec.numeric,
+        *features.flags,
+        *spec.periodic,
+        *spec.spline,
+        *spec.categorical,
+        *spec.interaction,
+    ]
+    _check_distinct(column_names)
+    _check_distinct(term_names)
+
+    # The coefficient of a level is named like "payment=2".
+    for categorical in spec.categorical:
+        for name in column_names:
+            if name.startswith(f"{categorical}="):
+                raise SpecError(
+                    f"The name {name!r} could be a level of the categorical {categorical!r}. "
+                    "Rename it."
+                )
+
+    if len(features.dense) > MOST_NUMERIC or len(spec.categorical) > MOST_CATEGORICALS:
+        raise SpecError(
+            f"The spec has {len(features.dense):,} numeric and periodic columns and "
+            f"{len(spec.categorical)} categoricals; the limits are {MOST_NUMERIC:,} and "
+            f"{MOST_CATEGORICALS}."
+        )
+
+
+def _check_distinct(names: Iterable[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise SpecError(f"The name {name!r} is given twice in the spec. Rename one.")

@@ -1,56 +1,75 @@
-"""B-splines as polynomials on each span between two knots, which the machine, SQL and NumPy all evaluate."""
+"""The B-splines of a spline term.
+
+Between two neighbouring knots, which is a *span*, each basis function is a polynomial. `bernstein`
+gives those polynomials, which the interpreter and SQL evaluate. `basis` serves the figures.
+"""
 
 from __future__ import annotations
 
 import functools
-import itertools
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 
-from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.spec.entries import Spline
+
+
+def basis(spline: Spline, x: Floats) -> Floats:
+    """Evaluate every basis function at finite values. The result is (n_values, n_functions)."""
+    from scipy.interpolate import BSpline
+
+    knots = np.pad(spline.knots, spline.degree, mode="edge")
+    inside = np.clip(x, knots[0], knots[-1])
+    return np.asarray(BSpline.design_matrix(inside, knots, spline.degree).toarray())
 
 
 @functools.lru_cache(maxsize=256)
 def bernstein(spline: Spline) -> Floats:
-    """c, such that basis function `span + j` is Σₘ c[span, j, m] uᵐ (1 - u)ᵈ⁻ᵐ, where u runs from 0 to 1 in the span.
+    """Return the polynomials of every span, with shape (n_spans, degree + 1, degree + 1).
 
-    No c is negative, so nothing cancels and a function that is zero at a knot is exactly zero there. They are the
-    blossoms of de Boor's recursion at the span's ends (Ramshaw, "Blossoms are polar forms", 1989).
+    Let u run from 0 to 1 across a span, and let d be the degree. For the result c, the basis
+    function with the index `span + j` is there
+
+        Σₘ c[span, j, m] uᵐ (1 - u)ᵈ⁻ᵐ.
+
+    No c is negative, so nothing cancels, and a function that is zero at a knot is exactly zero
+    there. SciPy is not used: importing its splines takes longer than a small scan, and it would
+    round those zeros.
     """
-    degree, knots = spline.degree, list(map(Fraction, spline.knots))
-    padded = [knots[0]] * degree + knots + [knots[-1]] * degree
-    table = np.zeros((len(knots) - 1, degree + 1, degree + 1))
-    for span, m in itertools.product(range(len(table)), range(degree + 1)):
-        values = [Fraction(1)]
-        for order, x in enumerate([knots[span + 1]] * m + [knots[span]] * (degree - m), 1):
-            raised = [Fraction(0)] * (order + 1)
-            for j, value in enumerate(values):
-                left, right = padded[span + degree + j + 1 - order], padded[span + degree + j + 1]
-                raised[j] += value * (right - x) / (right - left)
-                raised[j + 1] += value * (x - left) / (right - left)
-            values = raised
-        table[span, :, m] = [value * math.comb(degree, m) for value in values]
-    return table
+    degree = spline.degree
+    knots = list(map(Fraction, spline.knots))
+    padded_knots = [knots[0]] * degree + knots + [knots[-1]] * degree
+    n_spans = len(knots) - 1
+
+    # The m-th Bernstein coefficient of a polynomial on [a, b] is its blossom at m copies of b and
+    # d - m copies of a (Ramshaw, "Blossoms are polar forms", 1989).
+    coefficients = np.zeros((n_spans, degree + 1, degree + 1))
+    for span in range(n_spans):
+        for m in range(degree + 1):
+            arguments = [knots[span + 1]] * m + [knots[span]] * (degree - m)
+            blossoms = _evaluate_blossoms(padded_knots, span + degree, arguments)
+            coefficients[span, :, m] = [blossom * math.comb(degree, m) for blossom in blossoms]
+    return coefficients
 
 
-def local_basis(spline: Spline, x: Floats) -> tuple[Ints, Floats]:
-    """Each finite value's span, and a row for each of the degree + 1 basis functions from there on."""
-    knots, powers = np.array(spline.knots), np.arange(spline.degree + 1)
-    x = np.clip(x, knots[0], knots[-1])
-    span = np.searchsorted(knots[1:-1], x, side="right")
-    u = ((x - knots[span]) / np.diff(knots)[span])[:, None]
-    return span, np.einsum(
-        "njm,nm->jn", bernstein(spline)[span], u**powers * (1 - u) ** powers[::-1]
-    )
+def _evaluate_blossoms(
+    knots: Sequence[Fraction], left_knot: int, arguments: Sequence[Fraction]
+) -> list[Fraction]:
+    """Run the Cox-de Boor recursion with another argument at each step, in exact arithmetic.
 
-
-def basis(spline: Spline, x: Floats) -> Floats:
-    """Every basis function (columns) at each value (rows)."""
-    (span, values) = local_basis(spline, x)
-    matrix = np.zeros((len(x), len(spline.knots) + spline.degree - 1))
-    for j, own in enumerate(values):
-        matrix[np.arange(len(x)), span + j] = own
-    return matrix
+    The result has one value for each basis function that is not zero right of `knots[left_knot]`.
+    """
+    values = [Fraction(1)]
+    for degree, x in enumerate(arguments, 1):
+        # Each function of one degree less is shared between two neighbours of this degree.
+        raised = [Fraction(0)] * (degree + 1)
+        for index, value in enumerate(values):
+            left = knots[left_knot + index + 1 - degree]
+            right = knots[left_knot + index + 1]
+            raised[index] += value * (right - x) / (right - left)
+            raised[index + 1] += value * (x - left) / (right - left)
+        values = raised
+    return values

@@ -1,4 +1,7 @@
-"""Reading TOML files and checking their tables, for specs and jobs alike."""
+"""Reads TOML files and checks the shape of their tables, for specs and job files alike.
+
+Throughout, `where` names the place in the user's file for messages, such as "[spline] distance".
+"""
 
 from __future__ import annotations
 
@@ -10,14 +13,16 @@ from typing import Any
 from cvar_anchor_scale.errors import DataError, SpecError, suggest_nearest
 from cvar_anchor_scale.storage.files import Location, locate, read_bytes
 
+_MOST_BYTES = 4_000_000
+
 
 def load_toml(location: Location) -> dict[str, Any]:
-    """A TOML file as any editor saves it."""
+    """Read a TOML file as any editor saves it: UTF-8 or UTF-16, with or without a byte-order mark."""
     name = locate(location).name
     try:
-        data = read_bytes(location, most=4_000_000)
-        utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
+        content = read_bytes(location, most=_MOST_BYTES)
+        is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
     except DataError as error:
         raise SpecError(str(error)) from error
     except UnicodeDecodeError as error:
@@ -31,16 +36,21 @@ def load_toml(location: Location) -> dict[str, Any]:
 def check_table(
     value: object, where: str, keys: Iterable[str] | None = None, required: Iterable[str] = ()
 ) -> dict[str, Any]:
-    """A table with only the given keys (any, if None) and all the required ones."""
-    value = {} if value is None else value
+    """Return a copy of a table, after checking its keys. None counts as an empty table.
+
+    Only `keys` are allowed, or any name if that is None. The `required` ones must have a value.
+    """
+    if value is None:
+        value = {}
     if not isinstance(value, Mapping):
         raise SpecError(f"{where} must be a table of `name = value`, not {value!r}.")
-    valid = None if keys is None else list(keys)
+
+    allowed = None if keys is None else list(keys)
     for key in value:
         if not isinstance(key, str) or not key.strip():
             raise SpecError(f"{where} has the name {key!r}; names must be non-empty text.")
-        if valid is not None and key not in valid:
-            raise SpecError(f"Unknown key {key!r} in {where}. {suggest_nearest(key, valid)}")
+        if allowed is not None and key not in allowed:
+            raise SpecError(f"Unknown key {key!r} in {where}. {suggest_nearest(key, allowed)}")
     for key in required:
         if value.get(key) is None:
             raise SpecError(f"{where} needs the key {key!r}.")
@@ -48,8 +58,9 @@ def check_table(
 
 
 def check_texts(value: object, where: str) -> tuple[str, ...]:
-    """One string or a list of strings."""
-    items = [value] if isinstance(value, str) else value
-    if not isinstance(items, list | tuple) or not all(isinstance(item, str) for item in items):
-        raise SpecError(f"{where} must be text in quotes or a list of such, not {value!r}.")
-    return tuple(items)
+    """Return one string, or a list of strings, as a tuple."""
+    if isinstance(value, str):
+        return (value,)
+    if isinstance(value, list | tuple) and all(isinstance(text, str) for text in value):
+        return tuple(value)
+    raise SpecError(f"{where} must be text in quotes or a list of such, not {value!r}.")

@@ -1,61 +1,75 @@
-"""A spec as TOML that people can edit."""
+"""Writes a spec as TOML that people can edit.
+
+`init` and `learn` explain their choices in comments, and each entry is kept on one line. That
+layout is the reason for not using a general TOML writer.
+"""
 
 from __future__ import annotations
 
 import json
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
-from textwrap import wrap
-from typing import Any
 
 from cvar_anchor_scale.tables import WIDTH, printable
 
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else _value(name)
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return (
-            "{ " + ", ".join(f"{_key(name)} = {_value(own)}" for name, own in value.items()) + " }"
-        )
-    if isinstance(value, list):
-        return f"[{', '.join(map(_value, value))}]"
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0")
-    if isinstance(value, str) and '"' in value and "'" not in value and value.isprintable():
-        return f"'{value}'"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def _comment(text: str) -> list[str]:
-    return wrap(
-        printable(text), WIDTH, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False
-    )
+_BARE_KEY = re.compile(r"[\w-]+", re.ASCII)
 
 
 def toml_text(
-    document: Mapping[str, Any], notes: Mapping[str, str], closing: Sequence[str] = ()
+    document: Mapping[str, object], notes: Mapping[str, str], closing: Sequence[str] = ()
 ) -> str:
-    """`notes` go above the entries or "[tables]" of those names, and that of "" on top."""
-    lines = _comment(notes.get("", ""))
-    lines += [
-        f"{name} = {_value(own)}" for name, own in document.items() if not isinstance(own, Mapping)
-    ]
-    for table, entries in (
-        (name, own) for name, own in document.items() if isinstance(own, Mapping)
-    ):
-        lines += ["", *_comment(notes.get(f"[{table}]", "")), f"[{table}]"]
-        for name, own in entries.items():
-            lines += [*_comment(notes.get(name, "")), f"{_key(name)} = {_value(own)}"]
-    return (
-        "\n".join(
-            [
-                *lines,
-                *([""] if closing else []),
-                *(line for own in closing for line in _comment(own)),
-            ]
-        )
-        + "\n"
+    """Return a document as TOML, with comments.
+
+    A note goes above the entry of its name, or above a table if its name is like "[spline]". The
+    note named "" opens the file, and the paragraphs of `closing` end it.
+    """
+    lines = _comment_lines(notes.get("", ""))
+
+    # In TOML, the plain keys must come before the first table.
+    for key, value in document.items():
+        if not isinstance(value, Mapping):
+            lines.append(f"{key} = {_format_value(value)}")
+
+    for table_name, table in document.items():
+        if not isinstance(table, Mapping):
+            continue
+        heading = f"[{table_name}]"
+        lines.append("")
+        lines.extend(_comment_lines(notes.get(heading, "")))
+        lines.append(heading)
+        for name, entry in table.items():
+            lines.extend(_comment_lines(notes.get(name, "")))
+            lines.append(_format_pair(name, entry))
+
+    if closing:
+        lines.append("")
+    for paragraph in closing:
+        lines.extend(_comment_lines(paragraph))
+    return "\n".join(lines) + "\n"
+
+
+def _format_pair(name: str, value: object) -> str:
+    key = name if _BARE_KEY.fullmatch(name) else _format_value(name)
+    return f"{key} = {_format_value(value)}"
+
+
+def _format_value(value: object) -> str:
+    if isinstance(value, Mapping):
+        pairs = [_format_pair(name, inner) for name, inner in value.items()]
+        return "{ " + ", ".join(pairs) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_format_value, value)) + "]"
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    if isinstance(value, str) and '"' in value and "'" not in value and value.isprintable():
+        # A literal string keeps SQL's quoted names readable: '"Trip distance" / 2'.
+        return f"'{value}'"
+    # JSON's strings, integers and booleans are valid TOML, except that TOML forbids a raw DEL.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _comment_lines(text: str) -> list[str]:
+    return textwrap.wrap(
+        printable(text), WIDTH, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False
     )

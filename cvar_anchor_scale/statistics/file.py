@@ -22,7 +22,7 @@ import pyarrow.parquet as pq
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.errors import DataError, Error, RetryLaterError
-from cvar_anchor_scale.spec.meaning import reorder_spec, spec_order
+from cvar_anchor_scale.spec.order import reorder_spec, spec_order
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics import anchor_rows
 from cvar_anchor_scale.statistics.aggregates import Aggregates, zero_moments

@@ -1,3 +1,8 @@
+import copy
+import dataclasses
+import json
+import pickle
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -212,3 +217,31 @@ def test_names_that_double_at_each_step_are_refused_quickly():
     define = {"d0": "a"} | {f"d{i + 1}": f"d{i} + d{i}" for i in range(40)}
     with pytest.raises(cas.SpecError, match="terms once its names are written out"):
         cas.scan(spec(define=define, numeric={"f": "d40"}), rows())
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda table: table.__setitem__("b", "x"),
+        lambda table: table.__delitem__("a"),
+        lambda table: table.__ior__({"b": "x"}),
+        lambda table: table.update(b="x"),
+        lambda table: table.setdefault("b", "x"),
+        lambda table: table.pop("a"),
+        lambda table: table.popitem(),
+        lambda table: table.clear(),
+    ],
+)
+def test_the_tables_of_a_spec_cannot_be_changed(change):
+    original = cas.Spec(target="y", environment="env", numeric={"a": "a"})
+    for frozen in (original, copy.deepcopy(original), pickle.loads(pickle.dumps(original))):
+        with pytest.raises(TypeError, match="cannot be changed"):
+            change(frozen.numeric)
+        assert frozen.numeric == {"a": "a"}
+
+
+def test_the_tables_of_a_spec_still_serve_as_dicts():
+    frozen = cas.Spec(target="y", environment="env", numeric={"a": "a"})
+    assert json.dumps(frozen.numeric) == '{"a": "a"}'
+    wider = dataclasses.replace(frozen, numeric=frozen.numeric | {"b": "b"})
+    assert wider.numeric_names() == ["a", "b"]
