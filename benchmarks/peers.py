@@ -287,9 +287,9 @@ def decompress_only(files):
                     stream.read_at, 1 << 18, chunk, pa.timestamp("us"), is_optional=True
                 )
                 while rows < chunk.num_values:
-                    column._left = 0
-                    column._next_page()
-                    rows += column._left
+                    column._n_unread_rows = 0
+                    column._read_next_page()
+                    rows += column._n_unread_rows
 
     with ThreadPoolExecutor(THREADS) as pool:
         list(pool.map(decompress, files))

@@ -1,8 +1,8 @@
 """Exact, certified CVaR anchor regression on data too big for memory.
 
-The names in `__all__` are the public interface, with the modules `plots` and `sklearn`. They are imported on first
-use, which keeps the command line quick. The examples in their docstrings follow `import cvar_anchor_scale as cas`, in
-the folder that `cvar-anchor demo` leaves.
+The names in `__all__` are the public interface, with the modules `plots` and `sklearn`. They are
+imported on first use, which keeps the command line quick. The examples in their docstrings follow
+`import cvar_anchor_scale as cas`, in the folder that `cvar-anchor demo` leaves.
 """
 
 from __future__ import annotations
@@ -25,27 +25,28 @@ if TYPE_CHECKING:
     from cvar_anchor_scale.models.fitting import fit, fit_grid
     from cvar_anchor_scale.models.model import Model
     from cvar_anchor_scale.models.model_grid import ModelGrid
-    from cvar_anchor_scale.models.robustness import coverage, worst_case_shift
+    from cvar_anchor_scale.models.robustness import Coverage, Shift, coverage, worst_case_shift
     from cvar_anchor_scale.reporting.page import report
     from cvar_anchor_scale.scanning.api import scan
     from cvar_anchor_scale.scanning.pushdown import import_result, sql
     from cvar_anchor_scale.selection.choice import select
     from cvar_anchor_scale.selection.learning import learn
     from cvar_anchor_scale.selection.result import Selection
-    from cvar_anchor_scale.selection.uncertainty import bootstrap
+    from cvar_anchor_scale.selection.uncertainty import Interval, Uncertainty, bootstrap
     from cvar_anchor_scale.spec.spec import Spec
     from cvar_anchor_scale.statistics.statistics import Statistics
 
+# The module that defines each public name.
 _HOMES = {
     "models.evaluation": ("Evaluation",),
     "models.fitting": ("fit", "fit_grid"),
     "models.model": ("Model",),
     "models.model_grid": ("ModelGrid",),
-    "models.robustness": ("coverage", "worst_case_shift"),
+    "models.robustness": ("Coverage", "Shift", "coverage", "worst_case_shift"),
     "selection.choice": ("select",),
     "selection.learning": ("learn",),
     "selection.result": ("Selection",),
-    "selection.uncertainty": ("bootstrap",),
+    "selection.uncertainty": ("Interval", "Uncertainty", "bootstrap"),
     "reporting.page": ("report",),
     "scanning.api": ("scan",),
     "scanning.pushdown": ("import_result", "sql"),
@@ -55,17 +56,21 @@ _HOMES = {
 
 __all__ = [
     "CertificateError",
+    "Coverage",
     "CvarAnchorWarning",
     "DataError",
     "Error",
     "Evaluation",
+    "Interval",
     "Model",
     "ModelGrid",
     "RetryLaterError",
     "Selection",
+    "Shift",
     "Spec",
     "SpecError",
     "Statistics",
+    "Uncertainty",
     "__version__",
     "bootstrap",
     "coverage",

@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
 # A design with more columns than this is wide. Its fits go through the span of the environments.
-WIDE = 200
+MOST_NARROW_COLUMNS = 200
 
 # With more columns than this, the solver calls SciPy.
-_MOST_COLUMNS_WITHOUT_SCIPY = WIDE // 2
+_MOST_COLUMNS_WITHOUT_SCIPY = MOST_NARROW_COLUMNS // 2
 
 # Up to this many columns a factorisation takes milliseconds, and on a busy computer threads made
 # it ten times slower.
@@ -71,7 +71,7 @@ _ONE_THREAD = _SharedLimit()
 
 
 @contextmanager
-def blas_threads_for(n_columns: int) -> Iterator[None]:
+def limit_blas_threads(n_columns: int) -> Iterator[None]:
     """Run the body with one BLAS thread, unless matrices of `n_columns` columns gain from more."""
     if n_columns > _MOST_COLUMNS_FOR_ONE_THREAD:
         yield

@@ -131,7 +131,7 @@ def check_choice(what: str, value: object, valid: Iterable[str]) -> None:
         raise SpecError(f"Unknown {what} {value!r}. {suggest_nearest(str(value), valid_names)}")
 
 
-def require(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or raise a `SpecError` that says how to install its extra."""
     try:
         return importlib.import_module(module)

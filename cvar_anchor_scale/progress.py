@@ -15,7 +15,7 @@ Advance: TypeAlias = Callable[[int], None]
 _BAR_WIDTH = 12  # in characters
 
 
-def silent(_n_finished: int) -> None:
+def ignore_progress(_n_finished: int) -> None:
     """Do nothing. This is the `Advance` function for work that nobody watches."""
 
 
@@ -29,7 +29,7 @@ def progress_bar(
     files it is an estimate. Unless `shown` is true, nothing is drawn and Rich is not imported.
     """
     if not shown:
-        yield silent
+        yield ignore_progress
         return
 
     from rich import progress

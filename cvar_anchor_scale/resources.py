@@ -103,7 +103,7 @@ def address_space_limit() -> int | None:
     return None if soft_limit == resource.RLIM_INFINITY else soft_limit
 
 
-def spare_address_space() -> None:
+def limit_allocator_reservations() -> None:
     """Keep memory allocators from reserving address space that they may never use.
 
     Arrow's allocator reserves a gigabyte, and glibc's 64 MB for each thread. Both count against

@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike
 import cvar_anchor_scale as cas
 from cvar_anchor_scale import sklearn_inputs
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.errors import require, warn
+from cvar_anchor_scale.errors import import_extra, warn
 
 # This comes before the imports below, so that a missing scikit-learn gets our advice.
-require("sklearn", "sklearn")
+import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
 from sklearn.utils.validation import (  # noqa: E402

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import inspect
 import os
 import re
@@ -17,7 +18,6 @@ from filelock import FileLock
 import cvar_anchor_scale as cas
 from cvar_anchor_scale import plots, sklearn
 from cvar_anchor_scale.cli.main import execute
-from cvar_anchor_scale.models.robustness import Coverage
 from tests.support import ROOT
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -96,7 +96,7 @@ def public_callables():
     ours = (
         own for own in found if str(getattr(own, "__module__", "")).startswith("cvar_anchor_scale")
     )
-    return {own.__qualname__: own for own in (*ours, Coverage.covered)}
+    return {own.__qualname__: own for own in ours}
 
 
 def test_docstrings_give_arguments_returns_and_an_example():
@@ -154,3 +154,20 @@ def test_the_architecture_page_lists_the_real_imports():
         real[package] = ({module.split(".")[1] for module in modules} & packages) - {package}
     assert listed == real
     assert all(imports <= set(list(listed)[:i]) for i, imports in enumerate(listed.values()))
+
+
+def list_imports(path):
+    """List what a module imports from the package, also inside functions and only for types."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("cvar_anchor_scale."):
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_no_modules_import_each_other():
+    imports = {}
+    for path in (ROOT / "cvar_anchor_scale").rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        imports[module] = set(list_imports(path))
+    assert "cvar_anchor_scale.spec.meaning" in imports["cvar_anchor_scale.spec.spec"]
+    graphlib.TopologicalSorter(imports).prepare()  # It raises CycleError, naming the modules.

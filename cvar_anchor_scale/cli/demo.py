@@ -28,7 +28,7 @@ def _write_inputs(folder: Path) -> None:
     import pyarrow.parquet as pq
 
     from cvar_anchor_scale.demo.trips import synthetic_trips
-    from cvar_anchor_scale.storage.files import replacing, write_text
+    from cvar_anchor_scale.storage.files import replace_atomically, write_text
 
     if folder.exists() and not (folder / _MARK).exists() and not folder.is_dir():
         raise cas.SpecError(f"{folder} is a file. Give a folder with -o.")
@@ -53,7 +53,7 @@ def _write_inputs(folder: Path) -> None:
         (folder / part).mkdir(parents=True, exist_ok=True)
         (folder / _MARK).touch()
         for month in months:
-            with replacing(folder / part / f"synthetic_tripdata_{month}.parquet") as path:
+            with replace_atomically(folder / part / f"synthetic_tripdata_{month}.parquet") as path:
                 trips = synthetic_trips(
                     _ROWS_A_MONTH, month, int(month.replace("-", "")), shifted=part == "test"
                 )

@@ -10,23 +10,23 @@ from cvar_anchor_scale.errors import format_list
 
 def document(content: object) -> None:
     """One strict JSON document."""
-    from cvar_anchor_scale.storage.documents import dumps
+    from cvar_anchor_scale.storage.documents import format_json
 
-    print(dumps(content), end="")
+    print(format_json(content), end="")
 
 
 def paragraph(text: str) -> None:
     """Wrapped text."""
-    from cvar_anchor_scale.tables import wrapped
+    from cvar_anchor_scale.terminal import wrap_text
 
-    print(wrapped(text))
+    print(wrap_text(text))
 
 
 def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A table within 80 columns."""
-    from cvar_anchor_scale.tables import text_table
+    from cvar_anchor_scale.terminal import format_table
 
-    print(text_table(heads, rows))
+    print(format_table(heads, rows))
 
 
 def summary(info: Mapping[str, Any]) -> None:

@@ -53,9 +53,9 @@ def _show_models(path: str, train: str | None, which: dict[str, Any], as_json: b
 @options.as_json
 def info(stats: str, train: str | None, as_json: bool, **which: Any) -> None:
     """Show what a file of statistics or models holds."""
-    from cvar_anchor_scale.storage.files import opened
+    from cvar_anchor_scale.storage.files import open_file
 
-    with opened(stats) as stream:
+    with open_file(stats) as stream:
         is_json = stream.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
     if is_json:
         _show_models(stats, train, which, as_json)

@@ -14,7 +14,11 @@ import click
 
 from cvar_anchor_scale.cli import batch, demo, inspecting, learning, messages, modelling, rows
 from cvar_anchor_scale.errors import Error
-from cvar_anchor_scale.resources import address_space_limit, format_size, spare_address_space
+from cvar_anchor_scale.resources import (
+    address_space_limit,
+    format_size,
+    limit_allocator_reservations,
+)
 from cvar_anchor_scale.storage.secrets import redact
 from cvar_anchor_scale.version import __version__
 
@@ -138,7 +142,7 @@ def main() -> NoReturn:
             "OPENBLAS_NUM_THREADS", "1"
         )  # unused there, and its idle threads spin at start-up
     if address_space_limit():
-        spare_address_space()
+        limit_allocator_reservations()
     gc.set_threshold(
         200_000
     )  # collecting during imports, and again at exit, takes a fifth of a second

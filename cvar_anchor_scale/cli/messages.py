@@ -31,10 +31,10 @@ class _Handler(logging.Handler):
                 | getattr(record, "fields", {})
             )
         else:
-            from cvar_anchor_scale.tables import printable, wrapped
+            from cvar_anchor_scale.terminal import escape_unprintable, wrap_text
 
             # In a log or a pipe a warning or error stays one line, so that it can be searched for.
-            shown = wrapped if level == "info" or sys.stderr.isatty() else printable
+            shown = wrap_text if level == "info" or sys.stderr.isatty() else escape_unprintable
             line = shown(message if level == "info" else f"{level.capitalize()}: {message}")
         try:
             print(line, file=sys.stderr, flush=True)

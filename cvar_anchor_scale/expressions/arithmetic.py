@@ -9,15 +9,12 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from cvar_anchor_scale.spec import tree, types
 from cvar_anchor_scale.spec.entries import Spline
-from cvar_anchor_scale.spec.splines import bernstein
+from cvar_anchor_scale.spec.splines import bernstein_coefficients
 from cvar_anchor_scale.spec.tree import Node
-
-if TYPE_CHECKING:
-    from cvar_anchor_scale.expressions.program import Program
 
 MICROSECONDS = {"second": 10**6, "minute": 60 * 10**6, "hour": 3600 * 10**6, "day": 86400 * 10**6}
 # The unit, how many of them there were before 1970 began on a Thursday, how many make a cycle, and the first number.
@@ -56,6 +53,16 @@ _ON_ANY = {*tree.COMPARISONS, *tree.CHOICES, "same", "in", "is_null", "and", "or
 _INTEGER_LIMITS = {types.INTEGER: 2.0**31, types.BIGINT: 2.0**53, types.HUGEINT: 2.0**53}
 _TIMES = (types.DATE, types.TIMESTAMP, types.INSTANT)
 _MOST_LISTED = 16
+
+
+class Steps(Protocol):
+    """What this module asks of a `Program`. Each method returns the register of its result."""
+
+    def constant(self, value: float) -> int: ...
+    def pick(self, values: Sequence[float], place: int) -> int: ...
+    def apply(self, name: str, *operands: int) -> int: ...
+    def checked(self, register: int, limit: float = ...) -> int: ...
+    def operand(self, node: Node, is_loose: bool = False) -> int: ...
 
 
 def column_of(node: Node) -> Node | None:
@@ -147,7 +154,7 @@ def can_run(node: Node) -> bool:
     )
 
 
-def choice(program: Program, op: str, operands: Sequence[int]) -> int:
+def choice(program: Steps, op: str, operands: Sequence[int]) -> int:
     """A CASE, COALESCE, LEAST or GREATEST of any number of registers."""
     if op != "case":
         return functools.reduce(functools.partial(program.apply, op), operands)
@@ -157,14 +164,14 @@ def choice(program: Program, op: str, operands: Sequence[int]) -> int:
     return result
 
 
-def wave(program: Program, x: int, period: float, harmonic: int, quarters: int) -> int:
+def wave(program: Steps, x: int, period: float, harmonic: int, quarters: int) -> int:
     """The sine or cosine of a periodic term."""
     apply, constant = program.apply, program.constant
     turns = apply("mul", apply("mod", x, constant(period)), constant(harmonic))
     return apply("wave", apply("div", turns, constant(period)), constant(quarters))
 
 
-def spline_value(program: Program, x: int, spline: Spline, place: int | None) -> int:
+def spline_value(program: Steps, x: int, spline: Spline, place: int | None) -> int:
     """A value's span, or one of the basis functions that are not zero there. The span of a missing value is NaN."""
     apply, constant, knots = program.apply, program.constant, spline.knots
     multiply, add = functools.partial(apply, "mul"), functools.partial(apply, "add")
@@ -177,7 +184,7 @@ def spline_value(program: Program, x: int, spline: Spline, place: int | None) ->
     u = apply("div", apply("sub", held, program.pick(knots[:-1], span)), program.pick(widths, span))
     u = apply("if_finite", u, x, x)
     terms = []
-    for m, weights in enumerate(bernstein(spline)[:, place].T.tolist()):
+    for m, weights in enumerate(bernstein_coefficients(spline)[:, place].T.tolist()):
         factors = [u] * m + [apply("not", u)] * (spline.degree - m)
         if any(weights):
             terms.append(
@@ -189,7 +196,7 @@ def spline_value(program: Program, x: int, spline: Spline, place: int | None) ->
     return functools.reduce(add, terms)
 
 
-def _calendar(program: Program, node: Node, times: Sequence[int], is_loose: bool) -> int:
+def _calendar(program: Steps, node: Node, times: Sequence[int], is_loose: bool) -> int:
     apply, constant = program.apply, program.constant
 
     def count(unit: str, time: int = times[0]) -> int:
@@ -221,7 +228,7 @@ def _calendar(program: Program, node: Node, times: Sequence[int], is_loose: bool
     return apply("add", place, constant(first)) if first else place
 
 
-def _guard(program: Program, domain: str, x: int, y: int) -> int:
+def _guard(program: Steps, domain: str, x: int, y: int) -> int:
     apply, (zero, one, null) = program.apply, map(program.constant, (0, 1, math.nan))
     if domain == "a power's base":
         of_zero = apply("and", apply("eq", x, zero), apply("ge", y, zero))
@@ -237,7 +244,7 @@ def _guard(program: Program, domain: str, x: int, y: int) -> int:
     )
 
 
-def _cast(program: Program, node: Node, x: int) -> int:
+def _cast(program: Steps, node: Node, x: int) -> int:
     if node.type == types.BOOLEAN:
         return program.apply("ne", x, program.constant(0))
     if node.type == types.DOUBLE:
@@ -248,7 +255,7 @@ def _cast(program: Program, node: Node, x: int) -> int:
     )  # beyond which DuckDB has an error to give
 
 
-def _loosely(program: Program, node: Node, operands: Sequence[Node]) -> int | None:
+def _loosely(program: Steps, node: Node, operands: Sequence[Node]) -> int | None:
     """Quicker ways that can differ from the C library in the last bit."""
     first = operands[0]
     if node.op == "ln":  # which is null by itself outside its domain
@@ -261,13 +268,15 @@ def _loosely(program: Program, node: Node, operands: Sequence[Node]) -> int | No
     return None
 
 
-def emit(program: Program, node: Node, is_loose: bool) -> int:
+def emit(program: Steps, node: Node, is_loose: bool) -> int:
     """The register with a node that `can_run`."""
     op, apply, nodes = node.op, program.apply, operands_of(node)
     if is_loose and (quick := _loosely(program, node, nodes)) is not None:
         return quick
     smooth = op in (*_SMOOTH, "defined") or (op == "cast" and node.type == types.DOUBLE)
-    loose_places = tree.result_places(node) if op in tree.CHOICES else range(len(nodes) * smooth)
+    loose_places = (
+        tree.list_result_indices(node) if op in tree.CHOICES else range(len(nodes) * smooth)
+    )
     operands = [program.operand(own, is_loose and i in loose_places) for i, own in enumerate(nodes)]
     x = operands[0]
     if op in tree.CHOICES:

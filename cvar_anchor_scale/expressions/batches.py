@@ -17,7 +17,7 @@ from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.spec import engine, types
 from cvar_anchor_scale.spec.keys import MISSING_LEVEL
 from cvar_anchor_scale.spec.plan import ReadPlan
-from cvar_anchor_scale.spec.resolve import KEY_ROLES, RowValue
+from cvar_anchor_scale.spec.row_values import KEY_ROLES, RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.tree import Node
 
@@ -53,11 +53,11 @@ def registers_of(program: Program, spec: Spec, term: RowValue, node: Node) -> li
 @functools.lru_cache(maxsize=32)
 def _typed(plan: ReadPlan, kinds: tuple[Any, ...]) -> ReadPlan:
     pairs = zip(plan.inputs, kinds, strict=False)
-    typed = plan.typed(
-        [types.NULL if needed.use == "copy" else types.of_arrow(kind) for needed, kind in pairs]
+    typed = plan.with_types(
+        [types.NULL if needed.use == "copy" else types.from_arrow(kind) for needed, kind in pairs]
     )
     for needed, kind in zip(plan.inputs, kinds, strict=False):
-        if needed.use != "copy" and types.of_arrow(kind) == types.INVALID:
+        if needed.use != "copy" and types.from_arrow(kind) == types.INVALID:
             raise DataError(
                 f"the column {needed.column!r} is a {kind}. Cast it to a number, time, boolean or text."
             )

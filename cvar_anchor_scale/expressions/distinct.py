@@ -10,11 +10,16 @@ import numpy as np
 import pyarrow as pa
 
 from cvar_anchor_scale.arrays import Indices
+from cvar_anchor_scale.arrow_buffers import (
+    numbers_to_arrow,
+    numbers_to_numpy,
+    replace_values,
+    unpack_validity,
+)
 from cvar_anchor_scale.expressions.arithmetic import MICROSECONDS
-from cvar_anchor_scale.sources.arrays import encoded
+from cvar_anchor_scale.sources.arrays import encode_distinct
 from cvar_anchor_scale.spec import tree, types
 from cvar_anchor_scale.spec.tree import Node
-from cvar_anchor_scale.tables import arrow_numbers, numpy_numbers, validity, with_values
 
 _DAY = MICROSECONDS["day"]
 _OF_DAYS = (
@@ -72,11 +77,13 @@ class Distinct:
     def of(self, array: Any) -> tuple[Indices, Any]:
         """Each row's place among some values, which may include null, and those values."""
         if pa.types.is_dictionary(array.type):
-            return numpy_numbers(array.indices), array.dictionary
+            return numbers_to_numpy(array.indices), array.dictionary
         if pa.types.is_timestamp(array.type) and self._grain > 1:
-            counts = numpy_numbers(array) // self._grain
+            counts = numbers_to_numpy(array) // self._grain
             if array.null_count:
-                counts = np.where(validity(array), counts, counts[validity(array).argmax()])
+                counts = np.where(
+                    unpack_validity(array), counts, counts[unpack_validity(array).argmax()]
+                )
             low, high = int(counts.min()), int(counts.max())
             earliest = _WHOLE_MINUTES_SINCE if self._has_zone else -(2**62)
             if earliest < low * self._grain and high * self._grain < 2**62:
@@ -84,10 +91,10 @@ class Distinct:
                     return self._in_range(
                         array, counts, low // _PAGE * _PAGE, (high // _PAGE + 1) * _PAGE
                     )
-                array = with_values(array, counts * self._grain, array.type)
+                array = replace_values(array, counts * self._grain, array.type)
         if self._repeats and not pa.types.is_nested(array.type):
             try:
-                codes, values = encoded(array)
+                codes, values = encode_distinct(array)
             except pa.ArrowNotImplementedError:
                 self._repeats = False
             else:
@@ -99,6 +106,6 @@ class Distinct:
         """A table of every step in a range needs no hashing, and whole pages of it serve the next batch too."""
         codes = (counts - start).astype(np.uint32)
         if array.null_count:
-            codes[~validity(array)] = stop - start
-        steps = arrow_numbers(np.arange(start, stop) * self._grain).view(array.type)
+            codes[~unpack_validity(array)] = stop - start
+        steps = numbers_to_arrow(np.arange(start, stop) * self._grain).view(array.type)
         return codes, pa.concat_arrays([steps, pa.nulls(1, array.type)])

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.arrow_buffers import numbers_to_numpy, replace_values
 from cvar_anchor_scale.expressions.distinct import Distinct
 from cvar_anchor_scale.expressions.program import Mode, Program, Wanted
 from cvar_anchor_scale.expressions.tokens import EXACT_BELOW, KeyEncoder
@@ -16,10 +17,9 @@ from cvar_anchor_scale.kernel import machine
 from cvar_anchor_scale.kernel.compiler import address
 from cvar_anchor_scale.kernel.machine import STRIP, Machine
 from cvar_anchor_scale.kernel.state import aligned_zeros
-from cvar_anchor_scale.sources.arrays import decoded
+from cvar_anchor_scale.sources.arrays import decode_array
 from cvar_anchor_scale.spec import engine, tree
 from cvar_anchor_scale.spec.tree import Input, Node
-from cvar_anchor_scale.tables import numpy_numbers, with_values
 
 Columns: TypeAlias = Mapping[Input, Any]
 Build: TypeAlias = Callable[[Program], list[int]]
@@ -33,16 +33,18 @@ def ask_duckdb(
 ) -> list[Any]:
     """Each node's value in every row, or with `only_where` in the rows where that is true."""
     inputs = {needed: f"c{i}" for i, needed in enumerate(columns)}
-    sql = [tree.duckdb_sql(node, inputs.__getitem__) for node in nodes]
+    sql = [tree.to_duckdb_sql(node, inputs.__getitem__) for node in nodes]
     if only_where:
-        condition = tree.duckdb_sql(only_where, inputs.__getitem__)
+        condition = tree.to_duckdb_sql(only_where, inputs.__getitem__)
         sql = [f"CASE WHEN {condition} THEN {own} END" for own in sql]
     read = frozenset[Input]().union(*(node.inputs for node in [*nodes, only_where] if node))
-    given = {name: decoded(columns[needed]) for needed, name in inputs.items() if needed in read}
-    result = engine.query(
+    given = {
+        name: decode_array(columns[needed]) for needed, name in inputs.items() if needed in read
+    }
+    result = engine.run_query(
         f"SELECT {', '.join(sql)} FROM rows", pa.record_batch(given or {"none": pa.nulls(rows)})
     )
-    return [decoded(column) for column in result.columns]
+    return [decode_array(column) for column in result.columns]
 
 
 def _as_numbers(array: Any) -> Any:
@@ -52,7 +54,7 @@ def _as_numbers(array: Any) -> Any:
         return array
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         if pa.types.is_date32(kind):  # a far date would overflow in microseconds
-            return with_values(array, numpy_numbers(array) * 86400e6, pa.float64())
+            return replace_values(array, numbers_to_numpy(array) * 86400e6, pa.float64())
         return array.cast(pa.timestamp("us", getattr(kind, "tz", None)), safe=False).view(
             pa.int64()
         )
@@ -65,7 +67,7 @@ def _as_numbers(array: Any) -> Any:
             .T
         )
         if kind.scale <= 22 and (high == low >> 63).all() and np.abs(low).max() < EXACT_BELOW:
-            return with_values(array, low / 10.0**kind.scale, pa.float64())
+            return replace_values(array, low / 10.0**kind.scale, pa.float64())
         array = array.cast(pa.string())
     return array.cast(pa.float64(), safe=False)
 
@@ -126,7 +128,9 @@ class _Runner:
         )
         for wanted, source in program.loaded.items():
             array = (
-                decoded(columns[wanted.node.input]) if wanted.node.input else answers[wanted.node]
+                decode_array(columns[wanted.node.input])
+                if wanted.node.input
+                else answers[wanted.node]
             )
             alive.append(
                 array := self._tokens.of(array, wanted.key) if wanted.key else _as_numbers(array)

@@ -22,7 +22,7 @@ from cvar_anchor_scale.kernel.operations import OPERATIONS
 from cvar_anchor_scale.spec import engine, tree, types
 from cvar_anchor_scale.spec.entries import Spline
 from cvar_anchor_scale.spec.memo import Memo
-from cvar_anchor_scale.spec.resolve import RowValue
+from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.tree import Input, Node
 
 Mode: TypeAlias = Literal[
@@ -164,7 +164,7 @@ class Program:
         node = wanted.node
         if self._mode == "duckdb" or not wanted.key or node.op != "case" or node.type != types.TEXT:
             return None
-        results = tree.result_places(node)
+        results = tree.list_result_indices(node)
         operands = (
             self.value(Wanted(own, key=wanted.key if i in results else None))
             for i, own in enumerate(node.operands)
@@ -197,7 +197,7 @@ class Program:
         ):  # which DuckDB and Python read alike
             return self.constant(float(literal.detail))
         form = "EPOCH_US({})" if node.type.kind == "time" or node.type == types.INTERVAL else "{}"
-        value = engine.constant(f"CAST({form.format(tree.duckdb_sql(node))} AS DOUBLE)")
+        value = engine.compute_constant(f"CAST({form.format(tree.to_duckdb_sql(node))} AS DOUBLE)")
         return self.constant(math.nan if value is None else value)
 
     def _loaded(self, wanted: Wanted) -> int:

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy, texts_to_arrow
 from cvar_anchor_scale.expressions.batches import registers_of
 from cvar_anchor_scale.expressions.program import Program, Wanted
 from cvar_anchor_scale.expressions.tokens import KeyEncoder
@@ -18,11 +19,11 @@ from cvar_anchor_scale.kernel import machine
 from cvar_anchor_scale.kernel.accumulator import padded
 from cvar_anchor_scale.spec.features import Features, Product
 from cvar_anchor_scale.spec.plan import ReadPlan
-from cvar_anchor_scale.spec.resolve import Role, RowValue, list_row_values
+from cvar_anchor_scale.spec.resolve import list_row_values
+from cvar_anchor_scale.spec.row_values import Role, RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics import anchor_rows
 from cvar_anchor_scale.statistics.layout import Layout
-from cvar_anchor_scale.tables import arrow_numbers, arrow_texts, numpy_numbers
 
 # An output is one of a term's own values, a product of such, the offset in the block of that name, or padding.
 _Output: TypeAlias = tuple[RowValue, int] | list[tuple[str, int]] | str | None
@@ -134,17 +135,17 @@ class RowRule:
 
         def names(role: Role) -> list[Any]:
             encoded = (
-                pc.dictionary_encode(arrow_numbers(own[used])) for own in self._of(results, role)
+                pc.dictionary_encode(numbers_to_arrow(own[used])) for own in self._of(results, role)
             )
             return [
-                arrow_texts(tokens.names(numpy_numbers(own.dictionary))).take(own.indices)
+                texts_to_arrow(tokens.names(numbers_to_numpy(own.dictionary))).take(own.indices)
                 for own in encoded
             ]
 
         count = int(used.sum())
-        partition = names("partition") or [pa.repeat(arrow_texts([""])[0], count)]
-        numeric = [arrow_numbers(own[used] + 0.0) for own in self._of(results, "anchor")]
-        weights = arrow_numbers(
+        partition = names("partition") or [pa.repeat(texts_to_arrow([""])[0], count)]
+        numeric = [numbers_to_arrow(own[used] + 0.0) for own in self._of(results, "anchor")]
+        weights = numbers_to_arrow(
             self._of(results, "weight")[0][used] if self._spec.weight else np.ones(count)
         )
         columns = [*partition, *numeric, *names("anchor_key"), weights]

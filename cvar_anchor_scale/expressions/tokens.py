@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.arrow_buffers import numbers_to_numpy, replace_values
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec.keys import key_text
-from cvar_anchor_scale.spec.resolve import RowValue
+from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spellings import warn_of_merged_spellings
-from cvar_anchor_scale.tables import numpy_numbers, with_values
 
 EXACT_BELOW = 2.0**53
 
@@ -71,12 +71,12 @@ class KeyEncoder:
         elif pa.types.is_dictionary(array.type):
             array = array.dictionary_decode()
         if array.type in (pa.int64(), pa.float64()):
-            values = numpy_numbers(array)
+            values = numbers_to_numpy(array)
             if values.min() > -EXACT_BELOW and values.max() < EXACT_BELOW:
                 return (
                     array
                     if array.type == pa.int64()
-                    else with_values(array, values + 0.0, array.type)
+                    else replace_values(array, values + 0.0, array.type)
                 )  # not -0
         encoded = pc.dictionary_encode(array, null_encoding="encode")
         known = self._of_value.setdefault((term, array.type), {})
@@ -87,8 +87,10 @@ class KeyEncoder:
                 if token == token:
                     known[value] = token
             tokens.append(token)
-        return with_values(
-            encoded.indices, np.array(tokens, float)[numpy_numbers(encoded.indices)], pa.float64()
+        return replace_values(
+            encoded.indices,
+            np.array(tokens, float)[numbers_to_numpy(encoded.indices)],
+            pa.float64(),
         )
 
     def names(self, tokens: Floats) -> list[str]:

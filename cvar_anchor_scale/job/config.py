@@ -23,7 +23,7 @@ from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.toml import check_table, check_texts, load_toml
 from cvar_anchor_scale.statistics.reduction import Reduction
-from cvar_anchor_scale.storage.guard import check_outside
+from cvar_anchor_scale.storage.guard import check_inputs_outside
 from cvar_anchor_scale.storage.secrets import is_uri
 from cvar_anchor_scale.warehouse.dialects import dialect_named
 
@@ -229,7 +229,7 @@ def _job(content: dict[str, Any], path: str) -> Job:
         for request in job.requests.values()
         for own in ([request.source] if request.in_warehouse else request.source)
     ]
-    check_outside(os.path.join(job.output, "runs"), [path, spec_path, *sources])
+    check_inputs_outside(os.path.join(job.output, "runs"), [path, spec_path, *sources])
     if select:
         check_validation(spec, select["validation"])
     return _with_methods_checked(job, settings)
@@ -255,7 +255,7 @@ def _with_methods_checked(job: Job, settings: Sequence[Setting]) -> Job:
         )
     if needing := [setting for setting in tails if job.select or not can_stream(setting)]:
         what = f"[select] with {needing[0].label}" if job.select else needing[0].label
-        return replace(job, reduction=replace(job.reduction, needs_anchor_rows=what))
+        return replace(job, reduction=replace(job.reduction, anchor_rows_needed_by=what))
     return job
 
 

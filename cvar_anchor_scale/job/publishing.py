@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from cvar_anchor_scale.errors import DataError
-from cvar_anchor_scale.storage.files import check_writable, locate, sync
+from cvar_anchor_scale.storage.files import check_writable, locate, sync_to_disk
 from cvar_anchor_scale.storage.local import LocalFile
-from cvar_anchor_scale.storage.locks import locked
+from cvar_anchor_scale.storage.locks import lock_folder
 from cvar_anchor_scale.storage.objects import ObjectFile
 from cvar_anchor_scale.storage.scratch import temporary_folder
 
@@ -45,7 +45,7 @@ def publishing(output: str, run: str, keep_runs: int) -> Iterator[Path]:
 def _publishing_locally(output: Path, run: str, keep_runs: int) -> Iterator[Path]:
     runs, current = output / "runs", output / "current"
     staging, link = output / ".staging", output / ".current"
-    with locked(output, ".output.lock"):
+    with lock_folder(output, ".output.lock"):
         if current.exists() and not current.is_symlink():
             raise DataError(f"{current} must be a symbolic link or absent. Move it away.")
         try:
@@ -54,12 +54,12 @@ def _publishing_locally(output: Path, run: str, keep_runs: int) -> Iterator[Path
             runs.mkdir(exist_ok=True)
             staging.mkdir()
             yield staging
-            sync(staging)
+            sync_to_disk(staging)
             staging.rename(runs / run)
-            sync(runs)
+            sync_to_disk(runs)
             link.symlink_to(Path("runs", run), target_is_directory=True)
             link.replace(current)
-            sync(output)
+            sync_to_disk(output)
         except OSError as error:
             raise DataError(
                 f"Cannot write to {output}: {error.strerror}. The earlier outputs are unchanged."

@@ -29,7 +29,7 @@ from cvar_anchor_scale.selection.result import Selection
 from cvar_anchor_scale.sources.discovery import list_files
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.statistics.statistics import Statistics
-from cvar_anchor_scale.storage.documents import dumps
+from cvar_anchor_scale.storage.documents import format_json
 from cvar_anchor_scale.storage.files import write_text
 from cvar_anchor_scale.storage.secrets import redact
 from cvar_anchor_scale.version import __version__
@@ -57,7 +57,7 @@ def _reduction(job: Job, name: str) -> Reduction:
     return (
         job.reduction
         if name == "train"
-        else replace(job.reduction, pooled=False, needs_anchor_rows="")
+        else replace(job.reduction, pooled=False, anchor_rows_needed_by="")
     )
 
 
@@ -160,7 +160,7 @@ def run(job: Job, *, progress: bool) -> dict[str, Any]:
                 with _step("evaluate", manifest["seconds"]):
                     write_text(
                         folder / "evaluation.json",
-                        dumps(_evaluate(job, models, scanned["holdout"])),
+                        format_json(_evaluate(job, models, scanned["holdout"])),
                     )
             if job.report:
                 with _step("report", manifest["seconds"]):
@@ -175,7 +175,7 @@ def run(job: Job, *, progress: bool) -> dict[str, Any]:
             fitted.save(folder / "models.json")
             manifest["files"] = {path.name: _describe(path) for path in sorted(folder.iterdir())}
             manifest["finished"] = datetime.datetime.now(datetime.UTC).isoformat()
-            write_text(folder / MANIFEST, dumps(manifest))
+            write_text(folder / MANIFEST, format_json(manifest))
         _log.info(
             "Published run %s in %s.",
             name,

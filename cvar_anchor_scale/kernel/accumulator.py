@@ -21,7 +21,7 @@ from cvar_anchor_scale.spec.keys import cross_names, rank_names
 from cvar_anchor_scale.statistics import limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import Layout
-from cvar_anchor_scale.statistics.marginals import with_marginals
+from cvar_anchor_scale.statistics.marginals import add_marginals
 from cvar_anchor_scale.statistics.reduction import Reduction
 
 _BLOCK_NUMBERS = 3 << 14  # 400 kB, which stays in a core's own cache
@@ -131,7 +131,7 @@ class Accumulator:
     def _size_block(self, rows: int) -> None:
         """A block should stay in cache, unless wide rows of many slots would then each come alone to their sums."""
         used, numbers = self._state.used, self._width + self._pieces.extras
-        columns = self._width + sum(self._layout.sizes(used.levels)[self._levels :])
+        columns = self._width + sum(self._layout.group_sizes(used.levels)[self._levels :])
         wanted = max(_BLOCK_NUMBERS // numbers, 2 * columns * used.slots * (columns > WIDE))
         wanted = min(wanted, _MOST_BLOCK_NUMBERS // numbers, self.rows + rows) + STRIP
         if wanted > 1.25 * self._block.capacity:
@@ -161,7 +161,7 @@ class Accumulator:
             slots,
             self._whole,
             levels,
-            copies=2 * reduction.threads + 1,
+            copies=2 * reduction.n_threads + 1,
             budget=reduction.budget,
         )
         state.grow(Shape(strata, slots, tuple(levels)))
@@ -246,7 +246,7 @@ class Accumulator:
                 f"The values of {name} are too large to square. Rescale it, or filter them with `where`."
             )
         layout = replace(self._layout, levels=tuple(tuple(own) for own, _ in levels))
-        layout, moments = with_marginals(layout, moments, self._features, self._whole.sparse_terms)
+        layout, moments = add_marginals(layout, moments, self._features, self._whole.sparse_terms)
         ordered = ([own[i] for i in strata.tolist()] for own in (partitions, environments))
         return Aggregates(
             spec, layout, next(ordered), next(ordered), moments, self._reduction.pooled

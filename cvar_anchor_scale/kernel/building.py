@@ -15,7 +15,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from cvar_anchor_scale.kernel.compiler import Instruction, field_types, is_record, target_machine
+from cvar_anchor_scale.kernel.declarations import (
+    Instruction,
+    field_types,
+    is_record,
+    target_machine,
+)
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, None: types.void}

@@ -15,60 +15,23 @@ import struct
 import sys
 import tempfile
 import threading
-import typing
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from cvar_anchor_scale.errors import Error
-from cvar_anchor_scale.storage.files import replacing
+from cvar_anchor_scale.kernel.declarations import field_types, is_record, target_machine
+from cvar_anchor_scale.storage.files import replace_atomically
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Contiguous arrays on the Python side, and pointers in compiled code.
-Doubles: TypeAlias = Annotated[Any, "float64"]
-Integers: TypeAlias = Annotated[Any, "int64"]
-Indices: TypeAlias = Annotated[Any, "uint32"]
-Bytes: TypeAlias = Annotated[Any, "uint8"]
 
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _lock = threading.Lock()
 _engines: list[Any] = []  # which own the loaded code
-
-
-@dataclass(frozen=True)
-class Instruction:
-    """A step that is written in LLVM's own terms. `emit(builder, *arguments)` writes it."""
-
-    emit: Callable[..., Any]
-    returns: Any
-
-    def __call__(self, *_arguments: Any) -> Any:
-        raise TypeError("An instruction can only be called from compiled code.")
-
-
-def instruction(returns: Any = None) -> Callable[[Callable[..., Any]], Instruction]:
-    """Make an emitter callable from compiled code. `returns` is a type, or "first" for that of its first argument."""
-    return lambda emit: Instruction(emit, returns)
-
-
-def is_record(kind: Any) -> bool:
-    """Whether an annotation is a NamedTuple."""
-    return hasattr(kind, "_fields")
-
-
-@functools.cache
-def field_types(owner: Any) -> list[Any]:
-    """The annotations of a record's fields or of a function's parameters."""
-    return [
-        kind
-        for name, kind in typing.get_type_hints(owner, include_extras=True).items()
-        if name != "return"
-    ]
 
 
 def address(array: Any) -> int:
@@ -117,18 +80,6 @@ def _cache_folders() -> Iterator[Path]:
                 status.st_uid == os.getuid() and not status.st_mode & 0o022
             ):  # or anyone could put code there
                 yield shared
-
-
-def target_machine() -> Any:
-    """This processor, for LLVM."""
-    import llvmlite.binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    features = llvm.get_host_cpu_features().flatten()
-    return llvm.Target.from_default_triple().create_target_machine(
-        llvm.get_host_cpu_name(), features, opt=3, jit=True
-    )
 
 
 def _file_name(function: Callable[..., Any]) -> str:
@@ -192,7 +143,7 @@ def _object_code(function: Callable[..., Any]) -> bytes:
     for folder in _cache_folders():
         with suppress(OSError, Error):
             folder.mkdir(parents=True, exist_ok=True)
-            with replacing(folder / name) as temporary:
+            with replace_atomically(folder / name) as temporary:
                 Path(temporary).write_bytes(hashlib.sha256(code).digest() + code)
             break
     return code

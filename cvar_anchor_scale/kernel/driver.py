@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from cvar_anchor_scale.kernel.compiler import Doubles, Indices, Integers, compiled
+from cvar_anchor_scale.kernel.compiler import compiled
+from cvar_anchor_scale.kernel.declarations import Doubles, Indices, Integers
 from cvar_anchor_scale.kernel.machine import STRIP, Machine, Rule, judge, output, run_strip
 from cvar_anchor_scale.kernel.numbering import CAPACITY, COUNT, TABLE_WORDS, number
 from cvar_anchor_scale.kernel.simd import as_integers, at

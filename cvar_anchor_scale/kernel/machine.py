@@ -8,7 +8,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from cvar_anchor_scale.kernel.compiler import Doubles, Indices, Integers, compiled
+from cvar_anchor_scale.kernel.compiler import compiled
+from cvar_anchor_scale.kernel.declarations import Doubles, Indices, Integers
 from cvar_anchor_scale.kernel.operations import apply
 from cvar_anchor_scale.kernel.simd import (
     as_bytes,

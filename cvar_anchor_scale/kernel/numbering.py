@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from cvar_anchor_scale.arrays import Ints
-from cvar_anchor_scale.kernel.compiler import Indices, Integers, address
+from cvar_anchor_scale.kernel.compiler import address
+from cvar_anchor_scale.kernel.declarations import Indices, Integers
 from cvar_anchor_scale.kernel.simd import as_integers, high_bits, prefetch
 
 # A table's words: the addresses of its slots and of its values in order, log₂ of its size, its count and its capacity.

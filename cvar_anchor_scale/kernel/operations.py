@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from cvar_anchor_scale.kernel.compiler import instruction
+from cvar_anchor_scale.kernel.declarations import instruction
 from cvar_anchor_scale.kernel.simd import Vector, cases, loop
 
 LANES = 8

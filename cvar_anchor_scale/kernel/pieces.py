@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvar_anchor_scale.kernel.compiler import Doubles, Indices, Integers
+from cvar_anchor_scale.kernel.declarations import Doubles, Indices, Integers
 from cvar_anchor_scale.kernel.simd import at
 from cvar_anchor_scale.kernel.tiles import add_outer
 from cvar_anchor_scale.spec.features import MOST_RUN_LENGTH, NonzeroRun
@@ -46,7 +46,7 @@ def pieces_of(layout: Layout, pieces: list[NonzeroRun], width: int) -> Pieces:
     places, words = {own.name: i for i, own in enumerate(layout.sparse_terms)}, []
     for piece in pieces:
         block = layout.sparse_terms[i := places[piece.term]]
-        key, up_to = layout.key_of(block), sum(places[own.term] <= i for own in pieces)
+        key, up_to = layout.key_index(block), sum(places[own.term] <= i for own in pieces)
         words.append(
             [
                 i,

@@ -12,7 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from cvar_anchor_scale.kernel.compiler import Bytes, Doubles, Indices, Integers, instruction
+from cvar_anchor_scale.kernel.declarations import Bytes, Doubles, Indices, Integers, instruction
 
 DOUBLE, INTEGER, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 

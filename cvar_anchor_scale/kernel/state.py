@@ -17,7 +17,7 @@ from cvar_anchor_scale.kernel.pieces import OVERHANG, Pieces, Triangle
 from cvar_anchor_scale.kernel.sums import Block, Sums
 from cvar_anchor_scale.kernel.tiles import NARROW
 from cvar_anchor_scale.statistics.layout import Layout
-from cvar_anchor_scale.statistics.moments import Moments, level_pairs, row_slices
+from cvar_anchor_scale.statistics.moments import Moments, list_group_pairs, row_slices
 
 # Threads meet new levels at about the same time. By taking turns, only one holds two copies of an array.
 _growing = threading.Lock()
@@ -84,7 +84,7 @@ class State:
         self._pieces = pieces
         self._weighted = weighted
         self._keys = keys = len(layout.levels)
-        self._pairs = level_pairs(len(layout.group_names), len(layout.sparse_terms))
+        self._pairs = list_group_pairs(len(layout.group_names), len(layout.sparse_terms))
         self._pitch = width if width <= NARROW else width + 4
         self.used = self._room = Shape(0, 0, (0,) * keys)
         self._arrays = {
@@ -96,7 +96,7 @@ class State:
         return np.append(starts[: self._keys], starts[self._keys + 1 :] + OVERHANG)
 
     def _triangle(self, room: Shape) -> Triangle:
-        sizes = self._layout.sizes(room.levels)
+        sizes = self._layout.group_sizes(room.levels)
         starts = np.cumsum([0, *sizes], dtype=np.int64)
         return Triangle(
             self._keys, starts, np.cumsum([0, *(self._pitches(starts) * sizes)], dtype=np.int64)
@@ -124,7 +124,7 @@ class State:
             : used.slots if name in ("span", "scatter", "level_sum", "pairs") else used.strata
         ]
         _, starts, rows = self._triangle(room)
-        sizes = self._layout.sizes(used.levels)
+        sizes = self._layout.group_sizes(used.levels)
         if name == "pairs":
             shapes = zip(np.diff(starts), self._pitches(starts), strict=True)
             groups = [

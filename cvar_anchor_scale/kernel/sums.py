@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from cvar_anchor_scale.kernel.compiler import Doubles, Indices
+from cvar_anchor_scale.kernel.declarations import Doubles, Indices
 from cvar_anchor_scale.kernel.pieces import (
     LANES,
     PIECE_WORDS,

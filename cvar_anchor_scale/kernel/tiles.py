@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from cvar_anchor_scale.kernel.compiler import instruction
+from cvar_anchor_scale.kernel.declarations import instruction
 from cvar_anchor_scale.kernel.simd import DOUBLE, INTEGER, Held, Vector, cases, loop
 
 NARROW = 12  # up to this width a whole Gram matrix fits in a core's registers

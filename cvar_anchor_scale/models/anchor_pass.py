@@ -17,7 +17,7 @@ from cvar_anchor_scale.errors import DataError, SpecError
 from cvar_anchor_scale.models.design import Design
 from cvar_anchor_scale.models.setting import Setting
 from cvar_anchor_scale.models.whitened_design import needs_streaming
-from cvar_anchor_scale.solve.cutting import Pass
+from cvar_anchor_scale.solve.cutting import AnchorPass
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 
 _MOMENT_TOLERANCE = 1e-6
@@ -26,7 +26,7 @@ _MOMENT_TOLERANCE = 1e-6
 @contextmanager
 def open_anchor_pass(
     aggregates: Aggregates, design: Design, settings: Sequence[Setting], source: object
-) -> Iterator[Pass | None]:
+) -> Iterator[AnchorPass | None]:
     """Give a function that streams the source's anchors, or None without a source or a need.
 
     Each call of that function is one pass. It yields batches of rows (u, 1) of whitened anchors,
@@ -59,7 +59,7 @@ def open_anchor_pass(
         yield anchor_pass
 
 
-def _check_same_anchors(anchor_pass: Pass, rank: int) -> None:
+def _check_same_anchors(anchor_pass: AnchorPass, rank: int) -> None:
     """Refuse a source whose anchors are not those that were scanned.
 
     Whitening gives the scanned anchors u a mean of zero and the identity as covariance. So the

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.solve.whitening import root
+from cvar_anchor_scale.arrow_buffers import numbers_to_numpy, texts_to_arrow
+from cvar_anchor_scale.solve.whitening import factorise_covariance
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import Layout
-from cvar_anchor_scale.tables import arrow_texts, numpy_numbers
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -74,7 +74,9 @@ class Projection:
 
         # Where the anchors explain a column fully, that difference is rounding and can even be
         # negative. Going through a root makes such directions exactly flat.
-        factor = root(total - loadings.T @ loadings, _ROUNDING_MARGIN * total.diagonal())
+        factor = factorise_covariance(
+            total - loadings.T @ loadings, _ROUNDING_MARGIN * total.diagonal()
+        )
         return cls(
             layout=aggregates.layout,
             centre=mean[columns],
@@ -115,7 +117,7 @@ class Projection:
         n_numeric = len(layout.anchors)
         numeric = np.empty((n_numeric, len(table)))
         for index, name in enumerate(layout.anchors):
-            numeric[index] = numpy_numbers(_get_array(table, f"numeric {name}"))
+            numeric[index] = numbers_to_numpy(_get_array(table, f"numeric {name}"))
 
         # The dummies are never formed. Their share of (a - mean) W is the whitener's row for the
         # level that a row has, less a constant, which is their means times the whitener.
@@ -126,10 +128,10 @@ class Projection:
         first_dummy = n_numeric
         anchor_levels = layout.levels[len(layout.categoricals) :]
         for name, levels in zip(layout.anchor_keys, anchor_levels, strict=False):
-            codes = pc.index_in(_get_array(table, f"key {name}"), value_set=arrow_texts(levels))
-            whitened += self.whitener[first_dummy + numpy_numbers(codes)]
+            codes = pc.index_in(_get_array(table, f"key {name}"), value_set=texts_to_arrow(levels))
+            whitened += self.whitener[first_dummy + numbers_to_numpy(codes)]
             first_dummy += len(levels)
-        return whitened, numpy_numbers(_get_array(table, "weight"))
+        return whitened, numbers_to_numpy(_get_array(table, "weight"))
 
 
 def _compute_whitener(covariance: Floats, mean: Floats) -> Floats:

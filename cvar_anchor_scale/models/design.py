@@ -18,17 +18,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.blas import WIDE
+from cvar_anchor_scale.blas import MOST_NARROW_COLUMNS
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.models.anchors import Projection
 from cvar_anchor_scale.models.roughness import PenaltyPart, build_roughness
 from cvar_anchor_scale.statistics import coding, limits
-from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import by_environment
-from cvar_anchor_scale.statistics.statistics import require_full
+from cvar_anchor_scale.statistics.aggregates import Aggregates, require_full
+from cvar_anchor_scale.statistics.merging import merge_partitions
 
 if TYPE_CHECKING:
-    from cvar_anchor_scale.solve.span import Covariance
+    from cvar_anchor_scale.solve.wide import WideCovariance
 
 # About how many copies of a large array a fit holds at once, for the checks of memory.
 _COPIES_OF_MEANS = 6
@@ -82,22 +81,22 @@ class Design:
     @classmethod
     def of(cls, aggregates: Aggregates, *, quiet: bool = False) -> Design:
         """Return the design of some statistics. Unless `quiet`, it warns of absent baselines."""
-        aggregates = by_environment(aggregates)
-        rare_levels = coding.rare_levels(aggregates)
-        aggregates = coding.with_rare_pooled(aggregates, rare_levels)
+        aggregates = merge_partitions(aggregates)
+        rare_levels = coding.find_rare_levels(aggregates)
+        aggregates = coding.pool_rare_levels(aggregates, rare_levels)
         layout = aggregates.layout
         moments = aggregates.moments
 
-        baselines = coding.baselines(aggregates, quiet=quiet)
-        left_out = baselines | coding.commonest_levels(aggregates)
-        feature_columns = coding.coefficient_columns(aggregates, left_out)
+        baselines = coding.choose_baselines(aggregates, quiet=quiet)
+        left_out = baselines | coding.find_commonest_levels(aggregates)
+        feature_columns = coding.find_coefficient_columns(aggregates, left_out)
         columns = [*feature_columns.values(), layout.target_column]
 
         n_matrix_rows = len(moments.weight)
         if aggregates.spec.anchors:
-            n_matrix_rows += layout.width  # The projection needs the whole square covariance.
-        n_numbers = _COPIES_OF_MEANS * n_matrix_rows * layout.width
-        limits.check_matrices("A fit", n_numbers, _MEMORY_ADVICE)
+            n_matrix_rows += layout.n_expanded  # The projection needs the whole square covariance.
+        n_numbers = _COPIES_OF_MEANS * n_matrix_rows * layout.n_expanded
+        limits.check_matrix_memory("A fit", n_numbers, _MEMORY_ADVICE)
 
         if aggregates.spec.anchors:
             projection = Projection.of(aggregates, columns)
@@ -130,33 +129,35 @@ class Design:
     @cached_property
     def within(self) -> Floats:
         """The covariance of z within environments, averaged over them by weight."""
-        n_numbers = _COPIES_OF_WITHIN * self.aggregates.layout.width**2
-        limits.check_matrices("This fit", n_numbers, _MEMORY_ADVICE)
+        n_numbers = _COPIES_OF_WITHIN * self.aggregates.layout.n_expanded**2
+        limits.check_matrix_memory("This fit", n_numbers, _MEMORY_ADVICE)
         if self.projection:
             return self.projection.residual_covariance
         expanded = self.aggregates.moments.within_covariance(self.repeats)
         return expanded[np.ix_(self.columns, self.columns)]
 
     @cached_property
-    def wide_within(self) -> Covariance:
+    def wide_within(self) -> WideCovariance:
         """`within` without the square block of the largest categorical, which its means imply.
 
         For a categorical of 20,000 levels that block alone would take 3.2 GB.
         """
-        from cvar_anchor_scale.solve.span import Covariance  # This loads SciPy.
+        from cvar_anchor_scale.solve.wide import WideCovariance  # This loads SciPy.
 
         layout = self.aggregates.layout
         columns = np.array(self.columns)
         if self.projection or not layout.categoricals:
             no_dummies = np.zeros(0, np.int64)
             others = np.arange(len(columns))
-            return Covariance(no_dummies, others, self.within, self.means, self.weights)
+            return WideCovariance(no_dummies, others, self.within, self.means, self.weights)
 
         level_counts = [len(levels) for levels in layout.feature_levels().values()]
         largest = int(np.argmax(level_counts))
-        dummy_range = layout.spans[layout.categoricals[largest]]
-        n_numbers = _COPIES_OF_WIDE_WITHIN * layout.width * (layout.width - len(dummy_range))
-        limits.check_matrices("A fit", n_numbers, _MEMORY_ADVICE)
+        dummy_range = layout.group_columns[layout.categoricals[largest]]
+        n_numbers = (
+            _COPIES_OF_WIDE_WITHIN * layout.n_expanded * (layout.n_expanded - len(dummy_range))
+        )
+        limits.check_matrix_memory("A fit", n_numbers, _MEMORY_ADVICE)
 
         is_later = columns >= dummy_range.stop
         is_dummy = (columns >= dummy_range.start) & ~is_later
@@ -167,7 +168,7 @@ class Design:
         expanded = self.aggregates.moments.within_covariance(self.repeats, without=largest)
         moved_columns = np.where(is_later, columns - len(dummy_range), columns)
         with_others = expanded[np.ix_(columns, moved_columns[others])]
-        return Covariance(dummies, others, with_others, self.means, self.weights)
+        return WideCovariance(dummies, others, with_others, self.means, self.weights)
 
     @cached_property
     def roughness(self) -> list[PenaltyPart]:
@@ -176,8 +177,8 @@ class Design:
 
     def multiply_within(self, directions: Floats) -> Floats:
         """Return `within @ directions`, without forming `within` if the design is wide."""
-        if self.n_features > WIDE:
-            return self.wide_within.times(directions)
+        if self.n_features > MOST_NARROW_COLUMNS:
+            return self.wide_within.multiply(directions)
         return self.within @ directions
 
     def compute_within_variances(self, directions: Floats) -> Floats:
@@ -196,7 +197,7 @@ class Design:
         self.require_environments(purpose)
         n_strata = len(self.aggregates.environments)
         n_numbers = _COPIES_OF_COVARIANCES * n_strata * len(self.columns) ** 2
-        limits.check_matrices(purpose, n_numbers, "Use fewer features.")
+        limits.check_matrix_memory(purpose, n_numbers, "Use fewer features.")
 
         expanded = self.aggregates.moments.covariances().take(self.strata, axis=0)
         return expanded.take(self.columns, axis=1).take(self.columns, axis=2)
@@ -223,7 +224,7 @@ class Design:
         self, intercept: float, coefficients: Mapping[str, float]
     ) -> tuple[float, Floats]:
         """Return a model's intercept and slopes in this design. This undoes `to_coefficients`."""
-        left_out = coding.commonest_levels(self.aggregates)
+        left_out = coding.find_commonest_levels(self.aggregates)
         intercept, slopes = self._change_baselines(intercept, coefficients, left_out)
         return intercept, np.array([slopes[name] for name in self.names])
 

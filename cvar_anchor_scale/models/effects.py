@@ -68,7 +68,7 @@ class Effects:
 
         # Spread the coefficients over the expanded columns, among which the baselines keep 0.
         feature_columns = training.layout.feature_columns()
-        expanded = np.zeros((training.layout.width + 1, len(records)))
+        expanded = np.zeros((training.layout.n_expanded + 1, len(records)))
         for index, record in enumerate(records):
             columns = [feature_columns[name] for name in record.coefficients]
             expanded[columns, index] = list(record.coefficients.values())
@@ -83,8 +83,8 @@ class Effects:
         self, name: str, layout: Layout, feature_columns: Mapping[str, int]
     ) -> Sequence[int]:
         """Return a term's expanded columns in a layout, which may lack some of a dense term's."""
-        if layout.spans.get(name):
-            return layout.spans[name]
+        if layout.group_columns.get(name):
+            return layout.group_columns[name]
         return [feature_columns.get(column, _SPARE_ROW) for column in self._features.columns(name)]
 
     def _build_table(self, name: str, coefficients: Floats) -> Floats:
@@ -150,7 +150,7 @@ class Effects:
 
         Their layout may have other levels than training had. The shape is (layout.width, n_models).
         """
-        expanded = np.zeros((layout.width + 1, len(self.intercepts)))
+        expanded = np.zeros((layout.n_expanded + 1, len(self.intercepts)))
         feature_columns = layout.feature_columns()
         for name, table in self.tables.items():
             # Look up the other statistics' levels on the table's categorical axes, if it has any.

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints, Mask
-from cvar_anchor_scale.blas import blas_threads_for
+from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expressions.batches import Batches, registers_of
 from cvar_anchor_scale.expressions.program import Program
@@ -32,15 +32,15 @@ from cvar_anchor_scale.scanning.local import in_shares
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.discovery import (
     as_list,
-    chunks_in_order,
     is_location,
-    with_second_look,
+    plan_chunks,
+    retry_with_whole_files,
 )
-from cvar_anchor_scale.sources.frames import library_of
+from cvar_anchor_scale.sources.frames import identify_library
 from cvar_anchor_scale.spec.keys import cross_names
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.statistics.file import holds_statistics
+from cvar_anchor_scale.statistics.file import is_statistics_file
 from cvar_anchor_scale.statistics.statistics import as_aggregates, merge_checked
 from cvar_anchor_scale.storage.files import Location
 
@@ -66,12 +66,12 @@ def compute_residuals_on_source(
     sources = as_list(source)
 
     locations = cast("list[Location]", sources)  # That holds if the first one is a location.
-    if is_location(sources[0]) and holds_statistics(locations[0]):
+    if is_location(sources[0]) and is_statistics_file(locations[0]):
         statistics = merge_checked(locations)
-    elif "dask" in map(library_of, sources):
+    elif "dask" in map(identify_library, sources):
         statistics = scan(spec, sources)  # Only a scan can run where a Dask frame's rows are.
     else:
-        return with_second_look(
+        return retry_with_whole_files(
             lambda whole_files: _run_pass(records, sources, spec, whole_files=whole_files), sources
         )
     return compute_residuals_on_aggregates(records, as_aggregates(statistics))
@@ -96,8 +96,8 @@ def _run_pass(
 
     digests: list[str] = []
     planner = ReadPlanner(spec, whole_files=whole_files)
-    chunks = chunks_in_order(sources, planner, usable_cores(), digests)
-    with blas_threads_for(0):  # The workers use the cores, so each gets one thread of BLAS.
+    chunks = plan_chunks(sources, planner, usable_cores(), digests)
+    with limit_blas_threads(0):  # The workers use the cores, so each gets one thread of BLAS.
         workers = in_shares(chunks, work, min(usable_cores(), _MOST_THREADS))
 
     row_counts = dict.fromkeys(("read", "filtered", "dropped"), 0)

@@ -23,7 +23,7 @@ from cvar_anchor_scale.models.setting import Setting, as_setting, encode_setting
 from cvar_anchor_scale.solve.adversaries import Tail
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
-from cvar_anchor_scale.tables import Tabular
+from cvar_anchor_scale.tabular import Tabular
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -185,7 +185,7 @@ def summarise_risks(risks: Floats, weights: Floats, tail: float) -> dict[str, fl
     `risks` and `weights` have shape (n_environments,). The weights need not sum to 1.
     """
     shares = weights / weights.sum()
-    tail_risk, _ = Tail(shares, tail).worst(risks)
+    tail_risk, _ = Tail(shares, tail).find_worst_case(risks)
     return {
         "mean_risk": float(shares @ risks),
         "tail_risk": tail_risk,

@@ -207,7 +207,7 @@ def _check_coefficient_counts(spec: Spec, layout: Layout, columns: set[int]) -> 
                 n_columns -= 1
             n_needed *= n_columns
 
-        n_present = len(columns.intersection(layout.spans[name]))
+        n_present = len(columns.intersection(layout.group_columns[name]))
         if n_present != n_needed:
             raise ValueError(f"{name!r} has {n_present} coefficients where {n_needed} are needed")
 

@@ -15,7 +15,7 @@ from cvar_anchor_scale.models.setting import encode_setting
 from cvar_anchor_scale.models.tail_weights import pack_shares, pack_weights
 from cvar_anchor_scale.spec.order import spec_order
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.storage.documents import dumps
+from cvar_anchor_scale.storage.documents import format_json
 from cvar_anchor_scale.storage.files import Location, write_text
 
 FORMAT_VERSION = 2
@@ -45,7 +45,7 @@ _MOST_LISTED_ENVIRONMENTS = 1_000
 
 def write_model_file(location: Location, records: Sequence[ModelRecord]) -> None:
     """Write some models of one grid to a file."""
-    write_text(location, dumps(build_document(records, may_pack=True)))
+    write_text(location, format_json(build_document(records, may_pack=True)))
 
 
 def build_document(records: Sequence[ModelRecord], *, may_pack: bool = False) -> dict[str, Any]:

@@ -83,7 +83,7 @@ def warn_of_rank(design: Design, whitening: Whitening, *, is_smoothed: bool) -> 
             f"powers, or add a ridge.{advice}"
         )
 
-    is_weak = whitening.weak & ~is_collinear
+    is_weak = whitening.is_weak & ~is_collinear
     if is_weak.any():
         listed = format_list(names[is_weak], _MOST_LISTED_COLUMNS)
         warn(f"Nearly collinear columns, whose coefficients have few exact digits: {listed}.")

@@ -29,7 +29,7 @@ from cvar_anchor_scale.models.summary import format_summary
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.storage.files import Location
-from cvar_anchor_scale.tables import Tabular
+from cvar_anchor_scale.tabular import Tabular
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -15,7 +15,7 @@ from cvar_anchor_scale.models.model import Model, as_model, as_record
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.standard_errors import with_cheap_errors
 from cvar_anchor_scale.storage.files import Location
-from cvar_anchor_scale.tables import Tabular
+from cvar_anchor_scale.tabular import Tabular
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -55,7 +55,7 @@ def estimate_noise_shares(
         for index, noise in zip(some_indices, variances.T, strict=True):
             optimum = optima[index]
             adversary = build_adversary(settings[index], design.weights)
-            penalties = [adversary.worst(squares)[0] for squares in chi_squares * noise]
+            penalties = [adversary.find_worst_case(squares)[0] for squares in chi_squares * noise]
             simulated = sum(penalties) / n_draws
 
             # The fitted tail may hold noisier environments than the simulated ones do.
@@ -92,7 +92,7 @@ def _compute_sampling_variances(design: Design, slopes: Floats) -> Floats:
         return from_pooled
 
     # An environment of two rows or more has a variance of its own.
-    expanded = np.zeros((design.aggregates.layout.width, len(slopes)))
+    expanded = np.zeros((design.aggregates.layout.n_expanded, len(slopes)))
     expanded[design.columns] = directions
     from_environment = moments.variances(expanded) / np.maximum(n_rows - 1, 1)
     return np.where(n_rows >= 2, from_environment, from_pooled)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvar_anchor_scale.blas import blas_threads_for
+from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.models.anchor_pass import open_anchor_pass
 from cvar_anchor_scale.models.design import Design, residual_directions
 from cvar_anchor_scale.models.fit_warnings import warn_before_fitting, warn_of_rank
@@ -20,9 +20,9 @@ from cvar_anchor_scale.models.setting import Setting, least_squares_setting
 from cvar_anchor_scale.models.solving import solve_grid
 from cvar_anchor_scale.models.training import build_training
 from cvar_anchor_scale.models.whitened_design import Optimum
-from cvar_anchor_scale.progress import Advance, silent
+from cvar_anchor_scale.progress import Advance, ignore_progress
 from cvar_anchor_scale.solve.adversaries import Tail
-from cvar_anchor_scale.solve.cutting import Pass
+from cvar_anchor_scale.solve.cutting import AnchorPass
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.moments import row_slices
 
@@ -36,7 +36,7 @@ def fit_settings(
     *,
     source: object = None,
     quiet: bool = False,
-    advance: Advance = silent,
+    advance: Advance = ignore_progress,
     reference_smooth: float | None = None,
 ) -> list[ModelRecord]:
     """Fit a model for each setting, in their order, and least squares to compare them with.
@@ -55,7 +55,7 @@ def fit_settings(
     # Penalties hide collinearity, so the rank is judged where they are weakest.
     rank_index = None if quiet else _find_least_penalised(settings)
 
-    with blas_threads_for(aggregates.layout.width):
+    with limit_blas_threads(aggregates.layout.n_expanded):
         design = Design.of(aggregates, quiet=quiet)
         if not quiet:
             warn_before_fitting(design, settings)
@@ -100,13 +100,13 @@ def _find_least_penalised(settings: Sequence[Setting]) -> int:
 def _solve_settings(
     design: Design,
     settings: Sequence[Setting],
-    anchor_pass: Pass | None,
+    anchor_pass: AnchorPass | None,
     rank_index: int | None,
     advance: Advance,
 ) -> list[Optimum]:
     """Return the optima in the settings' order, and warn of the rank at setting `rank_index`."""
     optima = {}
-    with blas_threads_for(design.n_features):
+    with limit_blas_threads(design.n_features):
         for index, optimum, whitening in solve_grid(design, settings, anchor_pass):
             optima[index] = optimum
             advance(1)

@@ -25,12 +25,12 @@ from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.discovery import (
     as_list,
-    chunks_in_order,
     is_location,
-    with_second_look,
+    plan_chunks,
+    retry_with_whole_files,
 )
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
-from cvar_anchor_scale.spec.types import holds_strings
+from cvar_anchor_scale.spec.types import is_arrow_text
 from cvar_anchor_scale.storage.files import Location
 from cvar_anchor_scale.storage.guard import check_output
 from cvar_anchor_scale.storage.output import check_table_output, write_tables
@@ -92,9 +92,9 @@ def _run_on_chunks(
         planner = ReadPlanner(
             record.spec, only=record.term_names, keep=keep, whole_files=whole_files
         )
-        return run(chunks_in_order(sources, planner, usable_cores()))
+        return run(plan_chunks(sources, planner, usable_cores()))
 
-    return with_second_look(attempt, sources)
+    return retry_with_whole_files(attempt, sources)
 
 
 def _predict_batches(
@@ -172,13 +172,13 @@ def _find_kept_type(chunk: Chunk, input_index: int) -> pa.DataType:
     converter = chunk.converter
     column = converter.plan.inputs[input_index].column
     if column in converter.constants:  # The value comes from a folder's name, such as year=2019.
-        data_type = converter.constant(column).type
+        data_type = converter.make_constant_array(column).type
     else:
         data_type = chunk.schema.field(column).type
 
     if pa.types.is_dictionary(data_type):
         data_type = data_type.value_type
-    is_text = holds_strings(data_type) and "binary" not in str(data_type)
+    is_text = is_arrow_text(data_type) and "binary" not in str(data_type)
     return pa.string() if is_text else data_type
 
 

@@ -16,7 +16,7 @@ from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.models.setting import Setting, as_setting, least_squares_setting
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.layout import Layout, terms_in
+from cvar_anchor_scale.statistics.layout import Layout, list_present_terms
 
 
 class ReferenceFit(NamedTuple):
@@ -197,7 +197,7 @@ class ModelRecord(FitResult):
     @property
     def term_names(self) -> list[str]:
         """The names of the spec's terms that the model reads. A fit may have left some out."""
-        return terms_in(self.spec, self.training.layout)
+        return list_present_terms(self.spec, self.training.layout)
 
     def to_least_squares(self) -> ModelRecord:
         """Return least squares on the same training rows, to predict and evaluate with.

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Mask
-from cvar_anchor_scale.blas import blas_threads_for
+from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.models.arguments import check_whole_number
 from cvar_anchor_scale.models.design import Design
@@ -22,7 +22,7 @@ from cvar_anchor_scale.models.residuals import check_comparable
 from cvar_anchor_scale.models.setting import as_setting
 from cvar_anchor_scale.models.solving import solve_grid
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import in_order_of
+from cvar_anchor_scale.statistics.subsetting import select_columns
 
 FEW_ENVIRONMENTS = 30  # With fewer, standard errors and intervals come out too small.
 
@@ -41,7 +41,7 @@ def rebuild_design(record: ModelRecord, aggregates: Aggregates) -> Design:
         anchors=aggregates.layout.anchors,
         anchor_keys=aggregates.layout.anchor_keys,
     )
-    design = Design.of(in_order_of(aggregates, wanted), quiet=True)
+    design = Design.of(select_columns(aggregates, wanted), quiet=True)
 
     has_same_levels = design.aggregates.layout.without_anchors() == training.layout
     has_same_rows = aggregates.rows["used"] == training.row_summary["rows"]["used"]
@@ -74,7 +74,7 @@ def refit_on_resamples(record: ModelRecord, design: Design, n_draws: int, seed: 
 
     resamples = draw_resamples(n_environments, n_draws if n_environments > 1 else 0, seed)
     for draw, repeats in enumerate(resamples):
-        with blas_threads_for(len(features)):
+        with limit_blas_threads(len(features)):
             (solved,) = solve_grid(design.with_repeats(repeats), [setting])
         intercept, coefficients = design.to_coefficients(
             solved.optimum.intercept, solved.optimum.slopes, record.intercept_mode

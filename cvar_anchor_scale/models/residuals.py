@@ -13,17 +13,16 @@ from typing import Any
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.blas import blas_threads_for
+from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import SpecError, format_list, warn
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.spec.meaning import feature_meanings
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import by_environment
-from cvar_anchor_scale.statistics.layout import Layout, terms_in
-from cvar_anchor_scale.statistics.limits import check_matrices
-from cvar_anchor_scale.statistics.statistics import require_full
+from cvar_anchor_scale.statistics.aggregates import Aggregates, require_full
+from cvar_anchor_scale.statistics.layout import Layout, list_present_terms
+from cvar_anchor_scale.statistics.limits import check_matrix_memory
+from cvar_anchor_scale.statistics.merging import merge_partitions
 
 _COPIES_OF_RESIDUALS = 5  # About how many an evaluation holds at once, for the check of memory.
 _TARGET = ""  # The name under which `feature_meanings` lists the target.
@@ -66,18 +65,18 @@ def compute_residuals_on_aggregates(
     """Return the residuals of some models of one grid, from statistics that are not pooled."""
     require_full(aggregates, "Evaluation on statistics, and not on rows,")
     check_comparable(records[0].spec, records[0].training.layout, aggregates)
-    merged = by_environment(aggregates)
+    merged = merge_partitions(aggregates)
     moments = merged.moments
     layout = merged.layout
     effects = Effects(records)
     n_numbers = _COPIES_OF_RESIDUALS * len(records) * len(moments.weight)
-    check_matrices("This evaluation", n_numbers, "Evaluate fewer models at a time.")
+    check_matrix_memory("This evaluation", n_numbers, "Evaluate fewer models at a time.")
 
     # A row z has the residual z'v less the intercept, where v is 1 at the target and minus the
     # coefficients elsewhere. So an environment's mean and covariance of z give all that is needed.
     directions = -effects.expand_to(layout)
     directions[layout.target_column] = 1
-    with blas_threads_for(layout.width):
+    with limit_blas_threads(layout.n_expanded):
         means = directions.T @ moments.means().T - effects.intercepts[:, None]
         variances = np.ascontiguousarray(moments.variances(directions).T)
 
@@ -120,7 +119,7 @@ def check_comparable(spec: Spec, layout: Layout, aggregates: Aggregates) -> None
 
     meanings = feature_meanings(spec)
     other_meanings = feature_meanings(aggregates.spec)
-    for name in (_TARGET, *terms_in(spec, layout)):
+    for name in (_TARGET, *list_present_terms(spec, layout)):
         # A subset of features keeps the whole spec, so a term can be defined and have no columns.
         is_left_out = (name in layout.group_names) != (name in other_layout.group_names)
         if is_left_out or meanings[name] != other_meanings.get(name):

@@ -26,13 +26,13 @@ from cvar_anchor_scale.models.refitting import rebuild_design
 from cvar_anchor_scale.models.residuals import check_comparable
 from cvar_anchor_scale.models.setting import INTERCEPTS
 from cvar_anchor_scale.solve.adversaries import Tail
-from cvar_anchor_scale.solve.coverage import covering_gammas
+from cvar_anchor_scale.solve.coverage import find_covering_gammas
 from cvar_anchor_scale.solve.whitening import weighted_mean
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import by_environment
-from cvar_anchor_scale.statistics.coding import with_rare_pooled
+from cvar_anchor_scale.statistics.coding import pool_rare_levels
+from cvar_anchor_scale.statistics.merging import merge_partitions
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
-from cvar_anchor_scale.tables import Tabular
+from cvar_anchor_scale.tabular import Tabular
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -184,7 +184,7 @@ def compute_coverage(
     check_choice("intercept", intercept_mode, INTERCEPTS)
     alpha = check_number("alpha", alpha)
     check_comparable(design.aggregates.spec, design.aggregates.layout.without_anchors(), new)
-    new = with_rare_pooled(by_environment(new), design.rare_levels)
+    new = pool_rare_levels(merge_partitions(new), design.rare_levels)
 
     # Shifts are measured from the training mean, or from zero if there is no intercept.
     training_means, weights = _compute_training_means(design, alpha)
@@ -204,7 +204,7 @@ def compute_coverage(
         training_shifts = np.column_stack([training_shifts, np.ones(len(training_shifts))])
         new_shifts = np.column_stack([new_shifts, np.ones(len(new_shifts))])
 
-    gammas = covering_gammas(training_shifts, Tail(weights, alpha), new_shifts)
+    gammas = find_covering_gammas(training_shifts, Tail(weights, alpha), new_shifts)
     return Coverage(
         alpha=alpha, environments=new.environments, rows=new.moments.rows, gammas=gammas
     )
@@ -259,7 +259,7 @@ def worst_case_shift(model: Model, statistics: Statistics) -> Shift:
     # residual δ'v of the direction v is largest at δ = √(γ / v'Mv) Mv. With μ_e = m_e'v,
     #     Mv = Σ q_e μ_e m_e    and    v'Mv = Σ q_e μ_e²,
     # and the worst q is the one that makes that last sum, the penalty, largest.
-    q = Tail(weights, record.alpha).worst_weights(mean_residuals**2)
+    q = Tail(weights, record.alpha).find_worst_weights(mean_residuals**2)
     penalty = max(float(q @ mean_residuals**2), _TINY_PENALTY)
     shift = (q * mean_residuals) @ training_shifts * math.sqrt(record.gamma / penalty)
 

@@ -16,7 +16,7 @@ from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.models.effects import compute_table_shape, index_cross_levels
 from cvar_anchor_scale.spec.features import Factor
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.layout import terms_in
+from cvar_anchor_scale.statistics.layout import list_present_terms
 
 # The next two were set once, on the data sets of the benchmark that `learn` was tuned on.
 # This share of a spline's mean step is free, so that a steady rise costs far less than a wiggle.
@@ -59,13 +59,15 @@ def build_roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[Pena
     layout = aggregates.layout
     moments = aggregates.moments
     names = [
-        name for name in terms_in(spec, layout) if name in spec.spline or name in spec.interaction
+        name
+        for name in list_present_terms(spec, layout)
+        if name in spec.spline or name in spec.interaction
     ]
     if not names:
         return []
 
     # A column without a slope, such as a baseline, counts as having the coefficient 0.
-    slope_index = np.full(layout.width, -1)
+    slope_index = np.full(layout.n_expanded, -1)
     slope_index[columns] = np.arange(len(columns))
     terms = {}
     for name in names:
@@ -99,8 +101,8 @@ def _locate_columns(aggregates: Aggregates, name: str) -> _TermColumns:
     factors = features.terms[name]
     shape = compute_table_shape(layout, factors)
 
-    if name in layout.spans:
-        columns = np.array(layout.spans[name])
+    if name in layout.group_columns:
+        columns = np.array(layout.group_columns[name])
     else:
         columns = np.array([layout.numeric.index(column) for column in features.columns(name)])
 

@@ -17,13 +17,13 @@ import numpy as np
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy
 from cvar_anchor_scale.expressions.tokens import KeyEncoder
 from cvar_anchor_scale.models.effects import Basis, Effects, Nonzero
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.spec.resolve import RowValue
+from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.tables import arrow_numbers, numpy_numbers
 
 _MOST_UNSEEN_LEVELS = 1_000  # Further rows with unseen levels are counted together.
 
@@ -41,8 +41,8 @@ def encode_distinct(values: Floats) -> tuple[Ints, Floats]:
 
     Arrow finds them by hashing, which is faster than the sort in `np.unique`.
     """
-    encoded = pc.dictionary_encode(arrow_numbers(values))
-    return numpy_numbers(encoded.indices), numpy_numbers(encoded.dictionary)
+    encoded = pc.dictionary_encode(numbers_to_arrow(values))
+    return numbers_to_numpy(encoded.indices), numbers_to_numpy(encoded.dictionary)
 
 
 class RowEffects:

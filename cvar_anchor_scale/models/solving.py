@@ -21,7 +21,7 @@ from cvar_anchor_scale.models.whitened_design import (
     can_use_span,
     needs_streaming,
 )
-from cvar_anchor_scale.solve.cutting import Pass
+from cvar_anchor_scale.solve.cutting import AnchorPass
 from cvar_anchor_scale.solve.problem import PROMISED_GAP
 from cvar_anchor_scale.solve.whitening import Whitening
 
@@ -35,7 +35,7 @@ class SolvedSetting(NamedTuple):
 
 
 def solve_grid(
-    design: Design, settings: Sequence[Setting], anchor_pass: Pass | None = None
+    design: Design, settings: Sequence[Setting], anchor_pass: AnchorPass | None = None
 ) -> Iterator[SolvedSetting]:
     """Yield the optimum of each setting, not in their order, or raise a `CertificateError`.
 
@@ -77,7 +77,7 @@ def _group_by_whitening(design: Design, settings: Sequence[Setting]) -> list[dic
 
 
 def _solve_streamed_settings(
-    whitened: WhitenedDesign, group: Mapping[int, Setting], anchor_pass: Pass | None
+    whitened: WhitenedDesign, group: Mapping[int, Setting], anchor_pass: AnchorPass | None
 ) -> dict[int, Optimum]:
     """Solve those of a group's settings that need passes over the anchors, all in the same ones."""
     indices = [index for index in group if needs_streaming(whitened.design, group[index])]

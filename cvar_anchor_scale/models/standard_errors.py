@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.blas import WIDE, blas_threads_for
+from cvar_anchor_scale.blas import MOST_NARROW_COLUMNS, limit_blas_threads
 from cvar_anchor_scale.errors import CertificateError
 from cvar_anchor_scale.models.design import Design
 from cvar_anchor_scale.models.record import ModelRecord, StandardErrors
@@ -44,7 +44,10 @@ def with_cheap_errors(records: Sequence[ModelRecord]) -> list[ModelRecord]:
     A few models that are not wide get the standard errors that take no refits. Any more would
     make saving slower than fitting.
     """
-    if len(records) > _MOST_MODELS_SAVED_WITH_ERRORS or len(records[0].coefficients) > WIDE:
+    if (
+        len(records) > _MOST_MODELS_SAVED_WITH_ERRORS
+        or len(records[0].coefficients) > MOST_NARROW_COLUMNS
+    ):
         return list(records)
 
     saved = []
@@ -77,7 +80,7 @@ def _compute_standard_errors(record: ModelRecord) -> StandardErrors | None:
 
     if _has_sandwich(record):
         method = "clustered by environment"
-        with blas_threads_for(design.n_features):
+        with limit_blas_threads(design.n_features):
             errors = _compute_clustered_errors(record, design)
     else:
         n_draws = _N_DRAWS if design.n_features <= _MOST_FEATURES_FOR_ALL_DRAWS else _N_FEWER_DRAWS
@@ -149,7 +152,7 @@ def _compute_scores(record: ModelRecord, design: Design, centred_means: Floats) 
     mean_residuals = design.means @ direction - intercept
     scores: Floats = record.gamma * mean_residuals[:, None] * centred_means
 
-    expanded_direction = np.zeros(design.aggregates.layout.width)
+    expanded_direction = np.zeros(design.aggregates.layout.n_expanded)
     expanded_direction[design.columns] = direction
     covariances_with_residual = design.aggregates.moments.covariances_with(expanded_direction)
     scores[:, 1:] += covariances_with_residual[:, design.columns[:-1]]

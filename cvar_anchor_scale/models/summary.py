@@ -18,7 +18,7 @@ from cvar_anchor_scale.models.standard_errors import (
     with_standard_errors,
 )
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.tables import text_table, wrapped
+from cvar_anchor_scale.terminal import format_table, wrap_text
 
 _MOST_COEFFICIENTS = 40
 _MOST_TERMS = 60
@@ -30,11 +30,11 @@ def format_summary(record: ModelRecord, verdict: Sequence[str] = ()) -> str:
     record = with_standard_errors(record)
     shown = choose_shown_coefficients(record)
     sections = [
-        wrapped(_describe_fit(record)),
-        *map(wrapped, verdict),
+        wrap_text(_describe_fit(record)),
+        *map(wrap_text, verdict),
         _format_terms(record),
         _format_coefficients(record, shown),
-        wrapped(_describe_coefficients(record, shown)),
+        wrap_text(_describe_coefficients(record, shown)),
         *_format_tail(record.tail),
     ]
     return "\n\n".join(sections)
@@ -50,8 +50,8 @@ def group_coefficients_by_term(record: ModelRecord) -> dict[str, list[str]]:
     for term in record.term_names:
         if term in features.flags and record.coefficients[term] == 0:
             continue  # This term marks missing values, and training had none.
-        if term in layout.spans:
-            names = [name_of_column[column] for column in layout.spans[term]]
+        if term in layout.group_columns:
+            names = [name_of_column[column] for column in layout.group_columns[term]]
         else:
             names = features.columns(term)
         groups[term] = [name for name in names if name in record.coefficients]
@@ -135,7 +135,7 @@ def _format_terms(record: ModelRecord) -> str:
         kind = "interaction" if len(factors) > 1 else factors[0].kind
         rows.append((name, kind, len(coefficient_names), _round_to_three_digits(ranges.get(name))))
 
-    text = text_table(("term", "kind", "coefficients", "range of effect"), rows[:_MOST_TERMS])
+    text = format_table(("term", "kind", "coefficients", "range of effect"), rows[:_MOST_TERMS])
     if len(rows) > _MOST_TERMS:
         text += f"\n... and {len(rows) - _MOST_TERMS:,} more terms"
     return text
@@ -147,14 +147,14 @@ def _format_coefficients(record: ModelRecord, shown: Sequence[str]) -> str:
     for name in shown:
         estimates[name] = record.coefficients[name]
     if record.standard_errors is None:
-        return text_table(("coefficient", "estimate"), estimates.items())
+        return format_table(("coefficient", "estimate"), estimates.items())
 
     errors = record.standard_errors.values
     rows = [
         (name, estimate, _round_to_three_digits(errors.get(name)))
         for name, estimate in estimates.items()
     ]
-    return text_table(("coefficient", "estimate", "standard error"), rows)
+    return format_table(("coefficient", "estimate", "standard error"), rows)
 
 
 def _describe_coefficients(record: ModelRecord, shown: Sequence[str]) -> str:
@@ -186,7 +186,10 @@ def _format_tail(tail: TailDetail) -> list[str]:
         (leader["environment"], leader["rows"], leader["mean_residual"], leader["weight"])
         for leader in leaders
     ]
-    return [wrapped(sentence), text_table(("environment", "rows", "mean residual", "weight"), rows)]
+    return [
+        wrap_text(sentence),
+        format_table(("environment", "rows", "mean residual", "weight"), rows),
+    ]
 
 
 def _round_to_three_digits(value: float | None) -> float | None:

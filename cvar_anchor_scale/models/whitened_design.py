@@ -24,7 +24,7 @@ from functools import cached_property
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.blas import WIDE
+from cvar_anchor_scale.blas import MOST_NARROW_COLUMNS
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.models.design import Design
 from cvar_anchor_scale.models.setting import (
@@ -37,12 +37,12 @@ from cvar_anchor_scale.models.setting import (
 )
 from cvar_anchor_scale.solve.adversaries import Adversary, Ball, Tail
 from cvar_anchor_scale.solve.core import solve
-from cvar_anchor_scale.solve.cutting import Pass, StreamedFit, solve_streamed
+from cvar_anchor_scale.solve.cutting import AnchorPass, StreamedFit, solve_streamed
 from cvar_anchor_scale.solve.debiased import solve_debiased
 from cvar_anchor_scale.solve.losses import Quadratics, Squares
 from cvar_anchor_scale.solve.problem import PROMISED_GAP, Problem, Solution
-from cvar_anchor_scale.solve.whitening import Whitening, root, whiten
-from cvar_anchor_scale.statistics.limits import MOST_ANCHOR_ROWS, check_matrices
+from cvar_anchor_scale.solve.whitening import Whitening, factorise_covariance, whiten
+from cvar_anchor_scale.statistics.limits import MOST_ANCHOR_ROWS, check_matrix_memory
 
 # A lasso's standardised coefficients below such a cut become zero. The first cut with which the
 # fit stays certified is taken.
@@ -96,7 +96,7 @@ def can_use_span(design: Design, setting: Setting) -> bool:
 
     That is for wide fits which see the rows only through one covariance and those means.
     """
-    if design.n_features <= WIDE:
+    if design.n_features <= MOST_NARROW_COLUMNS:
         return False
     if needs_each_covariance(setting) or setting.l1_ratio:
         return False
@@ -115,9 +115,9 @@ def _whiten_design(design: Design, settings: Sequence[Setting]) -> Whitening:
         penalties = [(part.indices, first.smooth * part.matrix) for part in design.roughness]
 
     if can_use_span(design, first):
-        from cvar_anchor_scale.solve.span import whiten_in_span  # This loads SciPy.
+        from cvar_anchor_scale.solve.wide import whiten_wide  # This loads SciPy.
 
-        return whiten_in_span(
+        return whiten_wide(
             design.wide_within,
             ridge=ridge,
             intercept=first.intercept_mode,
@@ -132,7 +132,7 @@ def _whiten_design(design: Design, settings: Sequence[Setting]) -> Whitening:
         penalty = np.zeros((n_features, n_features))
         for indices, matrix in penalties:
             penalty[np.ix_(indices, indices)] += matrix
-        penalty_root = root(penalty, np.zeros(n_features))
+        penalty_root = factorise_covariance(penalty, np.zeros(n_features))
     return whiten(
         within,
         design.means,
@@ -155,15 +155,15 @@ class WhitenedDesign:
             design.require_environments(settings[0].method)
         self.design = design
         self.whitening = _whiten_design(design, settings)
-        self._squared_means = self.whitening.squares(design.means)
-        self._base = self.whitening.within + self.whitening.ridge
+        self._squared_means = self.whitening.build_squares(design.means)
+        self._base = self.whitening.within + self.whitening.shrinkage
         self._last_adversary: dict[tuple[float, float | None], Adversary] = {}
 
     @cached_property
     def _risks(self) -> Quadratics:
         """Each environment's risk, which is its residual variance plus its squared mean."""
         covariances = self.design.compute_covariances("Group CVaR or DRO")
-        variances = self.whitening.variances(covariances)
+        variances = self.whitening.build_variances(covariances)
         means = self._squared_means.rows
         return Quadratics(variances.matrices + means[:, :, None] * means[:, None, :])
 
@@ -171,7 +171,7 @@ class WhitenedDesign:
     def _sampling_variances(self) -> Quadratics:
         """The variance σ²/(n - 1) of each environment's estimated mean residual."""
         covariances = self.design.compute_covariances("The debiased penalty")
-        variances = self.whitening.variances(covariances)
+        variances = self.whitening.build_variances(covariances)
         n_rows = self.design.aggregates.moments.effective_rows()[self.design.strata]
         degrees_of_freedom = np.maximum(n_rows - 1, _LEAST_DEGREES_OF_FREEDOM)
         return Quadratics(variances.matrices / degrees_of_freedom[:, None, None])
@@ -181,7 +181,7 @@ class WhitenedDesign:
         """The matrix P with which a row of whitened anchors u has the mean residual (u, 1)'Pv."""
         projection = self.design.projection
         assert projection
-        at_centre = self.whitening.squares(projection.centre[None]).rows
+        at_centre = self.whitening.build_squares(projection.centre[None]).rows
         return np.vstack([projection.loadings @ self.whitening.basis, at_centre])
 
     @cached_property
@@ -192,7 +192,7 @@ class WhitenedDesign:
         assert projection
         assert table is not None
         n_numbers = _COPIES_OF_ANCHOR_ROWS * len(table) * sum(self._anchor_map.shape)
-        check_matrices("A fit on the anchor rows", n_numbers, "Use coarser anchors.")
+        check_matrix_memory("A fit on the anchor rows", n_numbers, "Use coarser anchors.")
 
         anchors, weights = projection.whiten_rows(table)
         losses = Squares(anchors @ self._anchor_map[:-1] + self._anchor_map[-1])
@@ -224,7 +224,7 @@ class WhitenedDesign:
         adversary = self._get_adversary(setting, weights)
         problem = Problem(self._base, losses, adversary, setting.gamma, floor)
         if is_group_method(setting):
-            problem = replace(problem, base=whitening.ridge, terms=self._risks)
+            problem = replace(problem, base=whitening.shrinkage, losses=self._risks)
 
         lasso_strength = 2 * setting.ridge * setting.l1_ratio
         if lasso_strength:
@@ -233,20 +233,20 @@ class WhitenedDesign:
                     "These features add up to a constant. "
                     "With l1_ratio, use an intercept or drop one."
                 )
-            problem = replace(problem, lasso=whitening.lasso(lasso_strength))
+            problem = replace(problem, lasso=whitening.build_lasso(lasso_strength))
         return problem
 
     def _to_optimum(self, solution: Solution) -> Optimum:
         """Return a solution in the data's own units."""
         whitening = self.whitening
-        slopes, intercept = whitening.coefficients(solution.v, solution.shrunk)
+        slopes, intercept = whitening.recover_coefficients(solution.v, solution.shrunk)
         squared_unit = whitening.unit**2
         threshold = None if solution.threshold is None else solution.threshold * squared_unit
 
         gap = solution.gap
-        if whitening.outside:
+        if whitening.compute_slack_outside:
             # The solver saw only a subspace. What other directions could gain adds to the gap.
-            gain_outside = whitening.outside(slopes) / squared_unit
+            gain_outside = whitening.compute_slack_outside(slopes) / squared_unit
             gap += gain_outside / max(solution.objective, whitening.floor)
 
         return Optimum(
@@ -302,7 +302,7 @@ class WhitenedDesign:
         return whole
 
     def solve_streamed(
-        self, settings: Sequence[Setting], anchor_pass: Pass | None
+        self, settings: Sequence[Setting], anchor_pass: AnchorPass | None
     ) -> list[Optimum]:
         """Solve settings that need more anchor rows than statistics keep, in shared passes."""
         if anchor_pass is None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvar_anchor_scale.errors import require
+from cvar_anchor_scale.errors import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +30,7 @@ GREY = "#444444"
 
 def canvas(x_label: str, y_label: str, height: float = 4.0) -> tuple[Figure, Any]:
     """A figure narrow enough to be read on a phone, and its axes."""
-    figure = require("matplotlib.figure", "report").Figure(
+    figure = import_extra("matplotlib.figure", "report").Figure(
         figsize=(4.8, height), layout="constrained"
     )
     axes = figure.subplots()

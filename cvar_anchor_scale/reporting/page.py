@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvar_anchor_scale.errors import SpecError, require
+from cvar_anchor_scale.errors import SpecError, import_extra
 from cvar_anchor_scale.models.evaluation import Evaluation, compute_residuals, evaluate_residuals
 from cvar_anchor_scale.models.model import Model, as_model, as_record
 from cvar_anchor_scale.models.model_grid import ModelGrid
@@ -40,7 +40,7 @@ _MOST_COVERAGE_SOLVES = 1_000
 def check_extra() -> None:
     """Refuse early if the `report` extra is missing."""
     for module in ("jinja2", "matplotlib"):
-        require(module, "report")
+        import_extra(module, "report")
 
 
 def _sentences(
@@ -211,7 +211,7 @@ def report(
         for name in choose_shown_coefficients(record)
     }
     drawn = _drawn_terms(record)
-    jinja = require("jinja2", "report").Environment(
+    jinja = import_extra("jinja2", "report").Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     jinja.filters |= {

@@ -15,7 +15,7 @@ from cvar_anchor_scale.models.record import Training, with_least_squares
 from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, canvas, legend, short
 from cvar_anchor_scale.spec.features import Factor, Features
 from cvar_anchor_scale.spec.keys import split_crossed
-from cvar_anchor_scale.spec.splines import basis
+from cvar_anchor_scale.spec.splines import evaluate_basis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +62,7 @@ def _axis(training: Training, factor: Factor, most_levels: int) -> _Axis:
         )
     if spline := spec.spline.get(name):
         x = np.union1d(np.linspace(spline.knots[0], spline.knots[-1], _POINTS), spline.knots)
-        columns = basis(spline, x)
+        columns = evaluate_basis(spline, x)
         return _Axis(
             short(spline.of if len(spline.of) <= 28 else name, 34),
             x,

@@ -11,15 +11,15 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, cast
 
-from cvar_anchor_scale.errors import DataError, Error, RetryLaterError, SpecError, require
+from cvar_anchor_scale.errors import DataError, Error, RetryLaterError, SpecError, import_extra
 from cvar_anchor_scale.progress import Advance
 from cvar_anchor_scale.scanning.local import reduce_chunks
 from cvar_anchor_scale.sources.chunk import Chunk
-from cvar_anchor_scale.sources.frames import frame_chunk
+from cvar_anchor_scale.sources.frames import plan_frame_chunk
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import merge
 from cvar_anchor_scale.statistics.limits import default_budget
+from cvar_anchor_scale.statistics.merging import merge
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.storage.secrets import redact
 
@@ -36,13 +36,13 @@ _WORKER_WAIT_SECONDS = 300
 @contextmanager
 def connected(dask: Any, threads: int) -> Iterator[Any]:
     """A client for "local", an address or the caller's own client, which is left open."""
-    distributed = require("distributed", "dask")
+    distributed = import_extra("distributed", "dask")
     with ExitStack() as stack:
         try:
             if isinstance(dask, distributed.Client):
                 client = dask
             elif dask == "local":
-                stack.enter_context(require("dask", "dask").config.set(_UNWATCHED))
+                stack.enter_context(import_extra("dask", "dask").config.set(_UNWATCHED))
                 workers = -(-threads // _THREADS_A_WORKER)
                 cluster = distributed.LocalCluster(
                     n_workers=workers,
@@ -96,7 +96,9 @@ def _reduce_chunk(chunk: Chunk, reduction: Reduction) -> Aggregates:
 
 
 def _reduce_frame(frame: Any, reduction: Reduction) -> Aggregates:
-    return reduce_chunks([frame_chunk(frame, ReadPlanner(reduction.spec))], _on_worker(reduction))
+    return reduce_chunks(
+        [plan_frame_chunk(frame, ReadPlanner(reduction.spec))], _on_worker(reduction)
+    )
 
 
 def _merge(*parts: Aggregates) -> Aggregates:
@@ -114,7 +116,7 @@ def _leaves(sources: Sequence[Any], reduction: Reduction) -> list[Any]:
     leaves = []
     for source in sources:
         if hasattr(source, "to_delayed"):
-            empty = frame_chunk(source._meta, ReadPlanner(reduction.spec))
+            empty = plan_frame_chunk(source._meta, ReadPlanner(reduction.spec))
             needed = [name for name in source.columns if str(name) in empty.converter.columns]
             task = dask.delayed(
                 functools.partial(_reduce_frame, reduction=reduction),
@@ -131,7 +133,7 @@ def reduce_on(
     client: Any, sources: Sequence[Any], reduction: Reduction, advance: Advance
 ) -> Aggregates:
     """The statistics of chunks and Dask DataFrames. Without a client, Dask's own default scheduler runs them."""
-    dask = require("dask", "dask")
+    dask = import_extra("dask", "dask")
     level = leaves = _leaves(sources, reduction)
     while len(level) > 1:
         level = [

@@ -10,10 +10,10 @@ from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import closing
 from typing import Any, TypeVar
 
-from cvar_anchor_scale.progress import Advance, silent
+from cvar_anchor_scale.progress import Advance, ignore_progress
 from cvar_anchor_scale.sources.chunk import BatchLoader, Chunk
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import merge_pass_parts
+from cvar_anchor_scale.statistics.merging import merge_pass_parts
 from cvar_anchor_scale.statistics.reduction import Reduction
 
 T = TypeVar("T")
@@ -100,7 +100,7 @@ def in_shares(
 ) -> list[R]:
     """What `work` makes of each thread's share of the chunks' batches."""
     stop = threading.Event()
-    with closing(_Feed(chunks, stop, silent)) as feed:
+    with closing(_Feed(chunks, stop, ignore_progress)) as feed:
         return list(in_threads(lambda _: work(feed.batches()), range(threads), threads, stop))
 
 
@@ -108,7 +108,7 @@ def reduce_chunks(
     chunks: Sequence[Chunk],
     reduction: Reduction,
     threads: int = 1,
-    advance: Advance = silent,
+    advance: Advance = ignore_progress,
     stop: threading.Event | None = None,
 ) -> Aggregates:
     """The statistics of the chunks' rows."""
@@ -143,9 +143,9 @@ def reduce_each(
     chunks: Sequence[Chunk], reduction: Reduction, advance: Advance
 ) -> Generator[tuple[int, Aggregates]]:
     """The position and statistics of each chunk, as they finish."""
-    stop, each = threading.Event(), max(1, reduction.threads // max(len(chunks), 1))
+    stop, each = threading.Event(), max(1, reduction.n_threads // max(len(chunks), 1))
 
     def work(i: int) -> tuple[int, Aggregates]:
         return i, reduce_chunks([chunks[i]], reduction, each, advance, stop)
 
-    return in_threads(work, range(len(chunks)), reduction.threads, stop)
+    return in_threads(work, range(len(chunks)), reduction.n_threads, stop)

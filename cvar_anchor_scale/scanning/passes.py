@@ -19,13 +19,13 @@ from cvar_anchor_scale.sources.discovery import (
     is_location,
     list_files,
     plan_files,
-    with_second_look,
+    retry_with_whole_files,
 )
-from cvar_anchor_scale.sources.frames import frame_chunk, library_of
+from cvar_anchor_scale.sources.frames import identify_library, plan_frame_chunk
 from cvar_anchor_scale.sources.parquet import CHUNK_ROWS
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.statistics.aggregates import SNAPSHOT_MARK, Aggregates, with_content_digest
-from cvar_anchor_scale.statistics.algebra import RunningMerge, merge_pass_parts
+from cvar_anchor_scale.statistics.merging import RunningMerge, merge_pass_parts
 from cvar_anchor_scale.statistics.reduction import Reduction
 
 _log = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ def file_key(reduction: Reduction, snapshot: FileVersion) -> str | None:
     """The file's fingerprint in the store, or None if nothing would show that it has changed."""
     identity = (
         snapshot.file.address,
-        snapshot.hive_columns([]),
+        snapshot.find_hive_columns([]),
         snapshot.size,
         snapshot.version,
         CHUNK_ROWS,
@@ -97,8 +97,8 @@ def survey(
         if not counts[snapshot] or len(stored[snapshot]) < counts[snapshot]:
             unfinished.append(snapshot)
     others = len(snapshots) - len(unfinished)
-    for file in plan_files(unfinished, planner, reduction.threads, others=others):
-        snapshot, key = file.snapshot, keys[file.snapshot]
+    for file in plan_files(unfinished, planner, reduction.n_threads, n_stored_files=others):
+        snapshot, key = file.file_version, keys[file.file_version]
         digests[snapshot], counts[snapshot] = file.digest, len(file.chunks)
         result.tasks += [
             _Task(
@@ -153,12 +153,12 @@ def scan_files(
         _log.info("Reading %d chunks; %d come from the store.", len(chunks), reused)
     with ExitStack() as stack:
         client = (
-            stack.enter_context(cluster.connected(dask, reduction.threads))
+            stack.enter_context(cluster.connected(dask, reduction.n_threads))
             if chunks and dask
             else None
         )
         advance = stack.enter_context(
-            progress_bar(sum(chunk.rows or 0 for chunk in chunks), shown=progress)
+            progress_bar(sum(chunk.n_rows or 0 for chunk in chunks), shown=progress)
         )
         if chunks and store:
             each = (
@@ -174,7 +174,7 @@ def scan_files(
         elif client:
             running.add(cluster.reduce_on(client, chunks, reduction, advance))
         elif chunks:
-            running.add(local.reduce_chunks(chunks, reduction, reduction.threads, advance))
+            running.add(local.reduce_chunks(chunks, reduction, reduction.n_threads, advance))
     aggregates = merge_pass_parts(running.parts(), reduction)
     planner.spellings.check_against(set[str]().union(*aggregates.names_by_key()))
     return replace(aggregates, inputs=(*work.tables.items(), *work.sources)), work.inputs
@@ -182,10 +182,10 @@ def scan_files(
 
 def scan_frame(frame: Any, reduction: Reduction, *, dask: Any, progress: bool) -> Aggregates:
     """The statistics of a frame or stream."""
-    if library_of(frame) == "dask":
+    if identify_library(frame) == "dask":
         with ExitStack() as stack:
             client = (
-                stack.enter_context(cluster.connected(dask, reduction.threads)) if dask else None
+                stack.enter_context(cluster.connected(dask, reduction.n_threads)) if dask else None
             )
             advance = stack.enter_context(progress_bar(None, shown=progress))
             return with_content_digest(
@@ -195,13 +195,13 @@ def scan_frame(frame: Any, reduction: Reduction, *, dask: Any, progress: bool) -
         raise SpecError(
             f"A {type(frame).__name__} is in this process, so it is scanned here. Leave out `dask`."
         )
-    chunk = frame_chunk(frame, ReadPlanner(reduction.spec))
+    chunk = plan_frame_chunk(frame, ReadPlanner(reduction.spec))
     threads = (
-        reduction.threads
-        if chunk.rows is None
-        else min(reduction.threads, 1 + chunk.rows // 100_000)
+        reduction.n_threads
+        if chunk.n_rows is None
+        else min(reduction.n_threads, 1 + chunk.n_rows // 100_000)
     )
-    with progress_bar(chunk.rows, shown=progress) as advance:
+    with progress_bar(chunk.n_rows, shown=progress) as advance:
         return with_content_digest(
             local.reduce_chunks([chunk], reduction, threads, advance), f"a {chunk.name}"
         )
@@ -220,7 +220,7 @@ def scan_rows(
     parts: list[Aggregates] = []
     inputs: list[dict[str, Any]] = []
     if locations:
-        aggregates, inputs = with_second_look(
+        aggregates, inputs = retry_with_whole_files(
             functools.partial(
                 scan_files, locations, reduction, store=store, dask=dask, progress=progress
             )

@@ -21,11 +21,11 @@ from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.scanning.store import Store, fingerprint
 from cvar_anchor_scale.spec.keys import find_key_name, key_text, natural_order
 from cvar_anchor_scale.spec.meaning import warn_of_base_ten
-from cvar_anchor_scale.spec.resolve import RowValue
+from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec, as_spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates, with_content_digest
-from cvar_anchor_scale.statistics.algebra import merge_pass_parts
 from cvar_anchor_scale.statistics.limits import default_budget
+from cvar_anchor_scale.statistics.merging import merge_pass_parts
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.statistics.statistics import Statistics
 from cvar_anchor_scale.storage.files import Location, locate
@@ -331,7 +331,7 @@ def import_result(
         >>> cas.import_result(spec, duckdb.connect().sql(text).to_arrow_table()).rows["read"]
         300000
     """
-    from cvar_anchor_scale.sources.discovery import chunks_in_order, is_location
+    from cvar_anchor_scale.sources.discovery import is_location, plan_chunks
     from cvar_anchor_scale.spec.plan import ReadPlanner
 
     check_share(max_dropped)
@@ -349,7 +349,7 @@ def import_result(
         | {column: {"absent": "null"} for column in shape.later_columns},
     )
     try:
-        chunks = chunks_in_order(result, ReadPlanner(reading, whole_files=True), 1)
+        chunks = plan_chunks(result, ReadPlanner(reading, whole_files=True), 1)
     except SpecError as error:
         raise DataError(
             f"{name} is not the result of this spec's query, with its header: {error}"

@@ -13,8 +13,8 @@ from cvar_anchor_scale.kernel.accumulator import Accumulator
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.statistics import anchor_rows, limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import RunningMerge
 from cvar_anchor_scale.statistics.layout import Layout
+from cvar_anchor_scale.statistics.merging import RunningMerge
 from cvar_anchor_scale.statistics.reduction import Reduction
 
 _MOST_IDLE_NAMES = 500_000  # of keys that only filtered rows had
@@ -61,14 +61,14 @@ class Reducer:
                 self._rule.anchor_table(batches.results(chunk, batch), batches.tokens)
             )
             if len(self._anchors) > 8 or sum(map(len, self._anchors)) > limits.MOST_ANCHOR_ROWS:
-                self._anchors = [anchor_rows.distinct(self._anchors, limits.MOST_ANCHOR_ROWS)]
+                self._anchors = [anchor_rows.merge_distinct(self._anchors, limits.MOST_ANCHOR_ROWS)]
                 self._reduction.check_anchor_rows(self._anchors[0])
         if accumulator.is_due or len(batches.tokens) > _MOST_IDLE_NAMES + 2 * accumulator.key_count:
             self._earlier.add(self._result())
             self._start()
 
     def _result(self) -> Aggregates:
-        anchors = anchor_rows.distinct(self._anchors, limits.MOST_ANCHOR_ROWS)
+        anchors = anchor_rows.merge_distinct(self._anchors, limits.MOST_ANCHOR_ROWS)
         return replace(self._accumulator.result(self._batches.tokens.names), anchor_rows=anchors)
 
     def parts(self) -> list[Aggregates]:

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy, texts_to_arrow
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expressions.batches import Batches
 from cvar_anchor_scale.expressions.program import Program, Wanted
@@ -23,14 +24,14 @@ from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.local import in_threads
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.sources.chunk import Chunk
-from cvar_anchor_scale.sources.discovery import as_list, chunks_in_order, with_second_look
-from cvar_anchor_scale.sources.frames import is_read_once, library_of
+from cvar_anchor_scale.sources.discovery import as_list, plan_chunks, retry_with_whole_files
+from cvar_anchor_scale.sources.frames import identify_library, is_read_once
 from cvar_anchor_scale.sources.text.file import TextChunk
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
-from cvar_anchor_scale.spec.resolve import KEY_ROLES, RowValue, list_row_values
+from cvar_anchor_scale.spec.resolve import list_row_values
+from cvar_anchor_scale.spec.row_values import KEY_ROLES, RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.storage.scratch import temporary_folder
-from cvar_anchor_scale.tables import arrow_numbers, arrow_texts, numpy_numbers
 
 _MOST_CHUNKS = 24  # of large ones, which are read whole
 _MOST_READ = 30_000_000  # rows, past which more chunks are left out
@@ -62,16 +63,16 @@ def _spread_chunks(
     sources: list[Any] = []
     given: list[Any] = as_list(source)
     for own in given:
-        if library_of(own) == "dask":
+        if identify_library(own) == "dask":
             sources += [
                 own.partitions[int(i)] for i in np.sort(random.permutation(own.npartitions)[:most])
             ]
         else:
             sources.append(own)
     # A partition of a Dask frame is computed only when its turn comes.
-    sources = [_computed_later(own) if library_of(own) == "dask" else own for own in sources]
-    chunks = chunks_in_order(sources, planner, usable_cores())
-    share = _MOST_READ / max(sum(own.rows or 0 for own in chunks), 1)
+    sources = [_computed_later(own) if identify_library(own) == "dask" else own for own in sources]
+    chunks = plan_chunks(sources, planner, usable_cores())
+    share = _MOST_READ / max(sum(own.n_rows or 0 for own in chunks), 1)
     count = min(len(chunks), max(most, int(share * len(chunks))))
     return [
         chunks[int(i)] for i in (np.arange(count) + random.random()) * len(chunks) / max(count, 1)
@@ -102,7 +103,9 @@ def glance(request: Request, spec: Spec) -> dict[str, list[Any]]:
     for chunk in chunks[:: -(-len(chunks) // 4) or 1]:
         with closing(chunk.batch_loaders()) as pieces:
             for batch in (piece() for piece in itertools.islice(pieces, 2)):
-                some = arrow_numbers(np.arange(0, len(batch), max(len(batch) // _GLANCE_ROWS, 1)))
+                some = numbers_to_arrow(
+                    np.arange(0, len(batch), max(len(batch) // _GLANCE_ROWS, 1))
+                )
                 for needed, array in zip(chunk.converter.plan.inputs, batch.columns, strict=False):
                     found.setdefault(needed.column, []).append(array.take(some))
     if not found:
@@ -128,9 +131,9 @@ def _least(table: Any, count: int) -> Any:
     if len(table) <= count:
         return table
     return table.take(
-        arrow_numbers(
+        numbers_to_arrow(
             np.sort(
-                np.argpartition(numpy_numbers(table.columns[-1].combine_chunks()), count)[:count]
+                np.argpartition(numbers_to_numpy(table.columns[-1].combine_chunks()), count)[:count]
             )
         )
     )
@@ -155,7 +158,8 @@ class _Reservoir:
                 lots = random.random(len(batch))
                 if len(rows := np.flatnonzero(lots < self._bound)):
                     results = values.results(
-                        chunk, batch if len(rows) == len(batch) else batch.take(arrow_numbers(rows))
+                        chunk,
+                        batch if len(rows) == len(batch) else batch.take(numbers_to_arrow(rows)),
                     )
                     kept = (results[-1] == 1) & np.isfinite(results[target])
                     self._add(results[:-1, kept], lots[rows[kept]], values)
@@ -163,15 +167,17 @@ class _Reservoir:
     def _add(self, results: Floats, lots: Floats, values: Batches) -> None:
         columns = []
         for term, row in zip(self._terms, results, strict=True):
-            columns.append(column := arrow_numbers(row))
+            columns.append(column := numbers_to_arrow(row))
             if term.role in KEY_ROLES:
                 encoded = pc.dictionary_encode(pc.if_else(pc.is_finite(column), column, None))
-                columns[-1] = arrow_texts(
-                    values.tokens.names(numpy_numbers(encoded.dictionary))
+                columns[-1] = texts_to_arrow(
+                    values.tokens.names(numbers_to_numpy(encoded.dictionary))
                 ).take(encoded.indices)
         with self._lock:
             self.tables.append(
-                pa.table([*columns, arrow_numbers(lots)], list(map(str, range(len(columns) + 1))))
+                pa.table(
+                    [*columns, numbers_to_arrow(lots)], list(map(str, range(len(columns) + 1)))
+                )
             )
             if sum(map(len, self.tables)) > 1.5 * self._count:
                 self.tables = [_least(pa.concat_tables(self.tables), self._count).combine_chunks()]
@@ -190,7 +196,7 @@ def sampled_values(request: Request, spec: Spec, count: int, seed: int) -> dict[
             _MOST_CHUNKS,
         )
         reservoir = _Reservoir(own, count)
-        share = _MOST_PARSED / max(sum(chunk.rows or 0 for chunk in chunks), 1)
+        share = _MOST_PARSED / max(sum(chunk.n_rows or 0 for chunk in chunks), 1)
 
         def work(i: int) -> None:
             reservoir.read(chunks[i], np.random.default_rng([seed, i]), share)
@@ -204,7 +210,7 @@ def sampled_values(request: Request, spec: Spec, count: int, seed: int) -> dict[
 
         table = random_values(request, spec, own, count)
     else:
-        table = with_second_look(attempt)
+        table = retry_with_whole_files(attempt)
     if not table:
         raise DataError(
             f"No sampled row has a value of the target {spec.target!r}{' and passes `where`' * bool(spec.where)}."

@@ -17,14 +17,14 @@ from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expressions.batches import Batches, in_order
 from cvar_anchor_scale.expressions.row_rule import RowRule
 from cvar_anchor_scale.resources import usable_cores
-from cvar_anchor_scale.sources.discovery import chunks_in_order
+from cvar_anchor_scale.sources.discovery import plan_chunks
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.storage.scratch import temporary_folder
 
 
 def _anchor_tables(aggregates: Aggregates, source: Any) -> Iterator[Any]:
-    chunks = chunks_in_order(source, ReadPlanner(aggregates.spec, whole_files=True), usable_cores())
+    chunks = plan_chunks(source, ReadPlanner(aggregates.spec, whole_files=True), usable_cores())
     rule = RowRule(aggregates.spec)
     values = Batches(rule.outputs)
     with closing(in_order(chunks)) as batches:

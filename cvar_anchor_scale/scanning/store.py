@@ -16,8 +16,8 @@ from cvar_anchor_scale.statistics import file
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.storage.files import Location
-from cvar_anchor_scale.storage.locks import locked
-from cvar_anchor_scale.storage.scratch import sweep
+from cvar_anchor_scale.storage.locks import lock_folder
+from cvar_anchor_scale.storage.scratch import remove_leftovers
 from cvar_anchor_scale.storage.secrets import is_uri, redact
 
 _ENTRY = re.compile(r"([0-9a-f]{40})-(\d+)-of-(\d+)\.parquet")
@@ -56,9 +56,9 @@ class Store:
     @contextmanager
     def held(self) -> Iterator[Store]:
         """Keep other runs out, and clear what a killed one left."""
-        with locked(self._folder.parent):
+        with lock_folder(self._folder.parent):
             self._folder.mkdir(exist_ok=True)
-            sweep(self._folder)
+            remove_leftovers(self._folder)
             self._list()
             yield self
             self.versions.save()

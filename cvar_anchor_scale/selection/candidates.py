@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.selection.formula import column_sql
-from cvar_anchor_scale.sources.arrays import decoded
+from cvar_anchor_scale.sources.arrays import decode_array
 from cvar_anchor_scale.sources.text import dates, numbers
-from cvar_anchor_scale.sources.text.fields import blanked, matching
+from cvar_anchor_scale.sources.text.fields import is_full_match, trim_and_nullify
 from cvar_anchor_scale.spec import types
 from cvar_anchor_scale.spec.keys import MISSING
 
@@ -41,23 +41,25 @@ def is_named_like_a_code(name: str) -> bool:
 
 
 def _kind_of_text(values: Any) -> str:
-    values = blanked(pc.unique(values), MISSING).drop_null()
+    values = trim_and_nullify(pc.unique(values), MISSING).drop_null()
     if not len(values):
         return "empty"
-    amounts = numbers.without_currency(values, numbers.currency_in(values))
-    if pc.all(matching(amounts, numbers.ANY_NUMBER)).as_py():
-        return "text" if pc.any(matching(values, r"0\d+")).as_py() else "number"  # 007 is a label
-    if pc.all(matching(values, dates.CLOCK)).as_py():
+    amounts = numbers.strip_currency(values, numbers.find_currency(values))
+    if pc.all(is_full_match(amounts, numbers.ANY_NUMBER)).as_py():
+        return (
+            "text" if pc.any(is_full_match(values, r"0\d+")).as_py() else "number"
+        )  # 007 is a label
+    if pc.all(is_full_match(values, dates.CLOCK)).as_py():
         return "clock"
-    if pc.all(matching(values, r"\d{8}T\d{6}")).as_py():
+    if pc.all(is_full_match(values, r"\d{8}T\d{6}")).as_py():
         return "compact time"
-    return "time" if pc.all(dates.are_dates(values.slice(0, 500), ())).as_py() else "text"
+    return "time" if pc.all(dates.is_date_or_clock(values.slice(0, 500), ())).as_py() else "text"
 
 
 def kind_of(arrays: Sequence[Any]) -> str:
     """What a column holds: number, text, time, compact time, clock, empty or other."""
     kinds = set()
-    for array in map(decoded, arrays):
+    for array in map(decode_array, arrays):
         if array.null_count == len(array):
             continue
         if array.type == pa.string():
@@ -67,7 +69,7 @@ def kind_of(arrays: Sequence[Any]) -> str:
         else:
             kinds.add(
                 {"number": "number", "boolean": "text", "time": "time"}.get(
-                    types.of_arrow(array.type).kind, "other"
+                    types.from_arrow(array.type).kind, "other"
                 )
             )
     kinds.discard("empty")

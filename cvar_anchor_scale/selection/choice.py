@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.blas import blas_threads_for
+from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import SpecError, check_choice, warn
 from cvar_anchor_scale.models.arguments import Values, check_number, check_whole_number
 from cvar_anchor_scale.models.evaluation import Evaluation, evaluate_on_aggregates, summarise_risks
@@ -299,7 +299,7 @@ def select(
     ) + 1
     fits = rounds * (len(settings) + len(references(settings)) + 1)
     with (
-        blas_threads_for(aggregates.layout.width),
+        limit_blas_threads(aggregates.layout.n_expanded),
         progress_bar(fits, shown=progress, label="Selecting", unit="fits") as advance,
     ):
         held = HeldOut.of(_validated(folded, settings, tail, advance, quiet=holdout is None))

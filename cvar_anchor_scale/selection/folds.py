@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expressions.batches import Batches, in_order, registers_of
 from cvar_anchor_scale.models.pipeline import fit_settings
@@ -21,15 +22,14 @@ from cvar_anchor_scale.models.setting import Setting
 from cvar_anchor_scale.scanning.api import reduction_for
 from cvar_anchor_scale.scanning.passes import scan_frame
 from cvar_anchor_scale.selection.profiles import level_codes
-from cvar_anchor_scale.sources.frames import frame_chunk
+from cvar_anchor_scale.sources.frames import plan_frame_chunk
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.keys import cross_names
 from cvar_anchor_scale.spec.plan import ReadPlanner
-from cvar_anchor_scale.spec.resolve import RowValue
+from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import with_strata
-from cvar_anchor_scale.tables import arrow_numbers, numpy_numbers
+from cvar_anchor_scale.statistics.subsetting import select_strata
 
 FOLDS = 5
 _TABLES = ("numeric", "periodic", "spline", "categorical")
@@ -55,11 +55,11 @@ class Sample:
         table |= {
             "sample y": roles["target"],
             "sample e": names,
-            "sample w": roles.get("weight", arrow_numbers(np.ones(len(names)))),
+            "sample w": roles.get("weight", numbers_to_arrow(np.ones(len(names)))),
         }
         self._table = pa.table(table | {"sample fold": np.zeros(len(names))})
         everything = self._compute()
-        usable = np.isfinite(everything).all(axis=0) & (numpy_numbers(table["sample w"]) > 0)
+        usable = np.isfinite(everything).all(axis=0) & (numbers_to_numpy(table["sample w"]) > 0)
         if usable.sum() < 2 * FOLDS:
             raise DataError(
                 f"Only {usable.sum()} sampled rows have every value, which is too few to validate on."
@@ -67,7 +67,7 @@ class Sample:
         self._table, self._results = self._table.filter(usable), everything[:, usable]
         self.columns = {name: own.filter(usable) for name, own in self.columns.items()}
         self.y, self.weights = (
-            numpy_numbers(table[name])[usable] for name in ("sample y", "sample w")
+            numbers_to_numpy(table[name])[usable] for name in ("sample y", "sample w")
         )
         self.environment = level_codes(names := names.filter(usable))
         self.names = pc.unique(names).to_pylist()
@@ -78,7 +78,7 @@ class Sample:
             else random.permutation(len(self.y)) % FOLDS
         )
         self._table = self._table.set_column(
-            self._table.num_columns - 1, "sample fold", arrow_numbers(self.fold)
+            self._table.num_columns - 1, "sample fold", numbers_to_arrow(self.fold)
         )
 
     def _balanced(self, random: np.random.Generator) -> Ints:
@@ -109,7 +109,7 @@ class Sample:
                 r for term, node in plan.values for r in registers_of(program, spec, term, node)
             ]
         )
-        chunk = frame_chunk(self._table, ReadPlanner(spec))
+        chunk = plan_frame_chunk(self._table, ReadPlanner(spec))
         self._terms = [term for term, _ in chunk.converter.plan.values]
         return np.hstack([self._values.results(chunk, batch) for _, batch in in_order([chunk])])
 
@@ -182,7 +182,7 @@ def validated(sample: Sample, statistics: Aggregates, settings: Sequence[Setting
     residuals = np.zeros((len(sample.y), len(settings)))
     partitions = np.array(statistics.partitions)
     for k in range(FOLDS):
-        train = with_strata(statistics, np.flatnonzero(partitions != str(k)))
+        train = select_strata(statistics, np.flatnonzero(partitions != str(k)))
         rows = np.flatnonzero(sample.fold == k)
         folds.append((models := fit_settings(train, settings, quiet=True), rows))
         residuals[rows] = sample.residuals(models, rows)

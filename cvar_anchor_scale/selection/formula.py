@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec import expression
-from cvar_anchor_scale.spec.tree import Input, quoted
+from cvar_anchor_scale.spec.tree import Input, quote_column
 
 _KINDS = {
     "s": "spline",
@@ -32,7 +32,7 @@ class Named:
 def column_sql(name: str) -> str:
     """A column as an expression, in quotes only where it needs them."""
     syntax = expression.parse(name) if name.isidentifier() and name.isascii() else None
-    return name if isinstance(syntax, exp.Column) else quoted(Input(name))
+    return name if isinstance(syntax, exp.Column) else quote_column(Input(name))
 
 
 def _natural(node: exp.Expr) -> exp.Expr:
@@ -57,7 +57,7 @@ def _named(factor: Any) -> Named:
             f"The formula's {text!r} is not an expression that we can read. s(), C() and I() take just one."
         )
     return Named(
-        syntax.transform(_natural).sql("duckdb", normalize_functions="lower"), kind or "numeric"
+        expression.write_sql(syntax.transform(_natural), function_case="lower"), kind or "numeric"
     )
 
 

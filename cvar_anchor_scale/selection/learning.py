@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cvar_anchor_scale.blas import blas_threads_for
+from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import SpecError, format_list, warn
 from cvar_anchor_scale.models.arguments import check_number, check_whole_number
 from cvar_anchor_scale.models.evaluate_rows import compute_residuals_on_source
@@ -21,7 +21,7 @@ from cvar_anchor_scale.models.model import as_record
 from cvar_anchor_scale.models.model_grid import as_grid
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_aggregates
-from cvar_anchor_scale.progress import silent
+from cvar_anchor_scale.progress import ignore_progress
 from cvar_anchor_scale.scanning.api import scan
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.scanning.sampling import rereadable, sampled_values
@@ -140,7 +140,7 @@ def learnt(
             f"With fewer than {FOLDS} environments, the terms are validated on random rows, and not on new "
             "environments."
         )
-    with blas_threads_for(500):
+    with limit_blas_threads(500):
         trial = searched(
             sample,
             start.spec,
@@ -153,7 +153,7 @@ def learnt(
         held = _held_out(sample, trial, settings, tail)
     final, layout = _with_terms(start, trial), trial.statistics.layout
     say(f"Scanning all rows for {format_list([*trial.names, *trial.pairs], 4) or 'the intercept'}")
-    size = limits.size_of(len(sample.names), len(sample.names), layout, layout.sizes())
+    size = limits.estimate_bytes(len(sample.names), len(sample.names), layout, layout.group_sizes())
     source = {name: getattr(request, name) for name in ("table", "query", "dialect")}
     pooled = size > _MOST_UNPOOLED_BYTES or bool(final.spec.partition)
     statistics = scan(
@@ -166,7 +166,7 @@ def learnt(
             Rule("tail", None, tail, "environments", seed, True),
             as_aggregates(statistics),
             0,
-            silent,
+            ignore_progress,
         )
     model = selection.model
     setting = f"--gamma {model.gamma:g} --alpha {model.alpha:g} --smooth {model.smooth:g}"

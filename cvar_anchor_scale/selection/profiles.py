@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.tables import numpy_numbers
+from cvar_anchor_scale.arrow_buffers import numbers_to_numpy
 
 _MOST_LEVELS = 2_000
 _EVERY_VALUE_A_KNOT = 25
@@ -21,7 +21,7 @@ class Unsuitable(Exception):
 
 def level_codes(array: Any) -> Ints:
     """A number for each row's level, where missing is a level too."""
-    return numpy_numbers(pc.dictionary_encode(array, null_encoding="encode").indices).astype(
+    return numbers_to_numpy(pc.dictionary_encode(array, null_encoding="encode").indices).astype(
         np.int64
     )
 

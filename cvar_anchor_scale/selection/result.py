@@ -18,9 +18,9 @@ from cvar_anchor_scale.models.standard_errors import with_standard_errors
 from cvar_anchor_scale.models.summary import format_summary
 from cvar_anchor_scale.selection import verdict
 from cvar_anchor_scale.selection.uncertainty import Interval
-from cvar_anchor_scale.storage.documents import dumps
+from cvar_anchor_scale.storage.documents import format_json
 from cvar_anchor_scale.storage.files import Location, locate, write_text
-from cvar_anchor_scale.tables import Tabular
+from cvar_anchor_scale.tabular import Tabular
 
 
 @dataclass(frozen=True, repr=False)
@@ -141,7 +141,7 @@ class Selection(Tabular):
         Examples:
             >>> cas.Selection.load("chosen.json").save("copy.json")
         """
-        write_text(path, dumps(self.to_dict()))
+        write_text(path, format_json(self.to_dict()))
 
     @classmethod
     def load(cls, path: Location) -> Selection:

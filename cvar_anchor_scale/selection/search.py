@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.arrow_buffers import numbers_to_numpy
 from cvar_anchor_scale.errors import format_list
 from cvar_anchor_scale.models.setting import least_squares_setting
 from cvar_anchor_scale.selection.folds import FOLDS, Sample, Validated, validated
@@ -17,7 +18,6 @@ from cvar_anchor_scale.selection.profiles import level_codes
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.tables import numpy_numbers
 
 _SMOOTHS = [float(f"{own}e{power}") for power in range(-8, 1) for own in (1, 3)]
 _ROUNDS = (4, 4, 4)  # of interactions to try together
@@ -84,7 +84,7 @@ def _bins(sample: Sample, spec: Spec, name: str) -> Ints:
         codes = level_codes(sample.columns[name])
         ranks: Ints = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))
         return np.asarray(np.minimum(ranks, _BINS - 1)[codes])
-    x = np.nan_to_num(numpy_numbers(sample.columns[name].fill_null(np.nan)), nan=-np.inf)
+    x = np.nan_to_num(numbers_to_numpy(sample.columns[name].fill_null(np.nan)), nan=-np.inf)
     if name in spec.periodic:
         x = x % spec.periodic[name].period
     values = np.unique(x)
@@ -121,8 +121,11 @@ def _promising(
     """The best new pairs, one after another on what those before leave of the residuals."""
     residuals = trial.outcome.residuals[:, trial.best].copy()
     layout = trial.statistics.layout
-    sizes = {name: len(layout.spans.get(name) or Features.of(spec).columns(name)) for name in bins}
-    room = min(_MOST_COLUMNS, layout.width + len(residuals) // 4) - layout.width
+    sizes = {
+        name: len(layout.group_columns.get(name) or Features.of(spec).columns(name))
+        for name in bins
+    }
+    room = min(_MOST_COLUMNS, layout.n_expanded + len(residuals) // 4) - layout.n_expanded
     found = dict[str, Sequence[str]]()
     pairs = [own for own in itertools.combinations(bins, 2) if frozenset(own) not in tried]
     while len(found) < count and (

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cvar_anchor_scale.arrow_buffers import numbers_to_numpy
 from cvar_anchor_scale.errors import SpecError, format_list, suggest_nearest, warn
 from cvar_anchor_scale.models.arguments import check_whole_number
 from cvar_anchor_scale.scanning.request import Request
@@ -26,11 +27,11 @@ from cvar_anchor_scale.selection.candidates import (
 from cvar_anchor_scale.selection.formula import column_sql, parse_formula
 from cvar_anchor_scale.selection.profiles import Unsuitable
 from cvar_anchor_scale.spec.entries import MOST_CATEGORICALS
-from cvar_anchor_scale.spec.resolve import Resolver, RowValue, fold_name, list_row_values
+from cvar_anchor_scale.spec.resolve import Resolver, fold_name, list_row_values
+from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.toml import check_texts
-from cvar_anchor_scale.spec.writing import toml_text
-from cvar_anchor_scale.tables import numpy_numbers
+from cvar_anchor_scale.spec.writing import format_toml
 
 __all__ = ["Request", "Suggestion", "Wish", "sample_size", "suggested"]
 
@@ -73,7 +74,7 @@ class Suggestion:
     def toml(self) -> str:
         """The spec's file."""
         closing = [f"Left out: {name}, as {reason}." for name, reason in self.left_out.items()]
-        return toml_text(self.spec.to_dict(), _TABLE_NOTES | self.notes, closing)
+        return format_toml(self.spec.to_dict(), _TABLE_NOTES | self.notes, closing)
 
 
 def _read_by(spec: Spec, columns: Sequence[str], *roles: str) -> set[str]:
@@ -82,7 +83,7 @@ def _read_by(spec: Spec, columns: Sequence[str], *roles: str) -> set[str]:
         needed.column
         for term in list_row_values(spec)
         if term.role in roles
-        for needed in resolver.tree(term).inputs
+        for needed in resolver.build_tree(term).inputs
     }
 
 
@@ -152,7 +153,7 @@ def _unique(candidates: Sequence[Candidate], columns: Sequence[str]) -> list[Can
 def _entry(candidate: Candidate, array: Any, is_whole: bool) -> tuple[str, dict[str, Any]]:
     if candidate.is_key:
         return "categorical", profiles.categorical_entry(array, is_wanted=bool(candidate.kind))
-    x = numpy_numbers(array.fill_null(np.nan))
+    x = numbers_to_numpy(array.fill_null(np.nan))
     if candidate.column and not candidate.part:
         is_code = is_named_like_a_code(candidate.column)
         if profiles.looks_like_a_row_number(x, is_code, is_whole):
@@ -167,7 +168,7 @@ def _entry(candidate: Candidate, array: Any, is_whole: bool) -> tuple[str, dict[
 def _idle_time_parts(candidates: Sequence[Candidate], values: dict[str, Any]) -> dict[str, str]:
     """The calendar parts that say nothing of their own, by name, with the reason."""
     days = {
-        own.column: numpy_numbers(values[own.name].fill_null(np.nan))
+        own.column: numbers_to_numpy(values[own.name].fill_null(np.nan))
         for own in candidates
         if own.part == "days"
     }
@@ -193,12 +194,12 @@ def _idle_time_parts(candidates: Sequence[Candidate], values: dict[str, Any]) ->
 def _leaks(values: dict[str, Any], y: Any, totals: Sequence[Any]) -> dict[str, str]:
     """Warn of values that all but give the target away, and return a note for each."""
     numbers = {
-        name: numpy_numbers(own.fill_null(np.nan))
+        name: numbers_to_numpy(own.fill_null(np.nan))
         for name, own in values.items()
         if own.type == pa.float64()
     }
     shares = {
-        name: profiles.explained_alone(numbers.get(name, own), numpy_numbers(y))
+        name: profiles.explained_alone(numbers.get(name, own), numbers_to_numpy(y))
         for name, own in values.items()
     }
     notes = {
@@ -207,7 +208,7 @@ def _leaks(values: dict[str, Any], y: Any, totals: Sequence[Any]) -> dict[str, s
         if share > _GIVES_AWAY
     }
     for total in totals if not notes else ():
-        names = profiles.summands(numbers, numpy_numbers(total.fill_null(np.nan)))
+        names = profiles.summands(numbers, numbers_to_numpy(total.fill_null(np.nan)))
         notes |= dict.fromkeys(
             names, f"The target follows from a weighted sum of {format_list(names)}"
         )

@@ -22,14 +22,27 @@ from cvar_anchor_scale.models.refitting import (
 )
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
-from cvar_anchor_scale.tables import Tabular
+from cvar_anchor_scale.tabular import Tabular
 
 DIFFERENCE_DRAWS = 1_000
 
 
 @dataclass(frozen=True)
 class Interval:
-    """An estimate with a percentile interval. The ends are None where too few draws had the quantity."""
+    """An estimate with the percentile interval that `bootstrap` found round it.
+
+    Attributes:
+        estimate: The value on the rows as they are.
+        low: The interval's lower end, or None if too few draws had the quantity.
+        high: Its upper end, or None if too few draws had the quantity.
+
+    Examples:
+        >>> train = cas.Statistics.load("train.parquet")
+        >>> uncertainty = cas.bootstrap(cas.fit(train, alpha=1), train, draws=20)
+        >>> interval = uncertainty.coefficients["log_distance"]
+        >>> interval.low < interval.high
+        True
+    """
 
     estimate: float
     low: float | None
@@ -113,14 +126,35 @@ def coefficient_intervals(
 
 @dataclass(frozen=True, repr=False)
 class Uncertainty(Tabular):
-    """Intervals for "(intercept)" and each coefficient, and for holdout tail risk minus that of least squares."""
+    """How much a model would vary if it were fitted on other environments. Made by `bootstrap`.
+
+    Attributes:
+        level: The share of the draws that each interval holds, such as 0.95.
+        coefficients: An interval for "(intercept)" and for each coefficient.
+        tail_risk_difference: An interval for the tail risk on the holdout, less that of least
+            squares. It is None without a holdout.
+
+    Examples:
+        >>> train = cas.Statistics.load("train.parquet")
+        >>> cas.bootstrap(cas.fit(train, alpha=1), train, draws=20).level
+        0.95
+    """
 
     level: float
     coefficients: dict[str, Interval]
     tail_risk_difference: Interval | None
 
     def to_arrow(self) -> Any:
-        """A row for each coefficient."""
+        """List the intervals.
+
+        Returns:
+            A PyArrow table with a row for the intercept and for each coefficient.
+
+        Examples:
+            >>> train = cas.Statistics.load("train.parquet")
+            >>> cas.bootstrap(cas.fit(train, alpha=1), train, draws=20).to_arrow().column_names
+            ['feature', 'estimate', 'low', 'high']
+        """
         import pyarrow as pa
 
         return pa.Table.from_pylist(

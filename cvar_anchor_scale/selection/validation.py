@@ -10,10 +10,10 @@ import numpy as np
 from cvar_anchor_scale.errors import SpecError, check_choice, warn
 from cvar_anchor_scale.models.arguments import check_whole_number
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import by_environment, by_partition, merge, with_strata
+from cvar_anchor_scale.statistics.aggregates import Aggregates, require_full
 from cvar_anchor_scale.statistics.limits import default_budget
-from cvar_anchor_scale.statistics.statistics import require_full
+from cvar_anchor_scale.statistics.merging import merge, merge_partitions
+from cvar_anchor_scale.statistics.subsetting import select_strata, split_by_partition
 
 VALIDATIONS = ("environments", "holdout", "partitions", "rolling")
 
@@ -41,7 +41,7 @@ def check_validation(spec: Spec, validation: str) -> None:
 
 
 def _folds(aggregates: Aggregates, folds: int, seed: int) -> Iterator[Split]:
-    aggregates = by_environment(aggregates)
+    aggregates = merge_partitions(aggregates)
     if (count := len(aggregates.environments)) < check_whole_number("folds", folds, 2):
         raise SpecError(
             f"{folds} folds need at least {folds} environments, and there are {count}. Lower folds."
@@ -50,8 +50,8 @@ def _folds(aggregates: Aggregates, folds: int, seed: int) -> Iterator[Split]:
         np.random.default_rng(check_whole_number("seed", seed, 0, 2**63)).permutation(count) % folds
     )
     for k in range(folds):
-        test = with_strata(aggregates, np.flatnonzero(fold == k))
-        yield Split(with_strata(aggregates, np.flatnonzero(fold != k)), test, test.environments)
+        test = select_strata(aggregates, np.flatnonzero(fold == k))
+        yield Split(select_strata(aggregates, np.flatnonzero(fold != k)), test, test.environments)
 
 
 def _running_totals(
@@ -81,7 +81,7 @@ def _all_others(parts: Sequence[Aggregates], budget: int) -> Iterator[Aggregates
 
 
 def _by_partitions(aggregates: Aggregates, validation: str) -> Iterator[Split]:
-    named = by_partition(aggregates)
+    named = split_by_partition(aggregates)
     if len(named) < 2:
         raise SpecError(
             f"Validation by {validation!r} needs two or more partitions, and there is one."

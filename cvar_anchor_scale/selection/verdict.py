@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
-from cvar_anchor_scale.models.setting import is_least_squares
+from cvar_anchor_scale.models.setting import Setting, is_least_squares
 from cvar_anchor_scale.selection.uncertainty import Interval
-
-if TYPE_CHECKING:
-    from cvar_anchor_scale.selection.result import Selection
 
 _VALIDATIONS = {
     "environments": "cross-validation over environments",
@@ -16,6 +14,21 @@ _VALIDATIONS = {
     "partitions": "leaving out one partition at a time",
     "rolling": "rolling forward over partitions",
 }
+
+
+class Outcome(Protocol):
+    """What a verdict needs to know of a `Selection`."""
+
+    @property
+    def model(self) -> Setting: ...
+    @property
+    def rule(self) -> Mapping[str, Any]: ...
+    @property
+    def scores(self) -> Sequence[Mapping[str, Any]]: ...
+    @property
+    def least_squares(self) -> Mapping[str, float]: ...
+    @property
+    def tail_risk_difference(self) -> Interval: ...
 
 
 def compared(risk: float, reference: float) -> str:
@@ -42,7 +55,7 @@ def on_noise(difference: Interval) -> str:
     )
 
 
-def how_chosen(selection: Selection) -> str:
+def how_chosen(selection: Outcome) -> str:
     """The rule behind a selection."""
     rule = selection.rule
     if rule.get("cautious"):
@@ -61,13 +74,13 @@ def how_chosen(selection: Selection) -> str:
     )
 
 
-def _against_least_squares(selection: Selection, risk: str) -> str:
+def _against_least_squares(selection: Outcome, risk: str) -> str:
     return compared(
         next(own for own in selection.scores if own["chosen"])[risk], selection.least_squares[risk]
     )
 
 
-def in_brief(selection: Selection) -> str:
+def in_brief(selection: Outcome) -> str:
     """The verdict in a few words."""
     difference = selection.tail_risk_difference
     if is_least_squares(selection.model) and not difference.estimate:
@@ -80,7 +93,7 @@ def in_brief(selection: Selection) -> str:
     )
 
 
-def in_full(selection: Selection) -> str:
+def in_full(selection: Outcome) -> str:
     """What was chosen, how, and what it gains."""
     text = f"Chosen: {selection.model.label}. {how_chosen(selection)}"
     if is_least_squares(selection.model) and not selection.model.ridge:

@@ -97,8 +97,8 @@ class _Division:
     """The method's state: a point, a value of τ, and the side on which each loss is."""
 
     def __init__(self, problem: Problem, tail: Tail, start: Solution) -> None:
-        assert isinstance(problem.terms, Squares)
-        self._squares = problem.terms
+        assert isinstance(problem.losses, Squares)
+        self._squares = problem.losses
         self._caps = tail.caps
         self._base = problem.base / problem.gamma
 

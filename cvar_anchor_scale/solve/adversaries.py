@@ -74,7 +74,7 @@ class Tail:
                 return largest[np.argsort(-values[largest])]
         return (-values).argsort()
 
-    def worst(self, values: Floats) -> tuple[float, float]:
+    def find_worst_case(self, values: Floats) -> tuple[float, float]:
         """Return the CVaR of the losses, and the threshold at which their tail begins."""
         if self.is_mean:
             return float(self.weights @ values), float(values.min())
@@ -85,7 +85,7 @@ class Tail:
         excess = float(self.caps[above] @ (values[above] - threshold))
         return threshold + excess, threshold
 
-    def worst_weights(self, values: Floats) -> Floats:
+    def find_worst_weights(self, values: Floats) -> Floats:
         """Return an allowed q that attains the CVaR of the losses."""
         if self.is_mean:
             return self.weights
@@ -149,7 +149,7 @@ class Ball:
         value = float(q @ logs - self.weights @ excess)
         return Divergence(value=value, gradient=logs, curvature=1 / q)
 
-    def worst(self, values: Floats) -> tuple[float, None]:
+    def find_worst_case(self, values: Floats) -> tuple[float, None]:
         """Return the largest Σ q_e f_e over the ball, and None for the threshold that it lacks.
 
         The maximum equals the minimum of a dual in one variable. Every value of that variable gives

@@ -60,8 +60,8 @@ def certify(
     gamma = problem.gamma
     lasso = problem.lasso
 
-    loss_values = problem.terms.evaluate(v)
-    penalty, threshold = adversary.worst(loss_values)
+    loss_values = problem.losses.evaluate(v)
+    penalty, threshold = adversary.find_worst_case(loss_values)
     objective = float(v @ problem.base @ v) + gamma * penalty
 
     lasso_slack = 0.0
@@ -78,7 +78,7 @@ def certify(
     slack = np.inf
     for blend in _BLENDS:
         blended = q + blend * (adversary.weights - q) if blend else q
-        matrix = problem.base + gamma * problem.terms.mix(blended)
+        matrix = problem.base + gamma * problem.losses.mix(blended)
         half_gradient = matrix[:-1] @ v + lasso_half_gradient
         try:
             # No jitter here: a larger diagonal would understate the slack.

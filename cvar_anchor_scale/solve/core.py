@@ -109,7 +109,7 @@ def _solve_gamma_infinite(problem: Problem) -> Solution:
     The objective that is reported is the penalty.
     """
     weights = problem.adversary.weights
-    seen, unseen = _split_directions(problem.terms.mix(weights), _FLAT_CURVATURE)
+    seen, unseen = _split_directions(problem.losses.mix(weights), _FLAT_CURVATURE)
 
     # The new origin minimises the mean loss. It is already optimal if the penalty is that mean, or
     # if all losses can vanish at once, as they do with few environments.
@@ -120,7 +120,7 @@ def _solve_gamma_infinite(problem: Problem) -> Solution:
     flat = unseen
     if first.gap > AIMED_GAP:
         first = _solve_finite(penalty_only)
-        _, bounded = _split_directions(penalty_only.terms.mix(first.q), _FLAT_CURVATURE_UNDER_Q)
+        _, bounded = _split_directions(penalty_only.losses.mix(first.q), _FLAT_CURVATURE_UNDER_Q)
         flat = np.column_stack([unseen, first_basis @ bounded])
 
     second_basis = np.column_stack([np.linalg.qr(flat)[0], first_basis @ first.v])
@@ -140,10 +140,10 @@ def _whiten_for_penalty(problem: Problem, seen: Floats) -> Floats:
     """
     weights = problem.adversary.weights
     basis = np.column_stack([seen, _make_origin(problem)])
-    mean_loss = problem.terms.substitute(basis).mix(weights)
+    mean_loss = problem.losses.substitute(basis).mix(weights)
     basis[:, :-1] /= np.sqrt(mean_loss.diagonal()[:-1])
 
-    scaled_mean_loss = problem.terms.substitute(basis).mix(weights)
+    scaled_mean_loss = problem.losses.substitute(basis).mix(weights)
     basis[:, -1] = basis @ minimise_quadratic(scaled_mean_loss)
     return basis
 
@@ -180,7 +180,7 @@ def _keep_only_penalty(problem: Problem, basis: Floats) -> Problem:
     return replace(
         problem,
         base=np.zeros((n_coords, n_coords)),
-        terms=problem.terms.substitute(basis),
+        losses=problem.losses.substitute(basis),
         gamma=1.0,
     )
 

@@ -31,7 +31,7 @@ _MOST_UNSEEN_SHARE = 1e-7
 _NEGLIGIBLE_GAMMA = 1e-24
 
 
-def covering_gammas(seen: Floats, adversary: Adversary, shifts: Floats) -> Floats:
+def find_covering_gammas(seen: Floats, adversary: Adversary, shifts: Floats) -> Floats:
     """Return for each shift the smallest γ whose robustness set holds it, with shape (n_shifts,).
 
     `seen` holds the training shifts, with shape (n_environments, n_columns), and `shifts` the new
@@ -72,7 +72,7 @@ def _cover_whitened_shift(losses: Squares, adversary: Adversary, shift: Floats) 
     basis = rotation[:, ::-1]
     problem = Problem(
         base=np.zeros((len(shift), len(shift))),
-        terms=losses.substitute(basis),
+        losses=losses.substitute(basis),
         adversary=adversary,
         gamma=1.0,
         floor=1e-12,

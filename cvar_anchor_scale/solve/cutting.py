@@ -39,7 +39,7 @@ from cvar_anchor_scale.solve.core import solve
 from cvar_anchor_scale.solve.losses import Quadratics
 from cvar_anchor_scale.solve.problem import PROMISED_GAP, Problem, Solution
 
-Pass: TypeAlias = Callable[[], Iterable[tuple[Floats, Floats]]]
+AnchorPass: TypeAlias = Callable[[], Iterable[tuple[Floats, Floats]]]
 """A function that reads all anchor rows once, and yields them in batches.
 
 A batch is the rows h, with shape (n_rows, n_anchors + 1), and their weights, with shape (n_rows,).
@@ -76,7 +76,7 @@ class _MeasuredTail(NamedTuple):
     threshold: float
 
 
-def solve_streamed(fits: Sequence[StreamedFit], rows: Pass) -> list[Solution]:
+def solve_streamed(fits: Sequence[StreamedFit], rows: AnchorPass) -> list[Solution]:
     """Return the best point that was found for each fit. The caller must judge the gaps.
 
     Each fit needs a finite γ > 0 and no lasso. The solutions' q are empty, since they would have an
@@ -109,7 +109,7 @@ def _solve_with_cuts(fit: StreamedFit, cuts: Sequence[_Cut]) -> Solution:
     losses = Quadratics(matrices).substitute(fit.projection)
     n_cuts = len(matrices)
     maximum = Tail(weights=np.full(n_cuts, 1 / n_cuts), alpha=0)
-    return solve(replace(fit.problem, terms=losses, adversary=maximum))
+    return solve(replace(fit.problem, losses=losses, adversary=maximum))
 
 
 def _tighten_bounds(
@@ -136,7 +136,7 @@ def _tighten_bounds(
     return replace(best, slack=slack, gap=slack / max(best.objective, problem.floor))
 
 
-def _measure_tails(rows: Pass, directions: Floats, alphas: Floats) -> list[_MeasuredTail]:
+def _measure_tails(rows: AnchorPass, directions: Floats, alphas: Floats) -> list[_MeasuredTail]:
     """Measure the tail of the squared residuals for several fits at once, in five passes.
 
     `directions` holds each fit's Pv, with shape (n_fits, n_anchors + 1), so that a row's residual
@@ -199,7 +199,9 @@ def _summarise_tail(
     )
 
 
-def _bracket_thresholds(rows: Pass, directions: Floats, alphas: Floats) -> tuple[Floats, Floats]:
+def _bracket_thresholds(
+    rows: AnchorPass, directions: Floats, alphas: Floats
+) -> tuple[Floats, Floats]:
     """Return for each fit the ends of a narrow range of |residual| in which its tail begins.
 
     The range starts as all residuals. Each histogram replaces it with the bin in which the weight,
@@ -226,7 +228,7 @@ def _bracket_thresholds(rows: Pass, directions: Floats, alphas: Floats) -> tuple
     return np.maximum(lows - margins, 0), highs + margins
 
 
-def _build_histograms(rows: Pass, directions: Floats, lows: Floats, widths: Floats) -> Floats:
+def _build_histograms(rows: AnchorPass, directions: Floats, lows: Floats, widths: Floats) -> Floats:
     """Return the weight in each bin of |residual|, with shape (n_fits, _N_BINS + 2).
 
     A fit's bins have its width and begin at its low end. The first entry is for all rows below

@@ -45,7 +45,7 @@ def solve_debiased(problem: Problem, noise: Quadratics) -> Solution:
     Raises:
         CertificateError: If the descent runs away or does not settle.
     """
-    squares = problem.terms
+    squares = problem.losses
     assert isinstance(squares, Squares)
     # This objective can pass through 0, so gaps are relative to at least that of least squares.
     floor = max(problem.floor, 1.0)
@@ -54,7 +54,7 @@ def solve_debiased(problem: Problem, noise: Quadratics) -> Solution:
     previous_objective = np.inf
     for _ in range(_MOST_ROUNDS):
         bounds = _bound_debiased_losses(squares, noise, solution.v)
-        solution = solve(replace(problem, terms=bounds, floor=floor))
+        solution = solve(replace(problem, losses=bounds, floor=floor))
         if np.abs(solution.v).max() > _LARGEST_COORDINATE:
             break
         gain = previous_objective - solution.objective

@@ -44,7 +44,7 @@ _TAIL_WIDENING = 1.5
 def solve_directly(problem: Problem, start: Solution | None) -> Solution:
     """Return the best point that was found, from `start` if that helps."""
     adversary = problem.adversary
-    losses = problem.terms
+    losses = problem.losses
     if adversary.is_mean:
         return _solve_for_mean(problem)
     if not isinstance(adversary, Tail) or not isinstance(losses, Squares) or problem.lasso:
@@ -60,7 +60,7 @@ def solve_directly(problem: Problem, start: Solution | None) -> Solution:
 def _solve_for_mean(problem: Problem) -> Solution:
     """Solve a problem in which q = w is the only choice, as in anchor regression."""
     adversary = problem.adversary
-    mean_loss = problem.terms.mix(adversary.weights)
+    mean_loss = problem.losses.mix(adversary.weights)
     if not problem.lasso:
         v = minimise_quadratic(problem.base + problem.gamma * mean_loss)
         return certify(problem, v, adversary.weights)
@@ -69,11 +69,11 @@ def _solve_for_mean(problem: Problem) -> Solution:
     # the mean as a single loss, whose weight of 1 is well inside the cap of 2 that α = 0 gives.
     single_loss = replace(
         problem,
-        terms=Quadratics(mean_loss[None]),
+        losses=Quadratics(mean_loss[None]),
         adversary=Tail(weights=np.ones(1), alpha=0),
     )
     solution = solve_by_interior_point(single_loss)
-    _, threshold = adversary.worst(problem.terms.evaluate(solution.v))
+    _, threshold = adversary.find_worst_case(problem.losses.evaluate(solution.v))
     return replace(solution, q=adversary.weights, threshold=threshold)
 
 
@@ -106,8 +106,8 @@ def _find_rough_start(problem: Problem, tail: Tail) -> Solution:
     """
     q = tail.weights
     for step in range(_N_FRANK_WOLFE_STEPS):
-        v = minimise_quadratic(problem.base + problem.gamma * problem.terms.mix(q))
-        worst_q = tail.worst_weights(problem.terms.evaluate(v))
+        v = minimise_quadratic(problem.base + problem.gamma * problem.losses.mix(q))
+        worst_q = tail.find_worst_weights(problem.losses.evaluate(v))
         q = q + (worst_q - q) * 2 / (step + 3)
     return _make_start(v, q)
 
@@ -140,7 +140,7 @@ def _solve_in_subspace(
     wider_tail = Tail(tail.weights, alpha=min(_TAIL_WIDENING * tail.alpha, 1.0))
     is_candidate = np.zeros(len(tail.weights), np.bool_)
     for _ in range(_MOST_SUBSPACES):
-        is_candidate |= wider_tail.worst_weights(squares.evaluate(v)) > 0
+        is_candidate |= wider_tail.find_worst_weights(squares.evaluate(v)) > 0
         if is_candidate.sum() > _MOST_SUBSPACE_SHARE * len(v):
             return None
 

@@ -96,7 +96,7 @@ class Dual:
             return None
 
         # As v ends in 1, half of u'L in the last row and half in the last column add u'Lv.
-        matrix = problem.base + problem.gamma * problem.terms.mix(q)
+        matrix = problem.base + problem.gamma * problem.losses.mix(q)
         half_linear = u @ self.lasso_matrix / 2
         matrix[-1] += half_linear
         matrix[:, -1] += half_linear

@@ -88,7 +88,7 @@ class _PathFollower:
         self.best = dual.certify(self._point.v, self._point.y, self._multipliers)
         # The first multiplier will end as γ times the threshold. The mean loss stands in for now.
         q = self._point.y[: dual.n_losses]
-        self._multipliers[0] = problem.gamma * float(q @ problem.terms.evaluate(self._point.v))
+        self._multipliers[0] = problem.gamma * float(q @ problem.losses.evaluate(self._point.v))
 
         # Start with the prices of the central path for the slack that there is. That slack can be
         # infinite or 0, so it is bounded on both sides.

@@ -89,7 +89,7 @@ class NewtonSystem:
         n_free = len(point.v) - 1
 
         # ∇g + Am
-        half_gradients = problem.gamma * problem.terms.compute_half_gradients(point.v)
+        half_gradients = problem.gamma * problem.losses.compute_half_gradients(point.v)
         dual_gradient = np.concatenate([half_gradients @ point.v, dual.lasso_matrix @ point.v])
         self._gradient = dual_gradient + dual.equalities @ multipliers
 

@@ -52,7 +52,7 @@ class Problem:
     """
 
     base: Floats  # B: (n_coords, n_coords)
-    terms: Losses
+    losses: Losses
     adversary: Adversary
     gamma: float
     # A gap is relative to the objective. A smaller objective than this counts as this much, so that
@@ -67,7 +67,7 @@ class Problem:
         others are directions, which end in 0. With fewer columns than rows it restricts the problem
         to an affine subspace. The lasso is not transformed, so the problem must have none.
         """
-        return replace(self, base=basis.T @ self.base @ basis, terms=self.terms.substitute(basis))
+        return replace(self, base=basis.T @ self.base @ basis, losses=self.losses.substitute(basis))
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,7 +50,7 @@ def sample_losses(problem: Problem, tail: Tail) -> Problem:
     weights = tail.weights[sample] * n_represented
     return replace(
         problem,
-        terms=problem.terms.take(sample),
+        losses=problem.losses.take(sample),
         adversary=Tail(weights / weights.sum(), tail.alpha),
     )
 
@@ -58,7 +58,7 @@ def sample_losses(problem: Problem, tail: Tail) -> Problem:
 def solve_by_screening(problem: Problem, tail: Tail, start: Solution) -> Solution:
     """Solve a problem without a lasso whose adversary is `tail`, ranking its losses at `start`."""
     caps = tail.caps
-    is_fixed, is_free = _guess_sets(tail, problem.terms.evaluate(start.v))
+    is_fixed, is_free = _guess_sets(tail, problem.losses.evaluate(start.v))
     solution = start
     while True:
         free = np.flatnonzero(is_free)
@@ -72,7 +72,7 @@ def solve_by_screening(problem: Problem, tail: Tail, start: Solution) -> Solutio
         # How far each loss is on the wrong side: below if it is fixed, and above if it is left out.
         threshold = solution.threshold
         assert threshold is not None
-        heights = problem.terms.evaluate(solution.v) - threshold
+        heights = problem.losses.evaluate(solution.v) - threshold
         errors = np.where(is_fixed, -1, 1) * heights
         is_wrong = errors > _TIE_TOLERANCE * abs(threshold)
         misplaced = np.flatnonzero(is_wrong & ~is_free)
@@ -120,8 +120,8 @@ def _reduce_problem(problem: Problem, fixed_q: Floats, free: Ints, weight_left: 
     tail = Tail(weights=free_caps / total_cap, alpha=min(weight_left / total_cap, 1.0))
     return replace(
         problem,
-        base=problem.base + problem.gamma * problem.terms.mix(fixed_q),
-        terms=problem.terms.take(free),
+        base=problem.base + problem.gamma * problem.losses.mix(fixed_q),
+        losses=problem.losses.take(free),
         adversary=tail,
         gamma=problem.gamma * weight_left,
     )

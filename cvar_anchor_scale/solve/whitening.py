@@ -71,28 +71,28 @@ class Whitening:
     offset: Floats  # gives the mean residual: (n_coords,)
     unit: float
     within: Floats  # the residual variance within environments, as a form: (n_coords, n_coords)
-    ridge: Floats  # the ridge and the smoothing together, as a form: (n_coords, n_coords)
+    shrinkage: Floats  # the ridge and the smoothing together, as a form: (n_coords, n_coords)
     floor: float  # see `Problem.floor`
     spread: Floats  # each feature's standard deviation, and 0 for a constant one: (n_features,)
     # Orthonormal directions of the standardised slopes that move nothing: (n_features, n_collinear)
     collinear: Floats
-    weak: Mask  # the features in a direction that is resolved, but barely: (n_features,)
+    is_weak: Mask  # the features in a direction that is resolved, but barely: (n_features,)
     # Without an intercept: slopes that add 1 to every prediction, if there are any: (n_features,)
     carrier: Floats | None
     has_intercept: bool
     # Set if the basis covers only a subspace of the slopes. Given slopes, it returns what the other
     # directions could still take off the objective, in the data's units. That adds to the slack.
-    outside: Callable[[Floats], float] | None = None
+    compute_slack_outside: Callable[[Floats], float] | None = None
 
-    def squares(self, means: Floats) -> Squares:
+    def build_squares(self, means: Floats) -> Squares:
         """Return the squared residuals of `means`, of shape (n_losses, n_features + 1)."""
         return Squares((means - self.centre) @ self.basis + self.offset)
 
-    def variances(self, covariances: Floats) -> Quadratics:
+    def build_variances(self, covariances: Floats) -> Quadratics:
         """Return the residual variance under each of several covariance matrices of z."""
         return Quadratics(covariances).substitute(self.basis)
 
-    def lasso(self, strength: float) -> Lasso:
+    def build_lasso(self, strength: float) -> Lasso:
         """Return the lasso that is `strength` times the sum of the standardised slopes' sizes."""
         # Lv is in units of `unit`, and the objective in units of its square. One factor is left.
         return Lasso(
@@ -101,7 +101,7 @@ class Whitening:
             collinear=self.collinear,
         )
 
-    def coefficients(self, v: Floats, shrunk: Floats | None = None) -> tuple[Floats, float]:
+    def recover_coefficients(self, v: Floats, shrunk: Floats | None = None) -> tuple[Floats, float]:
         """Return the slopes and the intercept at the point v, in the features' own units.
 
         With a lasso, pass the solution's `shrunk`. It also settles the collinear directions.
@@ -193,11 +193,11 @@ def whiten(
         offset=offset @ change,
         unit=unit,
         within=within_root.T @ within_root,
-        ridge=shrinkage_root.T @ shrinkage_root,
+        shrinkage=shrinkage_root.T @ shrinkage_root,
         floor=_PERFECT_SHARE * (target_size / unit) ** 2,
         spread=roots.spread[:-1],
         collinear=directions.collinear,
-        weak=directions.is_weak,
+        is_weak=directions.is_weak,
         carrier=carrier,
         has_intercept=intercept != "none",
     )
@@ -217,7 +217,7 @@ def is_varying(variance: Floats, mean: Floats) -> Mask:
     return variance > np.square(_CONSTANT_SHARE * mean)
 
 
-def root(covariance: Floats, total_variance: Floats) -> Floats:
+def factorise_covariance(covariance: Floats, total_variance: Floats) -> Floats:
     """Return an F with F'F = covariance, in which directions of mere rounding are exactly flat.
 
     F has the shape (rank, n_columns). `total_variance`, of shape (n_columns,), gives the scale of
@@ -255,7 +255,7 @@ def _build_roots(
     spread = np.where(varies, np.sqrt(variance), 0.0)
 
     between_root = np.where(varies, between_root, 0.0)
-    within_root = root(within, np.where(varies, variance, np.inf))
+    within_root = factorise_covariance(within, np.where(varies, variance, np.inf))
 
     shrinkage_root = np.sqrt(ridge) * np.diag(spread)[:-1]
     scale = spread

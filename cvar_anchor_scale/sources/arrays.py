@@ -22,10 +22,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Indices
+from cvar_anchor_scale.arrow_buffers import (
+    numbers_to_arrow,
+    numbers_to_numpy,
+    replace_values,
+    unpack_validity,
+)
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.spec import types
-from cvar_anchor_scale.spec.types import Type, holds_strings
-from cvar_anchor_scale.tables import arrow_numbers, numpy_numbers, validity, with_values
+from cvar_anchor_scale.spec.types import Type, is_arrow_text
 
 _PERIOD = "pandas.period"
 _INTERVAL = "pandas.interval"
@@ -65,15 +70,15 @@ def _find_pandas_extension(field: pa.Field) -> _PandasExtension | None:
 
 def infer_stored_type(field: pa.Field) -> Type:
     """Return the type that a source's column has in expressions, once it is normalised."""
-    if holds_strings(field.type) or _find_pandas_extension(field):
+    if is_arrow_text(field.type) or _find_pandas_extension(field):
         return types.TEXT
     is_extension = hasattr(field.type, "storage_type")
     if is_extension:
-        return types.of_arrow(decoded(pa.nulls(0, field.type)).type)
-    return types.of_arrow(field.type)
+        return types.from_arrow(decode_array(pa.nulls(0, field.type)).type)
+    return types.from_arrow(field.type)
 
 
-def decoded(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+def decode_array(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Return the values as one array without dictionaries, runs or extensions, UUIDs excepted.
 
     Text gets the type `string`, or `binary` if it is not valid UTF-8.
@@ -88,8 +93,8 @@ def decoded(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if pa.types.is_run_end_encoded(array.type):
         array = pc.run_end_decode(array)
     if pa.types.is_dictionary(array.type):
-        array = decoded(array.dictionary).take(array.indices)
-    if holds_strings(array.type) and array.type != pa.string():
+        array = decode_array(array.dictionary).take(array.indices)
+    if is_arrow_text(array.type) and array.type != pa.string():
         try:
             return array.cast(pa.string())
         except pa.ArrowInvalid:
@@ -130,7 +135,7 @@ def _format_intervals(bounds: pa.StructArray, closed: str) -> pa.Array:
 
 def decode_column(batch: pa.RecordBatch, name: str) -> pa.Array:
     """Decode a batch's column. Periods and Intervals become the text that pandas prints."""
-    array = decoded(batch.column(name))
+    array = decode_array(batch.column(name))
     extension = _find_pandas_extension(batch.schema.field(name))
     if extension is None:
         return array
@@ -148,11 +153,11 @@ def extract_codes(batch: pa.RecordBatch, name: str) -> CodedValues | None:
         return None
 
     indices = array.indices
-    codes = numpy_numbers(indices).astype(np.uint32, copy=False)
-    values = decoded(array.dictionary)
+    codes = numbers_to_numpy(indices).astype(np.uint32, copy=False)
+    values = decode_array(array.dictionary)
     if indices.null_count:
         null_code = np.uint32(len(values))
-        codes = np.where(validity(indices), codes, null_code)
+        codes = np.where(unpack_validity(indices), codes, null_code)
         values = pa.concat_arrays([values, pa.nulls(1, values.type)])
 
     # Whoever gets the codes looks them up without a check.
@@ -161,10 +166,10 @@ def extract_codes(batch: pa.RecordBatch, name: str) -> CodedValues | None:
     return CodedValues(codes=codes, values=values)
 
 
-def encoded(array: pa.Array) -> CodedValues:
+def encode_distinct(array: pa.Array) -> CodedValues:
     """Find an array's distinct values, with null among them, and each row's code."""
     distinct = pc.dictionary_encode(array, null_encoding="encode")
-    codes = numpy_numbers(distinct.indices).view(np.uint32)
+    codes = numbers_to_numpy(distinct.indices).view(np.uint32)
     return CodedValues(codes=codes, values=distinct.dictionary)
 
 
@@ -175,7 +180,7 @@ def make_dictionary_array(codes: Indices, values: pa.Array) -> pa.Array:
     """
     if pa.types.is_null(values.type):
         return pa.nulls(len(codes))
-    return pa.DictionaryArray.from_arrays(arrow_numbers(codes), values, safe=False)
+    return pa.DictionaryArray.from_arrays(numbers_to_arrow(codes), values, safe=False)
 
 
 def _has_floats(arrow_type: pa.DataType) -> bool:
@@ -195,7 +200,7 @@ def _replace_nan(array: pa.Array) -> pa.Array:
         if arrow_type == pa.float16():
             array = array.cast(pa.float32())
         # The minimum is NaN if any value is, which tells without building a mask.
-        if not np.isnan(numpy_numbers(array).min()):
+        if not np.isnan(numbers_to_numpy(array).min()):
             return array
         null = pa.nulls(1, array.type)[0]
         return pc.if_else(pc.is_nan(array), null, array)
@@ -250,7 +255,7 @@ def _normalise_timestamps(array: pa.Array, zone: str | None) -> pa.Array:
         return array
     if array.type.unit == "ns":
         # Arrow's cast would refuse to drop digits. This rounds down, also before 1970.
-        return with_values(array, numpy_numbers(array) // 1000, wanted_type)
+        return replace_values(array, numbers_to_numpy(array) // 1000, wanted_type)
     return array.cast(wanted_type)
 
 

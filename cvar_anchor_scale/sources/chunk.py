@@ -20,7 +20,7 @@ from cvar_anchor_scale.sources.columns import Converter
 from cvar_anchor_scale.sources.table_view import TableView
 from cvar_anchor_scale.sources.text.fields import FieldError
 from cvar_anchor_scale.spec.resolve import fold_name
-from cvar_anchor_scale.storage.files import File, reading
+from cvar_anchor_scale.storage.files import File, translate_read_errors
 
 BatchLoader: TypeAlias = Callable[[], pa.RecordBatch]
 """A function that returns one batch, with the read plan's inputs as its columns.
@@ -42,7 +42,7 @@ class Chunk(Protocol):
         """The source's name, for messages."""
 
     @property
-    def rows(self) -> int | None:
+    def n_rows(self) -> int | None:
         """How many rows to expect, for the progress bar, or None if that is unknown."""
 
     @property
@@ -125,8 +125,8 @@ class FileVersion:
         cls, file: File, *, is_from_listing: bool = False, view: TableView | None = None
     ) -> FileVersion:
         """Ask the file's storage for its present size and stamp."""
-        with reading(file):
-            size, version = file.stamp()
+        with translate_read_errors(file):
+            size, version = file.read_stamp()
         return cls(
             file=file, size=size, version=version, is_from_listing=is_from_listing, view=view
         )
@@ -138,7 +138,7 @@ class FileVersion:
         If it has changed, then that is the error, whatever else the change broke.
         """
         try:
-            with reading(self.file), self.file.open(self.size) as stream:
+            with translate_read_errors(self.file), self.file.open(self.size) as stream:
                 yield stream
         except DataError:
             self.check_unchanged()
@@ -156,7 +156,7 @@ class FileVersion:
                 f"{self.file.name} changed while it was being read. Run again when it is complete."
             )
 
-    def hive_columns(self, file_columns: list[str]) -> Mapping[str, str | None]:
+    def find_hive_columns(self, file_columns: list[str]) -> Mapping[str, str | None]:
         """Return the columns that key=value folders add to the file's own, with their values.
 
         A column in the file wins over a folder of the same name.

@@ -15,15 +15,15 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from cvar_anchor_scale.arrow_buffers import texts_to_arrow
 from cvar_anchor_scale.sources import arrays
 from cvar_anchor_scale.sources.text.fields import Conventions, FieldError
-from cvar_anchor_scale.sources.text.names import NameReader
+from cvar_anchor_scale.sources.text.key_names import NameReader
 from cvar_anchor_scale.sources.text.strings import StringReader
 from cvar_anchor_scale.spec import types
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.tree import Input
 from cvar_anchor_scale.spec.types import Type
-from cvar_anchor_scale.tables import arrow_texts
 
 Constants: TypeAlias = Mapping[str, "str | pa.Array | None"]
 """The columns that a file does not store, because they have one value in all its rows.
@@ -49,7 +49,7 @@ class Converter:
     instants: frozenset[str] = frozenset()
 
     @classmethod
-    def of(
+    def for_plan(
         cls,
         plan: ReadPlan,
         planner: ReadPlanner,
@@ -90,8 +90,8 @@ class Converter:
                 return arrays.infer_stored_type(pa.field(column, value.type))
             return types.UNTYPED
 
-        plan = planner.plan(source_name, [*schema.names, *constants], infer_type)
-        return cls.of(plan, planner, constants)
+        plan = planner.make_plan(source_name, [*schema.names, *constants], infer_type)
+        return cls.for_plan(plan, planner, constants)
 
     @property
     def columns(self) -> list[str]:
@@ -111,7 +111,7 @@ class Converter:
             unsettled = [
                 plan_input
                 for plan_input, reader in readers.items()
-                if not reader.settled and plan_input.column not in self.constants
+                if not reader.is_settled and plan_input.column not in self.constants
             ]
             batch = next(unread_batches, None) if unsettled else None
             if batch is None:
@@ -122,14 +122,14 @@ class Converter:
                 if array.type == pa.string():
                     readers[plan_input] = readers[plan_input].learn(array)
 
-    def constant(self, column: str) -> pa.Array:
+    def make_constant_array(self, column: str) -> pa.Array:
         """Return the value of one of the `constants`, as an array of length 1."""
         value = self.constants[column]
         if value is None:
             return pa.nulls(1, pa.string())
         if isinstance(value, pa.Array):
-            return arrays.decoded(value)
-        return arrow_texts([value])
+            return arrays.decode_array(value)
+        return texts_to_arrow([value])
 
     def convert(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Return a batch whose columns c0, c1, ... are the read plan's inputs.
@@ -147,12 +147,12 @@ class Converter:
         if column in self.constants:
             return self._make_constant_input(plan_input, len(batch))
         if plan_input.use == "copy":
-            return arrays.decoded(batch.column(column))
+            return arrays.decode_array(batch.column(column))
 
         coded = arrays.extract_codes(batch, column)
         if coded is None and plan_input.use == "name":
             # Naming is so slow that it pays to find the distinct values first.
-            coded = arrays.encoded(arrays.decode_column(batch, column))
+            coded = arrays.encode_distinct(arrays.decode_column(batch, column))
         if coded is not None:
             # A bad entry of the dictionary may be in no row. If it is in one, then converting the
             # rows below fails too, and says which.
@@ -163,7 +163,7 @@ class Converter:
 
     def _make_constant_input(self, plan_input: Input, n_rows: int) -> pa.Array:
         """Return an input that has the same value in all rows."""
-        value = self.constant(plan_input.column)
+        value = self.make_constant_array(plan_input.column)
         if plan_input.use == "copy":
             return pa.repeat(value[0], n_rows)
         codes = np.zeros(n_rows, np.uint32)

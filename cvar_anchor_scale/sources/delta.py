@@ -13,7 +13,7 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
-from cvar_anchor_scale.errors import DataError, format_list, require
+from cvar_anchor_scale.errors import DataError, format_list, import_extra
 from cvar_anchor_scale.sources.table_access import DataFile, format_root, translate_s3_settings
 from cvar_anchor_scale.sources.table_view import TableColumn, TableView
 from cvar_anchor_scale.storage.files import File
@@ -44,7 +44,7 @@ def _open_table(root: File, snapshot: int | None) -> DeltaTable:
     options = translate_s3_settings(root, _S3_OPTION_NAMES)
     if options.get("aws_endpoint_url", "").startswith("http:"):
         options["aws_allow_http"] = "true"
-    deltalake = require("deltalake", "lakehouse")
+    deltalake = import_extra("deltalake", "lakehouse")
     return deltalake.DeltaTable(format_root(root), snapshot, options or None)
 
 

@@ -20,15 +20,15 @@ from typing import TypeVar, cast
 from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
 from cvar_anchor_scale.sources.chunk import Chunk, FileVersion, parse_hive_folders
 from cvar_anchor_scale.sources.formats import (
-    NotRows,
+    NotRowsError,
     has_side_file_name,
     is_binary,
     refuse_other_formats,
 )
-from cvar_anchor_scale.sources.frames import frame_chunk
+from cvar_anchor_scale.sources.frames import plan_frame_chunk
 from cvar_anchor_scale.sources.lakehouse import FoundFile, find_source_files
 from cvar_anchor_scale.sources.parquet import plan_parquet_chunks
-from cvar_anchor_scale.sources.text.compression import compression_of
+from cvar_anchor_scale.sources.text.compression import detect_compression
 from cvar_anchor_scale.sources.text.fields import SampleMisled
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.resolve import MissingColumnError
@@ -103,7 +103,7 @@ class PlannedFile:
     *side file* lies beside the data without being part of it, like a README, and has no chunks.
     """
 
-    snapshot: FileVersion
+    file_version: FileVersion
     digest: str
     chunks: Sequence[Chunk]
     is_side_file: bool = False
@@ -124,25 +124,25 @@ def _plan_file(file_version: FileVersion, planner: ReadPlanner) -> PlannedFile:
         is_binary(head) or tail.endswith(_PARQUET_SIGNATURE)
     ):
         chunks = plan_parquet_chunks(file_version, planner)
-        return PlannedFile(snapshot=file_version, digest=digest, chunks=chunks)
+        return PlannedFile(file_version=file_version, digest=digest, chunks=chunks)
 
     name = file_version.file.name
-    compression = compression_of(head)
+    compression = detect_compression(head)
     if name.lower().endswith(".parquet") and not compression:
         refuse_other_formats(name, head)
         raise DataError(f"{name} is empty, damaged or not Parquet. Copy or export it again.")
 
     # A scan of Parquet alone need not load the text parser.
-    from cvar_anchor_scale.sources.text.file import text_chunks
+    from cvar_anchor_scale.sources.text.file import plan_text_file
 
     may_be_side_file = file_version.is_from_listing and has_side_file_name(file_version.file.path)
     try:
-        chunks = text_chunks(file_version, compression, planner, doubtful=may_be_side_file)
-    except NotRows:
+        chunks = plan_text_file(file_version, compression, planner, doubtful=may_be_side_file)
+    except NotRowsError:
         if not may_be_side_file:
             raise
-        return PlannedFile(snapshot=file_version, digest=digest, chunks=[], is_side_file=True)
-    return PlannedFile(snapshot=file_version, digest=digest, chunks=chunks)
+        return PlannedFile(file_version=file_version, digest=digest, chunks=[], is_side_file=True)
+    return PlannedFile(file_version=file_version, digest=digest, chunks=chunks)
 
 
 def _refuse_missing_columns(
@@ -165,11 +165,11 @@ def _warn_of_surprises(planned_files: Sequence[PlannedFile]) -> None:
     side_files = []
     underscored_files = []
     for planned in planned_files:
-        file = planned.snapshot.file
+        file = planned.file_version.file
         has_underscore = os.path.basename(file.path).startswith("_")
         if planned.is_side_file:
             side_files.append(file.name)
-        elif has_underscore and planned.chunks and planned.snapshot.is_from_listing:
+        elif has_underscore and planned.chunks and planned.file_version.is_from_listing:
             underscored_files.append(file.name)
 
     if side_files:
@@ -182,11 +182,15 @@ def _warn_of_surprises(planned_files: Sequence[PlannedFile]) -> None:
 
 
 def plan_files(
-    file_versions: Sequence[FileVersion], planner: ReadPlanner, threads: int, *, others: int = 0
+    file_versions: Sequence[FileVersion],
+    planner: ReadPlanner,
+    threads: int,
+    *,
+    n_stored_files: int = 0,
 ) -> list[PlannedFile]:
     """Plan every file, and return them in the same order.
 
-    `others` counts further files that are known to suit the spec, because the store has their
+    `n_stored_files` counts further files that are known to suit the spec, as the store has their
     statistics. It decides whether a missing column is the fault of the spec or of a file.
     """
 
@@ -205,13 +209,13 @@ def plan_files(
 
     planned_files = [outcome for outcome in outcomes if isinstance(outcome, PlannedFile)]
     failures = [outcome for outcome in outcomes if isinstance(outcome, MissingColumnError)]
-    has_suitable_file = others > 0 or any(planned.chunks for planned in planned_files)
+    has_suitable_file = n_stored_files > 0 or any(planned.chunks for planned in planned_files)
     _refuse_missing_columns(failures, has_suitable_file=has_suitable_file)
     _warn_of_surprises(planned_files)
     return planned_files
 
 
-def with_second_look(run: Callable[[bool], T], sources: Sequence[object] = ()) -> T:
+def retry_with_whole_files(run: Callable[[bool], T], sources: Sequence[object] = ()) -> T:
     """Run a pass, and run it again if the beginning of a text file was not like the rest.
 
     `run(whole_files)` does the pass. At first `whole_files` is False, and what a column of text
@@ -230,7 +234,7 @@ def with_second_look(run: Callable[[bool], T], sources: Sequence[object] = ()) -
     return run(True)
 
 
-def chunks_in_order(
+def plan_chunks(
     source: object, planner: ReadPlanner, threads: int, digests: list[str] | None = None
 ) -> list[Chunk]:
     """Plan one source or several, and return their chunks in the order of the sources.
@@ -246,5 +250,5 @@ def chunks_in_order(
                 if digests is not None:
                     digests.append(planned.digest)
         else:
-            chunks.extend(frame_chunk(frame, planner) for frame in neighbours)
+            chunks.extend(plan_frame_chunk(frame, planner) for frame in neighbours)
     return chunks

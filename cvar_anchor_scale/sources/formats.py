@@ -45,7 +45,7 @@ _SIDE_FILE_NAME = re.compile(
 _BINARY_SAMPLE_BYTES = 4096
 
 
-class NotRows(DataError):
+class NotRowsError(DataError):
     """The file is not a table, or not one that has any of the spec's columns."""
 
 
@@ -61,14 +61,14 @@ def refuse_other_formats(name: str, head: bytes) -> None:
     """Raise an error that says what a file is, if it has the signature of an unsupported format."""
     # DuckDB's signature follows a checksum, and precedes a version number that has zero bytes.
     if re.match(rb"(?s).{8}DUCK", head) and b"\0" in head[:20]:
-        raise NotRows(f"{name} is a DuckDB database. Use --connect {name} --table NAME.")
+        raise NotRowsError(f"{name} is a DuckDB database. Use --connect {name} --table NAME.")
 
     signatures = _TEXT_SIGNATURES
     if is_binary(head):
         signatures = _TEXT_SIGNATURES | _BINARY_SIGNATURES
     for signature, description in signatures.items():
         if re.match(signature, head, re.DOTALL):
-            raise NotRows(
+            raise NotRowsError(
                 f"{name} is {description}, which is not supported. "
                 "Export or unpack it to CSV or Parquet."
             )

@@ -36,7 +36,7 @@ _STREAM_SAMPLE_BYTES = 200_000_000
 _WITHOUT_READING_AHEAD = {"use_threads": False, "batch_readahead": 0, "fragment_readahead": 0}
 
 
-def library_of(source: object) -> str:
+def identify_library(source: object) -> str:
     """Return the known library that a source's class or a base class comes from, or else ""."""
     for source_class in type(source).__mro__:
         # DuckDB's classes are in the module _duckdb.
@@ -48,7 +48,7 @@ def library_of(source: object) -> str:
 
 def _has_only_arrow_stream(source: object) -> bool:
     """Whether a source offers Arrow's stream interface, and its library has no better way here."""
-    return hasattr(source, "__arrow_c_stream__") and library_of(source) in ("", "pyarrow")
+    return hasattr(source, "__arrow_c_stream__") and identify_library(source) in ("", "pyarrow")
 
 
 def is_read_once(source: object) -> bool:
@@ -61,7 +61,7 @@ class FrameChunk:
     """A whole frame as one chunk. That of a stream can be read only once."""
 
     name: str
-    rows: int | None
+    n_rows: int | None
     converter: Converter
     schema: pa.Schema
     batches: Iterable[pa.RecordBatch]
@@ -237,15 +237,15 @@ def _drain(batches: deque[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield batches.popleft()
 
 
-def frame_chunk(source: object, planner: ReadPlanner) -> FrameChunk:
+def plan_frame_chunk(source: object, planner: ReadPlanner) -> FrameChunk:
     """Plan a frame from its own columns, and return it as one chunk."""
     name = type(source).__name__
-    library = library_of(source)
+    library = identify_library(source)
     frame = _accept_frame(source, name, library)
 
     names = _list_column_names(frame, library)
     # A spec that needs no column must still count the rows.
-    needed = planner.columns_among(f"the {name}", names) or names[:1]
+    needed = planner.select_columns(f"the {name}", names) or names[:1]
     try:
         selected = _select_columns(frame, library, names, needed)
     except (Error, MemoryError):
@@ -257,10 +257,10 @@ def frame_chunk(source: object, planner: ReadPlanner) -> FrameChunk:
         ) from error
 
     schema = selected.schema
-    plan = planner.plan(
+    plan = planner.make_plan(
         f"the {name}", names, lambda column: infer_stored_type(schema.field(column))
     )
-    converter = Converter.of(plan, planner, {})
+    converter = Converter.for_plan(plan, planner, {})
 
     batch_size = choose_batch_size(len(needed))
     if isinstance(selected, pa.Table):
@@ -275,4 +275,4 @@ def frame_chunk(source: object, planner: ReadPlanner) -> FrameChunk:
         sample: deque[pa.RecordBatch] = deque()
         converter = converter.settle(_sample_stream(stream, sample))
         batches = itertools.chain(_drain(sample), stream)
-    return FrameChunk(name=name, rows=n_rows, converter=converter, schema=schema, batches=batches)
+    return FrameChunk(name=name, n_rows=n_rows, converter=converter, schema=schema, batches=batches)

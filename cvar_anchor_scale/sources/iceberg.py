@@ -13,7 +13,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
-from cvar_anchor_scale.errors import DataError, require
+from cvar_anchor_scale.errors import DataError, import_extra
 from cvar_anchor_scale.sources.table_access import DataFile, format_root, translate_s3_settings
 from cvar_anchor_scale.sources.table_view import TableColumn, TableView
 from cvar_anchor_scale.storage.files import File
@@ -46,7 +46,7 @@ def _list_metadata_folder(root: File) -> list[str]:
     """Return the names of the files in a table's folder of metadata."""
     from pyarrow import fs
 
-    filesystem = root.filesystem() if isinstance(root, ObjectFile) else fs.LocalFileSystem()
+    filesystem = root.connect() if isinstance(root, ObjectFile) else fs.LocalFileSystem()
     entries = filesystem.get_file_info(fs.FileSelector(f"{root.path}/metadata"))
     return [entry.base_name for entry in entries]
 
@@ -84,7 +84,7 @@ def _find_current_metadata(root: File, file_io: FileIO) -> str:
 def _open_in_catalogue(location: str) -> Table:
     """Load iceberg://catalogue/namespace/table. Without a catalogue's name, the default is used."""
     catalogue_name, _, table_name = location.removeprefix(CATALOGUE_PREFIX).partition("/")
-    catalogue = require("pyiceberg.catalog", "lakehouse").load_catalog(catalogue_name or None)
+    catalogue = import_extra("pyiceberg.catalog", "lakehouse").load_catalog(catalogue_name or None)
     return catalogue.load_table(table_name.replace("/", "."))
 
 
@@ -93,14 +93,14 @@ def _open_at_root(root: File) -> Table:
     options = translate_s3_settings(root, _S3_OPTION_NAMES)
     path = format_root(root)
     if not is_metadata_file(path):
-        file_io = require("pyiceberg.io", "lakehouse").load_file_io(options, path)
+        file_io = import_extra("pyiceberg.io", "lakehouse").load_file_io(options, path)
         path = _find_current_metadata(root, file_io)
-    return require("pyiceberg.table", "lakehouse").StaticTable.from_metadata(path, options)
+    return import_extra("pyiceberg.table", "lakehouse").StaticTable.from_metadata(path, options)
 
 
 def _list_columns(table: Table, scan: DataScan) -> tuple[TableColumn, ...]:
     """Return the columns that a table has in the scanned snapshot."""
-    to_arrow_type = require("pyiceberg.io.pyarrow", "lakehouse").schema_to_pyarrow
+    to_arrow_type = import_extra("pyiceberg.io.pyarrow", "lakehouse").schema_to_pyarrow
     # The name mapping gives the names that a column has in files without IDs.
     stored_names = {entry.field_id: tuple(entry.names) for entry in table.name_mapping() or ()}
     return tuple(

@@ -22,10 +22,10 @@ from cvar_anchor_scale.sources.iceberg import (
 )
 from cvar_anchor_scale.sources.table_access import DataFile
 from cvar_anchor_scale.sources.table_view import TableView
-from cvar_anchor_scale.storage.files import File, Location, find, locate
+from cvar_anchor_scale.storage.files import File, Location, find_files, locate
 from cvar_anchor_scale.storage.objects import ObjectFile
 from cvar_anchor_scale.storage.secrets import redact, scrub
-from cvar_anchor_scale.storage.table_formats import InTable
+from cvar_anchor_scale.storage.table_formats import InTableError
 
 # The libraries raise many types of error, so only its text tells whether a failure may pass.
 _TRANSIENT_FAILURE = r"(?i)connection (refused|reset|error)|timed out|\b50[0234]\b|slow ?down"
@@ -103,8 +103,8 @@ def find_source_files(location: Location) -> list[FoundFile] | None:
         return _collect_table_files(data_files, text, root, "an Iceberg")
 
     try:
-        files = find(text)
-    except InTable as table:
+        files = find_files(text)
+    except InTableError as table:
         # Only a whole table can be read, and not a folder or a file inside it.
         if "Hudi" in table.kind or not _is_same_folder(locate(table.root), root):
             raise

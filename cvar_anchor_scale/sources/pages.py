@@ -101,7 +101,7 @@ class Undecodable(Exception):
     """The column is not one that this module reads, or is damaged."""
 
 
-def _runs(data: bytes | memoryview, width: int) -> Runs:
+def _open_runs(data: bytes | memoryview, width: int) -> Runs:
     """Prepare to read the runs in some bytes, whose values have `width` bits."""
     # The entries are POSITION, END, WIDTH, N_LEFT, IS_PACKED and VALUE.
     cursor = np.array([0, len(data), width, 0, 0, 0], np.int64)
@@ -149,9 +149,9 @@ class PageColumn:
         self._arrow_dictionary: pa.Array | None = None  # the same, if codes are to be kept
 
         # The current data page.
-        self._left = 0  # how many of its rows are unread
+        self._n_unread_rows = 0  # how many of its rows are unread
         self._may_have_nulls = True
-        self._level_runs = _runs(b"", 0)
+        self._level_runs = _open_runs(b"", 0)
         self._code_runs = self._level_runs
         self._plain_values: _Values | None = None  # the unread ones, or None if it has codes
 
@@ -181,9 +181,9 @@ class PageColumn:
 
         n_done = 0
         while n_done < n_rows:
-            while not self._left:
-                self._next_page()
-            n_page_rows = min(self._left, n_rows - n_done)
+            while not self._n_unread_rows:
+                self._read_next_page()
+            n_page_rows = min(self._n_unread_rows, n_rows - n_done)
             rows = slice(n_done, n_done + n_page_rows)
             plain_values = self._plain_values
 
@@ -214,7 +214,7 @@ class PageColumn:
                 else:
                     raise Undecodable
 
-            self._left -= n_page_rows
+            self._n_unread_rows -= n_page_rows
             n_done += n_page_rows
 
         if values is not None:
@@ -261,7 +261,7 @@ class PageColumn:
             bitmap = pa.py_buffer(np.packbits(is_present, bitorder="little"))
         return pa.Array.from_buffers(self._arrow_type, len(values), [bitmap, pa.py_buffer(values)])
 
-    def _next_page(self) -> None:
+    def _read_next_page(self) -> None:
         """Read the next page, which becomes the dictionary or the current data page."""
         header, n_header_bytes = read_struct(self._peek(_MOST_HEADER_BYTES), 0)
         self._position += n_header_bytes
@@ -335,9 +335,9 @@ class PageColumn:
         """Make a page the current one, given the uncompressed bytes of its levels and values."""
         if not 0 <= n_rows <= _MOST_PAGE_ROWS:
             raise Undecodable
-        self._left = n_rows
+        self._n_unread_rows = n_rows
 
-        self._level_runs = _runs(levels, 1)
+        self._level_runs = _open_runs(levels, 1)
         if self._is_optional:
             # Most pages have no nulls. Their levels are one repeated run: the varint 2 * n_rows,
             # and the byte 1. Knowing that saves plain pages a call of the compiled code.
@@ -361,7 +361,7 @@ class PageColumn:
             if width > _MOST_CODE_BITS:
                 raise Undecodable
             self._plain_values = None
-            self._code_runs = _runs(values[1:], width)
+            self._code_runs = _open_runs(values[1:], width)
         else:
             raise Undecodable
 

@@ -150,7 +150,7 @@ class ParquetChunk:
     stored_schema: pa.Schema
     group_indices: range
     first_row: int
-    rows: int
+    n_rows: int
 
     @property
     def name(self) -> str:
@@ -160,7 +160,7 @@ class ParquetChunk:
     def batch_loaders(self) -> Generator[BatchLoader]:
         """Yield a loader for each batch of the needed columns."""
         n_columns = len(self.converter.columns)
-        mean_group_rows = self.rows // len(self.group_indices)
+        mean_group_rows = self.n_rows // len(self.group_indices)
         if n_columns and min(mean_group_rows, choose_batch_size(n_columns)) >= _LEAST_GROUP_ROWS:
             yield from self._decode_in_loaders()
         else:
@@ -198,7 +198,7 @@ class ParquetChunk:
                     usual_size=choose_batch_size(len(self.schema)),
                 )
                 unfinished.add(group)
-                for batch_index, n_rows in enumerate(group.sizes):
+                for batch_index, n_rows in enumerate(group.batch_sizes):
                     yield functools.partial(self._load_batch, group, batch_index, first_row)
                     first_row += n_rows
 
@@ -210,7 +210,7 @@ class ParquetChunk:
         """Decode and convert one batch of a row group."""
         try:
             with _report_damage(self.file_version):
-                batch = group.batch(batch_index)
+                batch = group.take_batch(batch_index)
         except DataError:
             self.file_version.check_unchanged()  # a file that is being rewritten looks damaged
             raise
@@ -308,7 +308,7 @@ def _plan_columns(
     else:
         stored_names = {name: name for name in stored_schema.names}
         schema = stored_schema
-        constants = file_version.hive_columns(schema.names)
+        constants = file_version.find_hive_columns(schema.names)
 
     converter = Converter.for_schema(file_version.file.name, schema, planner, constants)
     needed = converter.columns
@@ -370,7 +370,7 @@ def plan_parquet_chunks(file_version: FileVersion, planner: ReadPlanner) -> list
                 stored_schema=column_plan.stored_schema,
                 group_indices=range(first_group, group_index + 1),
                 first_row=first_row,
-                rows=n_rows,
+                n_rows=n_rows,
             )
             chunks.append(chunk)
             first_group = group_index + 1

@@ -158,7 +158,7 @@ class RowGroup:
     `open_reader()` opens it in PyArrow, for the columns that `pages` cannot read. `metadata` is the
     file's footer, and `schema` lists the needed columns.
 
-    The attribute `sizes` gives the number of rows in each batch, which is about `usual_size`.
+    The attribute `batch_sizes` gives the number of rows in each batch, which is about `usual_size`.
     """
 
     def __init__(
@@ -172,12 +172,12 @@ class RowGroup:
         usual_size: int,
     ) -> None:
         group = metadata.row_group(group_index)
-        self.sizes = _choose_batch_sizes(group.num_rows, usual_size)
+        self.batch_sizes = _choose_batch_sizes(group.num_rows, usual_size)
         self._schema = schema
         self._decoders: list[_Decoder] = []
 
         decode_with_arrow = functools.partial(
-            _decode_with_arrow, open_reader, group_index, self.sizes
+            _decode_with_arrow, open_reader, group_index, self.batch_sizes
         )
         # A column inside a struct or a list has a path such as "a.b", which differs from its name.
         flat_indices = {
@@ -200,13 +200,13 @@ class RowGroup:
             column = pages.PageColumn(
                 stream.read_at, window_bytes, stored, field.type, is_optional=is_optional
             )
-            batches = _decode_with_pages(field.name, column, self.sizes, decode_with_arrow)
+            batches = _decode_with_pages(field.name, column, self.batch_sizes, decode_with_arrow)
             self._decoders.append(_Decoder(batches))
 
         if left_to_arrow:
             self._decoders.append(_Decoder(decode_with_arrow(left_to_arrow, 0)))
 
-    def batch(self, index: int) -> pa.RecordBatch:
+    def take_batch(self, index: int) -> pa.RecordBatch:
         """Return one of the batches. Each can be asked for only once."""
         columns: _Columns = {}
         unvisited = list(self._decoders)
@@ -225,4 +225,4 @@ class RowGroup:
     def finish(self) -> None:
         """Decode what other threads have yet to ask for, so that the file can be closed."""
         for decoder in self._decoders:
-            decoder.decode_first(len(self.sizes))
+            decoder.decode_first(len(self.batch_sizes))

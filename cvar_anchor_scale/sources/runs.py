@@ -19,7 +19,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from cvar_anchor_scale.kernel.compiler import Bytes, Indices, Integers, compiled
+from cvar_anchor_scale.kernel.compiler import compiled
+from cvar_anchor_scale.kernel.declarations import Bytes, Indices, Integers
 from cvar_anchor_scale.kernel.simd import at, word_at
 
 # The entries of a cursor. It is an array because compiled code cannot change a record's fields.

@@ -34,4 +34,4 @@ def translate_s3_settings(root: File, option_names: Mapping[str, str]) -> dict[s
     """
     if not isinstance(root, ObjectFile) or not root.name.startswith("s3"):
         return {}
-    return {option_names[setting]: value for setting, value in root.credentials().items()}
+    return {option_names[setting]: value for setting, value in root.get_credentials().items()}

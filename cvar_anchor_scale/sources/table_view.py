@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from cvar_anchor_scale.tables import arrow_numbers
+from cvar_anchor_scale.arrow_buffers import numbers_to_arrow
 
 _FIELD_ID_KEY = b"PARQUET:field_id"
 
@@ -105,4 +105,4 @@ class TableView:
         if start == stop:
             return batch
         kept_rows = np.delete(np.arange(len(batch)), deleted_rows[start:stop] - first_row)
-        return batch.take(arrow_numbers(kept_rows))
+        return batch.take(numbers_to_arrow(kept_rows))

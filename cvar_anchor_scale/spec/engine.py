@@ -98,7 +98,7 @@ class _ArrowStream:
         return self._reader.schema.__arrow_c_schema__()
 
 
-def query(sql: str, table: pa.Table | pa.RecordBatch) -> pa.Table:
+def run_query(sql: str, table: pa.Table | pa.RecordBatch) -> pa.Table:
     """Run a query on an Arrow table or batch, which the SQL refers to as `rows`."""
     import pyarrow as pa
 
@@ -112,7 +112,7 @@ def query(sql: str, table: pa.Table | pa.RecordBatch) -> pa.Table:
 
 
 @functools.lru_cache(maxsize=4096)
-def constant(expression: str) -> Any:
+def compute_constant(expression: str) -> Any:
     """Compute SQL that reads no column. The result is a Python value of whatever type it has."""
     with _translate_errors(), connection() as duck:
         rows = duck.execute(f"SELECT {expression}").fetchall()

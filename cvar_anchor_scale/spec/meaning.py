@@ -15,7 +15,8 @@ from cvar_anchor_scale.spec import tree
 from cvar_anchor_scale.spec.document import SpecDocument
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.keys import key_text
-from cvar_anchor_scale.spec.resolve import Resolver, RowValue, fold_name, list_row_values
+from cvar_anchor_scale.spec.resolve import Resolver, fold_name, list_row_values
+from cvar_anchor_scale.spec.row_values import RowValue
 
 _TERM_ROLES = ("numeric", "periodic", "spline", "categorical")
 
@@ -25,12 +26,12 @@ def mean_the_same(first: SpecDocument, second: SpecDocument) -> bool:
     if first.csv != second.csv or _optional_columns(first) != _optional_columns(second):
         return False
     try:
-        return not differences(first, second)
+        return not list_differences(first, second)
     except SpecError:  # An expression is too large to write out.
         return False
 
 
-def differences(first: SpecDocument, second: SpecDocument) -> list[str]:
+def list_differences(first: SpecDocument, second: SpecDocument) -> list[str]:
     """Describe each place where two specs compute different things."""
     if repr(first) == repr(second):
         return []
@@ -75,7 +76,9 @@ def warn_of_base_ten(spec: SpecDocument) -> None:
     for name, text in texts.items():
         if "log" not in text.lower():
             continue
-        if any(node.detail == "unsaid" for node in tree.walk(resolver.alone(text))):
+        if any(
+            node.detail == "unsaid" for node in tree.walk(resolver.build_without_inlining(text))
+        ):
             names.append(name)
     if names:
         warn(
@@ -115,8 +118,8 @@ def _list_meanings(spec: SpecDocument) -> dict[str, object]:
 
 def _write_out(resolver: Resolver, value: RowValue) -> str:
     """Spell a value's expression in the standard way, without its outer brackets."""
-    root = resolver.tree(value)
-    sql = tree.duckdb_sql(root, _spell_column)
+    root = resolver.build_tree(value)
+    sql = tree.to_duckdb_sql(root, _spell_column)
     return sql[1:-1] if root.template.startswith("(") else sql
 
 
@@ -124,7 +127,7 @@ def _spell_column(column_input: tree.Input) -> str:
     name = fold_name(column_input.column)
     if name.isidentifier() and name.isascii():
         return name
-    return tree.quoted(tree.Input(name))
+    return tree.quote_column(tree.Input(name))
 
 
 def _describe_basis(spec: SpecDocument, value: RowValue) -> str:

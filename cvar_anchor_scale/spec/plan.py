@@ -49,7 +49,7 @@ class ReadPlan:
     values: tuple[tuple[RowValue, Node], ...]
     where: tuple[RowValue, Node] | None
 
-    def typed(self, input_types: Sequence[Type]) -> ReadPlan:
+    def with_types(self, input_types: Sequence[Type]) -> ReadPlan:
         """Return the plan with its trees typed, for inputs of these types.
 
         This is a step of its own for two reasons. Text shows only as it is read whether its numbers
@@ -141,24 +141,24 @@ class ReadPlanner:
         self._row_values = list_row_values(spec, only)
         self._keep = keep
         # Every folded name in the spec that might be a column.
-        self.names = collect_mentioned_names(spec)
+        self.mentioned_names = collect_mentioned_names(spec)
         self.spellings = Spellings()
 
         self._resolutions: dict[tuple[str, ...] | None, _Resolution] = {}
         self._plans: dict[tuple[object, ...], ReadPlan] = {}
 
-    def plan(
+    def make_plan(
         self, source: str, names: Sequence[str] | None, type_of: Callable[[str], Type]
     ) -> ReadPlan:
         """Make the plan for a source. `type_of` gives the type in which a column is stored."""
         names = None if names is None else tuple(names)
-        stored_types = {column: type_of(column) for column in self.columns_among(source, names)}
+        stored_types = {column: type_of(column) for column in self.select_columns(source, names)}
         schema = (names, *stored_types.values())
         if schema not in self._plans:
             self._plans[schema] = self._build_plan(self._resolve(source, names), stored_types)
         return self._plans[schema]
 
-    def columns_among(self, source: str, names: Sequence[str] | None) -> list[str]:
+    def select_columns(self, source: str, names: Sequence[str] | None) -> list[str]:
         """List those of a source's columns that its plan reads."""
         resolution = self._resolve(source, None if names is None else tuple(names))
         inputs = _list_inputs(resolution.trees) + resolution.copies
@@ -167,7 +167,7 @@ class ReadPlanner:
     def is_served_by(self, names: Sequence[str]) -> bool:
         """Whether the plan needs some of these columns, and no others."""
         try:
-            return bool(self.columns_among("", names))
+            return bool(self.select_columns("", names))
         except MissingColumnError:
             return False
 
@@ -182,7 +182,7 @@ class ReadPlanner:
     def _build_resolution(self, names: tuple[str, ...] | None) -> _Resolution:
         resolver = Resolver(self.spec, names)
         self._check_declarations(resolver, names or ())
-        trees = [resolver.tree(value) for value in self._row_values]
+        trees = [resolver.build_tree(value) for value in self._row_values]
 
         keep = _select_unambiguous(names or ()) if self._keep is None else self._keep
         copies = [Input(resolver.find_kept_column(name), use="copy") for name in keep]
@@ -191,7 +191,9 @@ class ReadPlanner:
     def _check_declarations(self, resolver: Resolver, names: Sequence[str]) -> None:
         """Refuse an entry of `[columns]` that neither the source nor the rest of the spec has."""
         for name, declaration in self.spec.columns.items():
-            is_known = resolver.find_column(name) is not None or fold_name(name) in self.names
+            is_known = (
+                resolver.find_column(name) is not None or fold_name(name) in self.mentioned_names
+            )
             if not is_known and not declaration.absent:
                 raise MissingColumnError(
                     f"[columns] declares {name!r}, which is not a column. "
@@ -249,7 +251,7 @@ class ReadPlanner:
             use_elsewhere=lambda _column: None,
         )
         trees = [
-            inference.mark(resolver.tree(value), _choose_need(value))
+            inference.mark(resolver.build_tree(value), _choose_need(value))
             for value in list_row_values(self.spec)
         ]
         return {

@@ -22,10 +22,12 @@ from cvar_anchor_scale.spec.entries import Numeric
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.lowering import lower
 from cvar_anchor_scale.spec.memo import Memo
-from cvar_anchor_scale.spec.row_values import KEY_ROLES as KEY_ROLES  # TEMPORARY
-from cvar_anchor_scale.spec.row_values import Role as Role  # TEMPORARY
-from cvar_anchor_scale.spec.row_values import RowValue as RowValue  # TEMPORARY
-from cvar_anchor_scale.spec.row_values import collect_row_values, get_numeric_entry
+from cvar_anchor_scale.spec.row_values import (
+    KEY_ROLES,
+    RowValue,
+    collect_row_values,
+    get_numeric_entry,
+)
 from cvar_anchor_scale.spec.tree import Node
 
 # Each definition can use the one before it twice, so 40 short lines could make 2⁴⁰ nodes.
@@ -72,7 +74,7 @@ def list_row_values(spec: SpecDocument, only: Collection[str] | None = None) -> 
             return False
         if fold_name(value.text) in text_columns:
             return True
-        return not text_columns.isdisjoint(_fold_columns_read(resolver.tree(value)))
+        return not text_columns.isdisjoint(_fold_columns_read(resolver.build_tree(value)))
 
     return [replace(value, verbatim=is_verbatim(value)) for value in values]
 
@@ -187,7 +189,7 @@ class Resolver:
 
     # Trees
 
-    def tree(self, value: RowValue) -> Node:
+    def build_tree(self, value: RowValue) -> Node:
         """Build the tree of a row value over the source's columns. It has no types yet."""
         flagged_name = Features.of(self._spec).flags.get(value.name)
         if flagged_name:
@@ -202,7 +204,7 @@ class Resolver:
         )
         return self._resolve(value.text, scope)
 
-    def alone(self, text: str) -> Node:
+    def build_without_inlining(self, text: str) -> Node:
         """Build the tree of an expression as it is written, without inlining any name."""
         return self._resolve(text, _Scope(owner="the spec", n_visible=0, prefers_columns=True))
 

@@ -134,7 +134,7 @@ class TypeRules:
         """Type a node's operands, and make null of any NaN that the node would not pass on."""
         continuous_indices: Sequence[int] = ()
         if is_continuous and node.op in tree.CHOICES:
-            continuous_indices = tree.result_places(node)
+            continuous_indices = tree.list_result_indices(node)
         elif is_continuous and node.op in _CONTINUOUS_OPS:
             continuous_indices = range(len(node.operands))
 
@@ -159,7 +159,7 @@ def _bind(node: Node) -> Node:
         else:
             # A constant stands in the SQL itself, because it may be the name of a struct's field or
             # take the type of what it meets. Its column is never read, so any type will do.
-            operand_sql.append(tree.duckdb_sql(operand))
+            operand_sql.append(tree.to_duckdb_sql(operand))
             operand_types.append(types.BOOLEAN)
     sql = node.template.format(*operand_sql)
     return replace(node, type=types.result_type(sql, tuple(operand_types)))
@@ -275,7 +275,7 @@ def _convert_as_declared(column: Node, name: str, declared_kind: str) -> Node:
 def _type_comparison_or_choice(node: Node) -> Node:
     """Type the node, and write out the conversions that DuckDB would make between its values."""
     is_choice = node.op in tree.CHOICES
-    value_indices = tree.result_places(node) if is_choice else range(len(node.operands))
+    value_indices = tree.list_result_indices(node) if is_choice else range(len(node.operands))
 
     values = [node.operands[index] for index in value_indices]
     values = _reconcile_with_text(values, is_choice)

@@ -20,7 +20,7 @@ from cvar_anchor_scale.spec.entries import MOST_CATEGORICALS, MOST_NUMERIC, CsvO
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.meaning import mean_the_same
 from cvar_anchor_scale.spec.toml import check_table, check_texts, load_toml
-from cvar_anchor_scale.spec.writing import toml_text
+from cvar_anchor_scale.spec.writing import format_toml
 from cvar_anchor_scale.storage.files import Location, locate, write_text
 
 
@@ -207,7 +207,7 @@ class Spec(SpecDocument):
         Examples:
             >>> cas.Spec(target="fare", environment="zone").save("mine.toml")
         """
-        write_text(path, toml_text(self.to_dict(), notes={}))
+        write_text(path, format_toml(self.to_dict(), notes={}))
 
     def to_dict(self) -> dict[str, Any]:
         """Give the spec as plain values.

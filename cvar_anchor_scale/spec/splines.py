@@ -17,7 +17,7 @@ from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.spec.entries import Spline
 
 
-def basis(spline: Spline, x: Floats) -> Floats:
+def evaluate_basis(spline: Spline, x: Floats) -> Floats:
     """Evaluate every basis function at finite values. The result is (n_values, n_functions)."""
     from scipy.interpolate import BSpline
 
@@ -27,7 +27,7 @@ def basis(spline: Spline, x: Floats) -> Floats:
 
 
 @functools.lru_cache(maxsize=256)
-def bernstein(spline: Spline) -> Floats:
+def bernstein_coefficients(spline: Spline) -> Floats:
     """Return the polynomials of every span, with shape (n_spans, degree + 1, degree + 1).
 
     Let u run from 0 to 1 across a span, and let d be the degree. For the result c, the basis

@@ -17,7 +17,7 @@ _MOST_BYTES = 4_000_000
 
 
 def load_toml(location: Location) -> dict[str, Any]:
-    """Read a TOML file as any editor saves it: UTF-8 or UTF-16, with or without a byte-order mark."""
+    """Read a TOML file as any editor saves it: in UTF-8 or UTF-16, with or without a BOM."""
     name = locate(location).name
     try:
         content = read_bytes(location, most=_MOST_BYTES)

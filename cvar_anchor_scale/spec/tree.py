@@ -204,7 +204,7 @@ def cast(node: Node, to: Type) -> Node:
 # Reading trees
 
 
-def result_places(node: Node) -> Sequence[int]:
+def list_result_indices(node: Node) -> Sequence[int]:
     """Return the indices of the operands that a choice can return.
 
     That is all of them, except for a CASE's tests: `CASE WHEN a THEN b ELSE c END` gives [1, 2].
@@ -240,12 +240,12 @@ def _walk(roots: Sequence[Node], identify: Callable[[Node], Hashable]) -> Iterat
             stack.extend((operand, False) for operand in reversed(node.operands))
 
 
-def quoted(source_input: Input) -> str:
+def quote_column(source_input: Input) -> str:
     """Write the name of an input's column in SQL's double quotes."""
     return '"' + source_input.column.replace('"', '""') + '"'
 
 
-def duckdb_sql(root: Node, column_sql: Callable[[Input], str] = quoted) -> str:
+def to_duckdb_sql(root: Node, column_sql: Callable[[Input], str] = quote_column) -> str:
     """Write a tree as DuckDB's SQL. `column_sql` gives the SQL that stands for an input."""
     sql: dict[Node, str] = {}
     for node in walk(root):

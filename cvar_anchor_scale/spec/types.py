@@ -103,7 +103,7 @@ def _is_encoded(arrow_type: pa.DataType) -> bool:
     return bool(pa.types.is_dictionary(arrow_type) or pa.types.is_run_end_encoded(arrow_type))
 
 
-def holds_strings(arrow_type: pa.DataType) -> bool:
+def is_arrow_text(arrow_type: pa.DataType) -> bool:
     """Whether an Arrow type is text. Bytes count, because old writers store text as bytes."""
     import pyarrow as pa
 
@@ -119,7 +119,7 @@ def holds_strings(arrow_type: pa.DataType) -> bool:
     )
 
 
-def of_arrow(arrow_type: pa.DataType) -> Type:
+def from_arrow(arrow_type: pa.DataType) -> Type:
     """Convert the type of an Arrow column.
 
     Every integer that fits is a BIGINT, whatever width it was stored in.
@@ -127,7 +127,7 @@ def of_arrow(arrow_type: pa.DataType) -> Type:
     import pyarrow as pa
 
     if _is_encoded(arrow_type):
-        return of_arrow(arrow_type.value_type)
+        return from_arrow(arrow_type.value_type)
     if pa.types.is_integer(arrow_type):
         return UBIGINT if arrow_type == pa.uint64() else BIGINT
     if pa.types.is_floating(arrow_type):

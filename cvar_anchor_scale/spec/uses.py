@@ -45,7 +45,7 @@ Need: TypeAlias = Literal[
 ]
 
 # The uses for which text is parsed, with the type that each gives.
-PARSED: Mapping[str, Type] = {
+PARSED_TYPE_BY_USE: Mapping[str, Type] = {
     "number": types.DOUBLE,
     "number or null": types.DOUBLE,
     "boolean": types.BOOLEAN,
@@ -93,7 +93,7 @@ def expected_type(source_input: Input, stored: Type) -> Type:
         return types.TEXT
     if source_input.use == "content":
         return types.UNKNOWN
-    return PARSED.get(source_input.use, stored)
+    return PARSED_TYPE_BY_USE.get(source_input.use, stored)
 
 
 class TextTypeInference:
@@ -147,7 +147,9 @@ class TextTypeInference:
     def _mark_column(self, column: str, need: Need) -> Node:
         declared_kind = self._declared_kind(column)
         # Even text that is declared as such is parsed where it has to be, as in ln(x).
-        must_parse_text = declared_kind == "text" and need in PARSED and self._is_open(column)
+        must_parse_text = (
+            declared_kind == "text" and need in PARSED_TYPE_BY_USE and self._is_open(column)
+        )
         if not declared_kind or must_parse_text:
             return tree.column(column, self._choose_use(column, need))
 
@@ -196,7 +198,7 @@ class TextTypeInference:
         return False
 
     def _is_pliable_choice(self, choice: Node) -> bool:
-        results = [choice.operands[index] for index in tree.result_places(choice)]
+        results = [choice.operands[index] for index in tree.list_result_indices(choice)]
         values = _drop_untyped_literals(results)
         return bool(values) and all(map(self._is_pliable, values))
 
@@ -221,9 +223,9 @@ class TextTypeInference:
 
     def _infer_choice_needs(self, choice: Node, need: Need) -> list[Need]:
         """Pass a choice's need on to its results. The tests of a CASE are booleans."""
-        if choice.op in ("least", "greatest") and need not in PARSED:
+        if choice.op in ("least", "greatest") and need not in PARSED_TYPE_BY_USE:
             need = "order"
-        result_indices = tree.result_places(choice)
+        result_indices = tree.list_result_indices(choice)
         results = [choice.operands[index] for index in result_indices]
         result_need = self._infer_common_need(results, need)
 

@@ -11,12 +11,12 @@ import re
 import textwrap
 from collections.abc import Mapping, Sequence
 
-from cvar_anchor_scale.tables import WIDTH, printable
+from cvar_anchor_scale.terminal import LINE_WIDTH, escape_unprintable
 
 _BARE_KEY = re.compile(r"[\w-]+", re.ASCII)
 
 
-def toml_text(
+def format_toml(
     document: Mapping[str, object], notes: Mapping[str, str], closing: Sequence[str] = ()
 ) -> str:
     """Return a document as TOML, with comments.
@@ -71,5 +71,9 @@ def _format_value(value: object) -> str:
 
 def _comment_lines(text: str) -> list[str]:
     return textwrap.wrap(
-        printable(text), WIDTH, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False
+        escape_unprintable(text),
+        LINE_WIDTH,
+        initial_indent="# ",
+        subsequent_indent="# ",
+        break_on_hyphens=False,
     )

@@ -70,7 +70,7 @@ class Aggregates:
             layout=layout,
             partitions=[],
             environments=[],
-            moments=zero_moments(spec, layout, gram_index=np.zeros(0, np.int64)),
+            moments=allocate_moments(spec, layout, gram_index=np.zeros(0, np.int64)),
             pooled=pooled,
         )
 
@@ -149,12 +149,12 @@ class Aggregates:
         return {name: deviations[i] for name, i in self.layout.feature_columns().items()}
 
 
-def zero_moments(spec: Spec, layout: Layout, gram_index: Ints) -> Moments:
+def allocate_moments(spec: Spec, layout: Layout, gram_index: Ints) -> Moments:
     """Return moments of a layout's shape to add into. `gram_index` has shape (n_strata,)."""
     return Moments.zeros(
         gram_index,
         layout.n_dense,
-        layout.sizes(),
+        layout.group_sizes(),
         weighted=spec.weight is not None,
         n_sparse_terms=len(layout.sparse_terms),
     )

@@ -25,7 +25,7 @@ def column_names(layout: Layout) -> list[str]:
     return ["partition", *numeric, *keys, "weight"]
 
 
-def distinct(tables: Sequence[pa.Table | None], most_rows: int) -> pa.Table | None:
+def merge_distinct(tables: Sequence[pa.Table | None], most_rows: int) -> pa.Table | None:
     """Merge tables into one, in which equal rows are one row with the sum of their weights.
 
     The result is None if there is no table, if one was already given up, or if more than

@@ -25,7 +25,7 @@ from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.combining import join_levels
 
 
-def rare_levels(aggregates: Aggregates) -> dict[str, list[str]]:
+def find_rare_levels(aggregates: Aggregates) -> dict[str, list[str]]:
     """Find the levels with fewer rows than their `min_rows`, for each categorical that has any."""
     rare_by_categorical = {}
     for key, (name, levels) in enumerate(aggregates.layout.feature_levels().items()):
@@ -43,7 +43,7 @@ def rare_levels(aggregates: Aggregates) -> dict[str, list[str]]:
     return rare_by_categorical
 
 
-def with_rare_pooled(aggregates: Aggregates, rare: Mapping[str, list[str]]) -> Aggregates:
+def pool_rare_levels(aggregates: Aggregates, rare: Mapping[str, list[str]]) -> Aggregates:
     """Return the statistics in which each categorical's `rare` levels are one, named "(other)".
 
     The crosses and sparse terms of that categorical are pooled with it.
@@ -77,7 +77,7 @@ def with_rare_pooled(aggregates: Aggregates, rare: Mapping[str, list[str]]) -> A
     )
 
 
-def commonest_levels(aggregates: Aggregates) -> dict[str, str]:
+def find_commonest_levels(aggregates: Aggregates) -> dict[str, str]:
     """Find the level with most weight, of each categorical whose unseen levels get the average."""
     commonest = {}
     for key, (name, levels) in enumerate(aggregates.layout.feature_levels().items()):
@@ -87,14 +87,14 @@ def commonest_levels(aggregates: Aggregates) -> dict[str, str]:
     return commonest
 
 
-def baselines(aggregates: Aggregates, *, quiet: bool = True) -> dict[str, str]:
+def choose_baselines(aggregates: Aggregates, *, quiet: bool = True) -> dict[str, str]:
     """Choose the level of each categorical that has no coefficient.
 
     It is the spec's `baseline` if the statistics have that level. Otherwise it is the commonest
     level where unseen levels get the average, and the first level elsewhere. Unless `quiet`, a
     warning says when the spec's baseline could not be used.
     """
-    commonest = commonest_levels(aggregates)
+    commonest = find_commonest_levels(aggregates)
     chosen = {}
     for name, levels in aggregates.layout.feature_levels().items():
         if not levels:
@@ -115,7 +115,7 @@ def baselines(aggregates: Aggregates, *, quiet: bool = True) -> dict[str, str]:
     return chosen
 
 
-def coefficient_columns(
+def find_coefficient_columns(
     aggregates: Aggregates, baseline_levels: Mapping[str, str]
 ) -> dict[str, int]:
     """Find the expanded column of each coefficient, under its name.
@@ -127,15 +127,15 @@ def coefficient_columns(
     layout = aggregates.layout
     features = aggregates.features
     levels = layout.levels_by_key
-    left_out = {**baseline_levels, **commonest_levels(aggregates)}  # of interactions
-    has_coefficient = np.ones(layout.width, np.bool_)
+    left_out = {**baseline_levels, **find_commonest_levels(aggregates)}  # of interactions
+    has_coefficient = np.ones(layout.n_expanded, np.bool_)
 
     for name, baseline in baseline_levels.items():
-        columns = layout.spans[name]
+        columns = layout.group_columns[name]
         has_coefficient[columns[levels[name].index(baseline)]] = False
 
     for cross in layout.crosses:
-        has_coefficient[layout.spans[cross.name]] = [
+        has_coefficient[layout.group_columns[cross.name]] = [
             first != left_out[cross.first] and second != left_out[cross.second]
             for first, second in map(split_crossed, levels[cross.name])
         ]
@@ -145,7 +145,7 @@ def coefficient_columns(
         is_kept = np.ones(1, np.bool_)
         for factor in features.terms[term.name]:
             is_kept = np.outer(is_kept, _mark_kept_columns(factor, levels, left_out)).ravel()
-        has_coefficient[layout.spans[term.name]] = is_kept
+        has_coefficient[layout.group_columns[term.name]] = is_kept
 
     return {name: i for name, i in layout.feature_columns().items() if has_coefficient[i]}
 

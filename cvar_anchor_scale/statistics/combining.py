@@ -108,7 +108,7 @@ def _add_gram_matrices(merged: Moments, part: MergePart) -> None:
         for group, new_levels in enumerate(part.new_levels):
             adder.add(merged.level_sum[group], old.level_sum[group][grams], new_levels)
         for (i, j), target, block in zip(
-            merged.pairs, merged.pair_weight, old.pair_weight, strict=True
+            merged.group_pairs, merged.pair_weight, old.pair_weight, strict=True
         ):
             adder.add(target, block[grams], part.new_levels[i], part.new_levels[j])
 

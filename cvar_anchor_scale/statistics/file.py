@@ -21,16 +21,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy, texts_to_arrow
 from cvar_anchor_scale.errors import DataError, Error, RetryLaterError
 from cvar_anchor_scale.spec.order import reorder_spec, spec_order
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics import anchor_rows
-from cvar_anchor_scale.statistics.aggregates import Aggregates, zero_moments
+from cvar_anchor_scale.statistics.aggregates import Aggregates, allocate_moments
 from cvar_anchor_scale.statistics.layout import Cross, Layout, SparseTerm
 from cvar_anchor_scale.statistics.moments import Moments
 from cvar_anchor_scale.statistics.row_counts import RowCounts
-from cvar_anchor_scale.storage.files import Location, locate, opened, replacing
-from cvar_anchor_scale.tables import arrow_numbers, arrow_texts, numpy_numbers
+from cvar_anchor_scale.storage.files import Location, locate, open_file, replace_atomically
 from cvar_anchor_scale.version import __version__
 
 FORMAT_VERSION = 2
@@ -93,7 +93,7 @@ def _compute_checksum(aggregates: Aggregates, metadata: dict[str, Any]) -> int:
             if column.type == pa.string():
                 checksum = zlib.crc32(json.dumps(column.to_pylist()).encode(), checksum)
             else:
-                checksum = zlib.crc32(numpy_numbers(column.combine_chunks()).data, checksum)
+                checksum = zlib.crc32(numbers_to_numpy(column.combine_chunks()).data, checksum)
     return checksum
 
 
@@ -107,8 +107,8 @@ def write(aggregates: Aggregates, location: Location, *, tag: str | None = None)
     n_strata = len(aggregates.environments)
     arrays = _name_arrays(moments, FORMAT_VERSION)
     columns = {
-        "partition": arrow_texts(aggregates.partitions),
-        "environment": arrow_texts(aggregates.environments),
+        "partition": texts_to_arrow(aggregates.partitions),
+        "environment": texts_to_arrow(aggregates.environments),
         **_build_moment_columns(arrays, moments.gram_index),
     }
 
@@ -129,7 +129,7 @@ def write(aggregates: Aggregates, location: Location, *, tag: str | None = None)
     compression = "zstd" if moments.n_sparse_terms else "snappy"
     # The store clears what killed runs left in its folder once, and not for each entry.
     tidy = tag is None
-    with replacing(location, tidy=tidy) as temporary, pa.OSFile(temporary, "wb") as stream:
+    with replace_atomically(location, tidy=tidy) as temporary, pa.OSFile(temporary, "wb") as stream:
         pq.write_table(
             table,
             stream,
@@ -143,24 +143,24 @@ def write(aggregates: Aggregates, location: Location, *, tag: str | None = None)
 
 def _build_moment_columns(arrays: _StoredArrays, gram_index: Ints) -> dict[str, pa.Array]:
     """Turn the moments' arrays into columns that have one entry for each stratum."""
-    columns = {name: arrow_numbers(array) for name, array in arrays.numbers.items()}
+    columns = {name: numbers_to_arrow(array) for name, array in arrays.numbers.items()}
 
     for name, array in arrays.stratum_lists.items():
         lengths = np.full(len(gram_index), math.prod(array.shape[1:]))
-        columns[name] = _build_lists(arrow_numbers(array.reshape(-1)), lengths)
+        columns[name] = _build_lists(numbers_to_arrow(array.reshape(-1)), lengths)
 
     # A Gram matrix stands in the row of its first stratum, and its other strata get empty lists.
     is_first_stratum = np.diff(gram_index, prepend=-1) > 0  # (n_strata,)
     for name, array in arrays.gram_lists.items():
         lengths = np.where(is_first_stratum, math.prod(array.shape[1:]), 0)
-        columns[name] = _build_lists(arrow_numbers(array.reshape(-1)), lengths)
+        columns[name] = _build_lists(numbers_to_arrow(array.reshape(-1)), lengths)
     return columns
 
 
 def _build_lists(values: pa.Array, lengths: Ints) -> pa.LargeListArray:
     """Cut values into consecutive lists, whose lengths have shape (n_strata,)."""
     offsets = np.concatenate([[0], np.cumsum(lengths)])
-    return pa.LargeListArray.from_arrays(arrow_numbers(offsets), values)
+    return pa.LargeListArray.from_arrays(numbers_to_arrow(offsets), values)
 
 
 def _sort_anchor_rows(anchors: pa.Table, partitions: list[str]) -> tuple[pa.Table, Ints]:
@@ -199,10 +199,10 @@ def _choose_row_group_size(arrays: _StoredArrays, n_strata: int) -> int:
     return max(1, n_strata * _NUMBERS_PER_ROW_GROUP // max(n_numbers, _NUMBERS_PER_ROW_GROUP))
 
 
-def holds_statistics(location: Location) -> bool:
+def is_statistics_file(location: Location) -> bool:
     """Return whether a path or URI is one file of statistics, and not rows."""
     try:
-        with opened(location) as stream:
+        with open_file(location) as stream:
             return _METADATA_KEY in (pq.read_metadata(stream).metadata or {})
     except (DataError, *_NOT_PARQUET_ERRORS):
         return False
@@ -220,7 +220,7 @@ def read_versioned(location: Location, *, tag: str | None = None) -> tuple[Aggre
     If a `tag` is given, a file that was not written with that tag counts as damaged.
     """
     name = locate(location).name
-    with opened(location) as stream:
+    with open_file(location) as stream:
         try:
             file = pq.ParquetFile(stream, page_checksum_verification=True)
         except _NOT_PARQUET_ERRORS as error:
@@ -272,7 +272,7 @@ def _read_aggregates(file: pq.ParquetFile, metadata: dict[str, Any]) -> Aggregat
     partitions = _read_column(file, "partition").to_pylist()
 
     gram_index = _derive_gram_index(partitions, pooled=metadata["pooled"])
-    moments = zero_moments(spec, layout, gram_index)
+    moments = allocate_moments(spec, layout, gram_index)
     version = metadata["format_version"]
     for name, array in _name_arrays(moments, version).by_column.items():
         _read_into(array, file, name)
@@ -339,7 +339,7 @@ def _read_into(array: Floats | Ints, file: pq.ParquetFile, name: str) -> None:
     n_filled = 0
     for row_group in range(file.num_row_groups):
         for stored in file.read_row_group(row_group, [name], use_threads=False).column(0).chunks:
-            values = numpy_numbers(stored if array.ndim == 1 else stored.flatten())
+            values = numbers_to_numpy(stored if array.ndim == 1 else stored.flatten())
             flat[n_filled : n_filled + len(values)] = values
             n_filled += len(values)
 
@@ -354,6 +354,6 @@ def _read_anchor_rows(
     list_columns = [_read_column(file, f"anchor {name}").combine_chunks() for name in names[1:]]
     # An anchor row has the partition of the stratum in whose list it stands.
     strata = list_columns[0].value_parent_indices()
-    row_partitions = arrow_texts(partitions).take(strata)
+    row_partitions = texts_to_arrow(partitions).take(strata)
     value_columns = [column.flatten() for column in list_columns]
     return pa.table([row_partitions, *value_columns], names=names)

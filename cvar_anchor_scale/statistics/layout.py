@@ -109,9 +109,9 @@ class Layout:
         return len(self.numeric) + 1 + len(self.anchors)
 
     @property
-    def width(self) -> int:
+    def n_expanded(self) -> int:
         """The number of expanded columns."""
-        return self.n_dense + sum(self.sizes())
+        return self.n_dense + sum(self.group_sizes())
 
     @property
     def dense_names(self) -> list[str]:
@@ -142,11 +142,11 @@ class Layout:
         """Return the levels of each categorical feature, leaving out anchors and crosses."""
         return dict(zip(self.categoricals, self.levels, strict=False))
 
-    def key_of(self, term: SparseTerm) -> int | None:
+    def key_index(self, term: SparseTerm) -> int | None:
         """Return the index of a sparse term's key among the keys, or None if it has no key."""
         return None if term.key is None else self.categoricals.index(term.key)
 
-    def sizes(self, n_levels: Sequence[int] | None = None) -> list[int]:
+    def group_sizes(self, n_levels: Sequence[int] | None = None) -> list[int]:
         """Return the number of columns in each column group.
 
         `n_levels` gives a number of levels for each key, to use in place of the present ones.
@@ -155,7 +155,7 @@ class Layout:
             n_levels = [len(levels) for levels in self.levels]
         sizes = list(n_levels)
         for term in self.sparse_terms:
-            key = self.key_of(term)
+            key = self.key_index(term)
             n_repeats = 1 if key is None else n_levels[key]
             sizes.append(n_repeats * len(term.columns))
         return sizes
@@ -168,7 +168,7 @@ class Layout:
         """
         indices = list(level_indices)
         for term in self.sparse_terms:
-            key = self.key_of(term)
+            key = self.key_index(term)
             n_columns = len(term.columns)
             if key is None:
                 indices.append(np.arange(n_columns))
@@ -178,11 +178,11 @@ class Layout:
         return indices
 
     @cached_property
-    def spans(self) -> dict[str, range]:
+    def group_columns(self) -> dict[str, range]:
         """The expanded columns of each column group, under its name."""
         columns = {}
         start = self.n_dense
-        for name, size in zip(self.group_names, self.sizes(), strict=True):
+        for name, size in zip(self.group_names, self.group_sizes(), strict=True):
             columns[name] = range(start, start + size)
             start += size
         return columns
@@ -197,7 +197,7 @@ class Layout:
         for group, names in self._name_group_features().items():
             if clashes := columns.keys() & names:
                 raise SpecError(f"Two columns would be named {min(clashes)!r}. Rename {group!r}.")
-            columns.update(zip(names, self.spans[group], strict=True))
+            columns.update(zip(names, self.group_columns[group], strict=True))
         return columns
 
     def _name_group_features(self) -> dict[str, list[str]]:
@@ -228,11 +228,11 @@ class Layout:
         """Return the expanded columns of the numeric anchors, then of the categorical ones."""
         columns = list(range(self.target_column + 1, self.n_dense))
         for key in self.anchor_keys:
-            columns.extend(self.spans[f"anchor {key}"])
+            columns.extend(self.group_columns[f"anchor {key}"])
         return columns
 
 
-def terms_in(spec: Spec, layout: Layout) -> list[str]:
+def list_present_terms(spec: Spec, layout: Layout) -> list[str]:
     """List the spec's terms of which a layout has any column. A subset's layout may lack some."""
     features = Features.of(spec)
     numeric = set(layout.numeric)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.resources import format_size, usable_memory
 from cvar_anchor_scale.statistics.layout import Layout
-from cvar_anchor_scale.statistics.moments import level_pairs
+from cvar_anchor_scale.statistics.moments import list_group_pairs
 
 MOST_LEVELS = 25_000  # in all groups, so that a categorical of 20,000 leaves room for other terms
 MOST_STRATA = 20_000_000
@@ -28,11 +28,11 @@ def default_budget() -> int:
     return int(_BUDGET_SHARE * usable_memory())
 
 
-def size_of(n_strata: int, n_grams: int, layout: Layout, group_sizes: Sequence[int]) -> int:
+def estimate_bytes(n_strata: int, n_grams: int, layout: Layout, group_sizes: Sequence[int]) -> int:
     """Estimate the bytes of one copy of statistics whose column groups have the given sizes."""
     n_dense = layout.n_dense
     n_levels = sum(group_sizes)
-    pairs = level_pairs(len(group_sizes), len(layout.sparse_terms))
+    pairs = list_group_pairs(len(group_sizes), len(layout.sparse_terms))
     n_pair_weights = sum(group_sizes[i] * group_sizes[j] for i, j in pairs)
 
     # A stratum has `mean` and `level_weight`.
@@ -61,8 +61,8 @@ def check_size(
         copies: How many copies of the statistics the caller holds at once.
         budget: The bytes that all copies together may take.
     """
-    sizes = dict(zip(layout.group_names, layout.sizes(n_levels), strict=True))
-    needed = copies * size_of(n_strata, n_grams, layout, list(sizes.values()))
+    sizes = dict(zip(layout.group_names, layout.group_sizes(n_levels), strict=True))
+    needed = copies * estimate_bytes(n_strata, n_grams, layout, list(sizes.values()))
     n_columns = sum(sizes.values())
 
     # Both messages point to the largest column group, as the likely cause.
@@ -99,7 +99,7 @@ def check_size(
     raise SpecError(message)
 
 
-def check_matrices(what: str, n_numbers: float, advice: str) -> None:
+def check_matrix_memory(what: str, n_numbers: float, advice: str) -> None:
     """Refuse work on statistics whose dense matrices, of `n_numbers` in all, would not fit.
 
     The message begins with `what`, such as "A fit", and ends with `advice`.

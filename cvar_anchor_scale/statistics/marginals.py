@@ -19,10 +19,10 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.statistics.layout import Layout, SparseTerm
-from cvar_anchor_scale.statistics.moments import Moments, level_pairs
+from cvar_anchor_scale.statistics.moments import Moments, list_group_pairs
 
 
-def with_marginals(
+def add_marginals(
     layout: Layout, moments: Moments, features: Features, sparse_terms: Sequence[SparseTerm]
 ) -> tuple[Layout, Moments]:
     """Complete a layout and moments that lack the marginals, so that they have `sparse_terms`."""
@@ -39,7 +39,7 @@ def with_marginals(
 
     blocks = moments.weight_by_pair
     pair_weight = []
-    for i, j in level_pairs(len(names), len(sparse_terms)):
+    for i, j in list_group_pairs(len(names), len(sparse_terms)):
         if sources[i] <= sources[j]:
             block = blocks[sources[i], sources[j]]
         else:

@@ -44,7 +44,7 @@ _NUMBERS_PER_SLICE = 1 << 20  # 8 MiB
 _ROUNDING = 1e-12  # an effective size this close to the count of rows, relatively, is that count
 
 
-def level_pairs(n_groups: int, n_sparse_terms: int = 0) -> list[tuple[int, int]]:
+def list_group_pairs(n_groups: int, n_sparse_terms: int = 0) -> list[tuple[int, int]]:
     """List the pairs of column groups in the order of `Moments.pair_weight`.
 
     The sparse terms are the last groups. Two keys and one sparse term give (0, 1), (0, 2), (1, 2)
@@ -104,7 +104,7 @@ class Moments:
         n_grams = int(gram_index.max(initial=-1)) + 1
         n_keys = len(group_sizes) - n_sparse_terms
         counted_sizes = group_sizes[:n_keys] if weighted else []
-        pairs = level_pairs(len(group_sizes), n_sparse_terms)
+        pairs = list_group_pairs(len(group_sizes), n_sparse_terms)
         return cls(
             rows=np.zeros(n_strata, np.int64),
             weight=np.zeros(n_strata),
@@ -139,14 +139,14 @@ class Moments:
         return max(array[:1].size for array in (self.scatter, *self.level_sum, *self.pair_weight))
 
     @property
-    def pairs(self) -> list[tuple[int, int]]:
+    def group_pairs(self) -> list[tuple[int, int]]:
         """The two column groups of each array in `pair_weight`."""
-        return level_pairs(len(self.level_weight), self.n_sparse_terms)
+        return list_group_pairs(len(self.level_weight), self.n_sparse_terms)
 
     @property
     def weight_by_pair(self) -> dict[tuple[int, int], Floats]:
         """The arrays of `pair_weight`, under their two column groups."""
-        return dict(zip(self.pairs, self.pair_weight, strict=True))
+        return dict(zip(self.group_pairs, self.pair_weight, strict=True))
 
     @property
     def level_counts(self) -> tuple[Floats, ...]:
@@ -155,7 +155,7 @@ class Moments:
         return self.level_rows or self.level_weight[: self.n_keys]
 
     @property
-    def spans(self) -> list[slice]:
+    def group_slices(self) -> list[slice]:
         """Where each column group stands among the expanded columns."""
         return consecutive_slices(self.n_dense, [weight.shape[1] for weight in self.level_weight])
 
@@ -199,7 +199,7 @@ class Moments:
         blocks = self.weight_by_pair
         blocks |= {(j, i): block.swapaxes(1, 2) for (i, j), block in blocks.items()}
         pair_weight = []
-        for i, j in level_pairs(len(groups), n_sparse_terms):
+        for i, j in list_group_pairs(len(groups), n_sparse_terms):
             block = blocks[groups[i], groups[j]]
             pair_weight.append(block[:, levels[i][:, None], levels[j]])
 
@@ -301,7 +301,7 @@ class Moments:
         variances[dense] = (within + between) / total_weight
 
         # A sparse term's column has E x² − (E x)², and the diagonal of P_ii is Σ w x².
-        group_slices = self.spans
+        group_slices = self.group_slices
         for (i, j), block in self.weight_by_pair.items():
             if i == j:
                 columns = group_slices[i]
@@ -322,7 +322,7 @@ class Moments:
         #     W Cov(z, y)   = S u + Σ_i B_i' v_i
         #     W Cov(x_i, y) = B_i u + Σ_j P_ij v_j − a_i t / W.
         u = direction[: self.n_dense]  # (n_dense,)
-        v = [direction[columns] for columns in self.spans]  # each (n_levels,)
+        v = [direction[columns] for columns in self.group_slices]  # each (n_levels,)
         t = np.zeros(len(self.weight))  # (n_strata,)
         for i, level_weight in enumerate(self.level_weight):
             t += level_weight @ v[i]
@@ -359,7 +359,7 @@ class Moments:
         # Write a combination as y = z'u + Σ_i x_i'v_i, and let t = Σ_i a_i'v_i. By (1) to (3),
         #     W Var(y) = u'S u + 2 Σ_i v_i'B_i u + Σ_i Σ_j v_i'P_ij v_j − t² / W.
         u = directions[: self.n_dense]  # (n_dense, n_directions)
-        v = [directions[columns] for columns in self.spans]  # each (n_levels, n_directions)
+        v = [directions[columns] for columns in self.group_slices]  # each (n_levels, n_directions)
 
         squares = _bilinear_forms(self.scatter, u, u)  # (n_strata, n_directions)
         t = np.zeros_like(squares)

@@ -23,17 +23,17 @@ class Reduction:
 
     spec: Spec
     pooled: bool
-    threads: int  # how many threads share the budget
+    n_threads: int  # how many threads share the budget
     budget: int  # the bytes that the statistics may take
     # The name of a later step that cannot do without the distinct anchor rows, or "" for none.
-    needs_anchor_rows: str = ""
+    anchor_rows_needed_by: str = ""
 
     def check_anchor_rows(self, anchor_rows: pa.Table | None) -> None:
         """Stop as soon as the anchor rows have been given up, if they will be needed."""
-        if anchor_rows is None and self.needs_anchor_rows:
+        if anchor_rows is None and self.anchor_rows_needed_by:
             raise SpecError(
-                f"{self.needs_anchor_rows} needs the anchors' distribution, which is kept for up "
-                f"to {limits.MOST_ANCHOR_ROWS:,} distinct rows, and there are more. Round the "
+                f"{self.anchor_rows_needed_by} needs the anchors' distribution, which is kept for "
+                f"up to {limits.MOST_ANCHOR_ROWS:,} distinct rows, and there are more. Round the "
                 "anchors, use alpha = 1, or use [fit] with cvar-anchor and no l1_ratio, which "
                 "reads the rows again."
             )

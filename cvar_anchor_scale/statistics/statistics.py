@@ -16,13 +16,12 @@ from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec.keys import find_key_name, natural_order
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.spellings import warn_of_padding
-from cvar_anchor_scale.statistics import algebra, coding, file
-from cvar_anchor_scale.statistics.aggregates import SNAPSHOT_MARK, Aggregates
-from cvar_anchor_scale.statistics.aggregates import require_full as require_full  # TEMPORARY
+from cvar_anchor_scale.statistics import coding, file, merging
+from cvar_anchor_scale.statistics.aggregates import SNAPSHOT_MARK, Aggregates, require_full
 from cvar_anchor_scale.statistics.outliers import find_ranges
-from cvar_anchor_scale.statistics.subsetting import match_strata, select_features, with_strata
+from cvar_anchor_scale.statistics.subsetting import match_strata, select_features, select_strata
 from cvar_anchor_scale.storage.files import Location, locate
-from cvar_anchor_scale.tables import Tabular
+from cvar_anchor_scale.tabular import Tabular
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -106,10 +105,10 @@ class Statistics(Tabular):
     @property
     def features(self) -> list[str]:
         """The names of the coefficients that a fit would have."""
-        rare = coding.rare_levels(self._aggregates)
-        aggregates = coding.with_rare_pooled(self._aggregates, rare)
-        baseline_levels = coding.baselines(aggregates)
-        return list(coding.coefficient_columns(aggregates, baseline_levels))
+        rare = coding.find_rare_levels(self._aggregates)
+        aggregates = coding.pool_rare_levels(self._aggregates, rare)
+        baseline_levels = coding.choose_baselines(aggregates)
+        return list(coding.find_coefficient_columns(aggregates, baseline_levels))
 
     @property
     def pooled(self) -> bool:
@@ -197,7 +196,7 @@ class Statistics(Tabular):
         if not is_kept.any():
             raise SpecError("The subset has no rows. Choose other environments or partitions.")
         if not is_kept.all():
-            aggregates = with_strata(aggregates, np.flatnonzero(is_kept))
+            aggregates = select_strata(aggregates, np.flatnonzero(is_kept))
 
         if features is not None:
             names = [features] if isinstance(features, str) else features
@@ -308,8 +307,8 @@ def merge_checked(
     if len(loaded) == 1:
         return Statistics(loaded[0])
 
-    algebra.check_mergeable(loaded, names, allow_repeats=allow_repeats)
-    merged = algebra.recount_rows(algebra.merge(loaded), loaded)
+    merging.check_mergeable(loaded, names, allow_repeats=allow_repeats)
+    merged = merging.recount_rows(merging.merge(loaded), loaded)
     for key_names in merged.names_by_key():
         warn_of_padding(key_names)
     return Statistics(merged)

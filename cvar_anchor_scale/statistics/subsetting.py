@@ -15,13 +15,13 @@ from cvar_anchor_scale.arrays import Ints, Mask
 from cvar_anchor_scale.errors import check_choice
 from cvar_anchor_scale.spec.keys import natural_order
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.layout import Layout, terms_in
+from cvar_anchor_scale.statistics.layout import Layout, list_present_terms
 from cvar_anchor_scale.statistics.moments import Moments
 
 _MOST_NAMES_TO_SUGGEST_FROM = 5000
 
 
-def in_order_of(aggregates: Aggregates, wanted: Layout) -> Aggregates:
+def select_columns(aggregates: Aggregates, wanted: Layout) -> Aggregates:
     """Return the statistics with just the columns of `wanted`, in its order.
 
     Each key keeps the levels that it has in the statistics. Those of `wanted` are ignored.
@@ -36,7 +36,7 @@ def in_order_of(aggregates: Aggregates, wanted: Layout) -> Aggregates:
     dense = [*numeric, layout.target_column, *anchors]
 
     group_names = layout.group_names
-    group_sizes = layout.sizes()
+    group_sizes = layout.group_sizes()
     groups = [group_names.index(name) for name in wanted.group_names]
     all_levels = [np.arange(group_sizes[group]) for group in groups]
     moments = aggregates.moments.take_columns(dense, groups, all_levels)
@@ -55,7 +55,7 @@ def select_features(aggregates: Aggregates, names: Iterable[str]) -> Aggregates:
     layout = aggregates.layout
     features = aggregates.features
     names = list(names)
-    valid = [*layout.numeric, *terms_in(aggregates.spec, layout)]
+    valid = [*layout.numeric, *list_present_terms(aggregates.spec, layout)]
     for name in set(names).difference(valid):
         check_choice("feature", name, valid)
 
@@ -72,7 +72,7 @@ def select_features(aggregates: Aggregates, names: Iterable[str]) -> Aggregates:
         crosses=tuple(cross for cross in layout.crosses if cross.name in wanted),
         sparse_terms=tuple(term for term in layout.sparse_terms if term.name in wanted),
     )
-    return in_order_of(aggregates, wanted_layout)
+    return select_columns(aggregates, wanted_layout)
 
 
 def match_strata(names: Sequence[str], wanted: Collection[str], what: str) -> Mask:
@@ -89,7 +89,7 @@ def match_strata(names: Sequence[str], wanted: Collection[str], what: str) -> Ma
     return np.fromiter((name in wanted_set for name in names), np.bool_, len(names))
 
 
-def with_strata(aggregates: Aggregates, strata: Ints) -> Aggregates:
+def select_strata(aggregates: Aggregates, strata: Ints) -> Aggregates:
     """Return the statistics of the strata with these indices.
 
     The rows of the other strata count as filtered, and levels that only they had are left out.
@@ -138,10 +138,10 @@ def _drop_empty_levels(layout: Layout, moments: Moments) -> tuple[Layout, Moment
     return replace(layout, levels=tuple(levels)), moments
 
 
-def by_partition(aggregates: Aggregates) -> dict[str, Aggregates]:
+def split_by_partition(aggregates: Aggregates) -> dict[str, Aggregates]:
     """Split statistics into those of each partition, in the natural order of the names."""
     names = natural_order(set(aggregates.partitions))
     strata: dict[str, list[int]] = {name: [] for name in names}
     for stratum, name in enumerate(aggregates.partitions):
         strata[name].append(stratum)
-    return {name: with_strata(aggregates, np.array(strata[name])) for name in names}
+    return {name: select_strata(aggregates, np.array(strata[name])) for name in names}

@@ -5,7 +5,7 @@ import json
 import orjson
 
 
-def dumps(document: object) -> str:
+def format_json(document: object) -> str:
     """Return a document as indented, strict JSON in ASCII, with every digit of its numbers."""
     # orjson is ten times as fast as the standard library, but cannot escape letters outside ASCII.
     try:

@@ -19,7 +19,7 @@ from cvar_anchor_scale.storage.local import LocalFile, find_local_files
 from cvar_anchor_scale.storage.object_listing import find_objects
 from cvar_anchor_scale.storage.objects import ObjectFile
 from cvar_anchor_scale.storage.records import FoundFile
-from cvar_anchor_scale.storage.scratch import create_scratch, sweep
+from cvar_anchor_scale.storage.scratch import create_scratch, remove_leftovers
 from cvar_anchor_scale.storage.secrets import is_uri, redact
 from cvar_anchor_scale.storage.web import WEB_SCHEMES, WebFile
 
@@ -47,7 +47,7 @@ def locate(location: Location) -> File:
     )
 
 
-def find(location: Location) -> list[FoundFile[File]]:
+def find_files(location: Location) -> list[FoundFile[File]]:
     """List the files that a file's name, a folder or a glob stands for.
 
     Raises `InTableError` if they belong to a Delta Lake, Iceberg or Hudi table.
@@ -55,14 +55,14 @@ def find(location: Location) -> list[FoundFile[File]]:
     file = locate(location)
     if isinstance(file, WebFile):  # HTTP has no way to list a folder
         return [FoundFile(file, came_along=False)]
-    with reading(file):
+    with translate_read_errors(file):
         if isinstance(file, LocalFile):
             return list(find_local_files(file.name))
         return list(find_objects(file.uri))
 
 
 @contextmanager
-def reading(file: File) -> Iterator[None]:
+def translate_read_errors(file: File) -> Iterator[None]:
     """Turn an `OSError` in the body into a `DataError` that names the file."""
     try:
         yield
@@ -72,18 +72,18 @@ def reading(file: File) -> Iterator[None]:
 
 
 @contextmanager
-def opened(location: Location) -> Iterator[pa.NativeFile]:
+def open_file(location: Location) -> Iterator[pa.NativeFile]:
     """Open a file for reading, as a seekable Arrow file."""
     file = locate(location)
-    with reading(file), file.open(file.stamp().size) as stream:
+    with translate_read_errors(file), file.open(file.read_stamp().size) as stream:
         yield stream
 
 
 def read_bytes(location: Location, *, most: int) -> bytes:
     """Return the whole content of a file, or raise `DataError` if it has more than `most` bytes."""
     file = locate(location)
-    with reading(file):
-        size = file.stamp().size
+    with translate_read_errors(file):
+        size = file.read_stamp().size
         if size > most:
             raise DataError(
                 f"{file.name} has {size:,} bytes; the limit for this kind of file is {most:,}."
@@ -116,7 +116,7 @@ def check_writable(location: Location) -> None:
         )
 
 
-def sync(path: Location) -> None:
+def sync_to_disk(path: Location) -> None:
     """Wait until a local file or folder is on the disk, where it survives a power cut."""
     # Windows can neither open a folder nor flush a file that is open only for reading.
     is_windows = os.name == "nt"
@@ -132,14 +132,14 @@ def sync(path: Location) -> None:
 
 def _rename_over(temporary_path: str, target_path: str) -> None:
     """Put a finished local file in another's stead in one step, with the other's permissions."""
-    sync(temporary_path)
+    sync_to_disk(temporary_path)
     with suppress(FileNotFoundError):
         os.chmod(temporary_path, os.stat(target_path).st_mode)
     os.replace(temporary_path, target_path)
 
 
 @contextmanager
-def replacing(location: Location, *, tidy: bool = True) -> Iterator[str]:
+def replace_atomically(location: Location, *, tidy: bool = True) -> Iterator[str]:
     """Yield a temporary local path to write, which replaces the location if the body succeeds.
 
     If the body fails, any earlier file at the location is unchanged. With `tidy`, the temporary
@@ -151,7 +151,7 @@ def replacing(location: Location, *, tidy: bool = True) -> Iterator[str]:
     # A rename is atomic only within one file system, so a local file is written beside its target.
     folder = os.path.dirname(file.address) if isinstance(file, LocalFile) else tempfile.gettempdir()
     if tidy:
-        sweep(folder)
+        remove_leftovers(folder)
 
     try:
         with create_scratch(folder) as temporary_path:
@@ -170,7 +170,7 @@ def replacing(location: Location, *, tidy: bool = True) -> Iterator[str]:
 def write_text(location: Location, text: str) -> None:
     """Write a whole file in UTF-8. If that fails, any earlier file there is unchanged."""
     with (
-        replacing(location) as temporary_path,
+        replace_atomically(location) as temporary_path,
         open(temporary_path, "w", encoding="utf-8", newline="") as stream,
     ):
         stream.write(text)

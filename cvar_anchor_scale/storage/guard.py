@@ -10,9 +10,9 @@ import os
 from collections.abc import Iterable, Iterator
 
 from cvar_anchor_scale.errors import Error, SpecError
-from cvar_anchor_scale.storage.files import File, Location, check_writable, find, locate
+from cvar_anchor_scale.storage.files import File, Location, check_writable, find_files, locate
 from cvar_anchor_scale.storage.local import LocalFile
-from cvar_anchor_scale.storage.table_formats import InTable
+from cvar_anchor_scale.storage.table_formats import InTableError
 
 
 def check_output(output: Location, inputs: Iterable[Location]) -> None:
@@ -27,7 +27,7 @@ def check_output(output: Location, inputs: Iterable[Location]) -> None:
             raise SpecError(f"The output {target.name} is also an input. Write it somewhere else.")
 
 
-def check_outside(folder: Location, inputs: Iterable[Location]) -> None:
+def check_inputs_outside(folder: Location, inputs: Iterable[Location]) -> None:
     """Refuse inputs that lie in a local folder whose files will be deleted."""
     target = locate(folder)
     if not isinstance(target, LocalFile) or not os.path.isdir(target.path):
@@ -52,9 +52,9 @@ def _find_input_files(inputs: Iterable[Location], target: File) -> Iterator[File
 
         try:
             if type(locate(location)) is type(target):
-                for file, _ in find(location):
+                for file, _ in find_files(location):
                     yield file
-        except InTable as table:
+        except InTableError as table:
             # Any file in a table's folder may be part of the table, and so may the target.
             root_address = locate(table.root).address.partition("#")[0]
             if target.address.startswith(root_address + "/"):

@@ -30,7 +30,7 @@ class LocalFile:
         """The path with its links resolved, which is the same for every spelling."""
         return os.path.realpath(self.path)
 
-    def stamp(self) -> Stamp:
+    def read_stamp(self) -> Stamp:
         """Return the size, and a version made of the times at which the file last changed."""
         status = os.stat(self.path)
         if not stat.S_ISREG(status.st_mode):

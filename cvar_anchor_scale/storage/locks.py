@@ -14,7 +14,7 @@ from cvar_anchor_scale.errors import DataError, RetryLaterError
 
 
 @contextmanager
-def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
+def lock_folder(folder: Path, name: str = ".lock") -> Iterator[None]:
     """Hold a folder while the body runs, by locking the file `name` in it.
 
     The folder is made if it is missing. If another run holds it, this does not wait but raises

@@ -107,7 +107,7 @@ def _refuse_object_tables(
 
         selector = fs.FileSelector(folder, allow_not_found=True)
         try:
-            entries = named.filesystem().get_file_info(selector)
+            entries = named.connect().get_file_info(selector)
         except OSError:  # a user may be allowed to read a prefix and not to list what is above it
             return None
         return [entry.base_name for entry in entries] or None

@@ -63,7 +63,7 @@ class ObjectFile:
         endpoint = self._bucket.endpoint
         return append_digest(self.name, endpoint) if endpoint else self.name
 
-    def filesystem(self) -> fs.FileSystem:
+    def connect(self) -> fs.FileSystem:
         """Return the Arrow file system that holds the object."""
         return self._bucket.connect()
 
@@ -75,18 +75,18 @@ class ObjectFile:
 
         def attempt() -> Result:
             try:
-                return action(self.filesystem())
+                return action(self.connect())
             except OSError as error:
                 redirect = _WRONG_REGION_MESSAGE.search(str(error))
                 if not redirect:
                     raise
                 bucket_name = self.path.partition("/")[0]
                 correct_region(bucket_name, redirect["region"])
-                return action(self.filesystem())
+                return action(self.connect())
 
         return run_with_retries(self.uri, attempt)
 
-    def credentials(self) -> dict[str, str]:
+    def get_credentials(self) -> dict[str, str]:
         """Return the settings with which another library can reach the same bucket.
 
         The result has those of "key", "secret", "endpoint" and "region" that are known. The first
@@ -97,10 +97,10 @@ class ObjectFile:
         if bucket.endpoint:
             settings["endpoint"] = bucket.make_url(bucket.endpoint)
         if bucket.is_s3:
-            settings["region"] = self.filesystem().region
+            settings["region"] = self.connect().region
         return {name: value for name, value in settings.items() if value}
 
-    def stamp(self) -> Stamp:
+    def read_stamp(self) -> Stamp:
         """Return the size, and as the version S3's ETag, Google's generation or else a time."""
 
         def read_metadata(filesystem: fs.FileSystem) -> Stamp:

@@ -14,7 +14,7 @@ import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
 
 from cvar_anchor_scale.errors import DataError, SpecError
-from cvar_anchor_scale.storage.files import Location, check_writable, locate, replacing
+from cvar_anchor_scale.storage.files import Location, check_writable, locate, replace_atomically
 
 _PARQUET_ENDING = ".parquet"
 _COMPRESSION_BY_CSV_ENDING = {".csv": None, ".csv.gz": "gzip", ".csv.zst": "zstd"}
@@ -39,7 +39,7 @@ def write_tables(location: Location, schema: pa.Schema, tables: Iterable[pa.Tabl
     If anything fails on the way, any earlier file at the location is unchanged.
     """
     ending = _find_ending(location)
-    with replacing(location) as temporary_path:
+    with replace_atomically(location) as temporary_path:
         if ending == _PARQUET_ENDING:
             return _write_parquet(temporary_path, schema, tables)
         return _write_csv(temporary_path, schema, tables, _COMPRESSION_BY_CSV_ENDING[ending])

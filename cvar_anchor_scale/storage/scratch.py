@@ -49,12 +49,12 @@ def create_scratch(folder: str, *, is_folder: bool = False) -> Iterator[str]:
 def temporary_folder() -> Iterator[str]:
     """Create a scratch folder among the system's temporary files, and yield its path."""
     parent = tempfile.gettempdir()
-    sweep(parent)
+    remove_leftovers(parent)
     with create_scratch(parent, is_folder=True) as path:
         yield path
 
 
-def sweep(folder: str | os.PathLike[str]) -> None:
+def remove_leftovers(folder: str | os.PathLike[str]) -> None:
     """Delete the scratch files and folders that killed runs have left in a folder.
 
     Whatever is in use, or cannot be deleted, is passed over without an error.

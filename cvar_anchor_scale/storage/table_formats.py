@@ -35,7 +35,7 @@ _TABLE_FORMATS = (
 )
 
 
-class InTable(DataError):
+class InTableError(DataError):
     """A path leads to or into a table, whose files cannot be read as plain files.
 
     `kind` names the format with its article, such as "an Iceberg". `root` is the table's folder.
@@ -52,9 +52,9 @@ class InTable(DataError):
         self.kind = kind
         self.root = root
 
-    def __reduce__(self) -> tuple[type[InTable], tuple[str, str]]:
+    def __reduce__(self) -> tuple[type[InTableError], tuple[str, str]]:
         # By default, unpickling would call the constructor with the message alone.
-        return InTable, (self.kind, self.root)
+        return InTableError, (self.kind, self.root)
 
 
 def refuse_tables(folders: Iterable[str], list_folder: ListFolder, uri_prefix: str = "") -> None:
@@ -70,7 +70,7 @@ def refuse_tables(folders: Iterable[str], list_folder: ListFolder, uri_prefix: s
             checked.add(root)
             for table_format in _TABLE_FORMATS:
                 if _is_table_root(root, table_format, list_folder):
-                    raise InTable(kind=table_format.kind, root=uri_prefix + root)
+                    raise InTableError(kind=table_format.kind, root=uri_prefix + root)
 
 
 def _walk_upwards(path: str) -> Iterator[str]:

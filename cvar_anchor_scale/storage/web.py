@@ -75,7 +75,7 @@ class WebFile:
             selectors.append(url.username)
         return append_digest(self.name, repr(selectors)) if selectors else self.name
 
-    def stamp(self) -> Stamp:
+    def read_stamp(self) -> Stamp:
         """Return the size, and as the version the ETag or else the modification time, if any."""
         probe = run_with_retries(self.uri, lambda: _probe(self.uri))
         return Stamp(size=probe.size, version=probe.version)

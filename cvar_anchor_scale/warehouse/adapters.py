@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from cvar_anchor_scale.errors import DataError, SpecError, require
+from cvar_anchor_scale.errors import DataError, SpecError, import_extra
 from cvar_anchor_scale.spec.types import Type
 from cvar_anchor_scale.storage.secrets import redact
 from cvar_anchor_scale.warehouse.columns import arrow_type, described_type
@@ -172,7 +172,7 @@ class Postgres(Adapter):
             options["connect_timeout"] = 20
         # Redshift calls its encoding UNICODE, which psycopg does not know.
         options |= {"application_name": "cvar-anchor", "client_encoding": "utf8"}
-        return require("psycopg", "warehouse").connect(
+        return import_extra("psycopg", "warehouse").connect(
             "postgresql:" + uri.partition(":")[2], **options
         )
 
@@ -238,13 +238,17 @@ class Spark(Adapter):
     @classmethod
     def open(cls, uri: str) -> Any:
         session = (
-            require("pyspark.sql.connect.session", "spark")
+            import_extra("pyspark.sql.connect.session", "spark")
             .SparkSession.builder.remote(uri)
             .create()
         )
         # By default it tries for ten minutes, and a scheduler does better to be told.
         session.client.set_retry_policies(
-            [require("pyspark.sql.connect.client.retries", "spark").DefaultPolicy(max_retries=4)]
+            [
+                import_extra("pyspark.sql.connect.client.retries", "spark").DefaultPolicy(
+                    max_retries=4
+                )
+            ]
         )
         return session
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.spec.entries import Periodic, Spline
-from cvar_anchor_scale.spec.splines import bernstein
+from cvar_anchor_scale.spec.splines import bernstein_coefficients
 from cvar_anchor_scale.warehouse.dialects import Dialect
 from cvar_anchor_scale.warehouse.fragments import Sql, is_finite, joined, number_literal, sql
 
@@ -59,7 +59,7 @@ def spline_sql(x: Sql, spline: Spline, share: Callable[[Sql, str], Sql]) -> list
     lefts = _picked(spline.knots[:-1], span)
     widths = _picked(np.diff(spline.knots).tolist(), span)
     u, values = share(sql("({} - {}) / {}", held, lefts, widths), "place"), []
-    for weights in bernstein(spline).transpose(1, 2, 0).tolist():
+    for weights in bernstein_coefficients(spline).transpose(1, 2, 0).tolist():
         terms = (
             joined(
                 " * ", [_picked(own, span), *[u] * m, *[sql("(1 - {})", u)] * (spline.degree - m)]
@@ -89,7 +89,10 @@ def curve_sql(x: Sql, spline: Spline, coefficients: Floats) -> Sql:
     ]
     for span, (left, right) in enumerate(itertools.pairwise(spline.knots)):
         powers = np.trim_zeros(
-            coefficients[span : span + degree + 1] @ bernstein(spline)[span] @ to_powers, "b"
+            coefficients[span : span + degree + 1]
+            @ bernstein_coefficients(spline)[span]
+            @ to_powers,
+            "b",
         )
         u = sql("(({} - {}) / {})", x, number_literal(left), number_literal(right - left))
         *lower, value = (Sql(number_literal(own)) for own in powers.tolist() or [0])

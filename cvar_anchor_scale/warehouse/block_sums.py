@@ -10,7 +10,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.statistics import limits
-from cvar_anchor_scale.statistics.aggregates import Aggregates, zero_moments
+from cvar_anchor_scale.statistics.aggregates import Aggregates, allocate_moments
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.statistics.moments import Moments
 from cvar_anchor_scale.warehouse.shape import Shape
@@ -19,14 +19,15 @@ from cvar_anchor_scale.warehouse.shape import Shape
 def _widened(aggregates: Aggregates, layout: Layout) -> Moments:
     """The moments with zeros for the layout's blocks."""
     old, keys = aggregates.moments, len(layout.levels)
-    zeros = zero_moments(aggregates.spec, layout, old.gram_index)
-    known = dict(zip(old.pairs, old.pair_weight, strict=True))
+    zeros = allocate_moments(aggregates.spec, layout, old.gram_index)
+    known = dict(zip(old.group_pairs, old.pair_weight, strict=True))
     return replace(
         old,
         level_weight=old.level_weight + zeros.level_weight[keys:],
         level_sum=old.level_sum + zeros.level_sum[keys:],
         pair_weight=tuple(
-            known.get(pair, own) for pair, own in zip(zeros.pairs, zeros.pair_weight, strict=True)
+            known.get(pair, own)
+            for pair, own in zip(zeros.group_pairs, zeros.pair_weight, strict=True)
         ),
         n_sparse_terms=zeros.n_sparse_terms,
     )
@@ -61,7 +62,7 @@ def with_blocks(
         budget=budget,
     )
     moments = _widened(aggregates, layout)
-    pairs = dict(zip(moments.pairs, moments.pair_weight, strict=True))
+    pairs = dict(zip(moments.group_pairs, moments.pair_weight, strict=True))
     grouping = numbers["grouping_id"]
     stratum = _places(
         strata, list(zip(aggregates.partitions, aggregates.environments, strict=True))
@@ -79,7 +80,7 @@ def with_blocks(
         group = layout.group_names.index(piece.term)
         block = layout.sparse_terms[group - len(codes)]
         first = numbers[f"{side}_at"][rows].astype(np.int64) + piece.start
-        key = layout.key_of(block)
+        key = layout.key_index(block)
         return (
             group,
             first + (0 if key is None else codes[key][rows] * len(block.columns)),

@@ -13,7 +13,7 @@ from cvar_anchor_scale.spec.keys import MISSING
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.tree import Input
 from cvar_anchor_scale.spec.types import Type
-from cvar_anchor_scale.spec.uses import PARSED, expected_type
+from cvar_anchor_scale.spec.uses import PARSED_TYPE_BY_USE, expected_type
 from cvar_anchor_scale.warehouse.dialects import Dialect
 from cvar_anchor_scale.warehouse.fragments import Sql, sql
 
@@ -70,7 +70,7 @@ def arrow_type(field: Any) -> Type:
         return (
             _ANY_DECIMAL if note == "numeric" else types.TEXT if note == "uuid" else types.UNKNOWN
         )
-    return types.of_arrow(field.type)
+    return types.from_arrow(field.type)
 
 
 def typed_plan(
@@ -81,8 +81,10 @@ def typed_plan(
     def type_of(column: str) -> Type:
         return stored.get(column, types.UNKNOWN)
 
-    plan = planner.plan(source, names, type_of)
-    return plan.typed([expected_type(needed, type_of(needed.column)) for needed in plan.inputs])
+    plan = planner.make_plan(source, names, type_of)
+    return plan.with_types(
+        [expected_type(needed, type_of(needed.column)) for needed in plan.inputs]
+    )
 
 
 class Columns:
@@ -103,7 +105,7 @@ class Columns:
 
     def is_parsed(self, needed: Input) -> bool:
         """Whether the column is text that stands for something else."""
-        return self.stored(needed) == types.TEXT and needed.use in (*PARSED, "content")
+        return self.stored(needed) == types.TEXT and needed.use in (*PARSED_TYPE_BY_USE, "content")
 
     def parsed(self, needed: Input, kind: str) -> Sql:
         """Text as a double, as seconds since 1970 or as a boolean, with null for the usual spellings of that."""

@@ -13,10 +13,10 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats, Ints, Mask
 from cvar_anchor_scale.errors import DataError, SpecError, warn
 from cvar_anchor_scale.spec.keys import MISSING_LEVEL, cross_names, key_text
-from cvar_anchor_scale.spec.resolve import RowValue
+from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.statistics import limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.algebra import merge
+from cvar_anchor_scale.statistics.merging import merge
 from cvar_anchor_scale.statistics.moments import Moments
 from cvar_anchor_scale.warehouse.block_sums import with_blocks
 from cvar_anchor_scale.warehouse.shape import CANARY, Shape, Status

@@ -21,7 +21,7 @@ def _is_kept(shape: Shape, key: str, pooled: bool) -> str:
         )
         return "cas_outcome = 0" + by_environment * (pooled and bool(shape.pieces))
     place = int(key.removeprefix("level_"))
-    keyed = {own.name: layout.key_of(own) for own in layout.sparse_terms}
+    keyed = {own.name: layout.key_index(own) for own in layout.sparse_terms}
     named = ", ".join(str(i) for i, members in shape.crossed.items() if place in members)
     tests = [f"cas_first IN ({named})", f"cas_second IN ({named})"]
     if parts := [

@@ -13,7 +13,7 @@ from cvar_anchor_scale.errors import format_list, warn
 from cvar_anchor_scale.spec.features import Factor, Features
 from cvar_anchor_scale.spec.keys import MISSING_LEVEL
 from cvar_anchor_scale.spec.plan import ReadPlanner
-from cvar_anchor_scale.spec.resolve import RowValue
+from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.warehouse.bases import curve_sql, wave_sql
 from cvar_anchor_scale.warehouse.columns import Columns, typed_plan
@@ -126,7 +126,7 @@ def prediction_sql(
     dialect_name: str,
     columns: Sequence[str] | None,
 ) -> str:
-    """The expression for the `tables` and `places` of `models.effects`. It is NULL where a feature is missing."""
+    """The expression for the `tables` and `level_indices` of `models.effects`. It is NULL where a feature is missing."""
     dialect = dialect_named(dialect_name)
     warn_of_aliases(spec, columns)
     translator = Translator(

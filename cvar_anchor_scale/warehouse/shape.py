@@ -10,10 +10,11 @@ from enum import IntEnum
 from functools import cached_property
 
 from cvar_anchor_scale.spec.features import MOST_RUN_LENGTH, Features, NonzeroRun
-from cvar_anchor_scale.spec.resolve import KEY_ROLES, RowValue, list_row_values
+from cvar_anchor_scale.spec.resolve import list_row_values
+from cvar_anchor_scale.spec.row_values import KEY_ROLES, RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout
-from cvar_anchor_scale.statistics.moments import level_pairs
+from cvar_anchor_scale.statistics.moments import list_group_pairs
 
 CANARY = 1 / 3  # comes back changed if an export rounds
 _MOST_PRODUCTS = 900  # fits every engine's limit on columns and on the length of a query
@@ -67,7 +68,7 @@ class Shape:
     def groupings(self) -> list[tuple[int, ...]]:
         """No categorical (with the products), then each alone (with sums), then each pair (with weights only)."""
         count = len(self.layout.key_names)
-        return [(), *((i,) for i in range(count)), *level_pairs(count)]
+        return [(), *((i,) for i in range(count)), *list_group_pairs(count)]
 
     @cached_property
     def crossed(self) -> dict[int, tuple[int, ...]]:

@@ -57,7 +57,7 @@ def _doubles_will_do(root: Node) -> bool:
         if node.op in (*_KEEP_EXACT, "intdiv"):
             passed_on = list(node.operands)
             if node.op in tree.CHOICES:
-                passed_on = [node.operands[index] for index in tree.result_places(node)]
+                passed_on = [node.operands[index] for index in tree.list_result_indices(node)]
             unchecked.extend(operand for operand in reversed(passed_on) if operand.type.is_exact)
     return True
 
@@ -114,7 +114,9 @@ class Translator:
             return self._columns.stored(node.input) == types.UNKNOWN
         if node.op not in tree.CHOICES:
             return False
-        results = [node.operands[i] for i in tree.result_places(node) if node.operands[i].inputs]
+        results = [
+            node.operands[i] for i in tree.list_result_indices(node) if node.operands[i].inputs
+        ]
         return self._unknown_widths.get(
             node, lambda: bool(results) and all(map(self._has_unknown_width, results))
         )
@@ -125,7 +127,7 @@ class Translator:
     def _refusal(
         self, node: Node, advice: str = "Compute it in a view or with --query, and name that column"
     ) -> SpecError:
-        where = f"{self._owner}: {node.op} in {tree.duckdb_sql(node)[:200]}"
+        where = f"{self._owner}: {node.op} in {tree.to_duckdb_sql(node)[:200]}"
         if node.type == types.INVALID and self._dialect.name == "duckdb":
             kinds = ", ".join(own.type.name for own in node.operands)
             return SpecError(
@@ -175,7 +177,7 @@ class Translator:
 
     def _folded(self, node: Node, form: Form) -> Sql:
         """A constant, with the value that DuckDB gives it."""
-        dialect, text = self._dialect, tree.duckdb_sql(node)
+        dialect, text = self._dialect, tree.to_duckdb_sql(node)
         form = _natural_form(node) if form == "own" and not node.type.is_exact else form
         asked = {
             "number": "CAST({} AS DOUBLE)",
@@ -186,7 +188,7 @@ class Translator:
             value = (
                 None
                 if node.op == "null"
-                else engine.constant(asked.get(form, "CAST({} AS VARCHAR)").format(text))
+                else engine.compute_constant(asked.get(form, "CAST({} AS VARCHAR)").format(text))
             )
         except engine.QueryError as error:
             raise SpecError(
@@ -258,10 +260,10 @@ class Translator:
                     )
                 columns[needed] = column
         reads = joined("", columns.values()).reads
-        return Sql(tree.duckdb_sql(node, lambda needed: columns[needed].text), reads, node.size)
+        return Sql(tree.to_duckdb_sql(node, lambda needed: columns[needed].text), reads, node.size)
 
     def _choice(self, node: Node, form: Form) -> Sql:
-        results = tree.result_places(node)
+        results = tree.list_result_indices(node)
         parts = [
             self._as(own, form if i in results else "boolean")
             for i, own in enumerate(node.operands)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from cvar_anchor_scale.errors import DataError, SpecError, check_choice, require
+from cvar_anchor_scale.errors import DataError, SpecError, check_choice, import_extra
 from cvar_anchor_scale.resources import format_size
 from cvar_anchor_scale.storage.secrets import redact
 from cvar_anchor_scale.warehouse.adapters import Adapter, Answer
@@ -74,7 +74,7 @@ class BigQuery(Adapter):
 
     @classmethod
     def open(cls, uri: str) -> Any:
-        bigquery = require("google.cloud.bigquery", "bigquery")
+        bigquery = import_extra("google.cloud.bigquery", "bigquery")
         own = _Uri.of(
             uri, ("location", "credentials_path", "credentials_base64", "maximum_bytes_billed")
         )
@@ -90,7 +90,9 @@ class BigQuery(Adapter):
             )
         elif os.environ.get("BIGQUERY_EMULATOR_HOST"):
             client = bigquery.Client(
-                credentials=require("google.auth.credentials", "bigquery").AnonymousCredentials(),
+                credentials=import_extra(
+                    "google.auth.credentials", "bigquery"
+                ).AnonymousCredentials(),
                 **settings,
             )
         else:
@@ -104,7 +106,9 @@ class BigQuery(Adapter):
         return client
 
     def _started(self, sql: str, **settings: Any) -> Any:
-        config = require("google.cloud.bigquery", "bigquery").QueryJobConfig(**_given(**settings))
+        config = import_extra("google.cloud.bigquery", "bigquery").QueryJobConfig(
+            **_given(**settings)
+        )
         return self.connection.query(sql, job_config=config)
 
     def fetch(self, sql: str) -> Answer:
@@ -160,7 +164,7 @@ class Snowflake(Adapter):
             | own.options
         )
         settings |= {key: int(value) for key, value in settings.items() if "timeout" in key}
-        return require("snowflake.connector", "snowflake").connect(
+        return import_extra("snowflake.connector", "snowflake").connect(
             **settings, session_parameters={"TIMEZONE": "UTC"}
         )
 
@@ -195,7 +199,7 @@ class Databricks(Adapter):
         if not token and "auth_type" not in own.options:  # or the driver would wait for a browser
             raise SpecError(f"{redact(uri)} needs a token, in the URI or in DATABRICKS_TOKEN.")
         settings = _given(access_token=token, _port=own.port, enable_telemetry=False) | own.options
-        return require("databricks.sql", "databricks").connect(own.host, path, **settings)
+        return import_extra("databricks.sql", "databricks").connect(own.host, path, **settings)
 
     def fetch(self, sql: str) -> Answer:
         with self.connection.cursor() as self._cursor:
@@ -221,7 +225,7 @@ class Trino(Adapter):
         own = _Uri.of(
             uri, ("access_token", "cert", "key", "http_scheme", "verify", "source", *documents)
         )
-        auth = require("trino.auth", "trino")
+        auth = import_extra("trino.auth", "trino")
         options = {
             key: json.loads(value) if key in documents else value
             for key, value in own.options.items()
@@ -240,7 +244,7 @@ class Trino(Adapter):
             http_scheme=("https" if "auth" in options else ""),
             **own.named("catalog", "schema"),
         )
-        return require("trino.dbapi", "trino").connect(
+        return import_extra("trino.dbapi", "trino").connect(
             own.host, timezone="UTC", **settings | options
         )
 
@@ -279,7 +283,9 @@ class ClickHouse(Adapter):
         )
         # A pass can take hours, and without a session a second request can cancel it.
         settings |= {"send_receive_timeout": 86_400, "autogenerate_session_id": False} | own.options
-        return require("clickhouse_connect", "clickhouse").get_client(host=own.host, **settings)
+        return import_extra("clickhouse_connect", "clickhouse").get_client(
+            host=own.host, **settings
+        )
 
     def fetch(self, sql: str) -> Answer:
         self._query = f"cvar-anchor-{uuid.uuid4().hex}"

@@ -106,7 +106,7 @@ def test_a_run_publishes_without_stderr(cli, redirection):
 
 
 def test_a_killed_runs_temporary_file_is_cleared_and_a_live_one_is_not(cli):
-    code = "from cvar_anchor_scale.storage.files import replacing\nwith replacing('x'): print(flush=True); input()"
+    code = "from cvar_anchor_scale.storage.files import replace_atomically\nwith replace_atomically('x'): print(flush=True); input()"
     with subprocess.Popen(
         [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as other:

@@ -205,10 +205,10 @@ def resolve(text, batch):
     spec = cas.Spec(target="x", environment="n", numeric={"f": text})
 
     def find_type(name):
-        return types.of_arrow(batch[name].type)
+        return types.from_arrow(batch[name].type)
 
-    plan = ReadPlanner(spec, only=["f"]).plan("rows", batch.schema.names, find_type)
-    typed_plan = plan.typed([find_type(needed.column) for needed in plan.inputs])
+    plan = ReadPlanner(spec, only=["f"]).make_plan("rows", batch.schema.names, find_type)
+    typed_plan = plan.with_types([find_type(needed.column) for needed in plan.inputs])
     _, node = typed_plan.values[0]
     return node, {needed: batch[needed.column] for needed in plan.inputs}
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from cvar_anchor_scale.kernel import compiler
-from cvar_anchor_scale.kernel.compiler import Integers
+from cvar_anchor_scale.kernel.declarations import Integers
 
 
 def sum_first(values: Integers, count: int) -> int:

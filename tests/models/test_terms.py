@@ -296,7 +296,7 @@ def test_wide_fits_in_the_span_equal_plain_ones(monkeypatch, keys):
     grid = {"gamma": [0.5, 1, 8, "inf"], "alpha": [1, 0.2], "ridge": [0, 0.01], "smooth": [0, 0.01]}
     with pytest.warns(cas.CvarAnchorWarning, match="Drop nested=1, nested=2, nested=3, nested=4,"):
         quick = cas.fit_grid(statistics, **grid)
-    monkeypatch.setattr(whitened_design, "WIDE", 10**6)
+    monkeypatch.setattr(whitened_design, "MOST_NARROW_COLUMNS", 10**6)
     for ours, plain in zip(quick, cas.fit_grid(statistics, **grid), strict=True):
         assert ours.objective == pytest.approx(plain.objective, rel=1e-8, abs=1e-12)
         if (

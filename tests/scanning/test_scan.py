@@ -250,7 +250,7 @@ def test_a_tiny_scan_under_ulimit(tmp_path, mebibytes):
 
 
 def test_one_row_group_is_shared_between_threads(tmp_path, monkeypatch):
-    frame, threads, batch = rows(6, 2_000_000, 3), set(), RowGroup.batch
+    frame, threads, batch = rows(6, 2_000_000, 3), set(), RowGroup.take_batch
     pq.write_table(pa.Table.from_pandas(frame), tmp_path / "one.parquet", row_group_size=len(frame))
     meeting = threading.Barrier(2, timeout=60)
 
@@ -260,7 +260,7 @@ def test_one_row_group_is_shared_between_threads(tmp_path, monkeypatch):
             meeting.wait()
         return batch(self, index)
 
-    monkeypatch.setattr(RowGroup, "batch", decode_after_meeting)
+    monkeypatch.setattr(RowGroup, "take_batch", decode_after_meeting)
     table = cas.scan(spec(), tmp_path, threads=2).to_pandas()
     assert len(threads) == 2
     np.testing.assert_allclose(table.target_mean, frame.groupby("env").y.mean(), atol=1e-12)

@@ -15,7 +15,7 @@ import pytest
 
 import cvar_anchor_scale as cas
 from cvar_anchor_scale.sources import pages, parquet
-from cvar_anchor_scale.sources.arrays import decoded
+from cvar_anchor_scale.sources.arrays import decode_array
 from cvar_anchor_scale.sources.row_groups import RowGroup
 from tests.support import public
 
@@ -54,12 +54,12 @@ def assert_decoded_as_pyarrow_does(path, *, all_ours=False):
         for number in range(whole.num_row_groups):
             group = RowGroup(stream, 5_000, reader, whole.metadata, whole.schema_arrow, number, 777)
             batches, expected = (
-                [group.batch(i) for i in range(len(group.sizes))],
+                [group.take_batch(i) for i in range(len(group.batch_sizes))],
                 whole.read_row_group(number),
             )
             for name in expected.column_names * bool(batches):
-                ours = pa.concat_arrays([decoded(batch[name]) for batch in batches])
-                theirs = decoded(expected[name].combine_chunks())
+                ours = pa.concat_arrays([decode_array(batch[name]) for batch in batches])
+                theirs = decode_array(expected[name].combine_chunks())
                 if pa.types.is_floating(ours.type):  # NaN is not equal to itself
                     ours, theirs = (own.view(f"int{ours.type.bit_width}") for own in (ours, theirs))
                 assert ours.equals(theirs), (path, name)
@@ -131,8 +131,8 @@ def fenced(data):
     ("codec", "version"), [("none", "1.0"), ("none", "2.0"), ("gzip", "1.0"), ("zstd", "2.0")]
 )
 def test_damage_ends_in_a_result_or_our_error(tmp_path, monkeypatch, codec, version):
-    runs, random, outcomes = pages._runs, np.random.default_rng(0), set()
-    monkeypatch.setattr(pages, "_runs", lambda data, width: runs(fenced(data), width))
+    runs, random, outcomes = pages._open_runs, np.random.default_rng(0), set()
+    monkeypatch.setattr(pages, "_open_runs", lambda data, width: runs(fenced(data), width))
     monkeypatch.setattr(parquet, "_LEAST_GROUP_ROWS", 1)
     rows = table(600).select(["int8", "uint16", "float64 7 0.3"]).rename_columns(["y", "x", "env"])
     pq.write_table(

@@ -192,7 +192,7 @@ def test_a_name_does_not_depend_on_its_neighbours(csv, cell, name, others):
 @pytest.mark.parametrize("last", [0, 1, 2])
 def test_a_late_cell_counts_as_an_early_one(csv, monkeypatch, last):
     monkeypatch.setattr(text_file, "HEAD_BYTES", 1024)
-    monkeypatch.setattr(text_file, "BLOCK_BYTES", 1024)
+    monkeypatch.setattr(text_file, "SEGMENT_BYTES", 1024)
     cells = [["5", "NA"], ["03/04/2020", "31/01/2020"], ["A7", "5"]]
     late = cells.pop(last)
     rows = csv(e=[*cells[0], *cells[1]] * 200 + late)

@@ -46,7 +46,7 @@ class _Decompressor(NamedTuple):
     damage_error: type[Exception]
 
 
-def compression_of(head: bytes) -> str | None:
+def detect_compression(head: bytes) -> str | None:
     """Return the codec of a file that begins with `head`, or None if it is not compressed."""
     start = _skip_frames_of_notes(head)
     for codec, magic in _MAGIC_BY_CODEC.items():

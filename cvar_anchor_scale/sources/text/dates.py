@@ -19,10 +19,10 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cvar_anchor_scale.arrow_buffers import texts_to_arrow
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.sources.text.fields import FieldError, find_first, matching, quote_field
+from cvar_anchor_scale.sources.text.fields import FieldError, find_first, is_full_match, quote_field
 from cvar_anchor_scale.spec import engine
-from cvar_anchor_scale.tables import arrow_texts
 
 ORDERS = frozenset({"mdy", "dmy", "ymd"})
 
@@ -69,15 +69,15 @@ class _DayParts(NamedTuple):
     day: str
 
 
-def are_dates(values: pa.Array, formats: Sequence[str]) -> pa.Array:
+def is_date_or_clock(values: pa.Array, formats: Sequence[str]) -> pa.Array:
     """Return a mask of the trimmed strings that are dates or times of day. It has no nulls.
 
     A string counts if one of the strptime `formats` reads it, or if it has the shape of a date and
     is a real day in some order.
     """
-    candidates = pc.unique(values.filter(matching(values, DATE_OR_CLOCK)))
+    candidates = pc.unique(values.filter(is_full_match(values, DATE_OR_CLOCK)))
     if cast_iso(candidates) is None:
-        candidates = arrow_texts([text for text in candidates.to_pylist() if _is_real(text)])
+        candidates = texts_to_arrow([text for text in candidates.to_pylist() if _is_real(text)])
 
     mask = pc.is_in(values, value_set=candidates)
     for date_format in formats:
@@ -294,7 +294,7 @@ def _parse_with_format(values: pa.Array, date_format: str) -> pa.Array:
         sql = f"CASE WHEN {has_full_year} THEN {sql} ELSE {short_year_sql} END"
 
     try:
-        table = engine.query(f"SELECT {sql} FROM rows", pa.table([values], ["v"]))
+        table = engine.run_query(f"SELECT {sql} FROM rows", pa.table([values], ["v"]))
     except engine.QueryError as error:
         raise SpecError(
             f"[csv] date_format {date_format!r} is not a strptime format: {error}"

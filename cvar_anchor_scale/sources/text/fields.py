@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cvar_anchor_scale.arrow_buffers import texts_to_arrow
 from cvar_anchor_scale.spec.entries import CsvOptions
 from cvar_anchor_scale.spec.keys import MISSING, MISSING_IN_TEXT
-from cvar_anchor_scale.tables import arrow_texts
 
 TRUE_OR_FALSE = "(?i:true|false)"
 _MOST_QUOTED_CHARACTERS = 80
@@ -87,16 +87,16 @@ class Conventions:
         return self.options.date_format or ()
 
 
-def blanked(strings: pa.Array, missing_spellings: Sequence[str]) -> pa.Array:
+def trim_and_nullify(strings: pa.Array, missing_spellings: Sequence[str]) -> pa.Array:
     """Return strings without the spaces round them, and null where they spell a missing value."""
     trimmed = pc.utf8_trim_whitespace(strings)
-    is_missing = pc.is_in(trimmed, value_set=arrow_texts(missing_spellings))
+    is_missing = pc.is_in(trimmed, value_set=texts_to_arrow(missing_spellings))
     if not pc.any(is_missing).as_py():
         return trimmed
     return pc.if_else(is_missing, _make_null(trimmed.type), trimmed)
 
 
-def matching(strings: pa.Array, pattern: str) -> pa.Array:
+def is_full_match(strings: pa.Array, pattern: str) -> pa.Array:
     """Return a mask of the strings that match a pattern from their start to their end."""
     return pc.match_substring_regex(strings, f"^(?:{pattern})$")
 

@@ -1,6 +1,6 @@
 """A delimited text file as a chunk: planned from its beginning, then read in segments.
 
-`sources.discovery` calls `text_chunks` for each file that is not Parquet, and the pass then runs
+`sources.discovery` calls `plan_text_file` for each file that is not Parquet, and the pass then runs
 the chunk's batch loaders. This module opens the file and calls the package's other modules in turn.
 They know only one segment at a time, so it is here that their errors get a line number.
 """
@@ -21,12 +21,17 @@ import pyarrow.compute as pc
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.sources.chunk import BatchLoader, FileVersion
 from cvar_anchor_scale.sources.columns import Converter
-from cvar_anchor_scale.sources.formats import NotRows, refuse_other_formats
+from cvar_anchor_scale.sources.formats import NotRowsError, refuse_other_formats
 from cvar_anchor_scale.sources.text import numbers
 from cvar_anchor_scale.sources.text.compression import Read, open_decompressed
 from cvar_anchor_scale.sources.text.dialect import Dialect, detect_dialect, learn_row_shape
 from cvar_anchor_scale.sources.text.encoding import detect_wide_encoding, open_transcoded
-from cvar_anchor_scale.sources.text.fields import Conventions, FieldError, blanked, matching
+from cvar_anchor_scale.sources.text.fields import (
+    Conventions,
+    FieldError,
+    is_full_match,
+    trim_and_nullify,
+)
 from cvar_anchor_scale.sources.text.parsing import parse_segment
 from cvar_anchor_scale.sources.text.records import LINE_END, RecordError, count_lines
 from cvar_anchor_scale.sources.text.segments import MOST_RECORD_BYTES, cut_segments
@@ -37,7 +42,7 @@ from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.resolve import MissingColumnError, fold_name
 
 HEAD_BYTES = 1 << 17  # The size of the head, which holds the header and the first segment.
-BLOCK_BYTES = 1 << 22  # The size of each later segment.
+SEGMENT_BYTES = 1 << 22  # The size of each later segment.
 
 _N_HEAD_LINES = 200  # The head grows until it has this many lines.
 _FORMAT_BYTES = 4096  # This much of a file tells whether it is text at all.
@@ -59,7 +64,7 @@ class TextFile:
         with _open_text(self.file_version, self.compression, dialect.encoding) as stream:
             first_rows = _drop_lines(_read_head(stream.read), dialect.header.n_lines)
             segments = cut_segments(
-                stream.read, dialect.quoting, start=first_rows, n_bytes=BLOCK_BYTES
+                stream.read, dialect.quoting, start=first_rows, n_bytes=SEGMENT_BYTES
             )
             segment_index = 0
             try:
@@ -127,7 +132,7 @@ class TextChunk:
 
     file: TextFile
     converter: Converter
-    rows: int  # An estimate from the file's size and its head.
+    n_rows: int  # An estimate from the file's size and its head.
 
     @property
     def name(self) -> str:
@@ -146,7 +151,7 @@ class TextChunk:
                 yield functools.partial(self.file.load_batch, self.converter, index, segment)
 
 
-def text_chunks(
+def plan_text_file(
     file_version: FileVersion, compression: str | None, planner: ReadPlanner, *, doubtful: bool
 ) -> list[TextChunk]:
     """Plan a text file from its own header and values. Return its chunk, or none if it is empty.
@@ -166,12 +171,12 @@ def text_chunks(
             first_line_only=doubtful,
         )
     except RecordError as error:
-        raise NotRows(f"{name}: {error.problem}") from None
+        raise NotRowsError(f"{name}: {error.problem}") from None
     if dialect is None:
         return []
 
     header = dialect.header
-    constants = file_version.hive_columns(list(header.names))
+    constants = file_version.find_hive_columns(list(header.names))
     plan = _plan_columns(dialect, list(constants), planner, doubtful=doubtful)
 
     file = TextFile(file_version=file_version, compression=compression, dialect=dialect)
@@ -182,17 +187,17 @@ def text_chunks(
 
         file = replace(file, dialect=learn_row_shape(dialect, first_segment))
         if doubtful and header.is_from_spec and file.dialect.n_first_row_fields < len(header.names):
-            raise NotRows(f"{name} has too few cells.")
+            raise NotRowsError(f"{name} has too few cells.")
 
         conventions = _detect_conventions(file, first_segment, planner.spec.csv)
-        unsettled = Converter.of(plan, planner, constants, conventions)
+        unsettled = Converter.for_plan(plan, planner, constants, conventions)
         # This is lazy, so the file is read only as far as the converter needs.
         samples = (
             file.parse_columns(index, segment, unsettled.columns)
             for index, segment in enumerate(itertools.chain([first_segment], segments))
         )
         converter = unsettled.settle(samples)
-    return [TextChunk(file=file, converter=converter, rows=head.n_rows_expected)]
+    return [TextChunk(file=file, converter=converter, n_rows=head.n_rows_expected)]
 
 
 def _plan_columns(
@@ -201,9 +206,13 @@ def _plan_columns(
     """Resolve the spec against the header's names and those of the Hive folders above the file."""
     names = dialect.header.names
     try:
-        return planner.plan(dialect.file_name, [*names, *folder_columns], lambda _: types.UNTYPED)
+        return planner.make_plan(
+            dialect.file_name, [*names, *folder_columns], lambda _: types.UNTYPED
+        )
     except MissingColumnError as error:
-        is_real_header = len(names) > 1 and not planner.names.isdisjoint(map(fold_name, names))
+        is_real_header = len(names) > 1 and not planner.mentioned_names.isdisjoint(
+            map(fold_name, names)
+        )
         if is_real_header:
             raise
         message = (
@@ -211,7 +220,7 @@ def _plan_columns(
             "if there is none, give [csv] columns."
         )
         if doubtful:
-            raise NotRows(message) from None
+            raise NotRowsError(message) from None
         raise MissingColumnError(message) from None
 
 
@@ -237,8 +246,8 @@ def _detect_file_decimal(file: TextFile, first_segment: bytes) -> str | None:
     n_columns = min(len(file.dialect.header.names), _MOST_SAMPLED_COLUMNS)
     marks = set()
     for column in file.parse_columns_at(0, first_segment, list(range(n_columns))).columns:
-        values = blanked(pc.unique(column), MISSING).drop_null()
-        if pc.all(matching(values, numbers.ANY_NUMBER)).as_py():
+        values = trim_and_nullify(pc.unique(column), MISSING).drop_null()
+        if pc.all(is_full_match(values, numbers.ANY_NUMBER)).as_py():
             marks.add(numbers.detect_decimal_mark(values))
     marks.discard(None)
     return marks.pop() if len(marks) == 1 else None
@@ -288,7 +297,9 @@ def _inspect_head(file_version: FileVersion, compression: str | None, options: C
         text = _read_head(stream.read)
         n_stored_bytes_read = max(stream.raw.tell(), 1)
     if b"\0" in text[:_FORMAT_BYTES]:
-        raise NotRows(f"{name} is neither Parquet nor text. If it is text, set [csv] encoding.")
+        raise NotRowsError(
+            f"{name} is neither Parquet nor text. If it is text, set [csv] encoding."
+        )
 
     n_rows_expected = count_lines(text) * file_version.size // n_stored_bytes_read
     return _Head(text=text, encoding=encoding, n_rows_expected=n_rows_expected)

@@ -113,7 +113,7 @@ def _read_header(lines: list[str], index: int, delimiter: str, options: CsvOptio
 
 def _score(header: Header, planner: ReadPlanner) -> _Score:
     """Count the names in a header that the spec uses, and those that are not empty."""
-    spec_columns = planner.names.intersection(map(fold_name, header.names))
+    spec_columns = planner.mentioned_names.intersection(map(fold_name, header.names))
     n_names = len(header.names) - header.names.count("")
     return _Score(n_spec_columns=len(spec_columns), n_names=n_names)
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.sources.text.fields import FieldError, find_first, matching, quote_field
+from cvar_anchor_scale.sources.text.fields import FieldError, find_first, is_full_match, quote_field
 
 _SIGN = "[-+−]?"  # The last of these is the typeset minus sign, U+2212.
 _EXPONENT = r"(?:[eE][-+]?\d+)?"  # e-05
@@ -59,8 +59,8 @@ NOT_FINITE = _SIGN + _INFINITY_OR_NAN  # -inf, NaN
 
 def _count_proofs(values: pa.Array) -> dict[str, int]:
     """Return how many of the values prove each decimal mark."""
-    fits_point = matching(values, NUMBER_BY_MARK["."])
-    fits_comma = matching(values, NUMBER_BY_MARK[","])
+    fits_point = is_full_match(values, NUMBER_BY_MARK["."])
+    fits_comma = is_full_match(values, NUMBER_BY_MARK[","])
     return {
         ".": pc.sum(pc.and_not(fits_point, fits_comma)).as_py() or 0,
         ",": pc.sum(pc.and_not(fits_comma, fits_point)).as_py() or 0,
@@ -86,7 +86,7 @@ def is_doubtful(values: pa.Array, *, point_is_default: bool) -> pa.Array:
     1,234 is such a number. So is 1.234, unless a point is the default.
     """
     mark = "," if point_is_default else "[.,]"
-    return matching(values, rf"{_SIGN}{_LEADING_GROUP}{mark}\d{{3}}")
+    return is_full_match(values, rf"{_SIGN}{_LEADING_GROUP}{mark}\d{{3}}")
 
 
 def find_doubt(values: pa.Array, *, point_is_default: bool) -> str | None:
@@ -105,16 +105,16 @@ def is_doubt(error: FieldError) -> bool:
     return "thousands" in error.problem
 
 
-def currency_in(values: pa.Array) -> str | None:
+def find_currency(values: pa.Array) -> str | None:
     """Return the currency sign of the first value that is an amount of money, if any is."""
-    row = find_first(matching(values, f"{_CURRENCY_THEN_AMOUNT}|{_AMOUNT_THEN_CURRENCY}"))
+    row = find_first(is_full_match(values, f"{_CURRENCY_THEN_AMOUNT}|{_AMOUNT_THEN_CURRENCY}"))
     if row is None:
         return None
     currency = re.search(_CURRENCY, values[row].as_py())
     return currency[0] if currency else None
 
 
-def without_currency(values: pa.Array, currency: str | None) -> pa.Array:
+def strip_currency(values: pa.Array, currency: str | None) -> pa.Array:
     """Return amounts of money as plain numbers: -$5, $-5, (5 €) and (5) all become -5.
 
     Any other currency's sign stays, so that a column which mixes two fails to parse.
@@ -174,12 +174,12 @@ def parse_numbers(values: pa.Array, decimal: str | None, *, point_is_default: bo
 
 def _check_numbers(values: pa.Array, decimal: str) -> None:
     """Raise FieldError at the first value that is not a number with this decimal mark."""
-    row = find_first(pc.invert(matching(values, NUMBER_BY_MARK[decimal])))
+    row = find_first(pc.invert(is_full_match(values, NUMBER_BY_MARK[decimal])))
     if row is None:
         return
 
     field = quote_field(values, row)
-    has_other_mark = matching(values.slice(row, 1), ANY_NUMBER)[0].as_py()
+    has_other_mark = is_full_match(values.slice(row, 1), ANY_NUMBER)[0].as_py()
     if has_other_mark:
         raise FieldError(
             row, f"{field} is not a number with the decimal mark {decimal!r} ([csv] decimal)."

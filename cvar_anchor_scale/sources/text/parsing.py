@@ -16,7 +16,7 @@ import pyarrow.csv as arrow_csv
 from cvar_anchor_scale.errors import warn
 from cvar_anchor_scale.sources.text.dialect import Dialect
 from cvar_anchor_scale.sources.text.encoding import convert_to_utf8
-from cvar_anchor_scale.sources.text.fields import blanked
+from cvar_anchor_scale.sources.text.fields import trim_and_nullify
 from cvar_anchor_scale.sources.text.records import RecordError, count_lines, split_fields
 
 _SPARE_BYTES = 1024  # Arrow is told to expect this much more, so that it takes a segment whole.
@@ -108,7 +108,7 @@ def _has_blank_row(table: pa.Table) -> bool:
 
 def _is_blank(column: pa.ChunkedArray) -> bool:
     """Whether every field of a column is empty or holds only spaces."""
-    return bool(blanked(column, [""]).null_count == len(column))
+    return bool(trim_and_nullify(column, [""]).null_count == len(column))
 
 
 def _ensure_utf8(text: bytes, dialect: Dialect) -> bytes:

@@ -14,19 +14,19 @@ from typing import Literal, TypeAlias
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cvar_anchor_scale.arrow_buffers import numbers_to_arrow
 from cvar_anchor_scale.sources.text import date_order, dates, numbers
 from cvar_anchor_scale.sources.text.fields import (
     TRUE_OR_FALSE,
     Conventions,
     FieldError,
-    blanked,
     find_first,
-    matching,
+    is_full_match,
     null_unless,
     quote_field,
+    trim_and_nullify,
 )
 from cvar_anchor_scale.spec.tree import Use
-from cvar_anchor_scale.tables import arrow_numbers
 
 _Kind: TypeAlias = Literal["number", "time", "boolean", "text"]
 
@@ -56,7 +56,7 @@ class StringReader:
     doubt: str | None = None  # Why the values so far cannot be read safely.
 
     @property
-    def settled(self) -> bool:
+    def is_settled(self) -> bool:
         """Whether enough values have been seen to know how the column is read."""
         if self.use == "text":
             return True
@@ -64,7 +64,7 @@ class StringReader:
 
     def learn(self, strings: pa.Array) -> StringReader:
         """Return this reader as it is after seeing more of the column."""
-        if self.settled:
+        if self.is_settled:
             return self
         distinct = pc.unique(strings)
         values = self._clean(distinct).drop_null()
@@ -75,7 +75,7 @@ class StringReader:
         reader = replace(self, kind=kind)
         if kind == "number":
             # Cleaning has removed any currency sign from `values`.
-            currency = self.currency or numbers.currency_in(blanked(distinct, ()))
+            currency = self.currency or numbers.find_currency(trim_and_nullify(distinct, ()))
             return replace(reader, currency=currency)._learn_decimal_mark(values)
         if kind == "time" and not self.conventions.date_formats:
             narrowed = date_order.narrow_orders(self.orders, self.doubt, values)
@@ -87,15 +87,17 @@ class StringReader:
 
         Under TRY_CAST, whose uses end in "or null", a string that cannot be read is null too.
         """
-        values = blanked(strings, self.conventions.missing)
+        values = trim_and_nullify(strings, self.conventions.missing)
         may_hold_numbers = self.use not in _TIME_USES and self.kind in (None, "number")
         if may_hold_numbers:
-            values = numbers.without_currency(values, self.currency or numbers.currency_in(values))
+            values = numbers.strip_currency(values, self.currency or numbers.find_currency(values))
 
         if self.use == "number or null":
-            return null_unless(values, matching(values, self._castable_pattern))
+            return null_unless(values, is_full_match(values, self._castable_pattern))
         if self.use == "time or null" and dates.cast_iso(values) is None:
-            return null_unless(values, dates.are_dates(values, self.conventions.date_formats))
+            return null_unless(
+                values, dates.is_date_or_clock(values, self.conventions.date_formats)
+            )
         return values
 
     @property
@@ -119,7 +121,10 @@ class StringReader:
         if _measure_share(values, TRUE_OR_FALSE) == 1:
             return "boolean"
         formats = self.conventions.date_formats
-        if formats and pc.all(dates.are_dates(values[:_N_FORMAT_SAMPLE_VALUES], formats)).as_py():
+        if (
+            formats
+            and pc.all(dates.is_date_or_clock(values[:_N_FORMAT_SAMPLE_VALUES], formats)).as_py()
+        ):
             return "time"
 
         # A column is what most of its values are, and an odd field is then an error.
@@ -149,7 +154,7 @@ class StringReader:
     def read(self, strings: pa.Array) -> pa.Array:
         """Return one batch of the column with its type, or raise FieldError at a bad field."""
         if self.use == "text":
-            return blanked(strings, self.conventions.missing_in_text)
+            return trim_and_nullify(strings, self.conventions.missing_in_text)
 
         # If the samples left a question open, this batch may answer it for itself.
         reader = self.learn(strings) if self.kind is None or self.doubt else self
@@ -163,16 +168,16 @@ class StringReader:
         if reader.kind == "boolean":
             return reader._read_booleans(strings)
         if reader.kind == "text":
-            return blanked(strings, self.conventions.missing_in_text)
+            return trim_and_nullify(strings, self.conventions.missing_in_text)
         return pa.nulls(len(strings))  # No value has been seen, here or in the samples.
 
     def _read_booleans(self, strings: pa.Array) -> pa.Array:
         """Return strings such as true, N and Yes as booleans."""
         values = self._clean(strings)
-        row = find_first(pc.invert(matching(values, _ANY_BOOLEAN)))
+        row = find_first(pc.invert(is_full_match(values, _ANY_BOOLEAN)))
         if row is not None:
             raise FieldError(row, f"{quote_field(values, row)} is neither true nor false.")
-        return matching(values, _ANY_TRUE)
+        return is_full_match(values, _ANY_TRUE)
 
     def _read_numbers(self, strings: pa.Array) -> pa.Array:
         """Return strings as int64 or float64, by Arrow's own cast where that is safe."""
@@ -201,7 +206,7 @@ class StringReader:
         sentinels = numbers.parse_sentinels(self.conventions.missing_in_spec, self.decimal or ".")
         if len(sentinels) == 0:
             return values
-        is_sentinel = pc.is_in(values.cast(pa.float64(), safe=False), arrow_numbers(sentinels))
+        is_sentinel = pc.is_in(values.cast(pa.float64(), safe=False), numbers_to_arrow(sentinels))
         return null_unless(values, pc.invert(is_sentinel))
 
     def _read_dates(self, strings: pa.Array) -> pa.Array:
@@ -227,4 +232,4 @@ class StringReader:
 
 def _measure_share(values: pa.Array, pattern: str) -> float:
     """Return the share of the values that match a pattern whole, from 0 to 1."""
-    return float(pc.mean(matching(values, pattern)).as_py())
+    return float(pc.mean(is_full_match(values, pattern)).as_py())

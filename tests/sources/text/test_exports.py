@@ -27,7 +27,7 @@ ROWS = list(FRAME.itertuples(index=False))
 def blocks(request, monkeypatch):
     if request.param == "many blocks":
         monkeypatch.setattr(text_file, "HEAD_BYTES", 512)
-        monkeypatch.setattr(text_file, "BLOCK_BYTES", 301)
+        monkeypatch.setattr(text_file, "SEGMENT_BYTES", 301)
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ NAMES = ["Zürich", "a,b;c|d\te", 'say "hi"', "two\nlines", "NA", "€"]
 def small_blocks(monkeypatch):
     """Every file of a few hundred rows then spans several blocks."""
     monkeypatch.setattr(text_source, "HEAD_BYTES", 1024)
-    monkeypatch.setattr(text_source, "BLOCK_BYTES", 1499)
+    monkeypatch.setattr(text_source, "SEGMENT_BYTES", 1499)
 
 
 def table(seed=0, count=500):

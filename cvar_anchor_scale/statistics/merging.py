@@ -17,15 +17,15 @@ import numpy as np
 from cvar_anchor_scale.arrays import Ints
 from cvar_anchor_scale.errors import SpecError, format_list, warn
 from cvar_anchor_scale.spec.keys import rank_names
-from cvar_anchor_scale.spec.meaning import differences
+from cvar_anchor_scale.spec.meaning import list_differences
 from cvar_anchor_scale.statistics import anchor_rows, limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.combining import MergePart, combine
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.statistics.row_counts import CountedPart, merge_row_counts
-from cvar_anchor_scale.statistics.subsetting import by_partition, in_order_of, with_strata
-
-__all__ = ["by_partition", "in_order_of", "with_strata"]  # TEMPORARY
+from cvar_anchor_scale.statistics.subsetting import (
+    select_columns,
+)
 
 # A running merge lets several small parts wait, but merges a large one as soon as there are two.
 _LARGE_PART_NUMBERS = 1 << 18
@@ -64,7 +64,7 @@ def merge(
     """
     spec = parts[0].spec
     layout = parts[0].layout
-    parts = [in_order_of(part, layout) for part in parts]
+    parts = [select_columns(part, layout) for part in parts]
     pooled = pooled or any(part.pooled for part in parts)
 
     strata = _line_up_strata(parts)
@@ -83,7 +83,7 @@ def merge(
             MergePart(moments=part.moments, new_strata=new_strata, new_levels=new_levels)
         )
     gram_index = strata.partition_codes if pooled else np.arange(n_strata)
-    moments = combine(merge_parts, gram_index, layout.sizes(n_levels))
+    moments = combine(merge_parts, gram_index, layout.group_sizes(n_levels))
 
     # A part without strata may have no table of anchor rows, though it has given none up.
     anchor_tables = [part.anchor_rows for part in parts if part.environments]
@@ -99,7 +99,7 @@ def merge(
         weightless=sum(part.weightless for part in parts),
         dropped_by=_add_counts(part.dropped_by for part in parts),
         inputs=tuple(source for part in parts for source in part.inputs),
-        anchor_rows=anchor_rows.distinct(anchor_tables, limits.MOST_ANCHOR_ROWS),
+        anchor_rows=anchor_rows.merge_distinct(anchor_tables, limits.MOST_ANCHOR_ROWS),
     )
 
 
@@ -144,7 +144,7 @@ def _add_counts(all_counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
     return dict(total)
 
 
-def by_environment(aggregates: Aggregates) -> Aggregates:
+def merge_partitions(aggregates: Aggregates) -> Aggregates:
     """Merge the partitions of some statistics, so that each stratum is an environment."""
     if len(set(aggregates.partitions)) <= 1:
         return aggregates
@@ -190,7 +190,7 @@ class RunningMerge:
 
 def _count_parts_per_merge(part: Aggregates) -> int:
     """Return how many parts of this size fill a tier of a running merge."""
-    n_numbers = len(part.moments.scatter) * part.layout.width**2
+    n_numbers = len(part.moments.scatter) * part.layout.n_expanded**2
     return _SMALL_PARTS_PER_MERGE if n_numbers < _LARGE_PART_NUMBERS else _LARGE_PARTS_PER_MERGE
 
 
@@ -228,7 +228,7 @@ def check_mergeable(
 
 def _check_same_columns(first: Aggregates, other: Aggregates, *, both_names: str) -> None:
     """Refuse two parts whose specs differ, or that are subsets with different features."""
-    if changes := differences(first.spec, other.spec):
+    if changes := list_differences(first.spec, other.spec):
         shown = "; ".join(changes[:_MOST_DIFFERENCES_SHOWN])
         raise SpecError(f"{both_names} have different specs: {shown}. Scan both with one spec.")
 

@@ -34,8 +34,8 @@ from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.solve.whitening import (
     Intercept,
     Whitening,
+    factorise_covariance,
     is_varying,
-    root,
     weighted_mean,
     whiten,
 )
@@ -43,7 +43,7 @@ from cvar_anchor_scale.solve.wide_cholesky import WideCholesky
 
 
 @dataclass(frozen=True, eq=False)
-class Covariance:
+class WideCovariance:
     """The within covariance of z, stored without the square block of one categorical's dummies.
 
     The environments' means imply that block. A row has at most one dummy that is 1, so in an
@@ -56,7 +56,7 @@ class Covariance:
     means: Floats  # each environment's mean of z: (n_environments, n_features + 1)
     weights: Floats  # the environments' weights, which sum to 1: (n_environments,)
 
-    def times(self, directions: Floats) -> Floats:
+    def multiply(self, directions: Floats) -> Floats:
         """Return the covariance times `directions`, of shape (n_features + 1, n_directions)."""
         dummy_part = directions[self.dummies]
         product = self.columns @ directions[self.others]
@@ -93,8 +93,8 @@ class _Shrinkage:
         return np.sqrt(diagonal)
 
 
-def whiten_in_span(
-    within: Covariance,
+def whiten_wide(
+    within: WideCovariance,
     *,
     ridge: float,
     intercept: Intercept,
@@ -139,7 +139,7 @@ def whiten_in_span(
         """Return what the directions outside the subspace could still take off the objective."""
         direction = np.append(fitted_slopes, -1.0)[:, None]
         between_product = centred_means.T @ (weights[:, None] * (centred_means @ direction))
-        total_product = within.times(direction) + between_product
+        total_product = within.multiply(direction) + between_product
         half_gradient = total_product[:n_features] + shrinkage.multiply(fitted_slopes[:, None])
 
         whitened = cholesky.solve_forward(half_gradient)
@@ -152,12 +152,12 @@ def whiten_in_span(
         centre=centre,
         spread=spread,
         collinear=collinear,
-        weak=np.isin(np.arange(n_features), cholesky.weak),
-        outside=compute_slack_outside,
+        is_weak=np.isin(np.arange(n_features), cholesky.weak),
+        compute_slack_outside=compute_slack_outside,
     )
 
 
-def _compute_spread(within: Covariance, total: Floats, centre: Floats) -> Floats:
+def _compute_spread(within: WideCovariance, total: Floats, centre: Floats) -> Floats:
     """Return each feature's standard deviation, or 0 for a constant one, as (n_features,)."""
     variance = centre * (1 - centre)  # right for the dummies, and replaced for the others
     variance[within.others] = total[within.others, np.arange(len(within.others))]
@@ -166,7 +166,7 @@ def _compute_spread(within: Covariance, total: Floats, centre: Floats) -> Floats
 
 
 def _factorise_total(
-    within: Covariance, total: Floats, centre: Floats, shrinkage: _Shrinkage, scale: Floats
+    within: WideCovariance, total: Floats, centre: Floats, shrinkage: _Shrinkage, scale: Floats
 ) -> WideCholesky:
     """Build the blocks that `wide_cholesky` describes, for the features that have a scale."""
     dummies = within.dummies[scale[within.dummies] > 0]
@@ -198,7 +198,7 @@ def _factorise_total(
 
 
 def _whiten_small_model(
-    within: Covariance,
+    within: WideCovariance,
     centred_means: Floats,
     slopes: Floats,
     shrinkage: _Shrinkage,
@@ -216,9 +216,9 @@ def _whiten_small_model(
     # The ridge is not diagonal in the new features, so it goes in together with the smoothing. Each
     # has a total of 1, and the scale that is given here drops only a shrinkage below 1e-20.
     small_shrinkage = slopes.T @ shrinkage.multiply(slopes)
-    shrinkage_root = root(small_shrinkage, np.full(n_directions, 1e-6))
+    shrinkage_root = factorise_covariance(small_shrinkage, np.full(n_directions, 1e-6))
     small = whiten(
-        basis.T @ within.times(basis),
+        basis.T @ within.multiply(basis),
         centred_means @ basis,
         within.weights,
         ridge=0,

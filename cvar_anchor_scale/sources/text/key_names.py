@@ -23,19 +23,19 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cvar_anchor_scale.arrow_buffers import texts_to_arrow
 from cvar_anchor_scale.sources.text import date_order, dates, numbers
 from cvar_anchor_scale.sources.text.fields import (
     TRUE_OR_FALSE,
     Conventions,
     FieldError,
     SampleMisled,
-    blanked,
-    matching,
+    is_full_match,
     null_unless,
+    trim_and_nullify,
 )
 from cvar_anchor_scale.spec.keys import key_text
 from cvar_anchor_scale.spec.spellings import Spellings
-from cvar_anchor_scale.tables import arrow_texts
 
 # Fields that spell a number, but may be codes and so stay as they are written.
 _ONLY_DIGITS = r"\d+"  # 250, 007
@@ -76,7 +76,7 @@ class NameReader:
     # order, or that NA is missing.
     is_folder: bool = False
     # Whether to learn from the whole file before any of it is named.
-    reads_all: bool = False
+    learns_whole_file: bool = False
 
     # The rest is learnt from the values.
     has_values: bool = False  # Some field is neither empty nor a spelling such as NA.
@@ -88,9 +88,9 @@ class NameReader:
     date_doubt: str | None = None
 
     @property
-    def settled(self) -> bool:
+    def is_settled(self) -> bool:
         """Whether the values so far are enough to start the pass with."""
-        if self.reads_all or not self.has_values:
+        if self.learns_whole_file or not self.has_values:
             return False
         return self._doubt is None and not date_order.is_open(self.orders)
 
@@ -137,11 +137,11 @@ class NameReader:
     def learn(self, strings: pa.Array) -> NameReader:
         """Return this reader as it is after seeing more of the column."""
         conventions = self.conventions
-        distinct = blanked(pc.unique(strings), conventions.missing_in_text).drop_null()
-        values = blanked(distinct, conventions.missing).drop_null()
+        distinct = trim_and_nullify(pc.unique(strings), conventions.missing_in_text).drop_null()
+        values = trim_and_nullify(distinct, conventions.missing).drop_null()
         reader = replace(
             self,
-            has_na=self.has_na or bool(pc.any(matching(distinct, "NA")).as_py()),
+            has_na=self.has_na or bool(pc.any(is_full_match(distinct, "NA")).as_py()),
             has_values=self.has_values or len(values) > 0,
         )
 
@@ -183,12 +183,12 @@ class NameReader:
         elif formats:
             candidates = values
         else:
-            candidates = null_unless(values, matching(values, _FULL_YEAR_SLASH_OR_COLON))
-        return dates.are_dates(candidates, formats)
+            candidates = null_unless(values, is_full_match(values, _FULL_YEAR_SLASH_OR_COLON))
+        return dates.is_date_or_clock(candidates, formats)
 
     def _select_words(self, values: pa.Array) -> pa.Array:
         """Return the values that are not numbers, booleans or dates."""
-        is_number_or_boolean = matching(values, f"{numbers.ANY_NUMBER}|{TRUE_OR_FALSE}")
+        is_number_or_boolean = is_full_match(values, f"{numbers.ANY_NUMBER}|{TRUE_OR_FALSE}")
         others = values.filter(pc.invert(is_number_or_boolean))
         return others.filter(pc.invert(self._is_date(others)))
 
@@ -201,7 +201,7 @@ class NameReader:
         reader = self.learn(strings)
         if self.is_folder:
             reader = replace(reader, has_values=True, has_words=True)
-        elif self.reads_all:
+        elif self.learns_whole_file:
             reader = self
         elif reader._judgement != self._judgement:
             raise SampleMisled
@@ -214,19 +214,19 @@ class NameReader:
     def _name_fields(self, strings: pa.Array) -> pa.Array:
         """Return the name of each field, by what this reader knows."""
         conventions = self.conventions
-        names = blanked(strings, conventions.missing_in_text)
+        names = trim_and_nullify(strings, conventions.missing_in_text)
         has_only_digits = pc.all(pc.ascii_is_decimal(names), min_count=0).as_py()
         if has_only_digits and not conventions.missing_in_spec:
             return names
 
         # These are the names if NA, NULL, inf and their like are missing, as among numbers.
-        is_finite = pc.invert(matching(names, numbers.NOT_FINITE))
-        names_without_na = null_unless(blanked(names, conventions.missing), is_finite)
+        is_finite = pc.invert(is_full_match(names, numbers.NOT_FINITE))
+        names_without_na = null_unless(trim_and_nullify(names, conventions.missing), is_finite)
         self._note_examples(names, names_without_na)
         if not self._is_na_a_name:
             names = names_without_na
 
-        names = pc.if_else(matching(names, TRUE_OR_FALSE), pc.utf8_lower(names), names)
+        names = pc.if_else(is_full_match(names, TRUE_OR_FALSE), pc.utf8_lower(names), names)
         names = self._rename_dates(names)
         names = self._rename_numbers(names)
         return self._nullify_sentinels(names)
@@ -252,7 +252,7 @@ class NameReader:
             return names
 
         # Times of day are parsed apart from dates, as together they would all become timestamps.
-        is_clock = pc.and_(is_date, matching(names, dates.CLOCK).fill_null(False))
+        is_clock = pc.and_(is_date, is_full_match(names, dates.CLOCK).fill_null(False))
         for mask in (is_clock, pc.and_not(is_date, is_clock)):
             if pc.any(mask).as_py():
                 names = pc.replace_with_mask(names, mask, self._name_dates(names, mask))
@@ -266,13 +266,13 @@ class NameReader:
         times = times.filter(mask)
         if getattr(times.type, "tz", None):
             times = times.cast(pa.timestamp("us"))
-        return arrow_texts([str(time) for time in times.to_pylist()])
+        return texts_to_arrow([str(time) for time in times.to_pylist()])
 
     def _rename_numbers(self, names: pa.Array) -> pa.Array:
         """Return the names with each number spelled in one way, so that 1,250.0 becomes 1250."""
         decimal = self._decimal or "."
-        is_number = matching(names, numbers.NUMBER_BY_MARK[decimal])
-        is_renamed = pc.and_not(is_number, matching(names, f"{_CODE}|{numbers.NOT_FINITE}"))
+        is_number = is_full_match(names, numbers.NUMBER_BY_MARK[decimal])
+        is_renamed = pc.and_not(is_number, is_full_match(names, f"{_CODE}|{numbers.NOT_FINITE}"))
         if self.number_doubt and not self._decimal:
             point_is_default = self.conventions.point_is_default
             is_doubtful = numbers.is_doubtful(names, point_is_default=point_is_default)
@@ -281,7 +281,7 @@ class NameReader:
 
         written = names.filter(is_renamed).to_pylist()
         new_names = [_name_number(text, decimal) for text in written]
-        new_name_array = arrow_texts(new_names)
+        new_name_array = texts_to_arrow(new_names)
 
         # A new name may stand in the column already, such as 250 beside 250.0.
         already_present = names.filter(pc.is_in(names, value_set=new_name_array)).to_pylist()
@@ -294,7 +294,7 @@ class NameReader:
         sentinels = numbers.parse_sentinels(self.conventions.missing_in_spec, self._decimal or ".")
         if len(sentinels) == 0:
             return names
-        sentinel_names = arrow_texts([key_text(sentinel) for sentinel in sentinels])
+        sentinel_names = texts_to_arrow([key_text(sentinel) for sentinel in sentinels])
         return null_unless(names, pc.invert(pc.is_in(names, value_set=sentinel_names)))
 
 
