@@ -48,7 +48,7 @@ def test_a_folder_that_cannot_be_written_is_still_read(
 ):
     assert call_and_count_builds(tmp_path) == 1
     # Permissions would not stop root, so the means of writing is taken away.
-    monkeypatch.delattr(compiler, "replacing")
+    monkeypatch.delattr(compiler, "replace_atomically")
     assert call_and_count_builds(tmp_path) == 1
 
 
