@@ -18,7 +18,7 @@ import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
 import cvar_anchor_scale as cas
-from cvar_anchor_scale.spec.keys import key_text
+from cvar_anchor_scale.expr.keys import key_text
 
 TARGET_NAME = "y"
 WEIGHT_NAME = "w"

@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 import cvar_anchor_scale as cas
-from cvar_anchor_scale.spec import expression, tree
-from cvar_anchor_scale.spec.host import extra_frames, quiet_sqlglot
-from cvar_anchor_scale.spec.memo import Memo
+from cvar_anchor_scale.expr import expression, tree
+from cvar_anchor_scale.expr.host import extra_frames, quiet_sqlglot
+from cvar_anchor_scale.expr.memo import Memo
 from tests.support import assert_same
 
 N_COLUMNS = 900

@@ -11,10 +11,10 @@ import math
 from collections.abc import Sequence
 from typing import Protocol
 
-from cvar_anchor_scale.spec import tree, types
+from cvar_anchor_scale.expr import tree, types
+from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.spec.entries import Spline
 from cvar_anchor_scale.spec.splines import bernstein_coefficients
-from cvar_anchor_scale.spec.tree import Node
 
 MICROSECONDS = {"second": 10**6, "minute": 60 * 10**6, "hour": 3600 * 10**6, "day": 86400 * 10**6}
 # The unit, how many of them there were before 1970 began on a Thursday, how many make a cycle, and the first number.

@@ -10,16 +10,16 @@ from typing import Any
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError, Error, SpecError
+from cvar_anchor_scale.expr import engine, types
+from cvar_anchor_scale.expr.keys import MISSING_LEVEL
+from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.expressions.evaluator import Columns, Consume, Evaluator, ask_duckdb
 from cvar_anchor_scale.expressions.program import Program, Wanted
 from cvar_anchor_scale.expressions.tokens import KeyEncoder
 from cvar_anchor_scale.sources.chunk import Chunk
-from cvar_anchor_scale.spec import engine, types
-from cvar_anchor_scale.spec.keys import MISSING_LEVEL
 from cvar_anchor_scale.spec.plan import ReadPlan
 from cvar_anchor_scale.spec.row_values import KEY_ROLES, RowValue
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.spec.tree import Node
 
 
 def registers_of(program: Program, spec: Spec, term: RowValue, node: Node) -> list[int]:

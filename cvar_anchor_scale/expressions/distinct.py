@@ -16,10 +16,10 @@ from cvar_anchor_scale.arrow_buffers import (
     replace_values,
     unpack_validity,
 )
+from cvar_anchor_scale.expr import tree, types
+from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.expressions.arithmetic import MICROSECONDS
 from cvar_anchor_scale.sources.arrays import encode_distinct
-from cvar_anchor_scale.spec import tree, types
-from cvar_anchor_scale.spec.tree import Node
 
 _DAY = MICROSECONDS["day"]
 _OF_DAYS = (

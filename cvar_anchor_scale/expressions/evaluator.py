@@ -10,16 +10,16 @@ import pyarrow as pa
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.arrow_buffers import numbers_to_numpy, replace_values
+from cvar_anchor_scale.expr import engine, tree
+from cvar_anchor_scale.expr.tree import Input, Node
 from cvar_anchor_scale.expressions.distinct import Distinct
 from cvar_anchor_scale.expressions.program import Mode, Program, Wanted
 from cvar_anchor_scale.expressions.tokens import EXACT_BELOW, KeyEncoder
-from cvar_anchor_scale.kernel import machine
+from cvar_anchor_scale.kernel import interpreter
 from cvar_anchor_scale.kernel.compiler import address
-from cvar_anchor_scale.kernel.machine import STRIP, Machine
+from cvar_anchor_scale.kernel.interpreter import STRIP, Machine
 from cvar_anchor_scale.kernel.state import aligned_zeros
 from cvar_anchor_scale.sources.arrays import decode_array
-from cvar_anchor_scale.spec import engine, tree
-from cvar_anchor_scale.spec.tree import Input, Node
 
 Columns: TypeAlias = Mapping[Input, Any]
 Build: TypeAlias = Callable[[Program], list[int]]
@@ -107,7 +107,7 @@ class _Runner:
         for register, values in program.lists.items():
             registers[register, : len(values)] = values
         steps = np.array(program.steps, np.int64)
-        sources = np.zeros((program.source_count, machine.SOURCE_WORDS), np.int64)
+        sources = np.zeros((program.source_count, interpreter.SOURCE_WORDS), np.int64)
         self._machine = Machine(steps, len(steps), sources, registers, outputs, len(outputs))
         self._tables = {
             needed: _Tables(needed, list(own), tokens)
@@ -202,7 +202,7 @@ class Evaluator:
 
         def consume(own: Machine, count: int) -> int:
             matrix = np.empty((own.output_count, count))
-            done = machine.run(own, count, matrix)
+            done = interpreter.run(own, count, matrix)
             parts.append(matrix[:, :done])
             return done
 

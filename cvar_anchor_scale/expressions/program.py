@@ -15,15 +15,15 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+from cvar_anchor_scale.expr import engine, tree, types
+from cvar_anchor_scale.expr.memo import Memo
+from cvar_anchor_scale.expr.tree import Input, Node
 from cvar_anchor_scale.expressions import arithmetic
 from cvar_anchor_scale.expressions.tokens import EXACT_BELOW, KeyEncoder
-from cvar_anchor_scale.kernel import machine
+from cvar_anchor_scale.kernel import interpreter
 from cvar_anchor_scale.kernel.operations import OPERATIONS
-from cvar_anchor_scale.spec import engine, tree, types
 from cvar_anchor_scale.spec.entries import Spline
-from cvar_anchor_scale.spec.memo import Memo
 from cvar_anchor_scale.spec.row_values import RowValue
-from cvar_anchor_scale.spec.tree import Input, Node
 
 Mode: TypeAlias = Literal[
     "tables",  # all three rules
@@ -104,7 +104,7 @@ class Program:
             return self.constant(values[0])
         register, _ = self._register(("list", *values))
         self.lists[register] = values
-        return self._step(machine.PICK, register, place)
+        return self._step(interpreter.PICK, register, place)
 
     def apply(self, name: str, *operands: int) -> int:
         """The register with the result of one of `OPERATIONS`."""
@@ -112,7 +112,7 @@ class Program:
 
     def checked(self, register: int, limit: float = EXACT_BELOW) -> int:
         """The register, after a step that gives up if it holds a finite number as large as the limit."""
-        self._step(machine.CHECK, register, self.constant(limit))
+        self._step(interpreter.CHECK, register, self.constant(limit))
         return register
 
     def operand(self, node: Node, is_loose: bool = False) -> int:
@@ -205,14 +205,14 @@ class Program:
         wanted = Wanted(column if column and not wanted.key else wanted.node, key=wanted.key)
         if wanted not in self.loaded:
             self.loaded[wanted] = self._source()
-        return self._step(machine.LOAD, self.loaded[wanted])
+        return self._step(interpreter.LOAD, self.loaded[wanted])
 
     def _looked_up(self, needed: Input, wanted: Wanted) -> int:
         if needed not in self.tables:
             self.tables[needed] = self._source(), {}
         codes, tables = self.tables[needed]
         tables[wanted] = self._source()
-        return self._step(machine.LOOK_UP, codes, tables[wanted])
+        return self._step(interpreter.LOOK_UP, codes, tables[wanted])
 
 
 def _is_own_token(node: Node) -> bool:

@@ -15,7 +15,7 @@ from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy, 
 from cvar_anchor_scale.expressions.batches import registers_of
 from cvar_anchor_scale.expressions.program import Program, Wanted
 from cvar_anchor_scale.expressions.tokens import KeyEncoder
-from cvar_anchor_scale.kernel import machine
+from cvar_anchor_scale.kernel import interpreter
 from cvar_anchor_scale.kernel.accumulator import padded
 from cvar_anchor_scale.spec.features import Features, Product
 from cvar_anchor_scale.spec.plan import ReadPlan
@@ -101,20 +101,20 @@ class RowRule:
     ) -> int:
         """The register that says what becomes of each row, given those of each term."""
         apply, constant = program.apply, program.constant
-        status = constant(machine.USED)
+        status = constant(interpreter.USED)
         for weight in (own[0] for term, own in columns.items() if term.role == "weight"):
             status = apply(
-                "case", apply("eq", weight, constant(0)), constant(machine.WEIGHTLESS), status
+                "case", apply("eq", weight, constant(0)), constant(interpreter.WEIGHTLESS), status
             )
             status = apply(
-                "case", apply("lt", weight, constant(0)), constant(machine.NEGATIVE), status
+                "case", apply("lt", weight, constant(0)), constant(interpreter.NEGATIVE), status
             )
         values = [own[-1] for own in columns.values()]
         for first, second in zip(values[::2], [*values[1::2], values[-1]], strict=False):
             status = apply("if_finite", status, first, second)
         if plan.where:
             status = apply(
-                "case", program.value(Wanted(plan.where[1])), status, constant(machine.FILTERED)
+                "case", program.value(Wanted(plan.where[1])), status, constant(interpreter.FILTERED)
             )
         return status
 
@@ -127,11 +127,11 @@ class RowRule:
 
     def least_weight(self, results: Floats) -> float:
         """The lowest weight among rows that have every value."""
-        return float(self._of(results, "weight")[0][results[-1] == machine.NEGATIVE].min())
+        return float(self._of(results, "weight")[0][results[-1] == interpreter.NEGATIVE].min())
 
     def anchor_table(self, results: Floats, tokens: KeyEncoder) -> Any:
         """The used rows' anchors, in the form of `statistics.anchor_rows`."""
-        used = results[-1] == machine.USED
+        used = results[-1] == interpreter.USED
 
         def names(role: Role) -> list[Any]:
             encoded = (

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.arrow_buffers import numbers_to_numpy, replace_values
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec.keys import key_text
+from cvar_anchor_scale.expr.keys import key_text
 from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spellings import warn_of_merged_spellings
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from cvar_anchor_scale.checks import check_table, check_texts
 from cvar_anchor_scale.errors import SpecError, check_choice
 from cvar_anchor_scale.models import fitting
 from cvar_anchor_scale.models.arguments import check_number, check_whole_number
@@ -21,7 +22,7 @@ from cvar_anchor_scale.selection import choice
 from cvar_anchor_scale.selection.validation import VALIDATIONS, check_validation
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.spec.toml import check_table, check_texts, load_toml
+from cvar_anchor_scale.spec.toml import load_toml
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.storage.guard import check_inputs_outside
 from cvar_anchor_scale.storage.secrets import is_uri

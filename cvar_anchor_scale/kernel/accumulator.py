@@ -9,15 +9,15 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.errors import DataError
-from cvar_anchor_scale.kernel import driver, machine, numbering
+from cvar_anchor_scale.expr.keys import cross_names, rank_names
+from cvar_anchor_scale.kernel import driver, interpreter, numbering
 from cvar_anchor_scale.kernel.driver import Keys
-from cvar_anchor_scale.kernel.machine import STRIP, Machine, Rule
+from cvar_anchor_scale.kernel.interpreter import STRIP, Machine, Rule
 from cvar_anchor_scale.kernel.numbering import Numberings
 from cvar_anchor_scale.kernel.pieces import pieces_of
 from cvar_anchor_scale.kernel.state import Shape, State, new_block
 from cvar_anchor_scale.kernel.sums import WIDE
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.spec.keys import cross_names, rank_names
 from cvar_anchor_scale.statistics import limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import Layout
@@ -65,7 +65,7 @@ class Accumulator:
         for i, cross in enumerate(self._layout.crosses, self._levels - len(self._layout.crosses)):
             self._crossed[i] = list(map(self._layout.categoricals.index, cross[1:]))
         strips = [np.zeros(STRIP, np.uint32) for _ in range(4)]
-        self._counts = np.zeros(machine.LACKING + len(lacked), np.int64)
+        self._counts = np.zeros(interpreter.LACKING + len(lacked), np.int64)
         self._rule = Rule(len(places) - 1, np.array(places, np.int64), self._counts, *strips[:2])
         known, pairs = np.zeros(count, np.int64), np.zeros(STRIP, np.int64)
         self._keys = Keys(
@@ -94,7 +94,7 @@ class Accumulator:
     @property
     def met_negative_weight(self) -> bool:
         """Whether a row that would be used has a negative weight."""
-        return bool(self._counts[machine.NEGATIVE_ROWS])
+        return bool(self._counts[interpreter.NEGATIVE_ROWS])
 
     @property
     def is_due(self) -> bool:
@@ -182,16 +182,16 @@ class Accumulator:
             0, self._width, self._levels, self._pieces.extras
         )  # its memory is needed now
         aggregates = Aggregates.empty(reduction.spec, pooled=reduction.pooled)
-        if self.rows > sum(counts[: machine.LACKING]):
+        if self.rows > sum(counts[: interpreter.LACKING]):
             aggregates = self._named(names_of)
         return replace(
             aggregates,
-            filtered=counts[machine.FILTERED_ROWS],
-            dropped=counts[machine.DROPPED_ROWS],
-            weightless=counts[machine.WEIGHTLESS_ROWS],
+            filtered=counts[interpreter.FILTERED_ROWS],
+            dropped=counts[interpreter.DROPPED_ROWS],
+            weightless=counts[interpreter.WEIGHTLESS_ROWS],
             dropped_by={
                 name: count
-                for name, count in zip(self._lacked, counts[machine.LACKING :], strict=True)
+                for name, count in zip(self._lacked, counts[interpreter.LACKING :], strict=True)
                 if count
             },
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cvar_anchor_scale.kernel.compiler import compiled
 from cvar_anchor_scale.kernel.declarations import Doubles, Indices, Integers
-from cvar_anchor_scale.kernel.machine import STRIP, Machine, Rule, judge, output, run_strip
+from cvar_anchor_scale.kernel.interpreter import STRIP, Machine, Rule, judge, output, run_strip
 from cvar_anchor_scale.kernel.numbering import CAPACITY, COUNT, TABLE_WORDS, number
 from cvar_anchor_scale.kernel.simd import as_integers, at
 from cvar_anchor_scale.kernel.sums import Block, Sums, add_block, fetch_wide_row

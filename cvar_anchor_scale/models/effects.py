@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.expr.keys import OTHER_LEVEL, split_crossed
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.spec.features import Factor, Features
-from cvar_anchor_scale.spec.keys import OTHER_LEVEL, split_crossed
 from cvar_anchor_scale.statistics.layout import Layout
 
 # A matrix with a row for each expanded column gets a spare last row, which stands for any column

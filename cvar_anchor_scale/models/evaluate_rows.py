@@ -18,10 +18,11 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats, Ints, Mask
 from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import DataError
+from cvar_anchor_scale.expr.keys import cross_names
 from cvar_anchor_scale.expressions.batches import Batches, registers_of
 from cvar_anchor_scale.expressions.program import Program
 from cvar_anchor_scale.expressions.row_rule import RowRule
-from cvar_anchor_scale.kernel import machine
+from cvar_anchor_scale.kernel import interpreter
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residual_sums import ResidualSums, merge_residual_sums
 from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_aggregates
@@ -37,7 +38,6 @@ from cvar_anchor_scale.sources.discovery import (
     retry_with_whole_files,
 )
 from cvar_anchor_scale.sources.frames import identify_library
-from cvar_anchor_scale.spec.keys import cross_names
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.file import is_statistics_file
@@ -176,18 +176,18 @@ class _Worker:
         results = self._batches.results(chunk, batch)
         row_values = [row_value for row_value, _ in chunk.converter.plan.values]
         status = results[-1]
-        if (status == machine.NEGATIVE).any():
+        if (status == interpreter.NEGATIVE).any():
             raise DataError(
                 f"{chunk.name}: a row has a negative weight. Leave such rows out with `where`."
             )
 
         is_dropped = np.isnan(status)  # Such a row lacks a value.
         self.n_read += len(batch)
-        self.n_filtered += int((status == machine.FILTERED).sum())
+        self.n_filtered += int((status == interpreter.FILTERED).sum())
         self.n_dropped += int(is_dropped.sum())
         self._count_lacking(self.effects.split_results(row_values, results[:, is_dropped]))
 
-        used = np.flatnonzero(status == machine.USED)
+        used = np.flatnonzero(status == interpreter.USED)
         for start in range(0, len(used), self._n_slice_rows):
             rows = used[start : start + self._n_slice_rows]
             used_results = self.effects.split_results(row_values, results.take(rows, axis=1))

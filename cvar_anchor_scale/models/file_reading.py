@@ -18,6 +18,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError, SpecError, check_choice, warn
+from cvar_anchor_scale.expr.keys import OTHER_LEVEL
 from cvar_anchor_scale.models.arguments import check_number
 from cvar_anchor_scale.models.file_writing import FORMAT_VERSION
 from cvar_anchor_scale.models.grid import build_grid
@@ -32,7 +33,6 @@ from cvar_anchor_scale.models.record import (
 from cvar_anchor_scale.models.setting import METHODS, Setting, encode_setting
 from cvar_anchor_scale.models.tail_weights import unpack_shares, unpack_weights
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.spec.keys import OTHER_LEVEL
 from cvar_anchor_scale.spec.order import depends_on_order, reorder_spec
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout

@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
+from cvar_anchor_scale.expr.types import is_arrow_text
 from cvar_anchor_scale.expressions.batches import Batches, in_order, registers_of
 from cvar_anchor_scale.expressions.program import Program
 from cvar_anchor_scale.models.record import ModelRecord
@@ -30,7 +31,6 @@ from cvar_anchor_scale.sources.discovery import (
     retry_with_whole_files,
 )
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
-from cvar_anchor_scale.spec.types import is_arrow_text
 from cvar_anchor_scale.storage.files import Location
 from cvar_anchor_scale.storage.guard import check_output
 from cvar_anchor_scale.storage.output import check_table_output, write_tables

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.spec.keys import rank_names
+from cvar_anchor_scale.expr.keys import rank_names
 
 
 class ResidualSums:

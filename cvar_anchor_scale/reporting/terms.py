@@ -9,12 +9,12 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import check_choice
+from cvar_anchor_scale.expr.keys import split_crossed
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.model import Model, as_record
 from cvar_anchor_scale.models.record import Training, with_least_squares
 from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, canvas, legend, short
 from cvar_anchor_scale.spec.features import Factor, Features
-from cvar_anchor_scale.spec.keys import split_crossed
 from cvar_anchor_scale.spec.splines import evaluate_basis
 
 if TYPE_CHECKING:

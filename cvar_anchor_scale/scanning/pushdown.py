@@ -15,11 +15,11 @@ from cvar_anchor_scale.errors import (
     format_list,
     warn,
 )
+from cvar_anchor_scale.expr.keys import find_key_name, key_text, natural_order
 from cvar_anchor_scale.resources import format_size, parse_size
 from cvar_anchor_scale.scanning.acceptance import accepted, check_share
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.scanning.store import Store, fingerprint
-from cvar_anchor_scale.spec.keys import find_key_name, key_text, natural_order
 from cvar_anchor_scale.spec.meaning import warn_of_base_ten
 from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec, as_spec

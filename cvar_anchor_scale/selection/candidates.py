@@ -11,12 +11,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cvar_anchor_scale.expr import types
+from cvar_anchor_scale.expr.keys import MISSING
 from cvar_anchor_scale.selection.formula import column_sql
 from cvar_anchor_scale.sources.arrays import decode_array
 from cvar_anchor_scale.sources.text import dates, numbers
 from cvar_anchor_scale.sources.text.fields import is_full_match, trim_and_nullify
-from cvar_anchor_scale.spec import types
-from cvar_anchor_scale.spec.keys import MISSING
 
 _CODE_WORDS = {"id", "code", "zip", "zipcode", "postcode", "type", "key", "fips"}
 _MOST_TIMES = 4

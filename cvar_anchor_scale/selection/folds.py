@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy
 from cvar_anchor_scale.errors import DataError
+from cvar_anchor_scale.expr.keys import cross_names
 from cvar_anchor_scale.expressions.batches import Batches, in_order, registers_of
 from cvar_anchor_scale.models.pipeline import fit_settings
 from cvar_anchor_scale.models.record import ModelRecord
@@ -24,7 +25,6 @@ from cvar_anchor_scale.scanning.passes import scan_frame
 from cvar_anchor_scale.selection.profiles import level_codes
 from cvar_anchor_scale.sources.frames import plan_frame_chunk
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.spec.keys import cross_names
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec

@@ -9,8 +9,8 @@ from typing import Any
 from sqlglot import exp
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec import expression
-from cvar_anchor_scale.spec.tree import Input, quote_column
+from cvar_anchor_scale.expr import expression
+from cvar_anchor_scale.expr.tree import Input, quote_column
 
 _KINDS = {
     "s": "spline",

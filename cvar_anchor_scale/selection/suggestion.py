@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrow_buffers import numbers_to_numpy
+from cvar_anchor_scale.checks import check_texts
 from cvar_anchor_scale.errors import SpecError, format_list, suggest_nearest, warn
 from cvar_anchor_scale.models.arguments import check_whole_number
 from cvar_anchor_scale.scanning.request import Request
@@ -30,7 +31,6 @@ from cvar_anchor_scale.spec.entries import MOST_CATEGORICALS
 from cvar_anchor_scale.spec.resolve import Resolver, fold_name, list_row_values
 from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.spec.toml import check_texts
 from cvar_anchor_scale.spec.writing import format_toml
 
 __all__ = ["Request", "Suggestion", "Wish", "sample_size", "suggested"]

@@ -29,8 +29,8 @@ from cvar_anchor_scale.arrow_buffers import (
     unpack_validity,
 )
 from cvar_anchor_scale.errors import DataError
-from cvar_anchor_scale.spec import types
-from cvar_anchor_scale.spec.types import Type, is_arrow_text
+from cvar_anchor_scale.expr import types
+from cvar_anchor_scale.expr.types import Type, is_arrow_text
 
 _PERIOD = "pandas.period"
 _INTERVAL = "pandas.interval"

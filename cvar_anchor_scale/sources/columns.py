@@ -16,14 +16,14 @@ import numpy as np
 import pyarrow as pa
 
 from cvar_anchor_scale.arrow_buffers import texts_to_arrow
+from cvar_anchor_scale.expr import types
+from cvar_anchor_scale.expr.tree import Input
+from cvar_anchor_scale.expr.types import Type
 from cvar_anchor_scale.sources import arrays
 from cvar_anchor_scale.sources.text.fields import Conventions, FieldError
 from cvar_anchor_scale.sources.text.key_names import NameReader
 from cvar_anchor_scale.sources.text.strings import StringReader
-from cvar_anchor_scale.spec import types
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
-from cvar_anchor_scale.spec.tree import Input
-from cvar_anchor_scale.spec.types import Type
 
 Constants: TypeAlias = Mapping[str, "str | pa.Array | None"]
 """The columns that a file does not store, because they have one value in all its rows.

@@ -19,10 +19,10 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from cvar_anchor_scale.errors import DataError, Error, SpecError, format_list
+from cvar_anchor_scale.expr.keys import key_text
 from cvar_anchor_scale.sources.arrays import infer_stored_type
 from cvar_anchor_scale.sources.chunk import BatchLoader, choose_batch_size, convert_batch
 from cvar_anchor_scale.sources.columns import Converter
-from cvar_anchor_scale.spec.keys import key_text
 from cvar_anchor_scale.spec.plan import ReadPlanner
 
 if TYPE_CHECKING:

@@ -17,9 +17,9 @@ from dataclasses import asdict, dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
+from cvar_anchor_scale.checks import check_table, check_texts
 from cvar_anchor_scale.errors import SpecError, check_choice
-from cvar_anchor_scale.spec import expression
-from cvar_anchor_scale.spec.toml import check_table, check_texts
+from cvar_anchor_scale.expr import expression
 
 MOST_NUMERIC = 2_000
 MOST_CATEGORICALS = 100

@@ -11,10 +11,10 @@ import functools
 from collections.abc import Mapping
 
 from cvar_anchor_scale.errors import SpecError, format_list, warn
-from cvar_anchor_scale.spec import tree
+from cvar_anchor_scale.expr import tree
+from cvar_anchor_scale.expr.keys import key_text
 from cvar_anchor_scale.spec.document import SpecDocument
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.spec.keys import key_text
 from cvar_anchor_scale.spec.resolve import Resolver, fold_name, list_row_values
 from cvar_anchor_scale.spec.row_values import RowValue
 

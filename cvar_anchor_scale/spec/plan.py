@@ -15,7 +15,11 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from cvar_anchor_scale.errors import suggest_nearest
-from cvar_anchor_scale.spec import tree, types
+from cvar_anchor_scale.expr import tree, types
+from cvar_anchor_scale.expr.rules import TypeRules
+from cvar_anchor_scale.expr.tree import Input, Node, Use
+from cvar_anchor_scale.expr.types import Type
+from cvar_anchor_scale.expr.uses import Need, TextTypeInference
 from cvar_anchor_scale.spec.resolve import (
     MissingColumnError,
     Resolver,
@@ -24,12 +28,8 @@ from cvar_anchor_scale.spec.resolve import (
     list_row_values,
 )
 from cvar_anchor_scale.spec.row_values import KEY_ROLES, RowValue
-from cvar_anchor_scale.spec.rules import TypeRules
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.spellings import Spellings
-from cvar_anchor_scale.spec.tree import Input, Node, Use
-from cvar_anchor_scale.spec.types import Type
-from cvar_anchor_scale.spec.uses import Need, TextTypeInference
 
 # A format such as '%z', a date part such as 'timezone_hour', or a time such as '12:00+01'.
 _MENTIONS_A_ZONE = re.compile(r"%[zZ]|timezone|:\d\d(\.\d+)? ?[-+A-Za-z]")

@@ -16,19 +16,19 @@ from dataclasses import dataclass, replace
 from sqlglot import exp
 
 from cvar_anchor_scale.errors import SpecError, suggest_nearest
-from cvar_anchor_scale.spec import expression, tree
+from cvar_anchor_scale.expr import expression, tree
+from cvar_anchor_scale.expr.lowering import lower
+from cvar_anchor_scale.expr.memo import Memo
+from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.spec.document import SpecDocument
 from cvar_anchor_scale.spec.entries import Numeric
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.spec.lowering import lower
-from cvar_anchor_scale.spec.memo import Memo
 from cvar_anchor_scale.spec.row_values import (
     KEY_ROLES,
     RowValue,
     collect_row_values,
     get_numeric_entry,
 )
-from cvar_anchor_scale.spec.tree import Node
 
 # Each definition can use the one before it twice, so 40 short lines could make 2⁴⁰ nodes.
 MOST_NODES = 20_000

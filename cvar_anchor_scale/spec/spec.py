@@ -13,13 +13,15 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
+from cvar_anchor_scale.checks import check_table, check_texts
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec import entries, expression
+from cvar_anchor_scale.expr import expression
+from cvar_anchor_scale.spec import entries
 from cvar_anchor_scale.spec.document import Entry, FrozenTable, SpecDocument
 from cvar_anchor_scale.spec.entries import MOST_CATEGORICALS, MOST_NUMERIC, CsvOptions
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.meaning import mean_the_same
-from cvar_anchor_scale.spec.toml import check_table, check_texts, load_toml
+from cvar_anchor_scale.spec.toml import load_toml
 from cvar_anchor_scale.spec.writing import format_toml
 from cvar_anchor_scale.storage.files import Location, locate, write_text
 

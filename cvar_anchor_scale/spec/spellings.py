@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Collection, Container, Iterable
 
 from cvar_anchor_scale.errors import warn
-from cvar_anchor_scale.spec.keys import key_text
+from cvar_anchor_scale.expr.keys import key_text
 
 
 def warn_of_padding(names: Collection[str]) -> None:

@@ -17,8 +17,8 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Ints
 from cvar_anchor_scale.errors import SpecError
+from cvar_anchor_scale.expr.keys import split_crossed_escaped
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.spec.keys import split_crossed_escaped
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.statistics.moments import Moments

@@ -13,14 +13,14 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Mask
 from cvar_anchor_scale.errors import warn
-from cvar_anchor_scale.spec.features import Factor
-from cvar_anchor_scale.spec.keys import (
+from cvar_anchor_scale.expr.keys import (
     OTHER_LEVEL,
     cross_names,
     find_key_name,
     rank_names,
     split_crossed,
 )
+from cvar_anchor_scale.spec.features import Factor
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.combining import join_levels
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Ints
 from cvar_anchor_scale.errors import SpecError
+from cvar_anchor_scale.expr.keys import split_crossed
 from cvar_anchor_scale.spec.features import Features
-from cvar_anchor_scale.spec.keys import split_crossed
 from cvar_anchor_scale.spec.spec import Spec
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Ints
 from cvar_anchor_scale.errors import SpecError, format_list, warn
-from cvar_anchor_scale.spec.keys import rank_names
+from cvar_anchor_scale.expr.keys import rank_names
 from cvar_anchor_scale.spec.meaning import list_differences
 from cvar_anchor_scale.statistics import anchor_rows, limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates

@@ -13,7 +13,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Mask
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec.keys import find_key_name, natural_order
+from cvar_anchor_scale.expr.keys import find_key_name, natural_order
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.spellings import warn_of_padding
 from cvar_anchor_scale.statistics import coding, file, merging

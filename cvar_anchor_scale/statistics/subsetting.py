@@ -13,7 +13,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Ints, Mask
 from cvar_anchor_scale.errors import check_choice
-from cvar_anchor_scale.spec.keys import natural_order
+from cvar_anchor_scale.expr.keys import natural_order
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import Layout, list_present_terms
 from cvar_anchor_scale.statistics.moments import Moments

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from cvar_anchor_scale.errors import DataError, SpecError, import_extra
-from cvar_anchor_scale.spec.types import Type
+from cvar_anchor_scale.expr.types import Type
 from cvar_anchor_scale.storage.secrets import redact
 from cvar_anchor_scale.warehouse.columns import arrow_type, described_type
 from cvar_anchor_scale.warehouse.dialects import Dialect

@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec import types
+from cvar_anchor_scale.expr import types
+from cvar_anchor_scale.expr.keys import MISSING
+from cvar_anchor_scale.expr.tree import Input
+from cvar_anchor_scale.expr.types import Type
+from cvar_anchor_scale.expr.uses import PARSED_TYPE_BY_USE, expected_type
 from cvar_anchor_scale.spec.entries import CsvOptions
-from cvar_anchor_scale.spec.keys import MISSING
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
-from cvar_anchor_scale.spec.tree import Input
-from cvar_anchor_scale.spec.types import Type
-from cvar_anchor_scale.spec.uses import PARSED_TYPE_BY_USE, expected_type
 from cvar_anchor_scale.warehouse.dialects import Dialect
 from cvar_anchor_scale.warehouse.fragments import Sql, sql
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from sqlglot import exp
 
 from cvar_anchor_scale.errors import check_choice
-from cvar_anchor_scale.spec.types import Type
+from cvar_anchor_scale.expr.types import Type
 from cvar_anchor_scale.warehouse.fragments import Sql, joined, sql
 
 UNDEFINED = "'nan', '-nan', 'inf', '-inf', 'infinity', '-infinity'"

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-from cvar_anchor_scale.spec import types
-from cvar_anchor_scale.spec.tree import Node
-from cvar_anchor_scale.spec.types import Type
+from cvar_anchor_scale.expr import types
+from cvar_anchor_scale.expr.tree import Node
+from cvar_anchor_scale.expr.types import Type
 from cvar_anchor_scale.warehouse.dialects import Dialect
 from cvar_anchor_scale.warehouse.fragments import Share, Sql, is_finite, joined, number_literal, sql
 

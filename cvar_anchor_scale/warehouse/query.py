@@ -13,11 +13,11 @@ from typing import Any
 from sqlglot import exp
 
 from cvar_anchor_scale.errors import SpecError
+from cvar_anchor_scale.expr.tree import walk
+from cvar_anchor_scale.expr.types import Type
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.spec.tree import walk
-from cvar_anchor_scale.spec.types import Type
 from cvar_anchor_scale.warehouse.bases import spline_sql, wave_sql
 from cvar_anchor_scale.warehouse.columns import Columns, typed_plan
 from cvar_anchor_scale.warehouse.dialects import UNDEFINED, Dialect

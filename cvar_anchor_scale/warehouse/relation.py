@@ -10,7 +10,7 @@ import sqlglot
 from sqlglot import TokenType, exp
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec.host import quiet_sqlglot
+from cvar_anchor_scale.expr.host import quiet_sqlglot
 from cvar_anchor_scale.warehouse.dialects import Dialect
 
 _PART = r'"(?:[^"]|"")+"|`[^`]+`|[^."`]+'

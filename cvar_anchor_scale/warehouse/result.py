@@ -12,7 +12,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints, Mask
 from cvar_anchor_scale.errors import DataError, SpecError, warn
-from cvar_anchor_scale.spec.keys import MISSING_LEVEL, cross_names, key_text
+from cvar_anchor_scale.expr.keys import MISSING_LEVEL, cross_names, key_text
 from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.statistics import limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates

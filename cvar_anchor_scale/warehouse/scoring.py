@@ -10,8 +10,8 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import format_list, warn
+from cvar_anchor_scale.expr.keys import MISSING_LEVEL
 from cvar_anchor_scale.spec.features import Factor, Features
-from cvar_anchor_scale.spec.keys import MISSING_LEVEL
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec

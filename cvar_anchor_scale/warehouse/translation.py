@@ -12,9 +12,9 @@ from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec import engine, tree, types
-from cvar_anchor_scale.spec.memo import Memo
-from cvar_anchor_scale.spec.tree import Node
+from cvar_anchor_scale.expr import engine, tree, types
+from cvar_anchor_scale.expr.memo import Memo
+from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.warehouse import functions
 from cvar_anchor_scale.warehouse.calendar import FIXED_UNITS, Calendar
 from cvar_anchor_scale.warehouse.columns import Columns

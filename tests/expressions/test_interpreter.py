@@ -25,10 +25,10 @@ import pytest
 
 import cvar_anchor_scale as cas
 from cvar_anchor_scale.demo.trips import synthetic_trips
+from cvar_anchor_scale.expr import types
 from cvar_anchor_scale.expressions import evaluator
 from cvar_anchor_scale.expressions.program import Wanted
 from cvar_anchor_scale.expressions.tokens import KeyEncoder
-from cvar_anchor_scale.spec import types
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from tests.support import TAXI, assert_matches_rows
 

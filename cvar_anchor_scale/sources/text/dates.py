@@ -21,8 +21,8 @@ import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrow_buffers import texts_to_arrow
 from cvar_anchor_scale.errors import SpecError
+from cvar_anchor_scale.expr import engine
 from cvar_anchor_scale.sources.text.fields import FieldError, find_first, is_full_match, quote_field
-from cvar_anchor_scale.spec import engine
 
 ORDERS = frozenset({"mdy", "dmy", "ymd"})
 

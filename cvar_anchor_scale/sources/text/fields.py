@@ -17,8 +17,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrow_buffers import texts_to_arrow
+from cvar_anchor_scale.expr.keys import MISSING, MISSING_IN_TEXT
 from cvar_anchor_scale.spec.entries import CsvOptions
-from cvar_anchor_scale.spec.keys import MISSING, MISSING_IN_TEXT
 
 TRUE_OR_FALSE = "(?i:true|false)"
 _MOST_QUOTED_CHARACTERS = 80

@@ -19,6 +19,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.errors import DataError
+from cvar_anchor_scale.expr import types
+from cvar_anchor_scale.expr.keys import MISSING
 from cvar_anchor_scale.sources.chunk import BatchLoader, FileVersion
 from cvar_anchor_scale.sources.columns import Converter
 from cvar_anchor_scale.sources.formats import NotRowsError, refuse_other_formats
@@ -35,9 +37,7 @@ from cvar_anchor_scale.sources.text.fields import (
 from cvar_anchor_scale.sources.text.parsing import parse_segment
 from cvar_anchor_scale.sources.text.records import LINE_END, RecordError, count_lines
 from cvar_anchor_scale.sources.text.segments import MOST_RECORD_BYTES, cut_segments
-from cvar_anchor_scale.spec import types
 from cvar_anchor_scale.spec.entries import CsvOptions
-from cvar_anchor_scale.spec.keys import MISSING
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.resolve import MissingColumnError, fold_name
 

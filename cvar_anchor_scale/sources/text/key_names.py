@@ -24,6 +24,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrow_buffers import texts_to_arrow
+from cvar_anchor_scale.expr.keys import key_text
 from cvar_anchor_scale.sources.text import date_order, dates, numbers
 from cvar_anchor_scale.sources.text.fields import (
     TRUE_OR_FALSE,
@@ -34,7 +35,6 @@ from cvar_anchor_scale.sources.text.fields import (
     null_unless,
     trim_and_nullify,
 )
-from cvar_anchor_scale.spec.keys import key_text
 from cvar_anchor_scale.spec.spellings import Spellings
 
 # Fields that spell a number, but may be codes and so stay as they are written.

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrow_buffers import numbers_to_arrow
+from cvar_anchor_scale.expr.tree import Use
 from cvar_anchor_scale.sources.text import date_order, dates, numbers
 from cvar_anchor_scale.sources.text.fields import (
     TRUE_OR_FALSE,
@@ -26,7 +27,6 @@ from cvar_anchor_scale.sources.text.fields import (
     quote_field,
     trim_and_nullify,
 )
-from cvar_anchor_scale.spec.tree import Use
 
 _Kind: TypeAlias = Literal["number", "time", "boolean", "text"]
 

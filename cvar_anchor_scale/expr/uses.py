@@ -22,12 +22,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, TypeAlias, cast
 
-from cvar_anchor_scale.spec import tree, types
-from cvar_anchor_scale.spec.keys import literal_name
-from cvar_anchor_scale.spec.memo import Memo
-from cvar_anchor_scale.spec.rules import TypeRules, bind_call
-from cvar_anchor_scale.spec.tree import Input, Node, Use
-from cvar_anchor_scale.spec.types import Type
+from cvar_anchor_scale.expr import tree, types
+from cvar_anchor_scale.expr.keys import literal_name
+from cvar_anchor_scale.expr.memo import Memo
+from cvar_anchor_scale.expr.rules import TypeRules, bind_call
+from cvar_anchor_scale.expr.tree import Input, Node, Use
+from cvar_anchor_scale.expr.types import Type
 
 Need: TypeAlias = Literal[
     # Each of these means what the `Use` of that name does.

@@ -17,8 +17,8 @@ from operator import attrgetter
 from typing import Literal, NamedTuple, TypeAlias
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec import types
-from cvar_anchor_scale.spec.types import Type
+from cvar_anchor_scale.expr import types
+from cvar_anchor_scale.expr.types import Type
 
 # How a column of the source is read.
 Use: TypeAlias = Literal[

@@ -19,7 +19,7 @@ import sqlglot
 from sqlglot import exp
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.spec.host import extra_frames, quiet_sqlglot
+from cvar_anchor_scale.expr.host import extra_frames, quiet_sqlglot
 
 MOST_CHARACTERS = 50_000
 

@@ -12,7 +12,7 @@ import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
-from cvar_anchor_scale.spec import engine
+from cvar_anchor_scale.expr import engine
 
 if TYPE_CHECKING:
     import pyarrow as pa

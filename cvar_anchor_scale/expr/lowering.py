@@ -15,10 +15,10 @@ from typing import TypeAlias
 
 from sqlglot import exp
 
-from cvar_anchor_scale.spec import tree
-from cvar_anchor_scale.spec.expression import function_name, measure_depth, write_sql
-from cvar_anchor_scale.spec.memo import Memo
-from cvar_anchor_scale.spec.tree import Node, operation
+from cvar_anchor_scale.expr import tree
+from cvar_anchor_scale.expr.expression import function_name, measure_depth, write_sql
+from cvar_anchor_scale.expr.memo import Memo
+from cvar_anchor_scale.expr.tree import Node, operation
 
 # Gives the tree for a name, from its dotted parts: `trip.miles` comes as ["trip", "miles"].
 ColumnLookup: TypeAlias = Callable[[Sequence[str]], Node]

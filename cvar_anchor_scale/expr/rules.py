@@ -19,10 +19,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from cvar_anchor_scale.errors import DataError
-from cvar_anchor_scale.spec import tree, types
-from cvar_anchor_scale.spec.memo import Memo
-from cvar_anchor_scale.spec.tree import Input, Node, cast, operation
-from cvar_anchor_scale.spec.types import Type
+from cvar_anchor_scale.expr import tree, types
+from cvar_anchor_scale.expr.memo import Memo
+from cvar_anchor_scale.expr.tree import Input, Node, cast, operation
+from cvar_anchor_scale.expr.types import Type
 
 # The template of each domain's guard, which gives its first operand or null. All engines read
 # this SQL.
