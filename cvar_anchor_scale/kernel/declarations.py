@@ -9,7 +9,12 @@ import functools
 import typing
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
+
+if TYPE_CHECKING:
+    from llvmlite.binding import TargetMachine
+
+ENTRY_NAME = "entry"  # the one C function that each piece of object code offers
 
 # Contiguous arrays on the Python side, and pointers in compiled code.
 Doubles: TypeAlias = Annotated[Any, "float64"]
@@ -17,45 +22,54 @@ Integers: TypeAlias = Annotated[Any, "int64"]
 Indices: TypeAlias = Annotated[Any, "uint32"]
 Bytes: TypeAlias = Annotated[Any, "uint8"]
 
+# The annotation of an instruction's result, None if it has none, or "first" for the type of its
+# first argument.
+ResultType: TypeAlias = type | Literal["first"] | None
+
 
 @dataclass(frozen=True)
 class Instruction:
     """A step that is written in LLVM's own terms. `emit(builder, *arguments)` writes it."""
 
     emit: Callable[..., Any]
-    returns: Any
+    returns: ResultType
 
     def __call__(self, *_arguments: Any) -> Any:
         raise TypeError("An instruction can only be called from compiled code.")
 
 
-def instruction(returns: Any = None) -> Callable[[Callable[..., Any]], Instruction]:
-    """Make an emitter callable from compiled code. `returns` is a type, or "first" for that of its first argument."""
-    return lambda emit: Instruction(emit, returns)
+def instruction(returns: ResultType = None) -> Callable[[Callable[..., Any]], Instruction]:
+    """Return a decorator that makes an emitter of LLVM code callable from compiled code."""
+    return lambda emit: Instruction(emit=emit, returns=returns)
 
 
-def is_record(kind: Any) -> bool:
+def is_record(annotation: object) -> bool:
     """Whether an annotation is a NamedTuple."""
-    return hasattr(kind, "_fields")
+    return hasattr(annotation, "_fields")
+
+
+def element_type(annotation: object) -> str:
+    """Return the name of an array's element type, such as "float64" for `Doubles`."""
+    _, name = typing.get_args(annotation)
+    return str(name)
 
 
 @functools.cache
-def field_types(owner: Any) -> list[Any]:
-    """The annotations of a record's fields or of a function's parameters."""
-    return [
-        kind
-        for name, kind in typing.get_type_hints(owner, include_extras=True).items()
-        if name != "return"
-    ]
+def field_types(function_or_record: Callable[..., object]) -> list[Any]:
+    """Return the annotations of a function's parameters or of a record's fields, in order."""
+    annotations = typing.get_type_hints(function_or_record, include_extras=True)
+    return [annotation for name, annotation in annotations.items() if name != "return"]
 
 
-def target_machine() -> Any:
-    """This processor, for LLVM."""
+def target_machine(speed_level: int = 3) -> TargetMachine:
+    """Return a new description of this processor for LLVM, which optimises at a level of 0 to 3."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    features = llvm.get_host_cpu_features().flatten()
     return llvm.Target.from_default_triple().create_target_machine(
-        llvm.get_host_cpu_name(), features, opt=3, jit=True
+        cpu=llvm.get_host_cpu_name(),
+        features=llvm.get_host_cpu_features().flatten(),
+        opt=speed_level,
+        jit=True,
     )
