@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from cvar_anchor_scale.models.robustness import Coverage, Shift, coverage, worst_case_shift
     from cvar_anchor_scale.reporting.page import report
     from cvar_anchor_scale.scanning.api import scan
-    from cvar_anchor_scale.scanning.pushdown import import_result, sql
+    from cvar_anchor_scale.scanning.offline import import_result, sql
     from cvar_anchor_scale.selection.choice import select
     from cvar_anchor_scale.selection.learning import learn
     from cvar_anchor_scale.selection.result import Selection
@@ -49,7 +49,7 @@ _HOMES = {
     "selection.uncertainty": ("Interval", "Uncertainty", "bootstrap"),
     "reporting.page": ("report",),
     "scanning.api": ("scan",),
-    "scanning.pushdown": ("import_result", "sql"),
+    "scanning.offline": ("import_result", "sql"),
     "spec.spec": ("Spec",),
     "statistics.statistics": ("Statistics",),
 }

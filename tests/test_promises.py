@@ -12,7 +12,7 @@ import pytest
 import cvar_anchor_scale as cas
 from cvar_anchor_scale import plots, sklearn
 from cvar_anchor_scale.cli.main import cli
-from cvar_anchor_scale.scanning.passes import file_key
+from cvar_anchor_scale.scanning.survey import fingerprint_file
 from cvar_anchor_scale.sources.chunk import FileVersion
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.storage.local import LocalFile
@@ -65,7 +65,8 @@ def test_a_store_of_format_1(tmp_path):
     )
     snapshot = FileVersion(LocalFile("x", "/no-such-folder/year=2019/x.parquet"), 10, "1-2")
     assert (
-        file_key(Reduction(own, False, 1, 1), snapshot) == (V1 / "file-key.txt").read_text().strip()
+        fingerprint_file(Reduction(own, False, 1, 1), snapshot)
+        == (V1 / "file-key.txt").read_text().strip()
     )
 
 

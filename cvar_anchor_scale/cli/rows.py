@@ -14,7 +14,7 @@ from cvar_anchor_scale.cli import display, options
 def _preview(
     spec: str, source: Any, refresh: tuple[str, ...], settings: dict[str, Any]
 ) -> list[dict[str, Any]]:
-    from cvar_anchor_scale.scanning.api import preview_pass, reduction_for
+    from cvar_anchor_scale.scanning.api import build_reduction, preview_pass
     from cvar_anchor_scale.scanning.request import Request
     from cvar_anchor_scale.scanning.store import Store
 
@@ -23,7 +23,7 @@ def _preview(
         refresh=refresh,
         **{name: settings[name] for name in ("table", "query", "dialect", "snapshot")},
     )
-    reduction = reduction_for(
+    reduction = build_reduction(
         cas.Spec.load(spec), **{name: settings[name] for name in ("pooled", "threads", "memory")}
     )
     return preview_pass(request, reduction, Store(settings["store"]) if settings["store"] else None)

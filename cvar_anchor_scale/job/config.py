@@ -15,8 +15,8 @@ from cvar_anchor_scale.models.arguments import check_number, check_whole_number
 from cvar_anchor_scale.models.grid import build_grid
 from cvar_anchor_scale.models.setting import Setting, can_stream, has_tail
 from cvar_anchor_scale.resources import parse_size
-from cvar_anchor_scale.scanning.acceptance import check_share
-from cvar_anchor_scale.scanning.api import reduction_for
+from cvar_anchor_scale.scanning.acceptance import check_max_dropped
+from cvar_anchor_scale.scanning.api import build_reduction
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.selection import choice
 from cvar_anchor_scale.selection.validation import VALIDATIONS, check_validation
@@ -167,7 +167,7 @@ def _select(value: object) -> dict[str, Any]:
 
 def _gates(value: object) -> Gates:
     gates = Gates(**check_table(value, "[gates]", Gates.__dataclass_fields__))
-    check_share(gates.max_dropped)
+    check_max_dropped(gates.max_dropped)
     check_whole_number("min_rows", gates.min_rows or 0, 0, 2**63)
     return Gates(
         gates.max_dropped,
@@ -190,7 +190,7 @@ def _job(content: dict[str, Any], path: str) -> Job:
     for name in check_texts(fit.get("features", []), "[fit] features"):
         check_choice("feature", name, [*spec.numeric_names(), *Features.of(spec).terms])
     job = Job(
-        reduction=reduction_for(
+        reduction=build_reduction(
             spec,
             pooled=_typed(scan, "pooled", bool, False),
             threads=scan.get("threads"),

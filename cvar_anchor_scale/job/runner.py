@@ -21,7 +21,7 @@ from cvar_anchor_scale.models.fitting import fit_grid
 from cvar_anchor_scale.models.model_grid import ModelGrid
 from cvar_anchor_scale.models.setting import encode_setting
 from cvar_anchor_scale.reporting.page import check_extra, report
-from cvar_anchor_scale.scanning.acceptance import accepted
+from cvar_anchor_scale.scanning.acceptance import validate_scan
 from cvar_anchor_scale.scanning.api import preview_pass, run_pass
 from cvar_anchor_scale.scanning.store import Store
 from cvar_anchor_scale.selection.choice import select
@@ -83,7 +83,8 @@ def _scan(
             aggregates, inputs = run_pass(
                 request, _reduction(job, name), store=store, dask=dask, progress=progress
             )
-            scanned[name] = statistics = accepted(aggregates, job.gates.max_dropped)
+            validate_scan(aggregates, max_dropped=job.gates.max_dropped)
+            scanned[name] = statistics = Statistics(aggregates)
             _reduction(job, name).check_anchor_rows(aggregates.anchor_rows)
             manifest[name] = {
                 key: statistics.info()[key] for key in ("rows", "dropped_by", "environments")
@@ -146,7 +147,7 @@ def run(job: Job, *, progress: bool) -> dict[str, Any]:
         "seconds": {},
     }
     with ExitStack() as stack:
-        store = stack.enter_context(Store(job.store).held()) if job.store else None
+        store = stack.enter_context(Store(job.store).lock()) if job.store else None
         with publishing(job.output, name, job.keep_runs) as folder:
             scanned = _scan(job, store, manifest, progress)
             with _step("fit" if job.select is None else "select", manifest["seconds"]):

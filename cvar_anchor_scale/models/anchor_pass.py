@@ -45,10 +45,10 @@ def open_anchor_pass(
         yield None
         return
 
-    from cvar_anchor_scale.scanning.spill import spilled_anchors
+    from cvar_anchor_scale.scanning.spill import spill_anchors
 
     total_weight = float(aggregates.moments.weight.sum())
-    with spilled_anchors(aggregates, source) as read_tables:
+    with spill_anchors(aggregates, source) as read_tables:
 
         def anchor_pass() -> Iterator[tuple[Floats, Floats]]:
             for table in read_tables():

@@ -1,4 +1,9 @@
-"""`scan`: checks the call, picks the engine and checks the result."""
+"""The public function `scan`, and its steps, which jobs and dry runs also take one by one.
+
+`build_reduction` checks the settings. `run_pass` hands the request to a warehouse or to the pass
+over files and frames, and `preview_pass` says what that would read. Each route is imported only
+when it is taken, so that no scan waits for the other's libraries to load.
+"""
 
 from __future__ import annotations
 
@@ -8,72 +13,18 @@ from typing import Any
 
 from cvar_anchor_scale.errors import DataError, SpecError
 from cvar_anchor_scale.resources import parse_size, usable_cores
-from cvar_anchor_scale.scanning.acceptance import accepted, check_share
-from cvar_anchor_scale.scanning.request import Request
+from cvar_anchor_scale.scanning.acceptance import check_max_dropped, validate_scan
+from cvar_anchor_scale.scanning.request import InputReport, PassResult, Request
 from cvar_anchor_scale.scanning.store import Store
 from cvar_anchor_scale.spec.meaning import warn_of_base_ten
 from cvar_anchor_scale.spec.spec import Spec, as_spec
-from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.limits import default_budget
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.statistics.statistics import Statistics
 from cvar_anchor_scale.storage.files import Location
 
-_THREAD_BYTES = 250_000_000
-
-
-def reduction_for(
-    spec: Spec, *, pooled: bool, threads: int | None, memory: str | int | None
-) -> Reduction:
-    """Checked settings, with this machine's defaults."""
-    if threads is not None and (type(threads) is not int or not 1 <= threads <= 1024):
-        raise SpecError(f"threads must be a whole number from 1 to 1024, not {threads!r}.")
-    warn_of_base_ten(spec)
-    budget = default_budget() if memory is None else parse_size(memory)
-    # Each thread holds a few batches, so a small container with many cores gets fewer threads.
-    return Reduction(
-        spec, pooled, threads or max(1, min(usable_cores(), budget // _THREAD_BYTES)), budget
-    )
-
-
-def run_pass(
-    request: Request, reduction: Reduction, *, store: Store | None, dask: Any, progress: bool
-) -> tuple[Aggregates, list[dict[str, Any]]]:
-    """The statistics, and what was read and reused."""
-    if request.in_warehouse:
-        from cvar_anchor_scale.scanning.pushdown import scan_warehouse
-
-        if dask or request.snapshot is not None:
-            raise SpecError("A warehouse does its own scan. Leave out `dask` and `snapshot`.")
-        return scan_warehouse(request, reduction, store)
-    if request.dialect or request.refresh or request.max_bytes_billed:
-        raise SpecError(
-            "dialect, refresh and max_bytes_billed belong to a warehouse source, which also needs a table or a query."
-        )
-    from cvar_anchor_scale.scanning.passes import scan_rows
-
-    try:
-        return scan_rows(request.sources, reduction, store=store, dask=dask, progress=progress)
-    except MemoryError as error:
-        raise DataError(
-            "The scan ran out of memory. Use --pooled, a coarser key or fewer --threads."
-        ) from error
-
-
-def preview_pass(
-    request: Request, reduction: Reduction, store: Store | None
-) -> list[dict[str, Any]]:
-    """What `run_pass` would read and reuse."""
-    if request.in_warehouse:
-        from cvar_anchor_scale.scanning.pushdown import preview_warehouse
-
-        return preview_warehouse(request, reduction, store)
-    from cvar_anchor_scale.scanning.passes import survey
-    from cvar_anchor_scale.spec.plan import ReadPlanner
-
-    return survey(
-        request.sources, reduction, store, ReadPlanner(reduction.spec), lambda _aggregates: None
-    ).inputs
+_MOST_THREADS = 1024
+_BYTES_PER_THREAD = 250_000_000
 
 
 def scan(
@@ -95,25 +46,34 @@ def scan(
     max_bytes_billed: str | int | None = None,
     snapshot: int | None = None,
 ) -> Statistics:
-    """Reduce rows to statistics in one pass.
+    """Read rows once, and reduce them to the statistics that every fit starts from.
 
     Args:
         spec: A `Spec`, a dict of its keys, or the path of a spec file.
-        source: A path, folder, glob or URL; an Arrow, pandas, Polars, DuckDB or Dask frame; or a list of these.
-            With `table` or `query`: a connection URI, a DB-API or ADBC connection, or a SparkSession.
-        pooled: Keep one Gram matrix for all environments. Enough to fit, but not to evaluate.
-        max_dropped: Fail if more than this share of the rows that pass `where` lack a value.
-        threads: Default: the cores that the process may use, but at most one for each 250 MB of `memory`.
-        memory: What the statistics may take, such as "2GB". Default: 60% of what the process may use.
+        source: A path, folder, glob or URL; an Arrow, pandas, Polars, DuckDB or Dask frame; or a
+            list of these. With `table` or `query`, it is the warehouse: a connection URI, a DB-API
+            or ADBC connection, or a SparkSession.
+        pooled: Keep one Gram matrix for all environments, in place of one for each. That takes
+            less memory, and is enough to fit but not to evaluate.
+        max_dropped: Fail if more than this share of the rows that pass `where` are dropped for a
+            missing value. For example, 0.1 allows one in ten. By default there is no limit, and
+            more than half gets a warning.
+        threads: How many threads read rows. Default: the cores that the process may use, but at
+            most one for each 250 MB of `memory`.
+        memory: How much memory the statistics may take, in bytes or as text such as "2GB".
+            Default: 60% of what the process may use.
         progress: Show a progress bar on stderr.
-        store: A folder that keeps each chunk's statistics, so that a rerun reads only what changed.
+        store: A folder that keeps the statistics of each chunk of a file, or of each partition of
+            a warehouse's table, so that a rerun reads only what is new or has changed.
         prune: Afterwards, delete the store's entries that this scan did not use.
-        dask: "local", a scheduler's address or a `distributed.Client`.
-        table: A table in the warehouse, as SQL names it.
+        dask: Read on a Dask cluster: "local" to start one on this machine, a scheduler's address,
+            or a `distributed.Client`.
+        table: A table in the warehouse, as SQL names it. The pass then runs there as a query.
         query: A SELECT in the warehouse's own dialect, in place of `table`.
-        dialect: The warehouse's dialect, where the connection does not show it.
-        refresh: Partitions of the table to query again although the store has them.
-        max_bytes_billed: On BigQuery, refuse to be billed for more, such as "100GB".
+        dialect: The warehouse's dialect, such as "postgres", where the connection does not show it.
+        refresh: The names of partitions of the table to query again although the store has them.
+            "latest" stands for the last one in the store.
+        max_bytes_billed: On BigQuery, refuse a query that is billed for more, such as "100GB".
         snapshot: A Delta table's version or an Iceberg table's snapshot. Default: the latest.
 
     Returns:
@@ -122,22 +82,94 @@ def scan(
     Raises:
         SpecError: The spec does not fit the source, or a limit is passed.
         DataError: The source cannot be read, no row is used, or too many are dropped.
-        RetryLaterError: A connection was lost, a file changed during the scan, or another run holds the store.
+        RetryLaterError: A connection was lost, a file changed during the scan, or another run
+            holds the store.
 
     Examples:
         >>> cas.scan("taxi.toml", "test/").rows["read"]
         300000
     """
-    reduction = reduction_for(as_spec(spec), pooled=pooled, threads=threads, memory=memory)
-    check_share(max_dropped)
-    names = (refresh,) if isinstance(refresh, str) else tuple(refresh)
-    request = Request(source, table, query, dialect, names, max_bytes_billed, snapshot)
+    reduction = build_reduction(as_spec(spec), pooled=pooled, threads=threads, memory=memory)
+    check_max_dropped(max_dropped)
+    request = Request(
+        source=source,
+        table=table,
+        query=query,
+        dialect=dialect,
+        refresh=(refresh,) if isinstance(refresh, str) else tuple(refresh),
+        max_bytes_billed=max_bytes_billed,
+        snapshot=snapshot,
+    )
     if store is None and (prune or request.refresh):
         raise SpecError("prune and refresh need a store.")
-    with nullcontext() if store is None else Store(store).held() as held:
-        statistics = accepted(
-            run_pass(request, reduction, store=held, dask=dask, progress=progress)[0], max_dropped
+
+    store_lock = nullcontext() if store is None else Store(store).lock()
+    with store_lock as locked_store:
+        result = run_pass(request, reduction, store=locked_store, dask=dask, progress=progress)
+        # Validate first, so that a scan of the wrong rows does not empty the store.
+        validate_scan(result.aggregates, max_dropped=max_dropped)
+        if locked_store and prune:
+            locked_store.prune()
+    return Statistics(result.aggregates)
+
+
+def build_reduction(
+    spec: Spec, *, pooled: bool, threads: int | None, memory: str | int | None
+) -> Reduction:
+    """Check the settings of `scan`, and fill in this machine's defaults for those that are None."""
+    if threads is not None and (type(threads) is not int or not 1 <= threads <= _MOST_THREADS):
+        raise SpecError(
+            f"threads must be a whole number from 1 to {_MOST_THREADS}, not {threads!r}."
         )
-        if held and prune:
-            held.prune()
-    return statistics
+    warn_of_base_ten(spec)
+    budget = default_budget() if memory is None else parse_size(memory)
+    if threads is None:
+        # Each thread holds a few batches, so a small container with many cores gets fewer threads.
+        threads = max(1, min(usable_cores(), budget // _BYTES_PER_THREAD))
+    return Reduction(spec=spec, pooled=pooled, n_threads=threads, budget=budget)
+
+
+def run_pass(
+    request: Request, reduction: Reduction, *, store: Store | None, dask: Any, progress: bool
+) -> PassResult:
+    """Reduce the requested rows to statistics. The caller locks the store and validates them."""
+    if request.in_warehouse:
+        from cvar_anchor_scale.scanning.pushdown import scan_warehouse
+
+        if dask or request.snapshot is not None:
+            raise SpecError("A warehouse does its own scan. Leave out `dask` and `snapshot`.")
+        return scan_warehouse(request, reduction, store)
+
+    if request.dialect or request.refresh or request.max_bytes_billed:
+        raise SpecError(
+            "dialect, refresh and max_bytes_billed belong to a warehouse source, which also needs "
+            "a table or a query."
+        )
+    from cvar_anchor_scale.scanning.passes import scan_rows
+
+    try:
+        return scan_rows(request.sources, reduction, store=store, dask=dask, progress=progress)
+    except MemoryError as error:
+        raise DataError(
+            "The scan ran out of memory. Use --pooled, a coarser key or fewer --threads."
+        ) from error
+
+
+def preview_pass(request: Request, reduction: Reduction, store: Store | None) -> list[InputReport]:
+    """Report what `run_pass` would read and what it would reuse, without running it."""
+    if request.in_warehouse:
+        from cvar_anchor_scale.scanning.pushdown import preview_warehouse
+
+        return preview_warehouse(request, reduction, store)
+
+    from cvar_anchor_scale.scanning.survey import survey_files
+    from cvar_anchor_scale.spec.plan import ReadPlanner
+
+    survey = survey_files(
+        request.sources,
+        reduction,
+        store=store,
+        planner=ReadPlanner(reduction.spec),
+        reuse=lambda _aggregates: None,
+    )
+    return survey.reports

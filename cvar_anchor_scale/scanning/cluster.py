@@ -1,15 +1,23 @@
-"""Maps the chunk function over a Dask cluster and merges in a tree on the workers, so only statistics travel."""
+"""Runs the pass on a Dask cluster.
+
+Each task reduces one chunk, or one partition of a Dask DataFrame, with the same function as a local
+scan. So only statistics travel, and never rows. `reduce_on_cluster` also merges on the workers, in
+a tree. `reduce_each_on_cluster` brings each chunk's statistics back, for the store to keep.
+
+Dask is optional, so it is imported only inside functions.
+"""
 
 from __future__ import annotations
 
 import functools
 import logging
+import math
 import time
 import uuid
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from cvar_anchor_scale.errors import DataError, Error, RetryLaterError, SpecError, import_extra
 from cvar_anchor_scale.progress import Advance
@@ -23,173 +31,239 @@ from cvar_anchor_scale.statistics.merging import merge
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.storage.secrets import redact
 
-_FAN_IN = 8
-# Without a dashboard nobody reads these, and both take the GIL many times a second.
-_UNWATCHED = {
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+    from dask.delayed import Delayed
+    from distributed import Client, Future
+
+_PARTS_PER_MERGE = 8
+_THREADS_PER_WORKER = 4
+_WORKER_WAIT_SECONDS = 300
+_POLL_SECONDS = 0.1
+
+# Without a dashboard nobody reads these monitors, and both take the GIL many times a second.
+_CONFIG_WITHOUT_MONITORS = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
 }
-_THREADS_A_WORKER = 4
-_WORKER_WAIT_SECONDS = 300
 
 
 @contextmanager
-def connected(dask: Any, threads: int) -> Iterator[Any]:
-    """A client for "local", an address or the caller's own client, which is left open."""
+def connect(dask: Client | str, n_threads: int) -> Iterator[Client]:
+    """Yield a client for the argument `dask` of `scan`, and turn Dask's errors into ours.
+
+    "local" starts a cluster of about `n_threads` threads. Whatever is opened here is closed
+    afterwards, while the caller's own client is left open.
+    """
     distributed = import_extra("distributed", "dask")
     with ExitStack() as stack:
         try:
             if isinstance(dask, distributed.Client):
-                client = dask
+                yield dask
             elif dask == "local":
-                stack.enter_context(import_extra("dask", "dask").config.set(_UNWATCHED))
-                workers = -(-threads // _THREADS_A_WORKER)
-                cluster = distributed.LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=threads // workers,
-                    processes=workers
-                    > 1,  # a lone worker in another process would only import everything again
-                    host="127.0.0.1",
-                    protocol="tcp",
-                    worker_dashboard_address=None,
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                    silence_logs=logging.CRITICAL,
-                )
-                client = stack.enter_context(
-                    distributed.Client(stack.enter_context(cluster), set_as_default=False)
-                )
+                cluster = stack.enter_context(_start_local_cluster(n_threads))
+                yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
             elif isinstance(dask, str) and ":" in dask:
-                client = stack.enter_context(distributed.Client(dask, set_as_default=False))
+                yield stack.enter_context(distributed.Client(dask, set_as_default=False))
             else:
                 raise SpecError(
-                    f"dask must be 'local', an address such as tcp://host:8786 or a Client, not {dask!r}."
+                    "dask must be 'local', an address such as tcp://host:8786 or a Client, "
+                    f"not {dask!r}."
                 )
-            yield client
         except Error:
-            raise
+            raise  # Ours are already worded, and must not be caught by a base class below.
         except (RuntimeError, ImportError) as error:
-            if not isinstance(error, ImportError) and "deserializ" not in str(error):
-                raise
-            raise SpecError(
-                "The Dask scheduler or a worker cannot load the work. Install this version of cvar-anchor-scale, "
-                "with the same Python and Dask, on the scheduler and on every worker."
-            ) from error
+            # A scheduler that cannot unpickle the tasks says so only in a RuntimeError's text.
+            if isinstance(error, ImportError) or "deserializ" in str(error):
+                raise SpecError(
+                    "The Dask scheduler or a worker cannot load the work. Install this version of "
+                    "cvar-anchor-scale, with the same Python and Dask, on the scheduler and on "
+                    "every worker."
+                ) from error
+            raise
         except (OSError, distributed.KilledWorker, distributed.CancelledError) as error:
             raise RetryLaterError(
                 f"Dask could not finish the scan: {redact(str(error))}"
             ) from error
 
 
-def _on_worker(reduction: Reduction) -> Reduction:
-    """A worker's own memory limits it, not the client's."""
-    return replace(reduction, budget=min(reduction.budget, default_budget()))
+@contextmanager
+def _start_local_cluster(n_threads: int) -> Iterator[Any]:
+    """Run a `LocalCluster` that listens only on loopback, while the body runs."""
+    dask = import_extra("dask", "dask")
+    distributed = import_extra("distributed", "dask")
+    n_workers = math.ceil(n_threads / _THREADS_PER_WORKER)
+    with (
+        dask.config.set(_CONFIG_WITHOUT_MONITORS),
+        distributed.LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=n_threads // n_workers,
+            # A lone worker in another process would only import everything again.
+            processes=n_workers > 1,
+            host="127.0.0.1",
+            protocol="tcp",
+            worker_dashboard_address=None,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+def reduce_on_cluster(
+    client: Client | None,
+    sources: Sequence[Chunk | dd.DataFrame],
+    reduction: Reduction,
+    advance: Advance,
+) -> Aggregates:
+    """Return the merged statistics of chunks and Dask DataFrames.
+
+    Without a client, Dask's default scheduler runs the tasks.
+    """
+    dask = import_extra("dask", "dask")
+    parts = _delay_reductions(sources, reduction)
+    total = _delay_merge_tree(parts)
+    # The parts stay on the workers. For the progress bar, only their numbers of rows come back.
+    row_counts = [dask.delayed(_count_rows_read)(part) for part in parts]
+    try:
+        if client is None:
+            return _compute_without_client(total, row_counts, advance)
+        total_future, *count_futures = client.compute([total, *row_counts])
+        for _, n_rows in _await_results(client, count_futures, also_cancel=[total_future]):
+            advance(n_rows)
+        return cast(Aggregates, total_future.result())
+    except Error:
+        raise
+    except (FileNotFoundError, ValueError) as error:
+        raise DataError(f"Dask cannot read the rows: {error}") from error
+
+
+def reduce_each_on_cluster(
+    client: Client, chunks: Sequence[Chunk], reduction: Reduction, advance: Advance
+) -> Generator[tuple[int, Aggregates]]:
+    """Yield the index and the statistics of each chunk, in the order in which they finish."""
+    futures = client.compute(_delay_reductions(chunks, reduction))
+    for index, aggregates in _await_results(client, futures):
+        advance(aggregates.rows["read"])
+        yield index, aggregates
+
+
+def _delay_reductions(
+    sources: Sequence[Chunk | dd.DataFrame], reduction: Reduction
+) -> list[Delayed]:
+    """Make a task for each chunk, and for each partition of each Dask DataFrame."""
+    tasks: list[Delayed] = []
+    for source in sources:
+        if hasattr(source, "to_delayed"):
+            reduce_partition = _delay(functools.partial(_reduce_partition, reduction=reduction))
+            partitions = _select_needed_columns(source, reduction).to_delayed()
+            tasks.extend(reduce_partition(partition) for partition in partitions)
+        else:
+            reduce_chunk = _delay(functools.partial(_reduce_chunk, source, reduction))
+            tasks.append(reduce_chunk())
+    return tasks
+
+
+def _delay(function: functools.partial[Aggregates]) -> Delayed:
+    """Wrap a function for Dask, under a name that no other scan on the cluster shares."""
+    import dask
+
+    return dask.delayed(function, name=f"scan-{uuid.uuid4().hex}")
+
+
+def _select_needed_columns(frame: dd.DataFrame, reduction: Reduction) -> dd.DataFrame:
+    """Keep the columns that the spec reads, so that Dask need not load the others."""
+    empty_chunk = plan_frame_chunk(frame._meta, ReadPlanner(reduction.spec))
+    needed = [name for name in frame.columns if str(name) in empty_chunk.converter.columns]
+    return frame[needed] if needed else frame
+
+
+def _delay_merge_tree(parts: list[Delayed]) -> Delayed:
+    """Make tasks that merge a few parts at a time, and return the one that has them all."""
+    import dask
+
+    while len(parts) > 1:
+        starts = range(0, len(parts), _PARTS_PER_MERGE)
+        groups = [parts[start : start + _PARTS_PER_MERGE] for start in starts]
+        parts = [dask.delayed(_merge_parts)(*group) for group in groups]
+    return parts[0]
+
+
+def _compute_without_client(
+    total: Delayed, row_counts: Sequence[Delayed], advance: Advance
+) -> Aggregates:
+    import dask
+    from dask.callbacks import Callback
+
+    count_keys = {row_count.key for row_count in row_counts}
+
+    def report_progress(key: object, result: Any, *_scheduler_state: object) -> None:
+        if key in count_keys:
+            advance(result)
+
+    with Callback(posttask=report_progress):
+        aggregates, *_ = dask.compute(total, *row_counts)
+    return cast(Aggregates, aggregates)
+
+
+def _await_results(
+    client: Client, futures: list[Future], also_cancel: Sequence[Future] = ()
+) -> Iterator[tuple[int, Any]]:
+    """Yield the index and the result of each future, in the order in which they finish.
+
+    Workers keep a result for as long as its future is referred to, so this empties the list
+    `futures`. On a failure or an interrupt, it cancels those that are left, and `also_cancel`.
+    """
+    import distributed
+
+    index_of = {future.key: index for index, future in enumerate(futures)}
+    pending = {future.key: future for future in futures}
+    arrivals = distributed.as_completed(futures, loop=client.loop)
+    futures.clear()
+    try:
+        # Wait for a worker only now, since an adaptive cluster starts none before it has work.
+        deadline = time.monotonic() + _WORKER_WAIT_SECONDS
+        while not client.nthreads() and not arrivals.has_ready():
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"no worker came within {_WORKER_WAIT_SECONDS} seconds")
+            time.sleep(_POLL_SECONDS)
+
+        for future in arrivals:
+            yield index_of[future.key], future.result()
+            del pending[future.key]
+    except BaseException:
+        if client.status == "running":
+            client.cancel([*pending.values(), *also_cancel])
+        raise
+
+
+# The functions below run on the workers.
 
 
 def _reduce_chunk(chunk: Chunk, reduction: Reduction) -> Aggregates:
     try:
-        return reduce_chunks([chunk], _on_worker(reduction))
+        return reduce_chunks([chunk], _limit_to_worker_memory(reduction))
     except RetryLaterError as error:
         raise RetryLaterError(
             f"{error} (Dask workers must see each file at the same path as the client.)"
         ) from error
 
 
-def _reduce_frame(frame: Any, reduction: Reduction) -> Aggregates:
-    return reduce_chunks(
-        [plan_frame_chunk(frame, ReadPlanner(reduction.spec))], _on_worker(reduction)
-    )
+def _reduce_partition(frame: pd.DataFrame, reduction: Reduction) -> Aggregates:
+    chunk = plan_frame_chunk(frame, ReadPlanner(reduction.spec))
+    return reduce_chunks([chunk], _limit_to_worker_memory(reduction))
 
 
-def _merge(*parts: Aggregates) -> Aggregates:
+def _limit_to_worker_memory(reduction: Reduction) -> Reduction:
+    """Lower the budget, which was set on the client, to what this worker's machine allows."""
+    return replace(reduction, budget=min(reduction.budget, default_budget()))
+
+
+def _merge_parts(*parts: Aggregates) -> Aggregates:
     return merge(parts)
 
 
-def _rows_read(aggregates: Aggregates) -> int:
+def _count_rows_read(aggregates: Aggregates) -> int:
     return aggregates.rows["read"]
-
-
-def _leaves(sources: Sequence[Any], reduction: Reduction) -> list[Any]:
-    """A delayed reduction for each chunk, and for each partition of each Dask DataFrame."""
-    import dask
-
-    leaves = []
-    for source in sources:
-        if hasattr(source, "to_delayed"):
-            empty = plan_frame_chunk(source._meta, ReadPlanner(reduction.spec))
-            needed = [name for name in source.columns if str(name) in empty.converter.columns]
-            task = dask.delayed(
-                functools.partial(_reduce_frame, reduction=reduction),
-                name=f"scan-{uuid.uuid4().hex}",
-            )
-            leaves += [task(part) for part in (source[needed] if needed else source).to_delayed()]
-        else:
-            task = functools.partial(_reduce_chunk, source, reduction)
-            leaves.append(dask.delayed(task, name=f"scan-{uuid.uuid4().hex}")())
-    return leaves
-
-
-def reduce_on(
-    client: Any, sources: Sequence[Any], reduction: Reduction, advance: Advance
-) -> Aggregates:
-    """The statistics of chunks and Dask DataFrames. Without a client, Dask's own default scheduler runs them."""
-    dask = import_extra("dask", "dask")
-    level = leaves = _leaves(sources, reduction)
-    while len(level) > 1:
-        level = [
-            dask.delayed(_merge)(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
-        ]
-    counted = [dask.delayed(_rows_read)(leaf) for leaf in leaves]
-    try:
-        if client is None:
-            from dask.callbacks import Callback
-
-            keys = {count.key for count in counted}
-            with Callback(
-                posttask=lambda key, result, *_: advance(result) if key in keys else None
-            ):
-                return cast(Aggregates, dask.compute(level[0], *counted)[0])
-        root, *counts = client.compute([level[0], *counted])
-        for _, rows in _completed(client, counts, [root]):
-            advance(rows)
-        return cast(Aggregates, root.result())
-    except (FileNotFoundError, ValueError) as error:
-        if isinstance(error, Error):
-            raise
-        raise DataError(f"Dask cannot read the rows: {error}") from error
-
-
-def _completed(
-    client: Any, futures: list[Any], others: Sequence[Any] = ()
-) -> Iterator[tuple[int, Any]]:
-    """Each future's position and result. The list is emptied, so that workers can forget what has arrived."""
-    import distributed
-
-    place = {future.key: i for i, future in enumerate(futures)}
-    waiting = {future.key: future for future in futures}
-    arrivals = distributed.as_completed(futures, loop=client.loop)
-    futures.clear()
-    try:
-        deadline = (
-            time.monotonic() + _WORKER_WAIT_SECONDS
-        )  # only from now, as an adaptive cluster waits for work
-        while not client.nthreads() and not arrivals.has_ready():
-            if time.monotonic() > deadline:
-                raise TimeoutError(f"no worker came within {_WORKER_WAIT_SECONDS} seconds")
-            time.sleep(0.1)
-        for future in arrivals:
-            yield place[future.key], future.result()
-            del waiting[future.key]
-    except BaseException:
-        if client.status == "running":
-            client.cancel([*waiting.values(), *others])
-        raise
-
-
-def reduce_each_on(
-    client: Any, chunks: Sequence[Chunk], reduction: Reduction, advance: Advance
-) -> Generator[tuple[int, Aggregates]]:
-    """The position and statistics of each chunk, as they finish."""
-    for i, aggregates in _completed(client, client.compute(_leaves(chunks, reduction))):
-        advance(aggregates.rows["read"])
-        yield i, aggregates

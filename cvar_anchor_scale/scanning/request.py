@@ -1,17 +1,33 @@
-"""The rows that a scan is asked to read."""
+"""What a pass is asked to read, and what it hands back.
+
+`scan`, jobs and sampling all describe their rows as a `Request`. The passes over files and in a
+warehouse both answer with a `PassResult`.
+"""
 
 from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 from cvar_anchor_scale.errors import SpecError
+from cvar_anchor_scale.statistics.aggregates import Aggregates
+
+InputReport: TypeAlias = dict[str, Any]
+"""What a pass does with one file, table or partition, as JSON for manifests and dry runs.
+
+Each has "name", "chunks_read" and "chunks_reused". A file also has "bytes" and "version" and, in
+a Delta Lake or Iceberg table, "table" and "snapshot". The preview of a billed query has
+"bytes_billed".
+"""
 
 
 @dataclass(frozen=True)
 class Request:
-    """The rows to scan: files and frames, or a warehouse's table or query."""
+    """The rows to scan: files and frames, or a warehouse's table or query.
+
+    The fields are the arguments of the same names of `scan`.
+    """
 
     source: Any
     table: str | None = None
@@ -23,20 +39,30 @@ class Request:
 
     @property
     def sources(self) -> list[Any]:
-        """The files and frames."""
+        """The files and frames as a list, with a table's path tied to the requested snapshot."""
         from cvar_anchor_scale.sources.discovery import as_list, is_location
         from cvar_anchor_scale.sources.lakehouse import AtSnapshot
 
         sources: list[Any] = as_list(self.source)
         if self.snapshot is None:
             return sources
-        if len(sources) > 1 or not is_location(sources[0]) or type(self.snapshot) is not int:
+
+        is_one_location = len(sources) == 1 and is_location(sources[0])
+        if not is_one_location or type(self.snapshot) is not int:
             raise SpecError(
-                "snapshot is the version or snapshot ID, a whole number, of one Delta Lake or Iceberg table."
+                "snapshot is the version or snapshot ID, a whole number, of one Delta Lake or "
+                "Iceberg table."
             )
         return [AtSnapshot(os.fspath(sources[0]), self.snapshot)]
 
     @property
     def in_warehouse(self) -> bool:
-        """Whether the pass runs as SQL."""
+        """Whether the pass runs as SQL, in which case `source` is a connection or its URI."""
         return self.table is not None or self.query is not None
+
+
+class PassResult(NamedTuple):
+    """The statistics of a pass, before they are validated, and what it read and reused."""
+
+    aggregates: Aggregates
+    inputs: list[InputReport]

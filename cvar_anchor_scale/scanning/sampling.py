@@ -1,14 +1,20 @@
-"""Bounded, seeded samples from across a source: of its own columns, and of a spec's values."""
+"""Bounded, seeded samples from all over a source, from which specs are suggested and completed.
+
+`sample_columns` gives a few values of each of the source's own columns, enough to tell what they
+hold. `sample_row_values` computes a spec's values on random rows. For a warehouse, both hand over
+to `warehouse_sampling`.
+"""
 
 from __future__ import annotations
 
 import itertools
+import math
 import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +27,7 @@ from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expressions.batches import Batches
 from cvar_anchor_scale.expressions.program import Program, Wanted
 from cvar_anchor_scale.resources import usable_cores
+from cvar_anchor_scale.scanning.acceptance import NO_ROWS_MESSAGE
 from cvar_anchor_scale.scanning.local import in_threads
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.sources.chunk import Chunk
@@ -33,186 +40,252 @@ from cvar_anchor_scale.spec.row_values import KEY_ROLES, RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.storage.scratch import temporary_folder
 
-_MOST_CHUNKS = 24  # of large ones, which are read whole
-_MOST_READ = 30_000_000  # rows, past which more chunks are left out
-_MOST_PARSED = 3_000_000  # rows of text, past which blocks are passed over
-_GLANCE_ROWS = 5_000
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
+# For a sample of a spec's values.
+_LEAST_CHUNKS = 24  # So many are read, however large they are.
+_MOST_ROWS_READ = 30_000_000  # Past this, further chunks are left out.
+_MOST_ROWS_PARSED = 3_000_000  # Past this, batches of text are passed over.
+_MOST_THREADS = 4
+_RESERVOIR_SLACK = 1.5  # The reservoir is trimmed when it has so many times the wanted rows.
+
+# For a sample of the source's columns.
+_GLANCE_CHUNKS = 4
+_GLANCE_BATCHES = 2  # of each chunk
+_GLANCE_ROWS = 5_000  # of each batch, roughly
 
 
 @contextmanager
-def rereadable(request: Request) -> Iterator[Request]:
-    """The request, with any stream that can be read only once copied to a temporary file."""
+def make_rereadable(request: Request) -> Iterator[Request]:
+    """Yield the request, with each stream that can be read only once copied to a temporary file."""
     if request.in_warehouse:
         yield request
         return
+
     with ExitStack() as stack:
         sources = as_list(request.source)
-        for i in (i for i, own in enumerate(sources) if is_read_once(own)):
-            reader = pa.RecordBatchReader.from_stream(sources[i])
-            sources[i] = os.path.join(stack.enter_context(temporary_folder()), "stream.parquet")
-            with pq.ParquetWriter(sources[i], reader.schema) as writer:
-                for batch in reader:
-                    writer.write(batch)
+        for index, source in enumerate(sources):
+            if is_read_once(source):
+                folder = stack.enter_context(temporary_folder())
+                path = os.path.join(folder, "stream.parquet")
+                _copy_to_parquet(source, path)
+                sources[index] = path
         yield replace(request, source=sources)
 
 
-def _spread_chunks(
-    source: Any, planner: ReadPlanner, random: np.random.Generator, most: int
+def _copy_to_parquet(stream: object, path: str) -> None:
+    reader = pa.RecordBatchReader.from_stream(stream)
+    with pq.ParquetWriter(path, reader.schema) as writer:
+        for batch in reader:
+            writer.write(batch)
+
+
+def sample_columns(request: Request, spec: Spec) -> dict[str, list[pa.Array]]:
+    """Return some values of every column of the source, by name, in the source's own types.
+
+    Each column has a list of arrays, since its type can differ from file to file.
+    """
+    if request.in_warehouse:
+        from cvar_anchor_scale.scanning.warehouse_sampling import fetch_first_rows
+
+        first_rows = fetch_first_rows(request, spec, _GLANCE_ROWS)
+        return {name: [array] for name, array in first_rows.items()}
+
+    planner = ReadPlanner(spec, only=(), keep=None)
+    chunks = _choose_chunks(request.source, planner, np.random.default_rng(0), _GLANCE_CHUNKS)
+    chunk_step = max(math.ceil(len(chunks) / _GLANCE_CHUNKS), 1)
+
+    samples: dict[str, list[pa.Array]] = {}
+    for chunk in chunks[::chunk_step]:
+        with closing(chunk.batch_loaders()) as loaders:
+            for load_batch in itertools.islice(loaders, _GLANCE_BATCHES):
+                batch = load_batch()
+                row_step = max(len(batch) // _GLANCE_ROWS, 1)
+                rows = numbers_to_arrow(np.arange(0, len(batch), row_step))
+                plan_inputs = chunk.converter.plan.inputs
+                for plan_input, array in zip(plan_inputs, batch.columns, strict=False):
+                    samples.setdefault(plan_input.column, []).append(array.take(rows))
+    if not samples:
+        raise DataError(NO_ROWS_MESSAGE)
+    return samples
+
+
+def sample_row_values(
+    request: Request, spec: Spec, n_rows: int, seed: int
+) -> dict[RowValue, pa.Array]:
+    """Compute each of a spec's values on up to `n_rows` random rows.
+
+    The rows pass the filter and have a target. Keys come as their names, and all else as doubles.
+    A warehouse ignores the seed.
+    """
+    row_values = [term for term in list_row_values(spec) if term.role != "where"]
+
+    def draw_sample(whole_files: bool) -> pa.Table | None:
+        planner = ReadPlanner(spec, whole_files=whole_files)
+        chunks = _choose_chunks(request.source, planner, np.random.default_rng(seed), _LEAST_CHUNKS)
+        return _sample_chunks(chunks, row_values, n_rows, seed)
+
+    if request.in_warehouse:
+        from cvar_anchor_scale.scanning.warehouse_sampling import fetch_random_values
+
+        sample = fetch_random_values(request, spec, row_values, n_rows)
+    else:
+        sample = retry_with_whole_files(draw_sample)
+
+    if sample is None or len(sample) == 0:
+        filter_clause = " and passes `where`" if spec.where else ""
+        raise DataError(f"No sampled row has a value of the target {spec.target!r}{filter_clause}.")
+    return {
+        row_value: sample.column(index).combine_chunks()
+        for index, row_value in enumerate(row_values)
+    }
+
+
+def _choose_chunks(
+    source: object, planner: ReadPlanner, rng: np.random.Generator, least_chunks: int
 ) -> list[Chunk]:
-    """Chunks from all over the source: at least `most`, and all of them if that is not too many rows."""
-    sources: list[Any] = []
-    given: list[Any] = as_list(source)
-    for own in given:
-        if identify_library(own) == "dask":
-            sources += [
-                own.partitions[int(i)] for i in np.sort(random.permutation(own.npartitions)[:most])
-            ]
+    """Choose evenly spaced chunks: all if that is not too many rows, and at least `least_chunks`.
+
+    The size of a Dask frame is unknown, so just `least_chunks` of its partitions are drawn.
+    """
+    sources: list[object] = []
+    given_sources: list[Any] = as_list(source)
+    for given in given_sources:
+        if identify_library(given) == "dask":
+            drawn = np.sort(rng.permutation(given.npartitions)[:least_chunks])
+            sources.extend(_stream_partition(given.partitions[int(index)]) for index in drawn)
         else:
-            sources.append(own)
-    # A partition of a Dask frame is computed only when its turn comes.
-    sources = [_computed_later(own) if identify_library(own) == "dask" else own for own in sources]
+            sources.append(given)
     chunks = plan_chunks(sources, planner, usable_cores())
-    share = _MOST_READ / max(sum(own.n_rows or 0 for own in chunks), 1)
-    count = min(len(chunks), max(most, int(share * len(chunks))))
-    return [
-        chunks[int(i)] for i in (np.arange(count) + random.random()) * len(chunks) / max(count, 1)
-    ]
+
+    affordable_share = _MOST_ROWS_READ / max(_count_rows(chunks), 1)
+    n_affordable = int(affordable_share * len(chunks))
+    n_chosen = min(len(chunks), max(least_chunks, n_affordable))
+    # Equal steps from a random start cover the whole source, even if it is sorted by time.
+    positions = (np.arange(n_chosen) + rng.random()) * len(chunks) / max(n_chosen, 1)
+    return [chunks[int(position)] for position in positions]
 
 
-def _computed_later(partition: Any) -> Any:
+def _count_rows(chunks: Sequence[Chunk]) -> int:
+    """Add up the rows of those chunks that know how many they have."""
+    return sum(chunk.n_rows or 0 for chunk in chunks)
+
+
+def _stream_partition(partition: dd.DataFrame) -> pa.RecordBatchReader:
+    """Wrap a partition of a Dask frame, so that it is computed only when its turn comes."""
     schema = pa.Schema.from_pandas(partition._meta_nonempty, preserve_index=False)
 
-    def batches() -> Iterator[Any]:
-        yield from pa.Table.from_pandas(
-            partition.compute(), schema, preserve_index=False
-        ).to_batches()
+    def compute_batches() -> Iterator[pa.RecordBatch]:
+        table = pa.Table.from_pandas(partition.compute(), schema, preserve_index=False)
+        yield from table.to_batches()
 
-    return pa.RecordBatchReader.from_batches(schema, batches())
-
-
-def glance(request: Request, spec: Spec) -> dict[str, list[Any]]:
-    """Some values of every column, as arrays in the source's own types."""
-    if request.in_warehouse:
-        from cvar_anchor_scale.scanning.pushdown import first_rows
-
-        return {name: [own] for name, own in first_rows(request, spec, _GLANCE_ROWS).items()}
-    found: dict[str, list[Any]] = {}
-    chunks = _spread_chunks(
-        request.source, ReadPlanner(spec, only=(), keep=None), np.random.default_rng(0), 4
-    )
-    for chunk in chunks[:: -(-len(chunks) // 4) or 1]:
-        with closing(chunk.batch_loaders()) as pieces:
-            for batch in (piece() for piece in itertools.islice(pieces, 2)):
-                some = numbers_to_arrow(
-                    np.arange(0, len(batch), max(len(batch) // _GLANCE_ROWS, 1))
-                )
-                for needed, array in zip(chunk.converter.plan.inputs, batch.columns, strict=False):
-                    found.setdefault(needed.column, []).append(array.take(some))
-    if not found:
-        raise DataError(
-            "The input has no rows. Check that the source is the right one and is not empty."
-        )
-    return found
+    return pa.RecordBatchReader.from_batches(schema, compute_batches())
 
 
-def _outputs(plan: ReadPlan, program: Program) -> list[int]:
+def _sample_chunks(
+    chunks: Sequence[Chunk], row_values: Sequence[RowValue], n_rows: int, seed: int
+) -> pa.Table | None:
+    """Read chunks into a reservoir on a few threads, and return its sample."""
+    reservoir = _Reservoir(row_values, n_rows)
+    parsed_share = _MOST_ROWS_PARSED / max(_count_rows(chunks), 1)
+
+    def read_chunk(index: int) -> None:
+        # With a generator for each chunk, the draws do not depend on which thread reads it.
+        reservoir.read(chunks[index], np.random.default_rng([seed, index]), parsed_share)
+
+    n_threads = min(usable_cores(), _MOST_THREADS)
+    list(in_threads(read_chunk, range(len(chunks)), n_threads, threading.Event()))
+    return reservoir.to_table()
+
+
+class _Reservoir:
+    """A uniform sample of rows, which several threads can add to.
+
+    Each row draws a *lot*, a random number from 0 to 1, and the rows with the least lots stay. So
+    the sample does not depend on the order in which rows arrive. The tables have a column for each
+    row value, and then the lots.
+    """
+
+    def __init__(self, row_values: Sequence[RowValue], n_rows: int) -> None:
+        self._row_values = row_values
+        self._target_index = [term.role for term in row_values].index("target")
+        self._n_rows = n_rows
+        self._lock = threading.Lock()
+        self._tables: list[pa.Table] = []
+        self._lot_limit = 1.0  # A row with this lot or more can no longer get into the sample.
+
+    def read(self, chunk: Chunk, rng: np.random.Generator, parsed_share: float) -> None:
+        """Offer a chunk's rows. Of text, parse the first batch and `parsed_share` of the others."""
+        evaluator = Batches(_compile_outputs)
+        is_text = isinstance(chunk, TextChunk)
+        with closing(chunk.batch_loaders()) as loaders:
+            for index, load_batch in enumerate(loaders):
+                if is_text and index > 0 and rng.random() > parsed_share:
+                    continue
+                batch = load_batch()
+
+                # Lots are drawn first, so that values are computed only for rows that may stay.
+                lots = rng.random(len(batch))
+                candidates = np.flatnonzero(lots < self._lot_limit)
+                if len(candidates) == 0:
+                    continue
+                if len(candidates) < len(batch):
+                    batch = batch.take(numbers_to_arrow(candidates))
+
+                outputs = evaluator.results(chunk, batch)
+                passes_filter = outputs[-1] == 1
+                is_usable = passes_filter & np.isfinite(outputs[self._target_index])
+                self._add(outputs[:-1, is_usable], lots[candidates[is_usable]], evaluator)
+
+    def to_table(self) -> pa.Table | None:
+        """Return the sample in the order of its lots, or None if no row was offered."""
+        if not self._tables:
+            return None
+        sample = _keep_least_lots(pa.concat_tables(self._tables), self._n_rows)
+        return sample.sort_by(sample.column_names[-1])
+
+    def _add(self, values: Floats, lots: Floats, evaluator: Batches) -> None:
+        """Add rows. `values` has shape (n_row_values, n_rows), and `lots` has shape (n_rows,)."""
+        columns = []
+        for term, numbers in zip(self._row_values, values, strict=True):
+            column = numbers_to_arrow(numbers)
+            if term.role in KEY_ROLES:
+                column = _decode_keys(column, evaluator)
+            columns.append(column)
+        columns.append(numbers_to_arrow(lots))
+        table = pa.table(columns, [str(index) for index in range(len(columns))])
+
+        with self._lock:
+            self._tables.append(table)
+            if sum(map(len, self._tables)) > _RESERVOIR_SLACK * self._n_rows:
+                sample = _keep_least_lots(pa.concat_tables(self._tables), self._n_rows)
+                self._tables = [sample.combine_chunks()]
+                self._lot_limit = pc.max(sample.columns[-1]).as_py()
+
+
+def _compile_outputs(plan: ReadPlan, program: Program) -> list[int]:
+    """Have a program compute each row value and, last, the filter, which is 1 where rows pass."""
     wanted = [
         Wanted(node, key=term) if term.role in KEY_ROLES else Wanted(node, True)
         for term, node in plan.values
     ]
-    return [
-        *map(program.value, wanted),
-        program.value(Wanted(plan.where[1])) if plan.where else program.constant(1),
-    ]
+    value_outputs = [program.value(value) for value in wanted]
+    filter_output = program.value(Wanted(plan.where[1])) if plan.where else program.constant(1)
+    return [*value_outputs, filter_output]
 
 
-def _least(table: Any, count: int) -> Any:
-    """The rows with the least lots, which are in the last column."""
-    if len(table) <= count:
+def _decode_keys(numbers: pa.Array, evaluator: Batches) -> pa.Array:
+    """Turn the numbers that stand for a key's levels into their names, or null if not finite."""
+    encoded = pc.dictionary_encode(pc.if_else(pc.is_finite(numbers), numbers, None))
+    distinct_names = evaluator.tokens.names(numbers_to_numpy(encoded.dictionary))
+    return texts_to_arrow(distinct_names).take(encoded.indices)
+
+
+def _keep_least_lots(table: pa.Table, n_rows: int) -> pa.Table:
+    """Return the `n_rows` rows with the least lots, which are in the last column."""
+    if len(table) <= n_rows:
         return table
-    return table.take(
-        numbers_to_arrow(
-            np.sort(
-                np.argpartition(numbers_to_numpy(table.columns[-1].combine_chunks()), count)[:count]
-            )
-        )
-    )
-
-
-class _Reservoir:
-    """Each row draws a lot, and the least lots stay. So the sample does not depend on the order of the threads."""
-
-    def __init__(self, own: Sequence[RowValue], count: int) -> None:
-        self._terms, self._count, self._lock = own, count, threading.Lock()
-        self.tables: list[Any] = []
-        self._bound = 1.0
-
-    def read(self, chunk: Chunk, random: np.random.Generator, parsed_share: float) -> None:
-        values, target = Batches(_outputs), [term.role for term in self._terms].index("target")
-        with closing(chunk.batch_loaders()) as pieces:
-            for i, piece in enumerate(pieces):
-                if (
-                    i and isinstance(chunk, TextChunk) and random.random() > parsed_share
-                ) or not len(batch := piece()):
-                    continue
-                lots = random.random(len(batch))
-                if len(rows := np.flatnonzero(lots < self._bound)):
-                    results = values.results(
-                        chunk,
-                        batch if len(rows) == len(batch) else batch.take(numbers_to_arrow(rows)),
-                    )
-                    kept = (results[-1] == 1) & np.isfinite(results[target])
-                    self._add(results[:-1, kept], lots[rows[kept]], values)
-
-    def _add(self, results: Floats, lots: Floats, values: Batches) -> None:
-        columns = []
-        for term, row in zip(self._terms, results, strict=True):
-            columns.append(column := numbers_to_arrow(row))
-            if term.role in KEY_ROLES:
-                encoded = pc.dictionary_encode(pc.if_else(pc.is_finite(column), column, None))
-                columns[-1] = texts_to_arrow(
-                    values.tokens.names(numbers_to_numpy(encoded.dictionary))
-                ).take(encoded.indices)
-        with self._lock:
-            self.tables.append(
-                pa.table(
-                    [*columns, numbers_to_arrow(lots)], list(map(str, range(len(columns) + 1)))
-                )
-            )
-            if sum(map(len, self.tables)) > 1.5 * self._count:
-                self.tables = [_least(pa.concat_tables(self.tables), self._count).combine_chunks()]
-                self._bound = pc.max(self.tables[0].columns[-1]).as_py()
-
-
-def sampled_values(request: Request, spec: Spec, count: int, seed: int) -> dict[RowValue, Any]:
-    """Each term's value on up to `count` random rows that pass the filter and have a target, as Arrow arrays."""
-    own = [term for term in list_row_values(spec) if term.role != "where"]
-
-    def attempt(whole_files: bool) -> Any:
-        chunks = _spread_chunks(
-            request.source,
-            ReadPlanner(spec, whole_files=whole_files),
-            np.random.default_rng(seed),
-            _MOST_CHUNKS,
-        )
-        reservoir = _Reservoir(own, count)
-        share = _MOST_PARSED / max(sum(chunk.n_rows or 0 for chunk in chunks), 1)
-
-        def work(i: int) -> None:
-            reservoir.read(chunks[i], np.random.default_rng([seed, i]), share)
-
-        list(in_threads(work, range(len(chunks)), min(usable_cores(), 4), threading.Event()))
-        table = _least(pa.concat_tables(reservoir.tables), count) if reservoir.tables else None
-        return table and table.sort_by(table.column_names[-1])
-
-    if request.in_warehouse:
-        from cvar_anchor_scale.scanning.pushdown import random_values
-
-        table = random_values(request, spec, own, count)
-    else:
-        table = retry_with_whole_files(attempt)
-    if not table:
-        raise DataError(
-            f"No sampled row has a value of the target {spec.target!r}{' and passes `where`' * bool(spec.where)}."
-        )
-    return {term: column.combine_chunks() for term, column in zip(own, table.columns, strict=False)}
+    lots = numbers_to_numpy(table.columns[-1].combine_chunks())
+    kept_rows = np.sort(np.argpartition(lots, n_rows)[:n_rows])
+    return table.take(numbers_to_arrow(kept_rows))

@@ -1,14 +1,15 @@
-"""Copies the anchors of the used rows to a temporary file, so that further passes read nothing else.
+"""Copies the anchors of the used rows to a temporary file, for fits that pass over them many times.
 
-Whether a row is used depends on all its columns, so this one pass has to read them all again.
+A fit needs this when there were too many distinct anchor rows for the statistics to keep. Whether a
+row is used depends on all its columns, so the source is read in full once more. Every further pass
+reads only the copy.
 """
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -23,43 +24,63 @@ from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.storage.scratch import temporary_folder
 
 
-def _anchor_tables(aggregates: Aggregates, source: Any) -> Iterator[Any]:
-    chunks = plan_chunks(source, ReadPlanner(aggregates.spec, whole_files=True), usable_cores())
-    rule = RowRule(aggregates.spec)
-    values = Batches(rule.outputs)
-    with closing(in_order(chunks)) as batches:
-        for chunk, batch in batches:
-            table = rule.anchor_table(values.results(chunk, batch), values.tokens)
-            yield (
-                table.filter(np.isin(table["partition"].to_numpy(), aggregates.partitions))
-                if aggregates.spec.partition
-                else table
-            )
-
-
 @contextmanager
-def spilled_anchors(aggregates: Aggregates, source: Any) -> Iterator[Callable[[], Iterator[Any]]]:
-    """A function that streams tables of `statistics.anchor_rows`, as often as it is called."""
+def spill_anchors(
+    aggregates: Aggregates, source: object
+) -> Iterator[Callable[[], Iterator[pa.Table]]]:
+    """Copy the anchors, and yield a function that streams them as often as it is called.
+
+    `source` must have the rows that `aggregates` was made from. The tables have the columns that
+    `statistics.anchor_rows` describes. The copy is deleted when the body ends.
+    """
     with temporary_folder() as folder:
-        path, rows, writer = os.path.join(folder, "anchors.arrow"), 0, None
+        path = os.path.join(folder, "anchors.arrow")
         try:
-            for table in _anchor_tables(aggregates, source):
-                writer = writer or pa.ipc.new_stream(path, table.schema)
-                writer.write(table)
-                rows += len(table)
-            if writer:
-                writer.close()
+            n_rows = _write_tables(_compute_anchor_tables(aggregates, source), path)
         except OSError as error:
             raise DataError(
                 f"Cannot keep the anchors in {folder}: {error}. Point TMPDIR at a larger disk."
             ) from error
-        if rows != (scanned := int(aggregates.moments.rows.sum())):
+
+        n_scanned = int(aggregates.moments.rows.sum())
+        if n_rows != n_scanned:
             raise DataError(
-                f"The source has {rows:,} usable rows and the statistics {scanned:,}. Give the rows that were scanned."
+                f"The source has {n_rows:,} usable rows and the statistics {n_scanned:,}. "
+                "Give the rows that were scanned."
             )
 
-        def tables() -> Iterator[Any]:
+        def read_tables() -> Iterator[pa.Table]:
             with pa.OSFile(path) as file:
                 yield from pa.ipc.open_stream(file)
 
-        yield tables
+        yield read_tables
+
+
+def _compute_anchor_tables(aggregates: Aggregates, source: object) -> Iterator[pa.Table]:
+    """Yield the anchors of the used rows of each batch."""
+    spec = aggregates.spec
+    chunks = plan_chunks(source, ReadPlanner(spec, whole_files=True), usable_cores())
+    rule = RowRule(spec)
+    values = Batches(rule.outputs)
+    with closing(in_order(chunks)) as batches:
+        for chunk, batch in batches:
+            table = rule.anchor_table(values.results(chunk, batch), values.tokens)
+            if spec.partition:
+                # The statistics may have been cut down to some of the source's partitions.
+                is_kept = np.isin(table["partition"].to_numpy(), aggregates.partitions)
+                table = table.filter(is_kept)
+            yield table
+
+
+def _write_tables(tables: Iterable[pa.Table], path: str) -> int:
+    """Write tables of one schema as an Arrow stream, and return how many rows they had."""
+    writer = None
+    n_rows = 0
+    for table in tables:
+        if writer is None:
+            writer = pa.ipc.new_stream(path, table.schema)
+        writer.write(table)
+        n_rows += len(table)
+    if writer is not None:
+        writer.close()
+    return n_rows

@@ -1,13 +1,17 @@
-"""Versions of local files that outlast a change of owner or mode, as Kubernetes makes at each mount.
+"""Versions of local files that outlast a change of owner or mode, for the store's fingerprints.
 
-Such a change moves a file's change time. So does a copy that puts the old modification time back, and only the content
-tells the two apart. Its digest is kept in the store, and made again whenever the change time has moved.
+A local file's stamp has its modification time and its change time. Kubernetes sets the owner or
+mode of files at each mount, which moves the change time, and that must not make the store read
+everything again. But the change time cannot be ignored: it is all that moves when a file is
+overwritten by a copy that puts the old modification time back. Only the content tells the two
+apart. So its digest is kept in the store, and is made again whenever the stamp has moved.
 """
 
 from __future__ import annotations
 
 import hashlib
 import json
+import math
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -16,46 +20,69 @@ from cvar_anchor_scale.sources.chunk import FileVersion
 from cvar_anchor_scale.storage.files import write_text
 from cvar_anchor_scale.storage.local import LocalFile
 
-_BLOCK = 1 << 20
-_PARQUET_BLOCKS = 16
+_READ_BYTES = 1 << 20
+_MOST_PARQUET_READS = 16  # apart from those of the footer
+
+# A Parquet file ends with its footer, the footer's length in four bytes, and these four.
+_PARQUET_MAGIC = b"PAR1"
+_PARQUET_TRAILER_BYTES = 8
 
 
-def _digest(snapshot: FileVersion) -> str:
-    """Of the whole file, but of large Parquet only the footer, with every chunk's size and range, and spread blocks."""
-    digest = hashlib.sha256()
-    with snapshot.open() as stream:
-        starts = list(range(0, snapshot.size, _BLOCK))
-        end = stream.read_at(8, max(snapshot.size - 8, 0)) if snapshot.size else b""
-        if end.endswith(b"PAR1"):
-            footer = snapshot.size - 8 - int.from_bytes(end[:4], "little")
-            step = -(-len(starts) // _PARQUET_BLOCKS)
-            starts = [own for i, own in enumerate(starts) if i % step == 0 or own + _BLOCK > footer]
-        for start in starts:
-            digest.update(stream.read_at(_BLOCK, start))
-    return digest.hexdigest()[:32]
-
-
-class Versions:
-    """The digests in one file, by address and stamp."""
+class ContentVersions:
+    """The digests of local files, which one JSON file keeps as {address: [stamp, digest]}."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._known = dict[str, list[str]]()
-        self._seen = dict[str, list[str]]()
+        self._saved: dict[str, list[str]] = {}
+        self._seen: dict[str, list[str]] = {}  # the files of this run
+        # If the file is absent or damaged, the digests are only made again.
         with suppress(OSError, ValueError, TypeError):
-            self._known = dict(json.loads(path.read_bytes()))
+            self._saved = dict(json.loads(path.read_bytes()))
 
-    def lasting(self, snapshot: FileVersion) -> FileVersion:
-        """The snapshot with a version of its modification time and its content."""
-        if not isinstance(snapshot.file, LocalFile):
-            return snapshot
-        address, stamp = snapshot.file.address, f"{snapshot.size}-{snapshot.version}"
-        known = self._known.get(address, ["", ""])
-        self._seen[address] = known if known[0] == stamp else [stamp, _digest(snapshot)]
-        return replace(snapshot, version=f"{stamp.rpartition('-')[0]}-{self._seen[address][1]}")
+    def stamp_by_content(self, file_version: FileVersion) -> FileVersion:
+        """Return the version with a digest of the content in place of the change time.
+
+        A remote file is returned as it is.
+        """
+        if not isinstance(file_version.file, LocalFile):
+            return file_version
+
+        address = file_version.file.address
+        stamp = f"{file_version.size}-{file_version.version}"
+        saved = self._saved.get(address, ["", ""])
+        digest = saved[1] if saved[0] == stamp else _digest_content(file_version)
+        self._seen[address] = [stamp, digest]
+
+        size_and_modification_time, _, _change_time = stamp.rpartition("-")
+        return replace(file_version, version=f"{size_and_modification_time}-{digest}")
 
     def save(self) -> None:
-        """Keep what is new, and forget the files that are gone."""
-        if any(self._known.get(address) != own for address, own in self._seen.items()):
-            kept = {address: own for address, own in self._known.items() if Path(address).exists()}
-            write_text(self._path, json.dumps(kept | self._seen))
+        """If any digest is new, write them all, and forget the files that are gone."""
+        if all(self._saved.get(address) == record for address, record in self._seen.items()):
+            return
+        kept = {
+            address: record for address, record in self._saved.items() if Path(address).exists()
+        }
+        write_text(self._path, json.dumps(kept | self._seen))
+
+
+def _digest_content(file_version: FileVersion) -> str:
+    """Digest a whole file or, of a large Parquet file, the footer and evenly spread samples.
+
+    Parquet's footer has the size and the range of each column of each row group, so it shows
+    nearly every change by itself.
+    """
+    size = file_version.size
+    digest = hashlib.sha256()
+    with file_version.open() as stream:
+        offsets = list(range(0, size, _READ_BYTES))
+        trailer_start = max(size - _PARQUET_TRAILER_BYTES, 0)
+        trailer = stream.read_at(_PARQUET_TRAILER_BYTES, trailer_start) if size else b""
+        if trailer.endswith(_PARQUET_MAGIC):
+            footer_start = trailer_start - int.from_bytes(trailer[:4], "little")
+            step = math.ceil(len(offsets) / _MOST_PARQUET_READS)
+            in_footer = [offset for offset in offsets if offset + _READ_BYTES > footer_start]
+            offsets = sorted({*offsets[::step], *in_footer})
+        for offset in offsets:
+            digest.update(stream.read_at(_READ_BYTES, offset))
+    return digest.hexdigest()[:32]

@@ -20,7 +20,7 @@ from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import Residuals
 from cvar_anchor_scale.models.row_effects import RowEffects
 from cvar_anchor_scale.models.setting import Setting
-from cvar_anchor_scale.scanning.api import reduction_for
+from cvar_anchor_scale.scanning.api import build_reduction
 from cvar_anchor_scale.scanning.passes import scan_frame
 from cvar_anchor_scale.selection.profiles import level_codes
 from cvar_anchor_scale.sources.frames import plan_frame_chunk
@@ -115,7 +115,7 @@ class Sample:
 
     def statistics(self, names: Sequence[str], pairs: Mapping[str, Sequence[str]]) -> Aggregates:
         """The pooled statistics of some terms, with a partition for each fold."""
-        reduction = reduction_for(
+        reduction = build_reduction(
             self._spec_here(names, pairs), pooled=True, threads=None, memory=None
         )
         return scan_frame(self._table, reduction, dask=None, progress=False)

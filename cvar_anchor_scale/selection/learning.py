@@ -24,7 +24,7 @@ from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_a
 from cvar_anchor_scale.progress import ignore_progress
 from cvar_anchor_scale.scanning.api import scan
 from cvar_anchor_scale.scanning.request import Request
-from cvar_anchor_scale.scanning.sampling import rereadable, sampled_values
+from cvar_anchor_scale.scanning.sampling import make_rereadable, sample_row_values
 from cvar_anchor_scale.selection.choice import HeldOut, Rule, chosen_from, references
 from cvar_anchor_scale.selection.folds import FOLDS, Sample, validated
 from cvar_anchor_scale.selection.result import Selection
@@ -76,7 +76,7 @@ def _start(
         )
     spec = with_where(spec, where)
     return Suggestion(
-        spec, sampled_values(request, spec, sample_size(len(list_row_values(spec))), seed)
+        spec, sample_row_values(request, spec, sample_size(len(list_row_values(spec))), seed)
     )
 
 
@@ -216,7 +216,7 @@ def residuals_for_report(
     if holdout_where and not request.in_warehouse:
         return compute_residuals_on_source(models, request.source, spec)
     sample = Sample(
-        spec, sampled_values(request, spec, sample_size(len(list_row_values(spec))), 0), 0
+        spec, sample_row_values(request, spec, sample_size(len(list_row_values(spec))), 0), 0
     )
     rows = np.arange(len(sample.y))
     digests = () if holdout_where else models[0].training.digests
@@ -279,7 +279,7 @@ def learn(
     """
     wish = Wish(target, environment, formula, features, categorical, where)
     given = None if spec is None else as_spec(spec)
-    with rereadable(Request(source, table, query, dialect)) as request:
+    with make_rereadable(Request(source, table, query, dialect)) as request:
         options: dict[str, Any] = {
             "tail": tail,
             "seed": seed,

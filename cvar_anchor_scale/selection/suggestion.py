@@ -17,7 +17,7 @@ from cvar_anchor_scale.checks import check_texts
 from cvar_anchor_scale.errors import SpecError, format_list, suggest_nearest, warn
 from cvar_anchor_scale.models.arguments import check_whole_number
 from cvar_anchor_scale.scanning.request import Request
-from cvar_anchor_scale.scanning.sampling import glance, rereadable, sampled_values
+from cvar_anchor_scale.scanning.sampling import make_rereadable, sample_columns, sample_row_values
 from cvar_anchor_scale.selection import profiles
 from cvar_anchor_scale.selection.candidates import (
     Candidate,
@@ -236,8 +236,8 @@ def _base(wish: Wish) -> Spec:
 def suggested(request: Request, wish: Wish, seed: int) -> Suggestion:
     """A spec with a term for each value that suits one."""
     base, left_out = _base(wish), dict[str, str]()
-    with rereadable(request) as request:
-        kinds = {name: kind_of(arrays) for name, arrays in glance(request, base).items()}
+    with make_rereadable(request) as request:
+        kinds = {name: kind_of(arrays) for name, arrays in sample_columns(request, base).items()}
         # Warehouses share no way to read such times.
         kinds = {
             name: "text" if own == "compact time" and request.in_warehouse else own
@@ -264,7 +264,9 @@ def suggested(request: Request, wish: Wish, seed: int) -> Suggestion:
         keys = {f"probe key {i}": own.text for i, own in enumerate(candidates) if own.is_key}
         probe = Spec(**base.to_dict(), numeric=numeric, categorical=keys)
         count = sample_size(len(candidates))
-        sample = sampled_values(request, probe, count, check_whole_number("seed", seed, 0, 2**63))
+        sample = sample_row_values(
+            request, probe, count, check_whole_number("seed", seed, 0, 2**63)
+        )
     by_text = {
         (term.text, term.role == "categorical"): own
         for term, own in sample.items()

@@ -11,7 +11,7 @@ import cvar_anchor_scale as cas
 from cvar_anchor_scale.job.config import load_job
 from cvar_anchor_scale.job.runner import run
 from cvar_anchor_scale.kernel.accumulator import Accumulator
-from cvar_anchor_scale.scanning import local, passes
+from cvar_anchor_scale.scanning import local, survey
 from cvar_anchor_scale.sources import parquet
 from tests.support import ROOT, SPEC_TEXT, assert_same, rows, spec
 
@@ -68,7 +68,7 @@ def test_another_spec_reuses_nothing(nightly):
 
 
 def test_damaged_and_swapped_entries_are_read_again(nightly, tmp_path, monkeypatch):
-    for module in (parquet, passes):
+    for module in (parquet, survey):
         monkeypatch.setattr(module, "CHUNK_ROWS", 200)
     assert len(nightly()) == 9
     entries = sorted((tmp_path / "store/v1").iterdir())
@@ -97,7 +97,7 @@ def test_a_file_that_changes_while_it_is_read(tmp_path, monkeypatch):
 
 
 def test_the_lock_dies_with_its_process(cli):
-    holder = "from cvar_anchor_scale.scanning.store import Store\nwith Store('store').held(): print(flush=True); input()"
+    holder = "from cvar_anchor_scale.scanning.store import Store\nwith Store('store').lock(): print(flush=True); input()"
     with subprocess.Popen(
         [sys.executable, "-c", holder], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as other:

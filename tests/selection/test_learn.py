@@ -93,14 +93,16 @@ def test_formulas(tmp_path):
 
 
 def test_the_sample_is_bounded_seeded_and_from_all_over(tmp_path, monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST_READ", 1)
+    monkeypatch.setattr(sampling, "_MOST_ROWS_READ", 1)
     for i in range(48):
         pd.DataFrame({"y": 1000 * i + np.arange(1000.0), "env": i}).to_parquet(
             tmp_path / f"{i:02}.parquet"
         )
     own = spec(numeric={}, categorical={}, where="y % 2 = 0")
     first, again, other = (
-        next(iter(sampling.sampled_values(Request(tmp_path), own, 500, seed).values())).to_numpy()
+        next(
+            iter(sampling.sample_row_values(Request(tmp_path), own, 500, seed).values())
+        ).to_numpy()
         for seed in (0, 0, 1)
     )
     assert (len(set(first)), (first % 2).any()) == (500, False)
