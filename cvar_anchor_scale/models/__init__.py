@@ -12,7 +12,8 @@ plain `ModelRecord` (in `record`), and a public function unwraps its argument wi
   rows, for `prediction` and `evaluate_rows`.
 - Judging models: `residuals`, `evaluation`, `robustness`, `refitting`, `standard_errors` and
   `summary`.
-- The model file: `file_writing`, `file_reading` and `tail_weights`.
+- The model file: `file_writing`, `file_reading` and `tail_weights`. What a reader checks is in
+  `file_schema`, `file_consistency` and `file_checksums`.
 
 A fit, and an evaluation on statistics, must start without loading Numba or the readers of rows.
 So the modules that read rows are imported inside the functions that need them.

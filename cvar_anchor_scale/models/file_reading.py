@@ -1,15 +1,15 @@
 """Reads a model file of this or any earlier release (docs/formats.md).
 
-A file may have been edited or cut short, and a model with a missing coefficient would predict
-wrongly without any sign. So whatever no fit could have written is refused. The parsers below raise
-a `ValueError` that says what is wrong, or simply fail on a missing key or a wrong type, and
-`read_model_file` turns either into a `DataError`.
+A file may have been edited or cut short, and a model with a changed coefficient would predict
+wrongly without any sign. So a file is refused if a value has the wrong type (`file_schema`), if its
+parts disagree (`file_consistency`), or if it is not as it was written (`file_checksums`). The
+checks and the parsers below raise a `ValueError` that names the key, and `read_model_file` turns
+that into a `DataError`.
 """
 
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,8 +18,17 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError, SpecError, check_choice, warn
-from cvar_anchor_scale.expr.keys import OTHER_LEVEL
 from cvar_anchor_scale.models.arguments import check_number
+from cvar_anchor_scale.models.file_checksums import find_changed_key, has_checksums
+from cvar_anchor_scale.models.file_consistency import (
+    check_distinct,
+    check_known,
+    check_levels,
+    check_order,
+    check_pooled_levels,
+    check_training,
+)
+from cvar_anchor_scale.models.file_schema import check_representable, check_schema
 from cvar_anchor_scale.models.file_writing import FORMAT_VERSION
 from cvar_anchor_scale.models.grid import build_grid
 from cvar_anchor_scale.models.record import (
@@ -30,9 +39,8 @@ from cvar_anchor_scale.models.record import (
     TailDetail,
     Training,
 )
-from cvar_anchor_scale.models.setting import METHODS, Setting, encode_setting
+from cvar_anchor_scale.models.setting import METHODS, Setting, as_setting, encode_setting
 from cvar_anchor_scale.models.tail_weights import unpack_shares, unpack_weights
-from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.order import depends_on_order, reorder_spec
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout
@@ -56,6 +64,14 @@ class ModelFile(NamedTuple):
     document: dict[str, Any]
 
 
+class _DamagedSpecError(DataError, SpecError):
+    """A model file's spec is not valid.
+
+    That is damage to the file, and has its exit code. It is also a `SpecError`, since callers
+    may catch that for a bad spec wherever it stands.
+    """
+
+
 class _Environments(NamedTuple):
     """All training environments, which a file lists once if its tail weights are packed."""
 
@@ -68,20 +84,22 @@ def read_model_file(location: Location) -> ModelFile:
     """Read and check a file of models or of a selection."""
     file_name = locate(location).name
     document = _parse_document(file_name, read_bytes(location, most=_MOST_BYTES))
-    spec = _parse_spec(file_name, document)
+    changed_key = find_changed_key(document)
+    reasons = [] if changed_key is None else [f"{changed_key} is not as it was written"]
 
+    # A changed file is parsed all the same, since that can say more exactly what is wrong.
+    error_type = DataError
     try:
-        spec = _restore_order(file_name, spec, document)
-        training = _parse_training(spec, document)
-        environments = _parse_environments(document)
-        models = _parse_models(document.get("models", ()), training, environments)
-        candidates = _parse_models(document.get("candidates", ()), training, environments)
-        if not models:
-            raise ValueError("it has no models")
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        reason = f"it lacks the key {error}" if isinstance(error, KeyError) else error
-        raise DataError(f"{file_name} is a damaged model file: {reason}. Fit it again.") from error
-    return ModelFile(models=models, candidates=candidates, document=document)
+        model_file = _parse_content(file_name, document)
+        if not reasons:
+            return model_file
+    except ValueError as error:
+        reasons.append(str(error).removesuffix("."))
+        if isinstance(error, _DamagedSpecError):
+            error_type = _DamagedSpecError
+    raise error_type(
+        f"{file_name} is a damaged model file: {'; '.join(reasons)}. Restore it, or fit it again."
+    )
 
 
 def _parse_document(file_name: str, data: bytes) -> dict[str, Any]:
@@ -91,10 +109,11 @@ def _parse_document(file_name: str, data: bytes) -> dict[str, Any]:
         version = document["format_version"]
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise DataError(
-            f"{file_name} is not a model file, or is cut short. Make one with `cvar-anchor fit -o`."
+            f"{file_name} is not a model file, or is cut short: it is not JSON with the key "
+            "format_version. Make one with `cvar-anchor fit -o`."
         ) from error
 
-    if version not in range(1, FORMAT_VERSION + 1):
+    if type(version) is int and version > FORMAT_VERSION:
         raise DataError(
             f"{file_name} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade cvar-anchor-scale."
@@ -102,19 +121,46 @@ def _parse_document(file_name: str, data: bytes) -> dict[str, Any]:
     return document
 
 
-def _parse_spec(file_name: str, document: Mapping[str, Any]) -> Spec:
+def _parse_content(file_name: str, document: dict[str, Any]) -> ModelFile:
+    """Check all but the checksums of a document, and build its models."""
+    version = document["format_version"]
+    if isinstance(version, bool) or version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError("format_version is not the number of a version")
+    spec = _parse_spec(document)
+    check_schema(document)
+    spec = _restore_order(file_name, spec, document)
+
+    training = _parse_training(spec, document)
+    check_training(training)
+    if not has_checksums(document):
+        check_pooled_levels(training)
+
+    environments = _parse_environments(document)
+    models = _parse_models(document, "models", training, environments)
+    candidates = _parse_models(document, "candidates", training, environments)
+    if not models:
+        raise ValueError("it has no models")
+    if candidates or "selection" in document:
+        _check_chosen(models, candidates)
+    return ModelFile(models=models, candidates=candidates, document=document)
+
+
+def _parse_spec(document: Mapping[str, Any]) -> Spec:
     """Build the spec, whose expressions are checked as those of any other spec are."""
+    if "spec" not in document:
+        raise ValueError("it lacks the key 'spec'")
     try:
-        return Spec.from_dict(document["spec"])
-    except SpecError as error:
-        raise SpecError(f"{file_name} has a bad spec: {error}") from error
-    except KeyError as error:
-        raise DataError(f"{file_name} has a bad spec: {error}") from error
+        spec = Spec.from_dict(document["spec"])
+        check_representable(spec.to_dict(), "spec")
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
+        raise _DamagedSpecError(f"it has a bad spec: {error}") from error
+    return spec
 
 
 def _restore_order(file_name: str, spec: Spec, document: Mapping[str, Any]) -> Spec:
     """Put the spec's entries in their original order, which a tool that sorts JSON keys loses."""
     if "order" in document:
+        check_order(spec, document["order"])
         return reorder_spec(spec, document["order"])
 
     # The first release kept the order only as that of its keys, which were never written sorted.
@@ -135,26 +181,18 @@ def _parse_training(spec: Spec, document: Mapping[str, Any]) -> Training:
     """
     layout = _parse_layout(spec, document)
     least_squares = document["least_squares"]
+    coefficients = least_squares["coefficients"]
+    features = [name for name in layout.feature_columns() if name in coefficients]
+    try:
+        reference = ReferenceFit(
+            intercept=float(least_squares["intercept"]),
+            coefficients=_parse_coefficients(coefficients, features),
+            smooth=float(least_squares.get("smooth", 0)),
+        )
+    except ValueError as error:
+        raise ValueError(f"in least_squares, {error}") from error
+
     row_summary = dict(document["training"])
-    feature_columns = {
-        name: column
-        for name, column in layout.feature_columns().items()
-        if name in least_squares["coefficients"]
-    }
-    _check_coefficient_counts(spec, layout, set(feature_columns.values()))
-
-    rare_levels = dict(document.get("rare", {}))
-    column_means = dict(document.get("shares", {}))
-    usual_ranges = dict(document.get("ranges", {}))
-    _check_levels(spec, layout, rare_levels, column_means)
-
-    reference = ReferenceFit(
-        intercept=_parse_finite(least_squares["intercept"]),
-        coefficients=_parse_coefficients(least_squares["coefficients"], list(feature_columns)),
-        smooth=_parse_finite(least_squares.get("smooth", 0)),
-    )
-    for name, means in column_means.items():
-        column_means[name] = [_parse_finite(mean) for mean in means]
     digests = row_summary.pop("digests")
     stratum_hashes = row_summary.pop("strata", [])
     return Training(
@@ -164,9 +202,9 @@ def _parse_training(spec: Spec, document: Mapping[str, Any]) -> Training:
         digests=digests,
         stratum_hashes=stratum_hashes,
         least_squares=reference,
-        rare_levels=rare_levels,
-        column_means=column_means,
-        usual_ranges=usual_ranges,
+        rare_levels=document.get("rare", {}),
+        column_means=_parse_number_lists(document.get("shares", {})),
+        usual_ranges=_parse_number_lists(document.get("ranges", {})),
     )
 
 
@@ -185,80 +223,78 @@ def _parse_layout(spec: Spec, document: Mapping[str, Any]) -> Layout:
         crosses=tuple(cross for cross in whole.crosses if cross.name in levels),
         sparse_terms=tuple(term for term in whole.sparse_terms if term.name in sparse_names),
     )
-    key_levels = [tuple(map(str, levels[name])) for name in layout.key_names]
-    return replace(layout, levels=tuple(key_levels))
+    check_known("levels", levels, layout.key_names)
+    check_known("blocks", sparse_names, [term.name for term in whole.sparse_terms])
 
-
-def _check_coefficient_counts(spec: Spec, layout: Layout, columns: set[int]) -> None:
-    """Check that each categorical and sparse term has as many coefficients as a fit gives it.
-
-    `columns` are the expanded columns that have a coefficient. A categorical lacks its baseline,
-    and a spline its first basis function. So a spline of 6 functions times a categorical of 3
-    levels needs 5 × 2 coefficients.
-    """
-    levels = layout.feature_levels()
-    terms = Features.of(spec).terms
-    sparse_names = [term.name for term in layout.sparse_terms]
-    for name in (*layout.categoricals, *sparse_names):
-        n_needed = 1
-        for factor in terms[name]:
-            n_columns = len(factor.columns or levels[factor.name])
-            if factor.kind in ("categorical", "spline"):
-                n_columns -= 1
-            n_needed *= n_columns
-
-        n_present = len(columns.intersection(layout.group_columns[name]))
-        if n_present != n_needed:
-            raise ValueError(f"{name!r} has {n_present} coefficients where {n_needed} are needed")
-
-
-def _check_levels(
-    spec: Spec, layout: Layout, rare_levels: Mapping[str, Any], column_means: Mapping[str, Any]
-) -> None:
-    """Check that the file has what it takes to predict for unseen levels and for rare ones."""
-    for name, levels in layout.feature_levels().items():
-        lacks_shares = spec.categorical[name].unseen and len(column_means[name]) != len(levels)
-        lacks_pooled_level = name in rare_levels and OTHER_LEVEL not in levels
-        if lacks_shares or lacks_pooled_level:
-            raise ValueError(f"the shares or rare levels of {name!r} do not match its levels")
+    layout = replace(layout, levels=tuple(tuple(levels[name]) for name in layout.key_names))
+    check_levels(layout)
+    return layout
 
 
 def _parse_environments(document: Mapping[str, Any]) -> _Environments | None:
     """Parse the list of all environments, if the file has one."""
     if "environments" not in document:
         return None
-    names = [str(name) for name in document["environments"]["names"]]
+    names = document["environments"]["names"]
+    check_distinct("environments.names", names)
+    try:
+        shares = unpack_shares(document["environments"]["shares"], len(names))
+    except ValueError as error:
+        raise ValueError("environments.shares is not a share for each of its names") from error
+    if not ((shares >= 0) & (shares <= _MOST_TAIL_WEIGHT)).all():
+        raise ValueError("environments.shares are not between 0 and 1")
     return _Environments(
-        names=names,
-        index_of={name: index for index, name in enumerate(names)},
-        shares=unpack_shares(document["environments"]["shares"], len(names)),
+        names=names, index_of={name: index for index, name in enumerate(names)}, shares=shares
     )
 
 
 def _parse_models(
-    entries: Sequence[Mapping[str, Any]], training: Training, environments: _Environments | None
+    document: Mapping[str, Any], key: str, training: Training, environments: _Environments | None
 ) -> list[ModelRecord]:
-    """Parse the entries under `models` or under `candidates`."""
-    features = list(training.least_squares.coefficients)
+    """Parse the entries under the key `models` or `candidates`."""
     records = []
-    for entry in entries:
-        setting = _parse_setting(entry)
-        record = ModelRecord(
-            **vars(setting),
-            intercept=_parse_finite(entry["intercept"]),
-            objective=_parse_finite(entry["objective"]),
-            penalty=_parse_finite(entry["penalty"]),
-            gap=_parse_optional(entry["gap"]),
-            threshold=_parse_optional(entry["threshold"]),
-            noise_share=_parse_optional(entry["noise_share"]),
-            r_squared=_parse_optional(entry.get("r_squared")),  # The first release lacks it.
-            coefficients=_parse_coefficients(entry["coefficients"], features),
-            training=training,
-            tail=_parse_tail(entry, setting.alpha, environments),
-            standard_errors=_parse_standard_errors(entry),
-        )
-        records.append(record)
+    for index, entry in enumerate(document.get(key, ())):
+        try:
+            records.append(_parse_model(entry, training, environments))
+        except ValueError as error:
+            raise ValueError(f"in {key}[{index}], {error}") from error
     return records
+
+
+def _parse_model(
+    entry: Mapping[str, Any], training: Training, environments: _Environments | None
+) -> ModelRecord:
+    """Parse one model, which must have the same features as least squares."""
+    features = list(training.least_squares.coefficients)
+    setting = _parse_setting(entry)
+    return ModelRecord(
+        **vars(setting),
+        intercept=float(entry["intercept"]),
+        objective=float(entry["objective"]),
+        penalty=float(entry["penalty"]),
+        gap=_parse_optional(entry["gap"]),
+        threshold=_parse_optional(entry["threshold"]),
+        noise_share=_parse_optional(entry["noise_share"]),
+        r_squared=_parse_optional(entry.get("r_squared")),  # The first release lacks it.
+        coefficients=_parse_coefficients(entry["coefficients"], features),
+        training=training,
+        tail=_parse_tail(entry, setting.alpha, environments),
+        standard_errors=_parse_standard_errors(entry, features),
+    )
+
+
+def _check_chosen(models: Sequence[ModelRecord], candidates: Sequence[ModelRecord]) -> None:
+    """Check that the model of a selection is one of its candidates."""
+    chosen = models[0]
+    for candidate in candidates:
+        is_same_fit = (
+            as_setting(candidate) == as_setting(chosen)
+            and candidate.intercept == chosen.intercept
+            and candidate.coefficients == chosen.coefficients
+        )
+        if is_same_fit:
+            return
+    raise ValueError("models[0] is not among the candidates")
 
 
 def _parse_setting(entry: Mapping[str, Any]) -> Setting:
@@ -283,11 +319,16 @@ def _parse_tail(
     entry: Mapping[str, Any], alpha: float, environments: _Environments | None
 ) -> TailDetail:
     """Parse a model's tail weights, packed or listed, and its leaders. A candidate has neither."""
-    if environments is not None and "packed_tail_weights" in entry:
+    if "packed_tail_weights" in entry:
+        if environments is None:
+            raise ValueError("packed_tail_weights needs the file's key 'environments'")
         names = environments.names
         index_of = environments.index_of
         shares = environments.shares
-        indices, weights = unpack_weights(entry["packed_tail_weights"], shares, alpha)
+        try:
+            indices, weights = unpack_weights(entry["packed_tail_weights"], shares, alpha)
+        except ValueError as error:
+            raise ValueError("packed_tail_weights cannot be unpacked") from error
     else:
         weights_by_name = entry.get("tail_weights", {})
         names = list(weights_by_name)
@@ -300,24 +341,30 @@ def _parse_tail(
         raise ValueError("its tail weights are not between 0 and 1")
 
     listed = entry.get("tail", ())
+    leader_indices = [index_of.get(leader["environment"], -1) for leader in listed]
+    if not np.isin(leader_indices, indices).all():
+        raise ValueError("tail has an environment without a tail weight")
     leaders = Leaders(
-        indices=[index_of[leader["environment"]] for leader in listed],
+        indices=leader_indices,
         rows=[int(leader["rows"]) for leader in listed],
-        mean_residuals=[_parse_finite(leader["mean_residual"]) for leader in listed],
+        mean_residuals=[float(leader["mean_residual"]) for leader in listed],
     )
     return TailDetail(
         environments=names, indices=indices, weights=weights, leaders=leaders, shares=shares
     )
 
 
-def _parse_standard_errors(entry: Mapping[str, Any]) -> StandardErrors | None:
+def _parse_standard_errors(
+    entry: Mapping[str, Any], features: Sequence[str]
+) -> StandardErrors | None:
     """Parse a model's standard errors, if it has any."""
-    errors = entry.get("standard_errors")
-    if not errors:
+    if "standard_errors" not in entry:
         return None
+    errors = entry["standard_errors"]
+    check_known("standard_errors", errors["values"], ["(intercept)", *features])
     return StandardErrors(
-        method=str(errors["method"]),
-        values={name: _parse_finite(value) for name, value in errors["values"].items()},
+        method=errors["method"],
+        values={name: float(value) for name, value in errors["values"].items()},
     )
 
 
@@ -331,16 +378,14 @@ def _parse_coefficients(values: Mapping[str, Any], features: Sequence[str]) -> d
     lacking = set(features).difference(values)
     if lacking:
         raise ValueError(f"a model lacks the coefficient {min(lacking)!r}")
-    return {name: _parse_finite(values[name]) for name in features}
+    return {name: float(values[name]) for name in features}
 
 
-def _parse_finite(value: object) -> float:
-    """Return a JSON number as a float. Python's parser lets NaN and Infinity through."""
-    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-        raise ValueError(f"{value!r} is not a finite number")
-    return float(value)
+def _parse_number_lists(table: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
+    """Return lists of JSON numbers as floats. A tool may have written 1.0 as 1."""
+    return {name: [float(number) for number in numbers] for name, numbers in table.items()}
 
 
-def _parse_optional(value: object) -> float | None:
+def _parse_optional(value: float | None) -> float | None:
     """Return a JSON number as a float, and null as None."""
-    return None if value is None else _parse_finite(value)
+    return None if value is None else float(value)

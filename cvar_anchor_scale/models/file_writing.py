@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from cvar_anchor_scale.models.file_checksums import add_checksums
 from cvar_anchor_scale.models.record import ModelRecord, Training
 from cvar_anchor_scale.models.setting import encode_setting
 from cvar_anchor_scale.models.tail_weights import pack_shares, pack_weights
@@ -52,6 +53,7 @@ def build_document(records: Sequence[ModelRecord], *, may_pack: bool = False) ->
     """Return the content of the file for some models of one grid.
 
     With `may_pack`, many tail weights on many environments are packed, and not listed by name.
+    A caller that adds a key of the format must call `add_checksums` again.
     """
     training = records[0].training
     layout = training.layout
@@ -93,7 +95,7 @@ def build_document(records: Sequence[ModelRecord], *, may_pack: bool = False) ->
     if shares is not None:
         names = list(records[0].tail.environments)
         document["environments"] = {"names": names, "shares": pack_shares(shares)}
-    return document
+    return add_checksums(document)
 
 
 def encode_model(record: ModelRecord) -> dict[str, object]:

@@ -9,6 +9,7 @@ from typing import Any
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.models.evaluation import Evaluation
+from cvar_anchor_scale.models.file_checksums import add_checksums
 from cvar_anchor_scale.models.file_reading import read_model_file
 from cvar_anchor_scale.models.file_writing import build_document, encode_model
 from cvar_anchor_scale.models.model import Model, as_model, as_record
@@ -17,6 +18,7 @@ from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.standard_errors import with_standard_errors
 from cvar_anchor_scale.models.summary import format_summary
 from cvar_anchor_scale.selection import verdict
+from cvar_anchor_scale.selection.file_checks import check_selection
 from cvar_anchor_scale.selection.uncertainty import Interval
 from cvar_anchor_scale.storage.documents import format_json
 from cvar_anchor_scale.storage.files import Location, locate, write_text
@@ -116,7 +118,7 @@ class Selection(Tabular):
             >>> len(cas.Selection.load("chosen.json").to_dict()["models"])
             1
         """
-        return build_document([self._with_errors]) | {
+        document = build_document([self._with_errors]) | {
             "scores": self.scores,
             "selection": {
                 "rule": self.rule,
@@ -128,6 +130,7 @@ class Selection(Tabular):
             },
             "candidates": [encode_model(as_record(model)) for model in self.candidates],
         }
+        return add_checksums(document)
 
     def save(self, path: Location) -> None:
         """Write a file that `Model.load` and `Selection.load` both read.
@@ -206,30 +209,29 @@ class Selection(Tabular):
 
 def load_models(path: Location) -> ModelGrid | Selection:
     """Whichever a model file holds."""
-    models, candidates, document = read_model_file(path)
-    if not candidates:
-        return as_grid(models)
+    model_file = read_model_file(path)
+    if not model_file.candidates:
+        return as_grid(model_file.models)
     try:
-        details = document["selection"]
-        intervals = {
-            name: Interval(**own) for name, own in details["coefficient_intervals"].items()
-        }
-        if (
-            len(document["scores"]) != len(candidates)
-            or sum(score["chosen"] for score in document["scores"]) != 1
-        ):
-            raise KeyError("a score for each candidate")
-        difference = Interval(**details["tail_risk_difference"])
-        return Selection(
-            as_model(models[0]),
-            as_grid(candidates),
-            document["scores"],
-            details["rule"],
-            details["least_squares"],
-            difference,
-            intervals,
-        )
-    except (KeyError, TypeError, AttributeError) as error:
+        check_selection(model_file)
+    except ValueError as error:
+        reason = str(error).removesuffix(".")
         raise DataError(
-            f"{locate(path).name} is a damaged selection ({error!r}). Select again."
+            f"{locate(path).name} is a damaged selection: {reason}. Restore it, or select again."
         ) from error
+
+    details = model_file.document["selection"]
+    intervals = details["coefficient_intervals"]
+    return Selection(
+        model=as_model(model_file.models[0]),
+        candidates=as_grid(model_file.candidates),
+        scores=model_file.document["scores"],
+        rule=details["rule"],
+        least_squares=details["least_squares"],
+        tail_risk_difference=_parse_interval(details["tail_risk_difference"]),
+        coefficient_intervals={name: _parse_interval(entry) for name, entry in intervals.items()},
+    )
+
+
+def _parse_interval(entry: dict[str, Any]) -> Interval:
+    return Interval(estimate=entry["estimate"], low=entry["low"], high=entry["high"])
