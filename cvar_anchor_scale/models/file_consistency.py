@@ -14,13 +14,14 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.expr import expression
 from cvar_anchor_scale.expr.keys import OTHER_LEVEL, split_crossed
-from cvar_anchor_scale.models.record import Training
+from cvar_anchor_scale.models.record import ModelRecord, Training
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.order import spec_order
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout, list_present_terms
 
 _ROUNDING = 1e-6  # How far a sum of shares may be from 1, or the ends of a range out of order.
+_MOST_MAGNITUDE = 1e100
 
 
 def check_distinct(path: str, names: Sequence[str]) -> None:
@@ -100,6 +101,31 @@ def check_pooled_levels(training: Training) -> None:
                 f"rare lacks the key {name!r}, which lists the levels in {OTHER_LEVEL!r} (if the "
                 f'data has that level and no rare one, the list is ["{OTHER_LEVEL}"])'
             )
+
+
+def check_magnitudes(key: str, records: Sequence[ModelRecord]) -> None:
+    """Refuse numbers so large that risks and figures would overflow.
+
+    `records` are the models under `key`, and there is at least one. A fit could give such numbers
+    only in absurd units, so they are taken for damage unless checksums vouch for them.
+    """
+    training = records[0].training
+    reference = training.least_squares
+    numbers_by_path = {"least_squares": [reference.intercept, *reference.coefficients.values()]}
+    for name, means in training.column_means.items():
+        numbers_by_path[f"shares[{name!r}]"] = list(means)
+    for name, ends in training.usual_ranges.items():
+        numbers_by_path[f"ranges[{name!r}]"] = list(ends)
+    for index, record in enumerate(records):
+        numbers_by_path[f"{key}[{index}]"] = [
+            record.intercept,
+            *record.coefficients.values(),
+            *record.tail.leaders.mean_residuals,
+        ]
+
+    for path, numbers in numbers_by_path.items():
+        if max(map(abs, numbers)) > _MOST_MAGNITUDE:
+            raise ValueError(f"{path} has a number beyond ±{_MOST_MAGNITUDE:g}")
 
 
 def _check_coefficient_counts(training: Training, features: Features) -> None:

@@ -24,6 +24,7 @@ from cvar_anchor_scale.models.file_consistency import (
     check_distinct,
     check_known,
     check_levels,
+    check_magnitudes,
     check_order,
     check_pooled_levels,
     check_training,
@@ -132,9 +133,6 @@ def _parse_content(file_name: str, document: dict[str, Any]) -> ModelFile:
 
     training = _parse_training(spec, document)
     check_training(training)
-    if not has_checksums(document):
-        check_pooled_levels(training)
-
     environments = _parse_environments(document)
     models = _parse_models(document, "models", training, environments)
     candidates = _parse_models(document, "candidates", training, environments)
@@ -142,6 +140,13 @@ def _parse_content(file_name: str, document: dict[str, Any]) -> ModelFile:
         raise ValueError("it has no models")
     if candidates or "selection" in document:
         _check_chosen(models, candidates)
+
+    # A fit could just possibly fail these checks, so checksums overrule them.
+    if not has_checksums(document):
+        check_pooled_levels(training)
+        check_magnitudes("models", models)
+        if candidates:
+            check_magnitudes("candidates", candidates)
     return ModelFile(models=models, candidates=candidates, document=document)
 
 

@@ -45,7 +45,11 @@ _RULE = expect_record(
         "tail": check_finite,
         "validation": expect_one_of(VALIDATIONS),
     },
-    optional={"cautious": check_flag, "held_out": expect_list(expect_list(check_text))},
+    optional={
+        "seed": check_finite,
+        "cautious": check_flag,
+        "held_out": expect_list(expect_list(check_text)),
+    },
 )
 
 _DETAILS = expect_record(

@@ -166,6 +166,7 @@ def test_damage_without_checksums_is_refused_or_leaves_a_working_model(
         model = list_models(loaded)[0]
         assert "coefficient" in (loaded if isinstance(loaded, cas.Selection) else model).summary()
         try:
+            assert model.to_sql("duckdb")
             predictions = model.predict(new_rows)
         except cas.SpecError:
             assert path[0] == "spec"  # It now reads a column that the rows lack.
@@ -195,6 +196,7 @@ def test_damage_without_checksums_is_refused_or_leaves_a_working_model(
         (("training", "strata"), None, "training.strata is None"),
         (("training", "where_for_evaluation"), "ln(a", "where_for_evaluation"),
         (("models", 1, "intercept"), 10**400, r"models\[1\].intercept is 1000"),
+        (("least_squares", "coefficients", "a"), 1e308, "least_squares has a number beyond"),
         (("spec", "periodic", "wave", "period"), 10**400, "bad spec"),
     ],
     ids=lambda value: str(value)[:30],
