@@ -1,220 +1,203 @@
-"""Compiles typed trees to the steps of the kernel's machine (docs/kernel.md).
+"""Compiles typed trees to the steps of the kernel's interpreter (docs/kernel.md).
 
 Three rules split a tree, from its root down:
 
-1. What reads one column is computed on that column's distinct values and looked up, if the column comes as codes or
-   the machine lacks one of the functions.
-2. Otherwise the machine does the operations that it has, on doubles.
+1. What reads one column is computed on that column's distinct values and looked up, if the column
+   comes as codes or the kernel lacks one of the functions.
+2. Otherwise the kernel does the operations that it has, on doubles.
 3. DuckDB does the rest, row by row.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from cvar_anchor_scale.expr import engine, tree, types
 from cvar_anchor_scale.expr.memo import Memo
 from cvar_anchor_scale.expr.tree import Input, Node
-from cvar_anchor_scale.expressions import arithmetic
+from cvar_anchor_scale.expressions.arithmetic import emit_choice, emit_node
+from cvar_anchor_scale.expressions.capabilities import (
+    MOST_EXACT_DIGITS,
+    can_run,
+    find_plain_column,
+    list_kernel_operands,
+)
+from cvar_anchor_scale.expressions.formulas import emit_formula
+from cvar_anchor_scale.expressions.steps import Steps
 from cvar_anchor_scale.expressions.tokens import EXACT_BELOW, KeyEncoder
-from cvar_anchor_scale.kernel import interpreter
-from cvar_anchor_scale.kernel.operations import OPERATIONS
-from cvar_anchor_scale.spec.entries import Spline
+from cvar_anchor_scale.kernel.interpreter import LOAD, LOOK_UP
 from cvar_anchor_scale.spec.row_values import RowValue
+from cvar_anchor_scale.terms.formula import Formula, X
 
 Mode: TypeAlias = Literal[
     "tables",  # all three rules
     "rows",  # without the first, for the distinct values themselves
     "duckdb",  # only the third, for batches that the others cannot do exactly
 ]
-_CODES = {name: i for i, name in enumerate(OPERATIONS)}
 
 
 @dataclass(frozen=True)
-class Wanted:
-    """A value for a register: a node as a double, as a key's token, as one of its waves or of its spline's values."""
+class ValueRequest:
+    """What a register is to hold.
+
+    Attributes:
+        node: The tree to compute.
+        allow_approx: Whether it only goes on into smooth arithmetic, so that its last bit need not
+            be DuckDB's.
+        key: The key whose value it is, if it is one. The register then holds its token.
+        formula: What to compute from the tree's value.
+    """
 
     node: Node
-    is_loose: bool = (
-        False  # it only goes on into smooth arithmetic, so its last bit need not be DuckDB's
-    )
+    allow_approx: bool = False
     key: RowValue | None = None
-    wave: tuple[float, int, int] | None = (
-        None  # the period, the harmonic, and 0 for the sine or 1 for the cosine
-    )
-    basis: tuple[Spline, int | None] | None = (
-        None  # the place among the row's basis functions, or None for the span
-    )
+    formula: Formula = X
 
 
-class Program:
-    """Steps that fill registers, and the sources that each batch must supply for them."""
+@dataclass
+class ColumnTables:
+    """The source with one column's codes, and that of each table they are looked up in."""
 
-    def __init__(self, mode: Mode, coded: Collection[Input], tokens: KeyEncoder) -> None:
-        self._mode, self._coded, self._tokens = mode, coded, tokens
-        self.steps: list[tuple[int, int, int, int, int]] = []
-        self.constants: dict[int, float] = {}  # by register
-        self.lists: dict[int, Sequence[float]] = {}
-        self.outputs: list[int] = []
-        self.register_count = self.source_count = 0
-        self.loaded: dict[
-            Wanted, int
-        ] = {}  # the source of each value that comes whole: a column, or from DuckDB
-        self.tables: dict[
-            Input, tuple[int, dict[Wanted, int]]
-        ] = {}  # the source of a column's codes and of each table
-        self._registers: dict[object, int] = {}
-        self._values = Memo[int]()
-        self._runs = Memo[bool]()
+    code_source: int
+    table_sources: dict[ValueRequest, int] = field(default_factory=dict)
 
-    def _register(self, meaning: object) -> tuple[int, bool]:
-        """The register for something, and whether it is new."""
-        if is_new := meaning not in self._registers:
-            self._registers[meaning] = self.register_count
-            self.register_count += 1
-        return self._registers[meaning], is_new
 
-    def _step(self, code: int, *operands: int) -> int:
-        target, is_new = self._register((code, *operands))
-        if is_new:
-            first, second, third = (*operands, 0, 0)[:3]
-            self.steps.append((code, target, first, second, third))
-        return target
+class Program(Steps):
+    """Steps that fill registers, and the sources that each batch must supply for them.
 
-    def _source(self) -> int:
-        self.source_count += 1
-        return self.source_count - 1
+    Attributes:
+        n_sources: How many sources there are.
+        loaded: The source of each value that comes whole, as a column or from DuckDB.
+        looked_up: The sources of each column whose values are looked up.
+    """
 
-    def constant(self, value: float) -> int:
-        """A register that holds one number."""
-        register, _ = self._register(float(value).hex())
-        self.constants[register] = value
-        return register
+    def __init__(self, mode: Mode, coded_inputs: Collection[Input], encoder: KeyEncoder) -> None:
+        super().__init__()
+        self.n_sources = 0
+        self.loaded: dict[ValueRequest, int] = {}
+        self.looked_up: dict[Input, ColumnTables] = {}
+        self._mode = mode
+        self._coded_inputs = coded_inputs
+        self._encoder = encoder
+        self._registers = Memo[int]()
+        self._can_run_wholly = Memo[bool]()
 
     def token(self, name: str) -> int:
-        """A register that holds the token of a key's name."""
-        return self.constant(self._tokens.of_name(name))
+        """Return a register that holds the token of a key's name."""
+        return self.constant(self._encoder.encode_name(name))
 
-    def pick(self, values: Sequence[float], place: int) -> int:
-        """The register with the one of up to `STRIP` numbers that another register has the place of."""
-        if len(set(values)) == 1:
-            return self.constant(values[0])
-        register, _ = self._register(("list", *values))
-        self.lists[register] = values
-        return self._step(interpreter.PICK, register, place)
-
-    def apply(self, name: str, *operands: int) -> int:
-        """The register with the result of one of `OPERATIONS`."""
-        return self._step(_CODES[name], *operands)
-
-    def checked(self, register: int, limit: float = EXACT_BELOW) -> int:
-        """The register, after a step that gives up if it holds a finite number as large as the limit."""
-        self._step(interpreter.CHECK, register, self.constant(limit))
-        return register
-
-    def operand(self, node: Node, is_loose: bool = False) -> int:
-        """The register of a node that the machine computes with. Integers and times must fit a double exactly."""
-        register = self.value(Wanted(node, is_loose))
-        could_be_large = node.type.scale == 0 or node.type.kind == "time"
-        if (
-            not could_be_large
-            or node.op == "date_part"
-            or abs(self.constants.get(register, math.inf)) < EXACT_BELOW
-        ):
-            return register
-        return self.checked(register)
-
-    def value(self, wanted: Wanted) -> int:
-        """The register that holds a value."""
+    def request(self, request: ValueRequest) -> int:
+        """Return the register that holds a value."""
         # The memo may start a node again. That is harmless, since equal steps share one register.
-        return self._values.get(wanted, lambda: self._compiled(wanted))
+        return self._registers.get(request, lambda: self._compile(request))
 
-    def _compiled(self, wanted: Wanted) -> int:
-        node = wanted.node
-        if self._mode == "tables" and len(node.inputs) == 1:
-            (needed,) = node.inputs
-            if needed in self._coded or not (
-                self._runs_wholly(node) and (not wanted.key or _is_own_token(node))
-            ):
-                return self._looked_up(needed, wanted)
-        if wanted.wave:
-            return arithmetic.wave(self, self.value(Wanted(node, True)), *wanted.wave)
-        if wanted.basis:
-            return arithmetic.spline_value(self, self.value(Wanted(node, True)), *wanted.basis)
-        if self._mode != "duckdb" and not node.inputs and node.type != types.INVALID:
-            return self._folded(wanted)
-        if self._mode == "duckdb" or arithmetic.column_of(node) or not arithmetic.can_run(node):
-            return self._chosen_key(wanted) or self._loaded(wanted)
-        if wanted.key is None:
-            return arithmetic.emit(self, node, wanted.is_loose)
-        if not _is_own_token(node):
-            return self._loaded(wanted)
+    def _request_operand(self, node: Node, allow_approx: bool = False) -> int:
+        """Request a value to compute with. An integer or a time must then fit a double exactly."""
+        register = self.request(ValueRequest(node, allow_approx=allow_approx))
+        could_be_large = (
+            node.type.scale == 0 or node.type.kind == "time"
+        ) and node.op != "date_part"
+        is_small_constant = abs(self.constants.get(register, math.inf)) < EXACT_BELOW
+        return self.check(register) if could_be_large and not is_small_constant else register
+
+    def _compile(self, request: ValueRequest) -> int:
+        node = request.node
+        if self._is_looked_up(request):
+            return self._look_up(request)
+        if request.formula != X:
+            x = self.request(ValueRequest(node, allow_approx=request.allow_approx))
+            return emit_formula(self, request.formula, x)
+        if self._mode == "duckdb":
+            return self._load(request)
+        if not node.inputs and node.type != types.INVALID:
+            return self._fold_constant(request)
+        if request.key and node.op == "case" and node.type == types.TEXT:
+            return self._choose_token(node, request.key)
+        if find_plain_column(node) or not can_run(node):
+            return self._load(request)
+        if not request.key:
+            return emit_node(self, node, self._request_operand, allow_approx=request.allow_approx)
+        return self._compute_token(node) if _determines_token(node) else self._load(request)
+
+    def _is_looked_up(self, request: ValueRequest) -> bool:
+        """Apply the first rule."""
+        node = request.node
+        if self._mode != "tables" or len(node.inputs) != 1:
+            return False
+        if not node.inputs.isdisjoint(self._coded_inputs):
+            return True
+        needs_names = request.key is not None and not _determines_token(node)
+        return needs_names or not self._is_run_wholly(node)
+
+    def _is_run_wholly(self, node: Node) -> bool:
+        """Whether the kernel can compute a node and all below it."""
+
+        def decide() -> bool:
+            if not node.inputs or find_plain_column(node):
+                return True
+            return can_run(node) and all(map(self._is_run_wholly, list_kernel_operands(node)))
+
+        return self._can_run_wholly.get(node, decide)
+
+    def _compute_token(self, node: Node) -> int:
+        value = self._request_operand(node)
         if node.type != types.BOOLEAN:
-            return self.checked(
-                self.apply("add", self.operand(node), self.constant(0))
-            )  # which turns -0 into 0
-        truth, (yes, no) = self.operand(node), map(self.token, ("true", "false"))
-        return self.apply("case", truth, yes, self.apply("add", truth, no))
+            return self.check(self.apply("add", value, self.constant(0)))  # This turns -0 into 0.
+        false_or_null = self.apply("add", value, self.token("false"))
+        return self.apply("case", value, self.token("true"), false_or_null)
 
-    def _chosen_key(self, wanted: Wanted) -> int | None:
-        """A CASE of text as a key chooses among tokens."""
-        node = wanted.node
-        if self._mode == "duckdb" or not wanted.key or node.op != "case" or node.type != types.TEXT:
-            return None
-        results = tree.list_result_indices(node)
-        operands = (
-            self.value(Wanted(own, key=wanted.key if i in results else None))
-            for i, own in enumerate(node.operands)
-        )
-        return arithmetic.choice(self, "case", list(operands))
+    def _choose_token(self, case: Node, key: RowValue) -> int:
+        """Compute a CASE of text as a choice among its results' tokens."""
+        result_indices = tree.list_result_indices(case)
+        operands = [
+            self.request(ValueRequest(operand, key=key if index in result_indices else None))
+            for index, operand in enumerate(case.operands)
+        ]
+        return emit_choice(self, "case", operands)
 
-    def _runs_wholly(self, root: Node) -> bool:
-        def check() -> bool:
-            is_leaf = not root.inputs or bool(arithmetic.column_of(root))
-            return is_leaf or (
-                arithmetic.can_run(root)
-                and all(map(self._runs_wholly, arithmetic.operands_of(root)))
-            )
-
-        return self._runs.get(root, check)
-
-    def _folded(self, wanted: Wanted) -> int:
-        node = wanted.node
+    def _fold_constant(self, request: ValueRequest) -> int:
+        node = request.node
         if node.op == "null":
             return self.constant(math.nan)
-        if wanted.key:
-            return (
-                self.constant(self._tokens.of_value(node.detail, wanted.key))
-                if node.op == "string"
-                else self._loaded(wanted)
-            )
-        literal = node.operands[0] if node.op == "cast" and node.type == types.DOUBLE else node
-        if (
-            literal.op == "number" and len(literal.detail) <= 15
-        ):  # which DuckDB and Python read alike
+        if request.key:
+            if node.op != "string":
+                return self._load(request)
+            return self.constant(self._encoder.encode_value(node.detail, request.key))
+
+        is_cast = node.op == "cast" and node.type == types.DOUBLE
+        literal = node.operands[0] if is_cast else node
+        if literal.op == "number" and len(literal.detail) <= MOST_EXACT_DIGITS:
             return self.constant(float(literal.detail))
-        form = "EPOCH_US({})" if node.type.kind == "time" or node.type == types.INTERVAL else "{}"
-        value = engine.compute_constant(f"CAST({form.format(tree.to_duckdb_sql(node))} AS DOUBLE)")
-        return self.constant(math.nan if value is None else value)
+        sql = tree.to_duckdb_sql(node)
+        if node.type.kind == "time" or node.type == types.INTERVAL:
+            sql = f"EPOCH_US({sql})"
+        number = engine.compute_constant(f"CAST({sql} AS DOUBLE)")
+        return self.constant(math.nan if number is None else number)
 
-    def _loaded(self, wanted: Wanted) -> int:
-        column = arithmetic.column_of(wanted.node)
-        wanted = Wanted(column if column and not wanted.key else wanted.node, key=wanted.key)
-        if wanted not in self.loaded:
-            self.loaded[wanted] = self._source()
-        return self._step(interpreter.LOAD, self.loaded[wanted])
+    def _add_source(self) -> int:
+        self.n_sources += 1
+        return self.n_sources - 1
 
-    def _looked_up(self, needed: Input, wanted: Wanted) -> int:
-        if needed not in self.tables:
-            self.tables[needed] = self._source(), {}
-        codes, tables = self.tables[needed]
-        tables[wanted] = self._source()
-        return self._step(interpreter.LOOK_UP, codes, tables[wanted])
+    def _load(self, request: ValueRequest) -> int:
+        # Loading makes a double of a number anyway, so a cast to that can go.
+        column = None if request.key else find_plain_column(request.node)
+        plain_request = ValueRequest(column or request.node, key=request.key)
+        if plain_request not in self.loaded:
+            self.loaded[plain_request] = self._add_source()
+        return self.add_step(LOAD, self.loaded[plain_request])
+
+    def _look_up(self, request: ValueRequest) -> int:
+        (source_input,) = request.node.inputs
+        if source_input not in self.looked_up:
+            self.looked_up[source_input] = ColumnTables(code_source=self._add_source())
+        tables = self.looked_up[source_input]
+        tables.table_sources[request] = self._add_source()
+        return self.add_step(LOOK_UP, tables.code_source, tables.table_sources[request])
 
 
-def _is_own_token(node: Node) -> bool:
-    """Whether a key's token follows from its double."""
+def _determines_token(node: Node) -> bool:
+    """Whether a key's token follows from its value as a double."""
     return node.type in (types.DOUBLE, types.BOOLEAN) or node.type.scale == 0

@@ -1,253 +1,175 @@
-"""Running sums that grow as environments and levels turn up."""
+"""What the two ways of adding up rows share: the counts, the keys, and the way to statistics.
+
+An accumulator keeps running sums, which grow as strata and levels turn up. Its compiled loop
+allocates nothing. Where that needs more room it returns, and Python enlarges the arrays and calls
+it again.
+
+Both kinds subtract a *shift* from each row's dense columns before they multiply anything. Each
+stratum has its own, which moves to the stratum's mean whenever its weight has grown 16-fold. So the
+sums never hold more than about 16 times the centred scatter, and at most four bits are lost,
+whatever the offset or the order of the rows.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.errors import DataError
-from cvar_anchor_scale.expr.keys import cross_names, rank_names
-from cvar_anchor_scale.kernel import driver, interpreter, numbering
-from cvar_anchor_scale.kernel.driver import Keys
-from cvar_anchor_scale.kernel.interpreter import STRIP, Machine, Rule
-from cvar_anchor_scale.kernel.numbering import Numberings
-from cvar_anchor_scale.kernel.pieces import pieces_of
-from cvar_anchor_scale.kernel.state import Shape, State, new_block
-from cvar_anchor_scale.kernel.sums import WIDE
-from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.kernel import row_status
+from cvar_anchor_scale.kernel.interpreter import Interpreter
+from cvar_anchor_scale.kernel.keys import Keys, NameTokens, NaturalOrder
+from cvar_anchor_scale.kernel.outputs import Output, RowFormat
 from cvar_anchor_scale.statistics import limits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import Layout
-from cvar_anchor_scale.statistics.marginals import add_marginals
+from cvar_anchor_scale.statistics.marginals import add_marginals, remove_marginals
+from cvar_anchor_scale.statistics.moments import Moments
 from cvar_anchor_scale.statistics.reduction import Reduction
 
-_BLOCK_NUMBERS = 3 << 14  # 400 kB, which stays in a core's own cache
-_MOST_BLOCK_NUMBERS = 6 << 20
+SHIFT_GROWTH = 16.0
+
+# Why a compiled loop has returned.
+DONE, NEEDS_ROOM, GAVE_UP = range(3)
+
+# Rounding errors grow with the length of a sum, so once one has this many rows, a pass starts anew.
+_MOST_ROWS = 8_000_000
+_ROWS_PER_NUMBER = 10  # or after so many for each number in the sums, so that merging stays cheap
+_NUMBERS_PER_STRATUM = 50  # what naming a stratum costs, in merged numbers
 
 
-def padded(dense: int) -> int:
-    """The width of a row in the kernel."""
-    return -(-dense // 4) * 4
+class Accumulator(ABC):
+    """Adds up the rows of batches, and gives their statistics once.
 
-
-class Accumulator:
-    """Takes machines whose outputs are as `driver.Keys` says, and gives their rows' statistics once.
-
-    `lacked` are the names that dropped rows are counted under, and `places` each output's place among them or -1.
+    Attributes:
+        extra_outputs: What the program must compute, after the outputs of the `RowFormat`.
+        n_rows: How many rows have been taken, used or not.
     """
 
-    def __init__(self, reduction: Reduction, lacked: list[str], places: list[int]) -> None:
-        spec = reduction.spec
+    extra_outputs: list[Output]
+
+    def __init__(self, reduction: Reduction, row_format: RowFormat, keys: Keys) -> None:
+        self.n_rows = 0
         self._reduction = reduction
-        self._lacked = lacked
-        self._features = Features.of(spec)
-        self._whole = Layout.of(spec)
-        self._layout = replace(
-            self._whole,
-            sparse_terms=tuple(
-                own for own in self._whole.sparse_terms if own.name not in self._features.marginals
-            ),
-        )
-        self._width, self._levels = padded(self._layout.n_dense), len(self._layout.levels)
-        self._parts = len(spec.environment) + bool(spec.partition)
-        count = self._levels + max(2 * self._parts - 1, 0)
-        self._numberings = Numberings(count)
-        self._pieces = pieces_of(
-            self._layout, self._features.nonzero_runs(with_marginals=False), self._width
-        )
-        self._state = State(self._width, self._layout, self._pieces, weighted=bool(spec.weight))
-        self._block = new_block(0, self._width, self._levels, self._pieces.extras)
-        self._progress = np.zeros(3, np.int64)
-        self._crossed = np.full((self._levels, 2), -1)
-        for i, cross in enumerate(self._layout.crosses, self._levels - len(self._layout.crosses)):
-            self._crossed[i] = list(map(self._layout.categoricals.index, cross[1:]))
-        strips = [np.zeros(STRIP, np.uint32) for _ in range(4)]
-        self._counts = np.zeros(interpreter.LACKING + len(lacked), np.int64)
-        self._rule = Rule(len(places) - 1, np.array(places, np.int64), self._counts, *strips[:2])
-        known, pairs = np.zeros(count, np.int64), np.zeros(STRIP, np.int64)
-        self._keys = Keys(
-            self._parts,
-            self._crossed,
-            self._numberings.words,
-            count,
-            known,
-            strips[2],
-            pairs,
-            strips[3],
-        )
-        self.rows = 0
-        self._make_room()
+        self._format = row_format
+        self._full_layout = Layout.of(reduction.spec)
+        self._layout = remove_marginals(self._full_layout, row_format.features)
+        self._triage = row_status.start_triage(row_format)
+        self._keys = keys
+        # For each hash table, how many of its values have a place in the sums.
+        self._n_placed = self._keys.tables.count_values()
+
+    @abstractmethod
+    def add(self, interpreter: Interpreter, n_rows: int) -> int:
+        """Add a batch. Return how many of its rows that was: fewer if the interpreter gave up."""
 
     @property
-    def numbers(self) -> int:
+    @abstractmethod
+    def n_numbers(self) -> int:
         """How many numbers the sums hold."""
-        return self._state.numbers
+
+    @abstractmethod
+    def _finish_sums(self) -> Mapping[int, Floats]:
+        """Add any rows that wait, and return the pairs of each cross that was not numbered."""
+
+    @abstractmethod
+    def _build_moments(self, layout: Layout, order: NaturalOrder) -> Moments:
+        """Return the centred moments, in natural order. This may use up the sums."""
 
     @property
-    def key_count(self) -> int:
-        """How many distinct keys the used rows have had."""
-        return int(self._keys.known.sum())
+    def n_key_values(self) -> int:
+        """How many distinct values the keys of the used rows have had."""
+        return int(self._n_placed.sum())
 
     @property
-    def met_negative_weight(self) -> bool:
+    def has_negative_weight(self) -> bool:
         """Whether a row that would be used has a negative weight."""
-        return bool(self._counts[interpreter.NEGATIVE_ROWS])
+        return bool(self._triage.counts[row_status.N_NEGATIVE])
 
     @property
     def is_due(self) -> bool:
-        """Whether to start afresh. Rounding errors grow with the length of a sum, and merging is cheap by now."""
-        return self.rows > max(8_000_000, 10 * (self.numbers + 50 * self._state.used.strata))
+        """Whether it is time to take the result, and to go on with new sums."""
+        if self.n_rows <= _MOST_ROWS or self._estimate_longest_sum() <= _MOST_ROWS:
+            return False
+        n_strata = self._keys.count_strata(self._n_placed)
+        return self.n_rows > _ROWS_PER_NUMBER * (self.n_numbers + _NUMBERS_PER_STRATUM * n_strata)
 
-    def add(self, own: Machine, rows: int) -> int:
-        """Add a batch. Returns how many of its rows that was, which is fewer if the machine gave up."""
-        self._size_block(rows)
-        done = self._run(own, rows, is_last=False)
-        self.rows += done
-        return done
+    def _estimate_longest_sum(self) -> float:
+        """Return about how many rows have gone into any one of the sums, at most."""
+        return self.n_rows
 
-    def _run(self, own: Machine, rows: int, *, is_last: bool) -> int:
-        progress = self._progress
-        progress[driver.COMPUTED], progress[driver.IS_LAST] = 0, is_last
-        while True:
-            block = self._block._replace(seen=self._state.seen)
-            outcome = driver.accumulate(
-                own, self._rule, self._keys, self._state.record(), block, rows, progress
-            )
-            if outcome == driver.DONE:
-                return rows
-            if outcome == driver.GAVE_UP:
-                rows = int(progress[driver.COMPUTED])
-            self._make_room()
+    def _estimate_numbers(self, counts: Ints) -> int:
+        """Estimate the numbers in the statistics, given how many values each table has."""
+        layout = self._full_layout
+        group_sizes = layout.group_sizes(counts[: self._keys.n_level_keys].tolist())
+        n_strata = self._keys.count_strata(counts)
+        n_grams = self._keys.count_grams(counts)
+        return limits.estimate_bytes(n_strata, n_grams, layout, group_sizes) // 8
 
-    def _flush(self) -> None:
-        """Add the rows that wait in the block."""
-        if self._progress[driver.WAITING]:
-            nothing = np.zeros(0, np.int64)
-            self._run(Machine(nothing, 0, nothing, np.zeros(0), nothing, 0), 0, is_last=True)
-
-    def _size_block(self, rows: int) -> None:
-        """A block should stay in cache, unless wide rows of many slots would then each come alone to their sums."""
-        used, numbers = self._state.used, self._width + self._pieces.extras
-        columns = self._width + sum(self._layout.group_sizes(used.levels)[self._levels :])
-        wanted = max(_BLOCK_NUMBERS // numbers, 2 * columns * used.slots * (columns > WIDE))
-        wanted = min(wanted, _MOST_BLOCK_NUMBERS // numbers, self.rows + rows) + STRIP
-        if wanted > 1.25 * self._block.capacity:
-            self._flush()
-            self._block = new_block(wanted, self._width, self._levels, self._pieces.extras)
-
-    def _codes_of_parts(self, start: int, stop: int) -> list[Ints]:
-        """For some strata, their code in each part's table."""
-        codes: list[Ints] = [np.arange(start, stop)]
-        for part in range(self._parts - 1, 0, -1):
-            pairs = self._numberings.values(self._levels + self._parts + part - 1)[codes[0]]
-            codes[:1] = pairs >> 32, pairs & 0xFFFFFFFF
-        return codes[: self._parts]
-
-    def _make_room(self) -> None:
-        reduction = self._reduction
-        state = self._state
-        counts = self._numberings.words[:, numbering.COUNT].tolist()
-        strata = slots = counts[-1] if self._parts else 1
-        by_partition = reduction.pooled and bool(reduction.spec.partition)
-        if reduction.pooled:
-            slots = counts[self._levels] if by_partition else 1
-        levels, before = counts[: self._levels], state.used.strata
-        # Every thread may meet every environment, and each holds padding and, while it grows, a second copy.
+    def _check_size(self, counts: Ints) -> None:
+        """Refuse statistics that would be too large, given how many values each table has."""
+        # Every thread may meet every stratum. Each holds spare room, and a copy while it grows.
         limits.check_size(
-            strata,
-            slots,
-            self._whole,
-            levels,
-            copies=2 * reduction.n_threads + 1,
-            budget=reduction.budget,
+            self._keys.count_strata(counts),
+            self._keys.count_grams(counts),
+            self._full_layout,
+            counts[: self._keys.n_level_keys].tolist(),
+            copies=2 * self._reduction.n_threads + 1,
+            budget=self._reduction.budget,
         )
-        state.grow(Shape(strata, slots, tuple(levels)))
-        if reduction.pooled:
-            state.slot_of[before:strata] = (
-                self._codes_of_parts(before, strata)[0] if by_partition else 0
-            )
-        else:
-            state.slot_of[before:strata] = np.arange(before, strata)
-        self._numberings.make_room(STRIP)
-        self._keys.known[:] = counts
 
-    def result(self, names_of: Callable[[Floats], list[str]]) -> Aggregates:
-        """The statistics, in natural order. `names_of` gives the names of keys' tokens."""
-        reduction, counts = self._reduction, self._counts.tolist()
-        self._flush()
-        self._block = new_block(
-            0, self._width, self._levels, self._pieces.extras
-        )  # its memory is needed now
-        aggregates = Aggregates.empty(reduction.spec, pooled=reduction.pooled)
-        if self.rows > sum(counts[: interpreter.LACKING]):
-            aggregates = self._named(names_of)
+    def finish(self, name_tokens: NameTokens) -> Aggregates:
+        """Return the statistics of all rows. Nothing can be added after that."""
+        cross_pairs = self._finish_sums()
+        counts = self._triage.counts.tolist()
+        n_unused = sum(counts[: row_status.N_LACKING])
+        if self.n_rows > n_unused:
+            order = self._keys.put_in_order(self._n_placed, name_tokens, cross_pairs)
+            aggregates = self._build_aggregates(order)
+        else:
+            aggregates = Aggregates.empty(self._reduction.spec, pooled=self._reduction.pooled)
+
+        n_lacking = zip(self._format.names, counts[row_status.N_LACKING :], strict=True)
         return replace(
             aggregates,
-            filtered=counts[interpreter.FILTERED_ROWS],
-            dropped=counts[interpreter.DROPPED_ROWS],
-            weightless=counts[interpreter.WEIGHTLESS_ROWS],
-            dropped_by={
-                name: count
-                for name, count in zip(self._lacked, counts[interpreter.LACKING :], strict=True)
-                if count
-            },
+            filtered=counts[row_status.N_FILTERED],
+            dropped=counts[row_status.N_DROPPED],
+            weightless=counts[row_status.N_WEIGHTLESS],
+            dropped_by={name: n_rows for name, n_rows in n_lacking if n_rows},
         )
 
-    def _named(self, names_of: Callable[[Floats], list[str]]) -> Aggregates:
-        spec, count = self._reduction.spec, self._state.used.strata
-        names: list[list[str]] = []
-        for i in range(self._levels + self._parts):
-            values = self._numberings.values(i)
-            if i < self._levels and self._crossed[i, 0] >= 0:
-                first, second = (names[own] for own in self._crossed[i])
-                names.append(
-                    [
-                        cross_names([first[pair >> 32], second[pair & 0xFFFFFFFF]])
-                        for pair in values.tolist()
-                    ]
-                )
-            else:
-                names.append(names_of(values.view(np.float64)))
-        parts = [
-            [own[code] for code in codes.tolist()]
-            for own, codes in zip(
-                names[self._levels :], self._codes_of_parts(0, count), strict=True
-            )
-        ]
-        partitions = parts.pop(0) if spec.partition else [""] * count
-        environments = (
-            parts[0]
-            if len(parts) == 1
-            else [*map(cross_names, zip(*parts, strict=True))] or [""] * count
+    def _build_aggregates(self, order: NaturalOrder) -> Aggregates:
+        layout = replace(self._layout, levels=order.levels)
+        with np.errstate(all="ignore"):  # An overflow is reported below.
+            moments = self._build_moments(layout, order)
+        _check_squares(layout, moments)
+        layout, moments = add_marginals(
+            layout, moments, self._format.features, self._full_layout.sparse_terms
         )
-        strata = np.lexsort([rank_names([own])[1][0] for own in (environments, partitions)])
-        slots, starts = np.unique(self._state.slot_of[strata], return_index=True)
-        levels = [rank_names([own]) for own in names[: self._levels]]
-        with np.errstate(all="ignore"):
-            orders = [np.argsort(ranks[0]) for _, ranks in levels]
-            moments = self._state.moments(
-                self._layout.n_dense, strata, slots[np.argsort(starts)], orders
-            )
-        squares = dict(
-            zip(self._layout.dense_names, moments.scatter.diagonal(axis1=1, axis2=2).T, strict=True)
-        )
-        squares |= zip(
-            (own.name for own in reversed(self._layout.sparse_terms)),
-            reversed(moments.pair_weight),
-            strict=False,
-        )
-        if name := next(
-            (name for name, own in squares.items() if not np.isfinite(own).all()), None
-        ):
-            raise DataError(
-                f"The values of {name} are too large to square. Rescale it, or filter them with `where`."
-            )
-        layout = replace(self._layout, levels=tuple(tuple(own) for own, _ in levels))
-        layout, moments = add_marginals(layout, moments, self._features, self._whole.sparse_terms)
-        ordered = ([own[i] for i in strata.tolist()] for own in (partitions, environments))
         return Aggregates(
-            spec, layout, next(ordered), next(ordered), moments, self._reduction.pooled
+            spec=self._reduction.spec,
+            layout=layout,
+            partitions=order.partitions,
+            environments=order.environments,
+            moments=moments,
+            pooled=self._reduction.pooled,
         )
+
+
+def _check_squares(layout: Layout, moments: Moments) -> None:
+    """Refuse sums that have overflowed, and name the first column or term that caused it."""
+    dense_squares = moments.scatter.diagonal(axis1=1, axis2=2).T  # (n_dense, n_grams)
+    squares = dict(zip(layout.dense_names, dense_squares, strict=True))
+    for term in layout.sparse_terms:
+        group = layout.group_names.index(term.name)
+        squares[term.name] = moments.weight_by_pair[group, group]
+    for name, sums in squares.items():
+        if not np.isfinite(sums).all():
+            raise DataError(
+                f"The values of {name} are too large to square. "
+                "Rescale it, or filter them with `where`."
+            )

@@ -11,6 +11,7 @@ import ctypes
 import functools
 import inspect
 import logging
+import math
 import os
 import struct
 import sys
@@ -68,6 +69,17 @@ def address(array: NDArray[Any]) -> int:
         return array.ctypes.data
 
 
+def aligned_zeros(*shape: int) -> NDArray[np.float64]:
+    """Return zeros that start on a cache line, so that no vector in them straddles two.
+
+    Pages that are never written take no memory.
+    """
+    size = math.prod(shape)
+    spare = np.zeros(size + 8)
+    start = -address(spare) % 64 // 8
+    return spare[start : start + size].reshape(shape)
+
+
 def compiled(function: Function) -> Function:
     """Make a function run as machine code, which is loaded on the first call.
 
@@ -91,13 +103,7 @@ def compiled(function: Function) -> Function:
     return cast(Function, call)
 
 
-def load_generated(
-    name: str,
-    key: bytes,
-    build_module: Callable[[], ir.Module],
-    *,
-    only_if_cached: bool = False,
-) -> Entry | None:
+def load_generated(name: str, key: bytes, build_module: Callable[[], ir.Module]) -> Entry:
     """Return a generated module's C function `int64 entry(int64* words)`.
 
     It is called with the address of the words and releases the GIL. Its code stays loaded for as
@@ -108,7 +114,6 @@ def load_generated(
         key: Everything that the module depends on besides the source of this package, `kernel`.
         build_module: Called only if the code is neither in memory nor on disk. The module may call
             LLVM's intrinsics, but no other function that it does not define.
-        only_if_cached: Return None where the code would have to be compiled.
     """
     entry = _recall_entry(name, key)
     if entry is not None:
@@ -116,9 +121,6 @@ def load_generated(
 
     file_name = code_cache.name_file(name, key, is_generated=True)
     code = code_cache.read_code(file_name)
-    if code is None and only_if_cached:
-        return None
-
     with _loading_lock:
         entry = _recall_entry(name, key)  # Another thread may have loaded it meanwhile.
         if entry is None:
@@ -128,6 +130,11 @@ def load_generated(
             entry = _load_object_code(code)
             _remember_entry(name, key, entry)
     return entry
+
+
+def entry_address(entry: Entry) -> int:
+    """Return the address of a generated function, which is valid while the function is held."""
+    return cast(int, ctypes.cast(cast(Any, entry), ctypes.c_void_p).value)
 
 
 @functools.cache

@@ -1,6 +1,9 @@
 """Runs a program on a strip of rows at a time, in registers that stay in a core's own cache.
 
-One compiled interpreter serves every spec, so a new spec compiles nothing.
+A *program* is a list of steps, which `expressions.program` makes of a spec's trees. Each step fills
+a *register*, which has one double for each row of the strip. One compiled interpreter serves every
+program, so a small scan compiles nothing. A large one also has `generated_program` make code for
+its steps, and leaves only the ends of batches to the loop here.
 """
 
 from __future__ import annotations
@@ -9,141 +12,133 @@ import math
 from typing import NamedTuple
 
 from cvar_anchor_scale.kernel.compiler import compiled
-from cvar_anchor_scale.kernel.declarations import Doubles, Indices, Integers
-from cvar_anchor_scale.kernel.operations import apply
+from cvar_anchor_scale.kernel.declarations import Doubles, Integers
+from cvar_anchor_scale.kernel.operations import N_LANES, apply_operation
 from cvar_anchor_scale.kernel.simd import (
     as_bytes,
     as_doubles,
     as_indices,
     as_integers,
     at,
+    call_generated,
     prefetch,
 )
 
-STRIP = 256  # rows, and the length of a register
+STRIP = 256  # the most rows that are computed at a time
+# Registers that lay a power of two apart would compete for the same few places in the cache.
+REGISTER_LENGTH = STRIP + 8
 
-# A step is five integers: one of these codes or a place in `OPERATIONS`, the target register, and three operands.
-LOAD = -1  # the column that is the first operand's place among the sources
-LOOK_UP = -2  # the codes that are the first operand's source, in the table that is the second's
-CHECK = -3  # give up if the first operand is finite and as large as the second, where doubles stop being exact
-PICK = -4  # the first operand is a list of numbers, and the second has places in it or NaN
-STEP_WORDS = 5
+# The words of a step. Its code is one of `OPERATION_CODES`, whose operands are registers, or else
+# one of the four below.
+CODE, TARGET, FIRST, SECOND, THIRD, STEP_WORDS = range(6)
+LOAD = -1  # Copy the column that is the source FIRST.
+LOOK_UP = -2  # Look up the codes that are the source FIRST in the table that is the source SECOND.
+PICK = -3  # Take from the list in the register FIRST, at the indices in SECOND, or at 0 for NaN.
+CHECK = -4  # Give up if FIRST has a finite number as large as SECOND, where doubles are not exact.
 
-# A source is four integers: the values' address, whether they are integers, their bitmap's address or 0, its offset.
-SOURCE_WORDS = 4
-
-# What becomes of a row. It is NaN for one that lacks a value.
-FILTERED, USED, WEIGHTLESS, NEGATIVE = 0.0, 1.0, 2.0, 3.0
-# The places in `Rule.counts`. The dropped rows that lack each name follow.
-FILTERED_ROWS, DROPPED_ROWS, WEIGHTLESS_ROWS, NEGATIVE_ROWS, LACKING = range(5)
+# The words of a source. Codes and tables have only an address.
+ADDRESS, IS_INTEGER, BITMAP, BITMAP_OFFSET, SOURCE_WORDS = range(5)  # BITMAP is 0 without nulls.
 
 
-class Machine(NamedTuple):
-    """A program with one batch's sources."""
+class Interpreter(NamedTuple):
+    """A program, together with the sources of one batch."""
 
-    steps: Integers
-    step_count: int
-    sources: Integers
-    registers: Doubles
-    outputs: Integers  # the register of each
-    output_count: int
-
-
-class Rule(NamedTuple):
-    """Which of a machine's outputs say whether a row counts."""
-
-    status: int
-    names: (
-        Integers  # for each output, the place of the name that a lack of it is counted under, or -1
-    )
-    counts: Integers
-    used: Indices  # the strip's used rows
-    others: Indices
+    steps: Integers  # (n_steps, STEP_WORDS)
+    n_steps: int
+    sources: Integers  # (n_sources, SOURCE_WORDS)
+    registers: Doubles  # (n_registers, REGISTER_LENGTH), with the constants and lists filled in
+    outputs: Integers  # (n_outputs,): the register of each
+    n_outputs: int
+    generated: int  # the address of generated code for the steps, or 0
 
 
-def output(machine: Machine, i: int) -> Doubles:
-    """The register of an output."""
-    return at(machine.registers, machine.outputs[i] * STRIP)
+def find_output(interpreter: Interpreter, output: int) -> Doubles:
+    """Return the register that holds an output."""
+    return _find_register(interpreter, interpreter.outputs[output])
 
 
-def _load(source: Integers, start: int, count: int, target: Doubles) -> None:
-    doubles, integers = at(as_doubles(source[0]), start), at(as_integers(source[0]), start)
-    for i in range(STRIP // 8):
-        prefetch(doubles, STRIP + 8 * i)
-    if source[1]:
-        for i in range(count):
-            target[i] = integers[i]
+def _find_register(interpreter: Interpreter, register: int) -> Doubles:
+    return at(interpreter.registers, register * REGISTER_LENGTH)
+
+
+def _load(source: Integers, start: int, n_rows: int, target: Doubles) -> None:
+    doubles = at(as_doubles(source[ADDRESS]), start)
+    for line in range(STRIP // 8):  # of the next strip
+        prefetch(doubles, STRIP + 8 * line)
+    if source[IS_INTEGER]:
+        integers = as_integers(doubles)
+        for row in range(n_rows):
+            target[row] = integers[row]
     else:
-        for i in range(count):
-            target[i] = doubles[i]
-    if source[2]:
-        bitmap, first = as_bytes(source[2]), source[3] + start
-        for i in range(count):
-            target[i] = target[i] if bitmap[(first + i) >> 3] >> ((first + i) & 7) & 1 else math.nan
+        for row in range(n_rows):
+            target[row] = doubles[row]
+
+    if source[BITMAP]:
+        bitmap = as_bytes(source[BITMAP])
+        for row in range(n_rows):
+            bit = source[BITMAP_OFFSET] + start + row
+            is_valid = bitmap[bit >> 3] >> (bit & 7) & 1
+            target[row] = target[row] if is_valid else math.nan
 
 
-def run_strip(machine: Machine, start: int, count: int) -> bool:
-    """Fill the registers for some rows. Returns whether doubles could hold every exact number."""
-    for s in range(machine.step_count):
-        step = at(machine.steps, s * STEP_WORDS)
-        code, target = step[0], at(machine.registers, step[1] * STRIP)
-        first = at(machine.registers, step[2] * STRIP)
-        second = at(machine.registers, step[3] * STRIP)
+def _look_up(code_source: Integers, table: Doubles, start: int, n_rows: int, out: Doubles) -> None:
+    codes = at(as_indices(code_source[ADDRESS]), start)
+    for line in range(STRIP // 16):  # of the next strip
+        prefetch(codes, STRIP + 16 * line)
+    for row in range(n_rows):
+        out[row] = table[codes[row]]
+
+
+def _reaches_limit(values: Doubles, limit: float, n_rows: int) -> bool:
+    is_reached = False
+    for row in range(n_rows):  # without a branch, so that it is vectorised
+        size = abs(values[row])
+        is_reached |= (size >= limit) & (size < math.inf)
+    return is_reached
+
+
+def run_strip(interpreter: Interpreter, start: int, n_rows: int) -> bool:
+    """Fill the outputs for some rows, and say whether doubles could hold every exact number."""
+    sources = interpreter.sources
+    # Generated code reads whole vectors, which could reach past the end of a column.
+    if interpreter.generated and n_rows % N_LANES == 0:
+        registers = interpreter.registers
+        return bool(call_generated(interpreter.generated, sources, registers, start, n_rows))
+
+    for index in range(interpreter.n_steps):
+        step = at(interpreter.steps, index * STEP_WORDS)
+        code = step[CODE]
+        target = _find_register(interpreter, step[TARGET])
+        first = _find_register(interpreter, step[FIRST])
+        second = _find_register(interpreter, step[SECOND])
         if code >= 0:
-            apply(code, target, first, second, at(machine.registers, step[4] * STRIP), count)
+            third = _find_register(interpreter, step[THIRD])
+            apply_operation(code, n_rows, target, first, second, third)
         elif code == LOAD:
-            _load(at(machine.sources, step[2] * SOURCE_WORDS), start, count, target)
+            _load(at(sources, step[FIRST] * SOURCE_WORDS), start, n_rows, target)
         elif code == LOOK_UP:
-            codes = at(as_indices(machine.sources[step[2] * SOURCE_WORDS]), start)
-            for i in range(STRIP // 16):
-                prefetch(codes, STRIP + 16 * i)
-            table = as_doubles(machine.sources[step[3] * SOURCE_WORDS])
-            for i in range(count):
-                target[i] = table[codes[i]]
+            table = as_doubles(sources[step[SECOND] * SOURCE_WORDS + ADDRESS])
+            _look_up(at(sources, step[FIRST] * SOURCE_WORDS), table, start, n_rows, target)
         elif code == PICK:
-            for i in range(count):
-                target[i] = first[int(second[i]) if second[i] >= 0 else 0]
-        else:
-            beyond, limit = False, second[0]
-            for i in range(count):
-                beyond |= (abs(first[i]) >= limit) & (abs(first[i]) < math.inf)
-            if beyond:
-                return False
+            for row in range(n_rows):
+                target[row] = first[int(second[row]) if second[row] >= 0 else 0]
+        elif _reaches_limit(first, second[0], n_rows):
+            return False
     return True
 
 
-def judge(machine: Machine, rule: Rule, count: int) -> int:
-    """List a strip's used rows and count the others. Returns how many are used."""
-    status, used = output(machine, rule.status), 0
-    for i in range(count):  # without a branch, which would be mispredicted
-        rule.used[used] = rule.others[i - used] = i
-        used += status[i] == USED
-    for k in range(count - used):
-        i = rule.others[k]
-        rule.counts[FILTERED_ROWS] += status[i] == FILTERED
-        rule.counts[WEIGHTLESS_ROWS] += status[i] == WEIGHTLESS
-        rule.counts[NEGATIVE_ROWS] += status[i] == NEGATIVE
-        if status[i] != status[i]:
-            rule.counts[DROPPED_ROWS] += 1
-            counted = -1  # the outputs of one name stand together, and count once
-            for j in range(machine.output_count):
-                if rule.names[j] > counted and not abs(output(machine, j)[i]) < math.inf:
-                    counted = rule.names[j]
-                    rule.counts[LACKING + counted] += 1
-    return used
-
-
 @compiled
-def run(machine: Machine, rows: int, results: Doubles) -> int:
-    """Write each output for all rows, one output after another. Returns how many rows were done before any gave up."""
+def compute_outputs(interpreter: Interpreter, n_rows: int, results: Doubles) -> int:
+    """Fill `results`, of shape (n_outputs, n_rows). Return how many rows were done exactly."""
     start = 0
-    while start < rows:
-        count = min(STRIP, rows - start)
-        if not run_strip(machine, start, count):
+    while start < n_rows:
+        n_strip_rows = min(STRIP, n_rows - start)
+        if not run_strip(interpreter, start, n_strip_rows):
             break
-        for j in range(machine.output_count):
-            values, target = output(machine, j), at(results, j * rows + start)
-            for i in range(count):
-                target[i] = values[i]
-        start += count
+        for output in range(interpreter.n_outputs):
+            values = find_output(interpreter, output)
+            target = at(results, output * n_rows + start)
+            for row in range(n_strip_rows):
+                target[row] = values[row]
+        start += n_strip_rows
     return start

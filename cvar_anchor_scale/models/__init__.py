@@ -1,4 +1,4 @@
-"""From statistics to models: fitting, the model and its file, evaluation and prediction.
+"""From statistics to models: fitting, the model and its file, and evaluation.
 
 Users hold a `Model` (in `model`) or a `ModelGrid` (in `model_grid`). All other code takes the
 plain `ModelRecord` (in `record`), and a public function unwraps its argument with `as_record`.
@@ -8,8 +8,8 @@ plain `ModelRecord` (in `record`), and a public function unwraps its argument wi
   `solving` walk the grid, and adds what `training`, `noise` and `fit_warnings` find.
   `whitened_design` poses each method to the solver. `roughness` is the penalty on splines and
   interactions, and `anchors` and `anchor_pass` serve specs with continuous anchors.
-- Applying models: `effects` arranges the coefficients by term, and `row_effects` applies them to
-  rows, for `prediction` and `evaluate_rows`.
+- Applying models: `effects` arranges the coefficients by term, for the package `prediction`.
+  `evaluate_rows` has that compute residuals.
 - Judging models: `residuals`, `evaluation`, `robustness`, `refitting`, `standard_errors` and
   `summary`.
 - The model file: `file_writing`, `file_reading` and `tail_weights`. What a reader checks is in

@@ -17,9 +17,9 @@ from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import (
     Residuals,
     compute_residuals_on_aggregates,
-    warn_of_unseen,
 )
 from cvar_anchor_scale.models.setting import Setting, as_setting, encode_setting
+from cvar_anchor_scale.prediction.effect_tables import warn_of_unseen
 from cvar_anchor_scale.solve.adversaries import Tail
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates

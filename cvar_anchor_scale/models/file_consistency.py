@@ -11,7 +11,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from cvar_anchor_scale.errors import SpecError
+from cvar_anchor_scale.errors import SpecError, warn
 from cvar_anchor_scale.expr import expression
 from cvar_anchor_scale.expr.keys import OTHER_LEVEL, split_crossed
 from cvar_anchor_scale.models.record import ModelRecord, Training
@@ -88,18 +88,19 @@ def check_training(training: Training) -> None:
             raise ValueError(str(error)) from error
 
 
-def check_pooled_levels(training: Training) -> None:
-    """Check that the file says which levels each pooled level stands for.
+def warn_of_lost_rare_levels(training: Training) -> None:
+    """Say so if the file has a pooled level, and not the list of the levels that it stands for.
 
-    Without that, rare levels would count as unseen. A level of the data's own that has the pooled
-    level's name looks the same, and only checksums can tell the two apart.
+    Without that, rare levels would count as unseen. But a level of the data's own that has the
+    pooled level's name looks the same, so a file without checksums cannot be refused for it.
     """
     for name, levels in training.levels.items():
         may_pool = bool(training.spec.categorical[name].min_rows)
         if may_pool and OTHER_LEVEL in levels and name not in training.rare_levels:
-            raise ValueError(
-                f"rare lacks the key {name!r}, which lists the levels in {OTHER_LEVEL!r} (if the "
-                f'data has that level and no rare one, the list is ["{OTHER_LEVEL}"])'
+            warn(
+                f"The model file does not say which rare levels of {name!r} were pooled in "
+                f"{OTHER_LEVEL!r}. That is right if the data has a level of that name. Otherwise "
+                "the file is damaged, and rare levels count as unseen."
             )
 
 
@@ -143,7 +144,7 @@ def _check_coefficient_counts(training: Training, features: Features) -> None:
         n_needed = 1
         for factor in features.terms[name]:
             n_columns = len(factor.columns or levels[factor.name])
-            if factor.kind in ("categorical", "spline"):
+            if factor.term.is_key or factor.term.has_cells:
                 n_columns -= 1
             n_needed *= n_columns
 

@@ -26,8 +26,8 @@ from cvar_anchor_scale.models.file_consistency import (
     check_levels,
     check_magnitudes,
     check_order,
-    check_pooled_levels,
     check_training,
+    warn_of_lost_rare_levels,
 )
 from cvar_anchor_scale.models.file_schema import check_representable, check_schema
 from cvar_anchor_scale.models.file_writing import FORMAT_VERSION
@@ -143,7 +143,7 @@ def _parse_content(file_name: str, document: dict[str, Any]) -> ModelFile:
 
     # A fit could just possibly fail these checks, so checksums overrule them.
     if not has_checksums(document):
-        check_pooled_levels(training)
+        warn_of_lost_rare_levels(training)
         check_magnitudes("models", models)
         if candidates:
             check_magnitudes("candidates", candidates)

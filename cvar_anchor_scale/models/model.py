@@ -175,9 +175,9 @@ class Model(FitResult, Tabular):
             >>> cas.Model.load("chosen.json").predict("test/").shape
             (300000,)
         """
-        from cvar_anchor_scale.models.prediction import predict
+        from cvar_anchor_scale.prediction.rows import predict
 
-        return predict(as_record(self), source)
+        return predict(Effects([as_record(self)]), source)
 
     def predict_to(self, source: object, path: Location, *, keep: Sequence[str] = ()) -> int:
         """Stream predictions to a file, in bounded memory.
@@ -199,11 +199,11 @@ class Model(FitResult, Tabular):
             >>> model.predict_to("test/", "scored.parquet", keep=["PULocationID"])
             300000
         """
-        from cvar_anchor_scale.models.prediction import write_predictions
+        from cvar_anchor_scale.prediction.rows import write_predictions
 
         if isinstance(keep, str):
             keep = [keep]
-        return write_predictions(as_record(self), source, path, keep)
+        return write_predictions(Effects([as_record(self)]), source, path, keep)
 
     def summary(self, statistics: Statistics | None = None) -> str:
         """Describe the model in a screen of text.

@@ -14,7 +14,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.blas import limit_blas_threads
-from cvar_anchor_scale.errors import SpecError, format_list, warn
+from cvar_anchor_scale.errors import SpecError, format_list
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.spec.meaning import feature_meanings
@@ -156,15 +156,3 @@ def has_training_rows(residuals: Residuals, record: ModelRecord) -> bool:
     if training.stratum_hashes and residuals.aggregates is not None:
         return not set(training.stratum_hashes).isdisjoint(residuals.aggregates.stratum_hashes())
     return True
-
-
-def format_unseen(unseen_rows: Mapping[str, int]) -> list[str]:
-    """Describe each level that was taken for the baseline, as in "kind=new (7 rows)"."""
-    return [f"{level} ({n_rows:,} rows)" for level, n_rows in unseen_rows.items()]
-
-
-def warn_of_unseen(unseen_rows: Mapping[str, int]) -> None:
-    """Say which levels were taken for the baseline, if any were."""
-    if unseen_rows:
-        levels = format_list(format_unseen(unseen_rows))
-        warn(f"Levels that training never saw count as the baseline: {levels}.")

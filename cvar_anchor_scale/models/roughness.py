@@ -1,8 +1,9 @@
 """The penalty that `smooth` multiplies: on the roughness of splines, and on interactions.
 
 It is a quadratic form in the slopes, with one part for each spline and each interaction. It depends
-on the fitted function alone, and so neither on units nor on baselines (docs/terms.md). `Design`
-keeps the parts, for the whitening and for the standard errors.
+on the fitted function alone, and so neither on units nor on baselines (docs/terms.md). The terms
+give their own matrices, and this module finds the slopes that those apply to. `Design` keeps the
+parts, for the whitening and for the standard errors.
 """
 
 from __future__ import annotations
@@ -13,18 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.models.effects import compute_table_shape, index_cross_levels
-from cvar_anchor_scale.spec.features import Factor
+from cvar_anchor_scale.models.effects import compute_table_shape
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.layout import list_present_terms
-
-# The next two were set once, on the data sets of the benchmark that `learn` was tuned on.
-# This share of a spline's mean step is free, so that a steady rise costs far less than a wiggle.
-_FREE_TREND = 0.8
-# The levels of a categorical differ more than neighbouring knots do, so they are penalised less.
-_LEVEL_WEIGHT = 0.25
-
-_WAVE_VARIANCE = 0.5  # The variance of a sine or a cosine over its period.
+from cvar_anchor_scale.statistics.layout import index_cross_levels, list_present_terms
+from cvar_anchor_scale.terms.interaction import build_penalty
+from cvar_anchor_scale.terms.term import Factor
 
 
 class PenaltyPart(NamedTuple):
@@ -61,7 +55,7 @@ def build_roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[Pena
     names = [
         name
         for name in list_present_terms(spec, layout)
-        if name in spec.spline or name in spec.interaction
+        if name in spec.interaction or aggregates.features.factor(name).term.has_cells
     ]
     if not names:
         return []
@@ -83,13 +77,15 @@ def build_roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[Pena
 
     parts = []
     for name, term in terms.items():
+        matrix: Floats | None
         if name in spec.interaction:
             penalised_columns = term.columns
-            matrix = _build_interaction_penalty(term, variances)
+            matrix = build_penalty(term.factors, term.positions, _list_variances(term, variances))
         else:
             penalised_columns, curves = _build_mean_curves(aggregates, term, interactions, means)
-            matrix = _build_step_penalty(curves, _FREE_TREND)
-        if matrix.any():  # A constant number has no interaction to penalise.
+            matrix = term.factors[0].term.build_roughness(curves)
+        # The matrix is zero for an interaction with a number that is constant.
+        if matrix is not None and matrix.any():
             parts.append(PenaltyPart(indices=slope_index[penalised_columns], matrix=matrix))
     return parts
 
@@ -107,26 +103,10 @@ def _locate_columns(aggregates: Aggregates, name: str) -> _TermColumns:
         columns = np.array([layout.numeric.index(column) for column in features.columns(name)])
 
     if name in features.crosses:  # A cross has columns only for the pairs of levels that occur.
-        positions = index_cross_levels(layout, name, factors)
+        positions = index_cross_levels(layout, name)
     else:
         positions = np.array(np.unravel_index(np.arange(len(columns)), shape))
     return _TermColumns(factors=factors, shape=shape, columns=columns, positions=positions)
-
-
-def _build_step_penalty(curves: Floats, free_trend: float) -> Floats:
-    """Return the matrix of the squared steps between a spline's neighbouring coefficients.
-
-    `curves` has shape (n_basis_functions, n_columns), and turns slopes b into the spline's
-    coefficients c = curves @ b. The result has shape (n_columns, n_columns).
-    """
-    # Let s_i = c_(i+1) - c_i be the m steps, s̄ their mean and t the free trend. The penalty is
-    #     Σ (s_i - t s̄)²  =  Σ (s_i - s̄)²  +  (1 - t)² m s̄².
-    # So a wiggle costs in full, and with t = 0.8 a steady rise costs 4% of its squared steps.
-    # Adding a constant to the curve changes no step, so it does not matter which basis function
-    # has no coefficient. The terms s_i - t s̄ are linear in b, say Db, and the matrix is D'D.
-    steps = np.diff(curves, axis=0)
-    steps -= free_trend * steps.mean(axis=0)
-    return np.asarray(steps.T @ steps)
 
 
 def _build_mean_curves(
@@ -161,41 +141,10 @@ def _build_mean_curves(
     return np.concatenate(columns), np.hstack(curves)
 
 
-def _build_interaction_penalty(interaction: _TermColumns, variances: Mapping[str, float]) -> Floats:
-    """Return the matrix of how much an interaction varies along both of its factors at once."""
-    # Let the matrices A and B measure how much an effect varies along the first and the second
-    # factor. For the table T of the interaction's coefficients, the penalty is
-    #     Σ T_ij T_kl A_ik B_jl,
-    # whose matrix is the Kronecker product of A and B. So the entry for two columns is that of A at
-    # their first positions, times that of B at their second positions. For a spline or a
-    # categorical, a constant does not vary. Whatever part of T the main effects could absorb
-    # therefore costs nothing.
-    first, second = (
-        _build_variation(factor, size, positions, variances)
-        for factor, size, positions in zip(
-            interaction.factors, interaction.shape, interaction.positions, strict=True
-        )
-    )
-    return first * second
-
-
-def _build_variation(
-    factor: Factor, size: int, positions: Ints, variances: Mapping[str, float]
-) -> Floats:
-    """Return the matrix of how much an effect varies along one factor of an interaction.
-
-    The factor has `size` levels or columns. The result has a row and a column for each of
-    `positions`, which are indices into those.
-    """
-    if factor.kind == "spline":
-        return _build_step_penalty(np.eye(size)[:, positions], free_trend=0)
-
-    is_same = positions[:, None] == positions
-    identity: Floats = is_same.astype(float)
-    if factor.kind == "categorical":
-        # I - 11'/n gives the sum of the squared distances from the mean over the n levels.
-        return _LEVEL_WEIGHT * (identity - 1 / size)
-    if factor.kind == "numeric":
-        # The effect bx has the variance b² Var(x), whatever the unit of x is.
-        return identity * variances[factor.name]
-    return identity * _WAVE_VARIANCE
+def _list_variances(term: _TermColumns, variances: Mapping[str, float]) -> list[Floats]:
+    """Return for each factor the variances of its dense columns, and ones for other columns."""
+    variances_by_factor = []
+    for factor, size in zip(term.factors, term.shape, strict=True):
+        known = [variances.get(column, 1.0) for column in factor.columns]
+        variances_by_factor.append(np.array(known) if known else np.ones(size))
+    return variances_by_factor

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord, TailDetail
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS
@@ -68,7 +66,8 @@ def choose_shown_coefficients(record: ModelRecord) -> list[str]:
         return list(record.coefficients)
 
     spec = record.spec
-    entangled = {*spec.spline, *Features.of(spec).with_parents(spec.interaction)}
+    features = Features.of(spec)
+    entangled = {*features.sparse_terms, *features.with_parents(spec.interaction)}
     groups = group_coefficients_by_term(record)
     plain_groups = [names for term, names in groups.items() if term not in entangled]
 
@@ -87,23 +86,17 @@ def compute_term_ranges(record: ModelRecord) -> dict[str, float]:
     """
     spec = record.spec
     usual_ranges = record.training.usual_ranges
-    flags = Features.of(spec).flags
+    features = Features.of(spec)
     effects = Effects([record])
 
     ranges = {}
     for name in effects.tables:
         if name in spec.interaction:
             continue
-        table = effects.compute_mean_effect(name)
-        if name in spec.periodic:
-            # a sin + b cos has the amplitude √(a² + b²). With more harmonics this is a rough guide.
-            ranges[name] = 2 * float(np.linalg.norm(table))
-        elif name in usual_ranges:
-            slope = table[0, 0]
-            ranges[name] = abs(float(slope * np.ptp(usual_ranges[name])))
-        elif name not in spec.numeric and name not in flags:
-            # This is a categorical, or a spline, whose curve stays between its coefficients.
-            ranges[name] = float(np.ptp(table))
+        coefficients = effects.compute_mean_effect(name)[:, 0]
+        reach = features.factor(name).term.measure_reach(coefficients, usual_ranges.get(name))
+        if reach is not None:
+            ranges[name] = reach
     return ranges
 
 
@@ -132,7 +125,7 @@ def _format_terms(record: ModelRecord) -> str:
     rows = []
     for name, coefficient_names in group_coefficients_by_term(record).items():
         factors = terms[name]
-        kind = "interaction" if len(factors) > 1 else factors[0].kind
+        kind = "interaction" if len(factors) > 1 else factors[0].term.keyword
         rows.append((name, kind, len(coefficient_names), _round_to_three_digits(ranges.get(name))))
 
     text = format_table(("term", "kind", "coefficients", "range of effect"), rows[:_MOST_TERMS])

@@ -15,10 +15,11 @@ from cvar_anchor_scale.models.model import Model, as_model, as_record
 from cvar_anchor_scale.models.model_grid import ModelGrid
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, rebuild_design
-from cvar_anchor_scale.models.residuals import Residuals, format_unseen, has_training_rows
+from cvar_anchor_scale.models.residuals import Residuals, has_training_rows
 from cvar_anchor_scale.models.robustness import compute_coverage, compute_model_gammas
 from cvar_anchor_scale.models.setting import as_setting, needs_each_covariance
 from cvar_anchor_scale.models.summary import choose_shown_coefficients, compute_term_ranges
+from cvar_anchor_scale.prediction.effect_tables import format_unseen
 from cvar_anchor_scale.reporting import figures
 from cvar_anchor_scale.reporting.canvas import svg
 from cvar_anchor_scale.reporting.terms import term_effect
@@ -123,7 +124,7 @@ def _drawn_terms(model: ModelRecord) -> list[str]:
     """The terms that one coefficient does not describe: the largest first, each followed by its next interaction."""
     ranges, features = compute_term_ranges(model), Features.of(model.spec)
     mains = sorted(
-        (name for name in ranges if features.terms[name][0].kind != "numeric"),
+        (name for name in ranges if not features.factor(name).term.is_line),
         key=lambda name: -ranges[name],
     )
     pairs = [name for name in model.spec.interaction if name in model.term_names]

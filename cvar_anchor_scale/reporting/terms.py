@@ -14,13 +14,12 @@ from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.model import Model, as_record
 from cvar_anchor_scale.models.record import Training, with_least_squares
 from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, canvas, legend, short
-from cvar_anchor_scale.spec.features import Factor, Features
-from cvar_anchor_scale.spec.splines import evaluate_basis
+from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.terms.term import Factor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_POINTS = 120
 _SHADE = "#dddddd"
 
 
@@ -41,8 +40,8 @@ class _Axis:
 
 
 def _axis(training: Training, factor: Factor, most_levels: int) -> _Axis:
-    spec, name = training.spec, factor.name
-    if factor.kind == "categorical":
+    name = factor.name
+    if factor.term.is_key:
         levels = training.levels[name]
         shown = np.sort(
             np.argsort(
@@ -60,26 +59,11 @@ def _axis(training: Training, factor: Factor, most_levels: int) -> _Axis:
             columns[:, :-1],
             [short(levels[i], 14) for i in shown],
         )
-    if spline := spec.spline.get(name):
-        x = np.union1d(np.linspace(spline.knots[0], spline.knots[-1], _POINTS), spline.knots)
-        columns = evaluate_basis(spline, x)
-        return _Axis(
-            short(spline.of if len(spline.of) <= 28 else name, 34),
-            x,
-            columns,
-            columns / np.trapezoid(columns, x, axis=0),
-        )
-    if periodic := spec.periodic.get(name):
-        x = np.linspace(0, periodic.period, _POINTS)
-        waves = [
-            wave(2 * np.pi * k * x / periodic.period)
-            for k in range(1, periodic.harmonics + 1)
-            for wave in (np.sin, np.cos)
-        ]
-        return _Axis(short(periodic.of, 45), x, np.array(waves).T)
-    low, high = training.usual_ranges.get(name, (0, 1))
-    x = np.linspace(low, high, _POINTS)
-    return _Axis(short(name, 45), x, x[:, None])
+    title, points = factor.term.lay_out_axis(name, training.usual_ranges.get(name))
+    columns = factor.term.basis.evaluate(points)
+    # The mean of a column that is a bump says how many rows lie under that bump.
+    per_share = columns / np.trapezoid(columns, points, axis=0) if factor.term.sums_to_one else None
+    return _Axis(short(title, 40), points, columns, per_share)
 
 
 def _density(training: Training, name: str, axes: list[_Axis]) -> Floats | None:
@@ -225,7 +209,7 @@ def term_effect(model: Model, term: str) -> Figure:
     training, found = record.training, Effects(with_least_squares([record]))
     check_choice("term", term, found.tables)
     factors = Features.of(model.spec).terms[term]
-    by_level = len(factors) == 2 and factors[0].kind == "categorical" != factors[1].kind
+    by_level = len(factors) == 2 and factors[0].term.is_key and not factors[1].term.is_key
     axes = [_axis(training, own, len(COLOURS) if by_level else 16) for own in factors]
     density = _density(training, term, axes)
     mains = [

@@ -1,4 +1,8 @@
-"""Reduces chunks to statistics on this machine's threads. Dask workers and the store call the same function."""
+"""Reduces chunks to statistics on this machine's threads.
+
+Dask workers and the store call the same functions. Threads can share the work because decoding and
+the kernel both run without the GIL.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import closing
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from cvar_anchor_scale.progress import Advance, ignore_progress
 from cvar_anchor_scale.sources.chunk import BatchLoader, Chunk
@@ -16,136 +20,163 @@ from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.merging import merge_pass_parts
 from cvar_anchor_scale.statistics.reduction import Reduction
 
-T = TypeVar("T")
-R = TypeVar("R")
-_THREADS_SHARING = 4
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+Share: TypeAlias = "Iterator[tuple[Chunk, pa.RecordBatch]]"
+"""The batches that one thread gets, each with its chunk."""
+
+_THREADS_PER_TEAM = 4  # how many share one reducer, if its sums are large
 
 
-class _Stopped(Exception):
+class _StoppedError(Exception):
     """Another thread failed, or the user pressed Ctrl-C."""
 
 
-def in_threads(
-    work: Callable[[T], R], items: Iterable[T], threads: int, stop: threading.Event
-) -> Generator[R]:
-    """Results as they finish. A failure or an interrupt sets `stop`, which `work` must watch, and waits for it."""
-    remaining = iter(items)
-    with ThreadPoolExecutor(threads, "cvar-anchor") as pool:
+def run_in_threads(
+    work: Callable[[Task], Result], tasks: Iterable[Task], n_threads: int, stop: threading.Event
+) -> Generator[Result]:
+    """Yield the results of tasks as they finish.
+
+    A failure or an interrupt sets `stop`, which `work` must watch, and waits for the threads.
+    """
+    remaining = iter(tasks)
+    with ThreadPoolExecutor(n_threads, "cvar-anchor") as pool:
         try:
-            running = {pool.submit(work, item) for item in itertools.islice(remaining, threads + 1)}
+            # Tasks are submitted as others finish, so that results do not pile up in memory.
+            first_tasks = itertools.islice(remaining, n_threads + 1)
+            running = {pool.submit(work, task) for task in first_tasks}
             while running:
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                running |= {
-                    pool.submit(work, item) for item in itertools.islice(remaining, len(done))
-                }
-                # A thread that was only stopped must not hide the error that stopped it.
-                yield from (
-                    future.result()
-                    for future in done
-                    if not isinstance(future.exception(), _Stopped)
-                )
+                finished, running = wait(running, return_when=FIRST_COMPLETED)
+                next_tasks = itertools.islice(remaining, len(finished))
+                running |= {pool.submit(work, task) for task in next_tasks}
+                for future in finished:
+                    # A thread that was only stopped must not hide the error that stopped it.
+                    if not isinstance(future.exception(), _StoppedError):
+                        yield future.result()
             if stop.is_set():
-                raise _Stopped
+                raise _StoppedError
         except BaseException:
             stop.set()
             raise
 
 
-class _Cursor:
-    def __init__(self, chunk: Chunk) -> None:
-        self.chunk, self.pieces, self._lock = chunk, chunk.batch_loaders(), threading.Lock()
+class _OpenChunk:
+    """A chunk whose batch loaders several threads may take in turn."""
 
-    def next_piece(self) -> BatchLoader | None:
+    def __init__(self, chunk: Chunk) -> None:
+        self.chunk = chunk
+        self._loaders = chunk.batch_loaders()
+        self._lock = threading.Lock()
+
+    def take_loader(self) -> BatchLoader | None:
         with self._lock:
-            return next(self.pieces, None)
+            return next(self._loaders, None)
+
+    def close(self) -> None:
+        self._loaders.close()
 
 
 class _Feed:
-    """Gives each thread a chunk of its own. When none is left, threads join those that are still being read."""
+    """Gives each thread a chunk of its own. When none is left, threads join those still open."""
 
     def __init__(self, chunks: Sequence[Chunk], stop: threading.Event, advance: Advance) -> None:
-        self._waiting, self._stop, self._advance = deque(chunks), stop, advance
-        self._open: deque[_Cursor] = deque()
+        self._waiting = deque(chunks)
+        self._open: deque[_OpenChunk] = deque()
+        self._stop = stop
+        self._advance = advance
         self._lock = threading.Lock()
 
-    def _next_cursor(self, finished: _Cursor | None) -> _Cursor | None:
+    def _choose_chunk(self, finished: _OpenChunk | None) -> _OpenChunk | None:
         with self._lock:
             if finished and finished in self._open:
                 self._open.remove(finished)
             if self._waiting:
-                self._open.append(_Cursor(self._waiting.popleft()))
+                self._open.append(_OpenChunk(self._waiting.popleft()))
             else:
-                self._open.rotate(1)
+                self._open.rotate(1)  # This spreads the threads that join over the chunks.
             return self._open[-1] if self._open else None
 
-    def batches(self) -> Iterator[tuple[Chunk, Any]]:
-        """The calling thread's share of the batches."""
-        cursor = None
-        while cursor := self._next_cursor(cursor):
-            while piece := cursor.next_piece():
+    def take_share(self) -> Share:
+        """Yield the calling thread's share of the batches."""
+        current = None
+        while current := self._choose_chunk(finished=current):
+            while load_batch := current.take_loader():
                 if self._stop.is_set():
-                    raise _Stopped
-                if len(batch := piece()):
+                    raise _StoppedError
+                batch = load_batch()
+                if len(batch):
                     self._advance(len(batch))
-                    yield cursor.chunk, batch
+                    yield current.chunk, batch
 
     def close(self) -> None:
         """Close the files that a failure left open."""
-        for cursor in self._open:
-            cursor.pieces.close()
+        for open_chunk in self._open:
+            open_chunk.close()
 
 
-def in_shares(
-    chunks: Sequence[Chunk], work: Callable[[Iterator[tuple[Chunk, Any]]], R], threads: int
-) -> list[R]:
-    """What `work` makes of each thread's share of the chunks' batches."""
+def run_on_shares(
+    chunks: Sequence[Chunk], work: Callable[[Share], Result], n_threads: int
+) -> list[Result]:
+    """Return what `work` makes of each thread's share of the chunks' batches."""
     stop = threading.Event()
     with closing(_Feed(chunks, stop, ignore_progress)) as feed:
-        return list(in_threads(lambda _: work(feed.batches()), range(threads), threads, stop))
+        results = run_in_threads(
+            lambda _thread: work(feed.take_share()), range(n_threads), n_threads, stop
+        )
+        return list(results)
+
+
+def count_expected_rows(chunks: Iterable[Chunk]) -> int:
+    """Return how many rows some chunks have, as far as they know."""
+    return sum(chunk.n_rows or 0 for chunk in chunks)
 
 
 def reduce_chunks(
     chunks: Sequence[Chunk],
     reduction: Reduction,
-    threads: int = 1,
+    n_threads: int = 1,
     advance: Advance = ignore_progress,
     stop: threading.Event | None = None,
 ) -> Aggregates:
-    """The statistics of the chunks' rows."""
+    """Return the statistics of the chunks' rows."""
     from cvar_anchor_scale.scanning.reducer import Reducer
 
-    def work(thread: int) -> list[Reducer]:
-        # A group's first batch shows how large the sums are. If they are small, each other thread gets its own.
-        reducer, is_settled = shared[thread // _THREADS_SHARING], False
-        for chunk, batch in feed.batches():
-            if not is_settled:
-                with reducer.lock:
-                    is_settled = True
-                    if not reducer.has_rows:
-                        reducer.add(chunk, batch)
-                        continue
-                    reducer = reducer if reducer.is_worth_sharing else Reducer(reduction)
+    n_rows = count_expected_rows(chunks)
+    team_reducers = [Reducer(reduction, n_rows) for _ in range(0, n_threads, _THREADS_PER_TEAM)]
+    private_reducers: list[Reducer] = []
+
+    def work(thread: int) -> None:
+        reducer = team_reducers[thread // _THREADS_PER_TEAM]
+        for index, (chunk, batch) in enumerate(feed.take_share()):
             with reducer.lock:
+                # A team's first batch shows how large the sums are. If they are small, each thread
+                # that comes later gets its own.
+                goes_alone = index == 0 and reducer.n_rows > 0 and not reducer.is_worth_sharing
+                if not goes_alone:
+                    reducer.add(chunk, batch)
+            if goes_alone:
+                reducer = reducer.fork()
+                private_reducers.append(reducer)
                 reducer.add(chunk, batch)
-        return [] if reducer in shared else [reducer]
 
     stop = stop or threading.Event()
-    shared = [Reducer(reduction) for _ in range(0, threads, _THREADS_SHARING)]
     with closing(_Feed(chunks, stop, advance)) as feed:
-        reducers = [
-            *shared,
-            *itertools.chain.from_iterable(in_threads(work, range(threads), threads, stop)),
-        ]
-    return merge_pass_parts([part for own in reducers for part in own.parts()], reduction)
+        list(run_in_threads(work, range(n_threads), n_threads, stop))
+    parts = [part for reducer in team_reducers + private_reducers for part in reducer.finish()]
+    return merge_pass_parts(parts, reduction)
 
 
 def reduce_each(
     chunks: Sequence[Chunk], reduction: Reduction, advance: Advance
 ) -> Generator[tuple[int, Aggregates]]:
-    """The position and statistics of each chunk, as they finish."""
-    stop, each = threading.Event(), max(1, reduction.n_threads // max(len(chunks), 1))
+    """Yield the index and the statistics of each chunk, as they finish."""
+    stop = threading.Event()
+    threads_per_chunk = max(1, reduction.n_threads // max(len(chunks), 1))
 
-    def work(i: int) -> tuple[int, Aggregates]:
-        return i, reduce_chunks([chunks[i]], reduction, each, advance, stop)
+    def work(index: int) -> tuple[int, Aggregates]:
+        return index, reduce_chunks([chunks[index]], reduction, threads_per_chunk, advance, stop)
 
-    return in_threads(work, range(len(chunks)), reduction.n_threads, stop)
+    return run_in_threads(work, range(len(chunks)), reduction.n_threads, stop)

@@ -24,11 +24,11 @@ import pyarrow.parquet as pq
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy, texts_to_arrow
 from cvar_anchor_scale.errors import DataError
-from cvar_anchor_scale.expressions.batches import Batches
-from cvar_anchor_scale.expressions.program import Program, Wanted
+from cvar_anchor_scale.expressions.batches import BatchEvaluator
+from cvar_anchor_scale.expressions.program import Program, ValueRequest
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.acceptance import NO_ROWS_MESSAGE
-from cvar_anchor_scale.scanning.local import in_threads
+from cvar_anchor_scale.scanning.local import run_in_threads
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.discovery import as_list, plan_chunks, retry_with_whole_files
@@ -195,7 +195,7 @@ def _sample_chunks(
         reservoir.read(chunks[index], np.random.default_rng([seed, index]), parsed_share)
 
     n_threads = min(usable_cores(), _MOST_THREADS)
-    list(in_threads(read_chunk, range(len(chunks)), n_threads, threading.Event()))
+    list(run_in_threads(read_chunk, range(len(chunks)), n_threads, threading.Event()))
     return reservoir.to_table()
 
 
@@ -217,7 +217,7 @@ class _Reservoir:
 
     def read(self, chunk: Chunk, rng: np.random.Generator, parsed_share: float) -> None:
         """Offer a chunk's rows. Of text, parse the first batch and `parsed_share` of the others."""
-        evaluator = Batches(_compile_outputs)
+        evaluator = BatchEvaluator(_compile_outputs)
         is_text = isinstance(chunk, TextChunk)
         with closing(chunk.batch_loaders()) as loaders:
             for index, load_batch in enumerate(loaders):
@@ -233,7 +233,7 @@ class _Reservoir:
                 if len(candidates) < len(batch):
                     batch = batch.take(numbers_to_arrow(candidates))
 
-                outputs = evaluator.results(chunk, batch)
+                outputs = evaluator.compute(chunk, batch)
                 passes_filter = outputs[-1] == 1
                 is_usable = passes_filter & np.isfinite(outputs[self._target_index])
                 self._add(outputs[:-1, is_usable], lots[candidates[is_usable]], evaluator)
@@ -245,7 +245,7 @@ class _Reservoir:
         sample = _keep_least_lots(pa.concat_tables(self._tables), self._n_rows)
         return sample.sort_by(sample.column_names[-1])
 
-    def _add(self, values: Floats, lots: Floats, evaluator: Batches) -> None:
+    def _add(self, values: Floats, lots: Floats, evaluator: BatchEvaluator) -> None:
         """Add rows. `values` has shape (n_row_values, n_rows), and `lots` has shape (n_rows,)."""
         columns = []
         for term, numbers in zip(self._row_values, values, strict=True):
@@ -266,19 +266,23 @@ class _Reservoir:
 
 def _compile_outputs(plan: ReadPlan, program: Program) -> list[int]:
     """Have a program compute each row value and, last, the filter, which is 1 where rows pass."""
-    wanted = [
-        Wanted(node, key=term) if term.role in KEY_ROLES else Wanted(node, True)
-        for term, node in plan.values
+    requests = [
+        ValueRequest(node, key=value)
+        if value.role in KEY_ROLES
+        else ValueRequest(node, allow_approx=True)
+        for value, node in plan.values
     ]
-    value_outputs = [program.value(value) for value in wanted]
-    filter_output = program.value(Wanted(plan.where[1])) if plan.where else program.constant(1)
+    value_outputs = [program.request(request) for request in requests]
+    filter_output = (
+        program.request(ValueRequest(plan.where[1])) if plan.where else program.constant(1)
+    )
     return [*value_outputs, filter_output]
 
 
-def _decode_keys(numbers: pa.Array, evaluator: Batches) -> pa.Array:
+def _decode_keys(numbers: pa.Array, evaluator: BatchEvaluator) -> pa.Array:
     """Turn the numbers that stand for a key's levels into their names, or null if not finite."""
     encoded = pc.dictionary_encode(pc.if_else(pc.is_finite(numbers), numbers, None))
-    distinct_names = evaluator.tokens.names(numbers_to_numpy(encoded.dictionary))
+    distinct_names = evaluator.encoder.decode(numbers_to_numpy(encoded.dictionary))
     return texts_to_arrow(distinct_names).take(encoded.indices)
 
 

@@ -15,8 +15,10 @@ import numpy as np
 import pyarrow as pa
 
 from cvar_anchor_scale.errors import DataError
-from cvar_anchor_scale.expressions.batches import Batches, in_order
-from cvar_anchor_scale.expressions.row_rule import RowRule
+from cvar_anchor_scale.expressions.anchor_table import build_anchor_table
+from cvar_anchor_scale.expressions.batches import read_in_order
+from cvar_anchor_scale.expressions.row_rule import make_row_evaluator
+from cvar_anchor_scale.kernel.outputs import RowFormat
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.sources.discovery import plan_chunks
 from cvar_anchor_scale.spec.plan import ReadPlanner
@@ -60,11 +62,12 @@ def _compute_anchor_tables(aggregates: Aggregates, source: object) -> Iterator[p
     """Yield the anchors of the used rows of each batch."""
     spec = aggregates.spec
     chunks = plan_chunks(source, ReadPlanner(spec, whole_files=True), usable_cores())
-    rule = RowRule(spec)
-    values = Batches(rule.outputs)
-    with closing(in_order(chunks)) as batches:
+    row_format = RowFormat(spec)
+    evaluator = make_row_evaluator()
+    with closing(read_in_order(chunks)) as batches:
         for chunk, batch in batches:
-            table = rule.anchor_table(values.results(chunk, batch), values.tokens)
+            results = evaluator.compute(chunk, batch)
+            table = build_anchor_table(row_format, results, evaluator.encoder)
             if spec.partition:
                 # The statistics may have been cut down to some of the source's partitions.
                 is_kept = np.isin(table["partition"].to_numpy(), aggregates.partitions)

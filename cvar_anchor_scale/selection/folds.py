@@ -14,16 +14,20 @@ from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expr.keys import cross_names
-from cvar_anchor_scale.expressions.batches import Batches, in_order, registers_of
+from cvar_anchor_scale.expressions.batches import read_in_order
+from cvar_anchor_scale.kernel.outputs import RowFormat
+from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.pipeline import fit_settings
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import Residuals
-from cvar_anchor_scale.models.row_effects import RowEffects
 from cvar_anchor_scale.models.setting import Setting
+from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels
+from cvar_anchor_scale.prediction.residual_sums import ResidualSums, merge_residual_sums
 from cvar_anchor_scale.scanning.api import build_reduction
 from cvar_anchor_scale.scanning.passes import scan_frame
 from cvar_anchor_scale.selection.profiles import level_codes
 from cvar_anchor_scale.sources.frames import plan_frame_chunk
+from cvar_anchor_scale.spec.document import list_term_tables
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.row_values import RowValue
@@ -32,7 +36,6 @@ from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.subsetting import select_strata
 
 FOLDS = 5
-_TABLES = ("numeric", "periodic", "spline", "categorical")
 
 
 class Sample:
@@ -40,7 +43,7 @@ class Sample:
 
     def __init__(self, spec: Spec, values: Mapping[RowValue, Any], seed: int) -> None:
         self._spec, flags = spec, Features.of(spec).flags
-        self.columns = {term.name: own for term, own in values.items() if term.role in _TABLES}
+        self.columns = {term.name: own for term, own in values.items() if term.term}
         for flag, name in flags.items():  # the sample's own spec fills them in again
             if (marks := self.columns.pop(flag, None)) is not None:
                 self.columns[name] = pc.if_else(pc.equal(marks, 1), None, self.columns[name])
@@ -97,21 +100,20 @@ class Sample:
         }
         document |= {"weight": '"sample w"' if self._spec.weight else None, "interaction": pairs}
         for table, entries in self._spec.to_dict().items():
-            for name in (own for own in (entries if table in _TABLES else ()) if own in names):
+            for name in (
+                own for own in (entries if table in list_term_tables() else ()) if own in names
+            ):
                 entry = entries[name] if isinstance(entries[name], dict) else {}
                 document.setdefault(table, {})[name] = entry | {"of": f'"{self._places[name]}"'}
         return Spec.from_dict(document)
 
     def _compute(self) -> Floats:
         spec = self._spec_here(list(self.columns), {})
-        self._values = Batches(
-            lambda plan, program: [
-                r for term, node in plan.values for r in registers_of(program, spec, term, node)
-            ]
-        )
+        self._format = CellFormat(RowFormat(spec))
+        self._evaluator = self._format.make_evaluator()
         chunk = plan_frame_chunk(self._table, ReadPlanner(spec))
-        self._terms = [term for term, _ in chunk.converter.plan.values]
-        return np.hstack([self._values.results(chunk, batch) for _, batch in in_order([chunk])])
+        batches = read_in_order([chunk])
+        return np.hstack([self._evaluator.compute(chunk, batch) for _, batch in batches])
 
     def statistics(self, names: Sequence[str], pairs: Mapping[str, Sequence[str]]) -> Aggregates:
         """The pooled statistics of some terms, with a partition for each fold."""
@@ -122,49 +124,38 @@ class Sample:
 
     def effects(self, models: Sequence[ModelRecord], rows: Ints) -> Iterator[tuple[str, Floats]]:
         """What each term of some models adds to each of these rows' predictions."""
-        effects = RowEffects(models, self._spec)
-        return effects.compute_contributions(
-            effects.split_results(self._terms, self._results[:, rows]), self._values.tokens
-        )
+        cell_models = CellModels(Effects(models), self._format)
+        return cell_models.compute_parts(self._results[:, rows], self._evaluator.encoder)
 
     def residuals(self, models: Sequence[ModelRecord], rows: Ints) -> Floats:
         """Each of these rows' residual under each model."""
-        effects = RowEffects(models, self._spec)
-        predictions = effects.predict(
-            effects.split_results(self._terms, self._results[:, rows]),
-            self._values.tokens,
-            len(rows),
-        )
-
+        cell_models = CellModels(Effects(models), self._format)
+        predictions = cell_models.predict(self._results[:, rows], self._evaluator.encoder)
         return np.asarray(self.y[rows, None] - predictions)
 
     def by_environments(self, residuals: Floats, rows: Ints) -> Residuals:
         """The residuals of some rows, summed up."""
-        present, codes = np.unique(self.environment[rows], return_inverse=True)
-        weights = self.weights[rows]
-        totals = np.bincount(codes, weights).astype(float)
-        means = np.array([np.bincount(codes, weights * own) / totals for own in residuals.T])
-        variances = np.array(
-            [
-                np.bincount(codes, weights * (own - mean[codes]) ** 2) / totals
-                for own, mean in zip(residuals.T, means, strict=True)
-            ]
-        )
-        account = {
+        order = np.argsort(self.environment[rows], kind="stable")
+        present, counts = np.unique(self.environment[rows], return_counts=True)
+        sums = ResidualSums(residuals.shape[1])
+        names = [self.names[code] for code in present]
+        sums.add(names, counts, residuals[order], self.weights[rows[order]])
+        moments = merge_residual_sums([sums], residuals.shape[1])
+        row_summary = {
             "rows": {"read": len(rows), "filtered": 0, "dropped": 0, "used": len(rows)},
             "dropped_by": {},
             "environments": len(present),
         }
         return Residuals(
-            self._spec,
-            [self.names[i] for i in present],
-            np.bincount(codes),
-            totals,
-            means,
-            variances,
-            account,
-            (),
-            {},
+            spec=self._spec,
+            environments=moments.environments,
+            rows=moments.rows,
+            weights=moments.weights,
+            means=moments.means,
+            variances=moments.variances,
+            row_summary=row_summary,
+            digests=(),
+            unseen_rows={},
         )
 
 

@@ -30,6 +30,7 @@ from cvar_anchor_scale.selection.folds import FOLDS, Sample, validated
 from cvar_anchor_scale.selection.result import Selection
 from cvar_anchor_scale.selection.search import Trial, searched
 from cvar_anchor_scale.selection.suggestion import Suggestion, Wish, sample_size, suggested
+from cvar_anchor_scale.spec.document import list_term_tables
 from cvar_anchor_scale.spec.resolve import list_row_values
 from cvar_anchor_scale.spec.spec import Spec, as_spec
 from cvar_anchor_scale.statistics import limits
@@ -83,7 +84,7 @@ def _start(
 def _with_terms(start: Suggestion, trial: Trial) -> Suggestion:
     document = start.spec.to_dict() | {"interaction": trial.pairs}
     dropped = dict[str, str]()
-    for table in ("numeric", "periodic", "spline", "categorical"):
+    for table in list_term_tables():
         dropped |= {
             name: "it did not help in validation"
             for name in document.get(table, ())

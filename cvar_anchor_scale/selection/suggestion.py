@@ -27,11 +27,11 @@ from cvar_anchor_scale.selection.candidates import (
 )
 from cvar_anchor_scale.selection.formula import column_sql, parse_formula
 from cvar_anchor_scale.selection.profiles import Unsuitable
-from cvar_anchor_scale.spec.entries import MOST_CATEGORICALS
 from cvar_anchor_scale.spec.resolve import Resolver, fold_name, list_row_values
 from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.writing import format_toml
+from cvar_anchor_scale.terms.categorical import MOST_CATEGORICALS
 
 __all__ = ["Request", "Suggestion", "Wish", "sample_size", "suggested"]
 

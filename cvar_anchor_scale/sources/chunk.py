@@ -30,7 +30,7 @@ A chunk makes its loaders in order, but they can then be run on any thread.
 
 _MOST_BATCH_VALUES = 1 << 22  # 32 MB of doubles
 _LEAST_BATCH_EXPONENT = 10
-_MOST_BATCH_EXPONENT = 16
+_MOST_BATCH_EXPONENT = 17
 _HIVE_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
 
 
@@ -58,7 +58,7 @@ class Chunk(Protocol):
 
 
 def choose_batch_size(n_columns: int) -> int:
-    """Return how many rows a batch should have, from 3,072 to 196,608.
+    """Return how many rows a batch should have, from 3,072 to 393,216.
 
     That is enough for threads to seldom meet at the GIL, and otherwise at most 32 MB of numbers.
     It is three times a power of two. At a power of two itself, PyArrow's Parquet reader outgrows

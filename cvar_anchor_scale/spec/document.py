@@ -10,15 +10,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NoReturn, TypeVar
 
-from cvar_anchor_scale.spec.entries import (
-    Anchor,
-    Categorical,
-    CsvOptions,
-    Declaration,
-    Numeric,
-    Periodic,
-    Spline,
-)
+from cvar_anchor_scale.spec.entries import Anchor, CsvOptions, Declaration
+from cvar_anchor_scale.terms.categorical import Categorical
+from cvar_anchor_scale.terms.numeric import Numeric
+from cvar_anchor_scale.terms.periodic import Periodic
+from cvar_anchor_scale.terms.spline import Spline
+from cvar_anchor_scale.terms.term import Term
+
+TERM_KINDS: list[type[Term]] = [Numeric, Periodic, Spline, Categorical]
+"""The kinds of term, in the order in which files list their tables."""
 
 Entry = TypeVar("Entry")
 
@@ -67,3 +67,23 @@ class SpecDocument:
     anchors: Mapping[str, Anchor]
     csv: CsvOptions
     columns: Mapping[str, Declaration]
+
+
+def list_term_tables() -> list[str]:
+    """List the keywords of the tables whose entries are factors, such as "spline"."""
+    return [kind.keyword for kind in TERM_KINDS]
+
+
+def list_keys() -> list[str]:
+    """List the keys and tables that a spec can have, in the order in which files list them."""
+    settings = ["target", "environment", "where", "weight", "partition", "aliases", "define"]
+    return [*settings, *list_term_tables(), "interaction", "anchors", "csv", "columns"]
+
+
+def collect_terms(spec: SpecDocument) -> list[tuple[str, Term]]:
+    """List the name and the term of each entry in those tables."""
+    terms = []
+    for kind in TERM_KINDS:
+        for name, entry in getattr(spec, kind.keyword).items():
+            terms.append((name, kind(of=entry) if isinstance(entry, str) else entry))
+    return terms

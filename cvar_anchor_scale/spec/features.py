@@ -5,42 +5,27 @@ ways, which the statistics, the kernel and the SQL all follow:
 
 - *Dense*: numbers, waves and their products, which every row has.
 - *Keys*: a categorical or a cross of two, of whose levels a row has exactly one.
-- *Sparse terms*: anything with a spline, and a categorical times numbers. A row has values in only
-  a few neighbouring columns, its *nonzero runs*.
+- *Sparse terms*: anything with cells, such as a spline, and a categorical times numbers. A row has
+  values in only a few neighbouring columns, its *nonzero runs*.
 """
 
 from __future__ import annotations
 
 import functools
 import itertools
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from cvar_anchor_scale.errors import SpecError, check_choice
-from cvar_anchor_scale.spec.document import SpecDocument
-from cvar_anchor_scale.spec.entries import Categorical, Numeric, Periodic, Spline
+from cvar_anchor_scale.spec.document import SpecDocument, collect_terms
+from cvar_anchor_scale.terms.interaction import arrange_factors, name_columns
+from cvar_anchor_scale.terms.term import Factor, Term
 
 MOST_RUN_LENGTH = 4  # what the kernel adds with one vector instruction
-MOST_INTERACTION_COLUMNS = 20_000
-
-# The order of an interaction's two factors. A key comes first, so that each level's columns stand
-# together, and a spline last, so that a row's nonzero values are neighbours.
-_FACTOR_ORDER = ("categorical", "numeric", "periodic", "spline")
 
 Product: TypeAlias = tuple[tuple[str, int], ...]
 """A product of factors' values. Each is a factor's name and an index among its nonzero values."""
-
-
-@dataclass(frozen=True)
-class Factor:
-    """A term that is not an interaction."""
-
-    name: str
-    kind: str  # the spec's table that it stands in
-    columns: tuple[str, ...]  # none for a categorical, whose levels are found in the pass
-    n_nonzero: int  # how many of those columns one row has a value in
 
 
 @dataclass(frozen=True)
@@ -56,32 +41,32 @@ class Features:
     """The structure of one spec's terms.
 
     Attributes:
+        factors: The terms that are not interactions, in the order of their columns.
         flags: For each 0/1 column that marks missing values, the term that it marks.
         terms: The factors of every term, flags included.
         dense_terms: The terms that are stored as dense columns.
         dense: The names of those columns.
         crosses: The interactions of two categoricals.
         sparse_terms: The terms of whose columns a row touches only a few.
-        marginals: For each spline whose sums follow from those of an interaction, that interaction.
+        marginals: For each factor whose sums follow from those of an interaction, that interaction.
     """
 
     def __init__(
         self,
-        numeric: Mapping[str, str | Numeric],
-        periodic: Mapping[str, Periodic],
-        spline: Mapping[str, Spline],
-        categorical: Mapping[str, Categorical],
-        interaction: Mapping[str, tuple[str, ...]],
+        entries: Iterable[tuple[str, Term]],
+        interactions: Iterable[tuple[str, tuple[str, ...]]],
     ) -> None:
-        self.flags: dict[str, str] = {}
-        for name, entry in (*numeric.items(), *spline.items()):
-            if isinstance(entry, Numeric) and entry.missing is not None:
-                self.flags[f"{name}_missing"] = name
-
-        factors = _list_factors([*numeric, *self.flags], periodic, spline, categorical)
-        self.terms: dict[str, tuple[Factor, ...]] = {factor.name: (factor,) for factor in factors}
+        self.factors = _list_factors(entries)
+        self.flags = {
+            factor.name: factor.entry_name
+            for factor in self.factors
+            if factor.name != factor.entry_name
+        }
+        self.terms: dict[str, tuple[Factor, ...]] = {
+            factor.name: (factor,) for factor in self.factors
+        }
         factor_names = list(self.terms)
-        for name, pair in interaction.items():
+        for name, pair in interactions:
             for factor_name in pair:
                 check_choice(f"term in [interaction] {name}:", factor_name, factor_names)
             self._add_interaction(name, pair)
@@ -89,77 +74,69 @@ class Features:
         self.dense_terms: list[str] = []
         self.crosses: list[str] = []
         self.sparse_terms: list[str] = []
-        for name in self.terms:
-            kinds = self._kinds(name)
-            if kinds <= {"numeric", "periodic"}:
+        for name, factors in self.terms.items():
+            if not any(factor.term.is_key or factor.term.has_cells for factor in factors):
                 self.dense_terms.append(name)
-            elif kinds != {"categorical"}:
+            elif self.number_factors(name):
                 self.sparse_terms.append(name)
-            elif name in interaction:
+            elif len(factors) == 2:
                 self.crosses.append(name)
         self.dense = [column for name in self.dense_terms for column in self.columns(name)]
 
-        # A row's dummies sum to 1, and so do its basis functions. Adding up an interaction's
+        # A row's dummies sum to 1, and so do a spline's basis functions. Adding up an interaction's
         # columns over such a factor therefore gives the columns of the other factor.
         self.marginals: dict[str, str] = {}
-        for name in interaction:
-            if self._kinds(name) <= {"spline", "categorical"}:
-                for factor in self.terms[name]:
-                    if factor.kind == "spline":
-                        self.marginals[factor.name] = name
+        for name, factors in self.terms.items():
+            if len(factors) == 2 and all(factor.term.sums_to_one for factor in factors):
+                for factor in self.number_factors(name):
+                    self.marginals[factor.name] = name
 
     @staticmethod
     def of(spec: SpecDocument) -> Features:
         """Return the features of a spec. Specs with the same terms share one object."""
-        tables = (spec.numeric, spec.periodic, spec.spline, spec.categorical, spec.interaction)
-        return _build_features(*(tuple(table.items()) for table in tables))
+        return _build_features(tuple(collect_terms(spec)), tuple(spec.interaction.items()))
 
     def _add_interaction(self, name: str, pair: tuple[str, ...]) -> None:
-        factors = [self.terms[factor_name][0] for factor_name in pair]
-        factors.sort(key=lambda factor: _FACTOR_ORDER.index(factor.kind))
+        factors = [self.factor(factor_name) for factor_name in pair]
         for other_name, other_factors in self.terms.items():
             if set(other_factors) == set(factors):
                 raise SpecError(
                     f"[interaction] {other_name} and {name} are of the same two terms. Remove one."
                 )
-        n_columns = math.prod(len(factor.columns) or 1 for factor in factors)
-        if n_columns > MOST_INTERACTION_COLUMNS:
-            raise SpecError(
-                f"[interaction] {name} has more than {MOST_INTERACTION_COLUMNS:,} columns. "
-                "Use fewer knots."
-            )
-        self.terms[name] = tuple(factors)
+        self.terms[name] = arrange_factors(name, factors)
 
-    def _kinds(self, name: str) -> set[str]:
-        return {factor.kind for factor in self.terms[name]}
+    def factor(self, name: str) -> Factor:
+        """Return the term with this name, which is not an interaction."""
+        return self.terms[name][0]
 
-    def _numeric_factors(self, name: str) -> list[Factor]:
-        return [factor for factor in self.terms[name] if factor.kind != "categorical"]
+    def number_factors(self, name: str) -> list[Factor]:
+        """List those of a term's factors that are not keys, and so have a basis."""
+        return [factor for factor in self.terms[name] if not factor.term.is_key]
 
     def keys(self, name: str) -> list[str]:
         """List the categoricals among a term's factors."""
-        return [factor.name for factor in self.terms[name] if factor.kind == "categorical"]
+        return [factor.name for factor in self.terms[name] if factor.term.is_key]
 
     def columns(self, name: str) -> list[str]:
         """Name a term's columns. A term with a key has these once for each level."""
-        factor_columns = [factor.columns for factor in self._numeric_factors(name)]
-        return [":".join(parts) for parts in itertools.product(*factor_columns)]
+        return name_columns(self.terms[name])
 
     def products(self, name: str) -> list[Product]:
         """List one row's nonzero values of a term, with the last factor varying fastest."""
         factor_values = []
-        for factor in self._numeric_factors(name):
-            factor_values.append([(factor.name, index) for index in range(factor.n_nonzero)])
+        for factor in self.number_factors(name):
+            indices = range(factor.term.basis.n_nonzero)
+            factor_values.append([(factor.name, index) for index in indices])
         return list(itertools.product(*factor_values))
 
     def strides(self, name: str) -> dict[str, int]:
-        """Say how many columns a row's offset in a sparse term moves for each span of a spline."""
-        *outer_factors, last_factor = self._numeric_factors(name)
+        """Say how many columns a row's offset in a sparse term moves for each cell of a factor."""
+        *outer_factors, last_factor = self.number_factors(name)
         strides = {}
         for factor in outer_factors:
-            if factor.kind == "spline":
+            if factor.term.has_cells:
                 strides[factor.name] = len(last_factor.columns)
-        if last_factor.kind == "spline":
+        if last_factor.term.has_cells:
             strides[last_factor.name] = 1
         return strides
 
@@ -173,10 +150,11 @@ class Features:
         for name in self.sparse_terms:
             if name in self.marginals and not with_marginals:
                 continue
-            last_factor = self._numeric_factors(name)[-1]
+            last_factor = self.number_factors(name)[-1]
+            n_neighbours = last_factor.term.basis.n_nonzero
             products = self.products(name)
-            for outer_index, first in enumerate(range(0, len(products), last_factor.n_nonzero)):
-                neighbours = products[first : first + last_factor.n_nonzero]
+            for outer_index, first in enumerate(range(0, len(products), n_neighbours)):
+                neighbours = products[first : first + n_neighbours]
                 first_column = outer_index * len(last_factor.columns)
                 for offset in range(0, len(neighbours), MOST_RUN_LENGTH):
                     values = tuple(neighbours[offset : offset + MOST_RUN_LENGTH])
@@ -191,27 +169,15 @@ class Features:
         return wanted
 
 
-def _list_factors(
-    numeric_names: Iterable[str],
-    periodic: Mapping[str, Periodic],
-    spline: Mapping[str, Spline],
-    categorical_names: Iterable[str],
-) -> list[Factor]:
+def _list_factors(entries: Iterable[tuple[str, Term]]) -> list[Factor]:
+    """List the entries' terms and their companions, by the rank of their kinds."""
     factors = []
-    for name in categorical_names:
-        factors.append(Factor(name=name, kind="categorical", columns=(), n_nonzero=0))
-    for name in numeric_names:
-        factors.append(Factor(name=name, kind="numeric", columns=(name,), n_nonzero=1))
-    for name, waves in periodic.items():
-        columns = tuple(waves.names(name))
-        factors.append(Factor(name=name, kind="periodic", columns=columns, n_nonzero=len(columns)))
-    for name, curve in spline.items():
-        columns = tuple(curve.names(name))
-        n_nonzero = curve.degree + 1
-        factors.append(Factor(name=name, kind="spline", columns=columns, n_nonzero=n_nonzero))
-    return factors
+    companions = []
+    for name, term in entries:
+        factors.append(Factor(name=name, term=term, entry_name=name))
+        for companion_name, companion in term.list_companions(name).items():
+            companions.append(Factor(name=companion_name, term=companion, entry_name=name))
+    return sorted(factors + companions, key=lambda factor: factor.term.rank)
 
 
-@functools.lru_cache(maxsize=64)
-def _build_features(*tables: tuple[tuple[str, Any], ...]) -> Features:
-    return Features(*map(dict, tables))
+_build_features = functools.lru_cache(maxsize=64)(Features)

@@ -2,13 +2,13 @@
 
 Statistics may be merged, and a model evaluated on them, only if their specs agree. A value's
 *meaning* is its expression in one standard spelling, with the spec's own names written out,
-followed by the options that change its columns. It is text, so that a message can show it.
+together with the options that change its columns.
 """
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from cvar_anchor_scale.errors import SpecError, format_list, warn
 from cvar_anchor_scale.expr import tree
@@ -16,9 +16,18 @@ from cvar_anchor_scale.expr.keys import key_text
 from cvar_anchor_scale.spec.document import SpecDocument
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.resolve import Resolver, fold_name, list_row_values
-from cvar_anchor_scale.spec.row_values import RowValue
+from cvar_anchor_scale.spec.row_values import KEY_ROLES, RowValue
+from cvar_anchor_scale.terms.term import Signature, describe_signature
 
-_TERM_ROLES = ("numeric", "periodic", "spline", "categorical")
+
+class Meaning(NamedTuple):
+    """What one value of a spec computes. Options are compared by value, and not by their text."""
+
+    sql: str
+    options: Signature = ()
+
+    def __str__(self) -> str:
+        return self.sql + describe_signature(self.options)
 
 
 def mean_the_same(first: SpecDocument, second: SpecDocument) -> bool:
@@ -42,27 +51,22 @@ def list_differences(first: SpecDocument, second: SpecDocument) -> list[str]:
         if first_meanings.get(key) != second_meanings.get(key):
             ours = first_meanings.get(key, "absent")
             theirs = second_meanings.get(key, "absent")
-            descriptions.append(f"{key} is {ours!r} against {theirs!r}")
+            descriptions.append(f"{key} is {str(ours)!r} against {str(theirs)!r}")
     return descriptions
 
 
-@functools.lru_cache(maxsize=16)
-def feature_meanings(spec: SpecDocument) -> Mapping[str, str]:
+def feature_meanings(spec: SpecDocument) -> Mapping[str, Meaning]:
     """Return the meaning of each term, and that of the target under the empty name."""
+    # The result must not be cached by spec: a cache would compare specs, and so come back here.
     resolver = Resolver(spec, None)
     meanings = {}
     for value in list_row_values(spec):
         if value.role == "target":
-            meanings[""] = _write_out(resolver, value)
-        elif value.role == "periodic":
-            period = spec.periodic[value.name].period
-            meanings[value.name] = f"{_write_out(resolver, value)} with period {period:g}"
-        elif value.role in _TERM_ROLES:
-            meanings[value.name] = _write_out(resolver, value) + _describe_basis(spec, value)
-
-    features = Features.of(spec)
+            meanings[""] = Meaning(_write_out(resolver, value))
+        elif value.term:
+            meanings[value.name] = Meaning(_write_out(resolver, value), value.term.signature())
     for name in spec.interaction:
-        meanings[name] = " × ".join(factor.name for factor in features.terms[name])
+        meanings[name] = _describe_interaction(spec, name)
     return meanings
 
 
@@ -99,15 +103,19 @@ def _list_meanings(spec: SpecDocument) -> dict[str, object]:
     resolver = Resolver(spec, None)
     meanings: dict[str, object] = {}
     for value in list_row_values(spec):
-        key = f"[{value.role}] {value.name}" if value.role in _TERM_ROLES else value.name
-        meaning = _write_out(resolver, value)
-        meaning += _describe_basis(spec, value) + _describe_options(spec, value)
-        if key in meanings:  # The environment has several keys.
-            meaning = f"{meanings[key]} × {meaning}"
-        meanings[key] = meaning
+        sql = _write_out(resolver, value)
+        if value.term:
+            options = value.term.signature() + _name_levels(value, value.term.merge_signature())
+            meanings[f"[{value.term.keyword}] {value.name}"] = Meaning(sql, options)
+        elif value.name in meanings:  # The environment has several keys.
+            meanings[value.name] = Meaning(f"{meanings[value.name]} × {sql}")
+        elif value.role == "anchor_key":
+            meanings[value.name] = Meaning(f"{sql} as a categorical")
+        else:
+            meanings[value.name] = Meaning(sql)
 
     for name in spec.interaction:
-        meanings[f"[interaction] {name}"] = feature_meanings(spec)[name]
+        meanings[f"[interaction] {name}"] = _describe_interaction(spec, name)
     for name, spellings in spec.aliases.items():
         meanings[f"[aliases] {fold_name(name)}"] = list(map(fold_name, spellings))
     for name, declaration in spec.columns.items():
@@ -130,29 +138,12 @@ def _spell_column(column_input: tree.Input) -> str:
     return tree.quote_column(tree.Input(name))
 
 
-def _describe_basis(spec: SpecDocument, value: RowValue) -> str:
-    """Describe what a spline's or a categorical's columns depend on, beside the expression."""
-    if value.role == "spline":
-        spline = spec.spline[value.name]
-        return f" with degree {spline.degree} and knots {list(spline.knots)}"
-    if value.role == "categorical" and spec.categorical[value.name].missing:
-        return " with a level for missing"
-    return ""
+def _describe_interaction(spec: SpecDocument, name: str) -> Meaning:
+    return Meaning(" × ".join(factor.name for factor in Features.of(spec).terms[name]))
 
 
-def _describe_options(spec: SpecDocument, value: RowValue) -> str:
-    """Describe the further options in which statistics must agree before they are merged."""
-    if value.role == "periodic":
-        periodic = spec.periodic[value.name]
-        period = repr(periodic.period).removesuffix(".0")
-        return f" with period {period} and {periodic.harmonics} harmonics"
-    if value.role == "anchor_key":
-        return " as a categorical"
-
-    description = ""
-    if value.role == "categorical":
-        for option in ("baseline", "min_rows", "unseen"):
-            choice = getattr(spec.categorical[value.name], option)
-            if choice is not None:
-                description += f" with {option} {key_text(choice, verbatim=value.verbatim)}"
-    return description
+def _name_levels(value: RowValue, options: Signature) -> Signature:
+    """Write a key's options as levels are named, so that the baselines 1 and "1" are the same."""
+    if value.role not in KEY_ROLES:
+        return options
+    return tuple((option, key_text(choice, verbatim=value.verbatim)) for option, choice in options)

@@ -8,22 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from cvar_anchor_scale.spec.document import list_term_tables
 from cvar_anchor_scale.spec.spec import Spec
-
-_ORDERED_TABLES = (
-    "define",
-    "numeric",
-    "periodic",
-    "spline",
-    "categorical",
-    "interaction",
-    "anchors",
-)
 
 
 def spec_order(spec: Spec) -> dict[str, list[str]]:
     """List the names in each of a spec's tables, leaving out the empty tables."""
-    tables = {table_name: getattr(spec, table_name) for table_name in _ORDERED_TABLES}
+    table_names = ["define", *list_term_tables(), "interaction", "anchors"]
+    tables = {table_name: getattr(spec, table_name) for table_name in table_names}
     return {table_name: list(table) for table_name, table in tables.items() if table}
 
 

@@ -21,19 +21,16 @@ from cvar_anchor_scale.expr.lowering import lower
 from cvar_anchor_scale.expr.memo import Memo
 from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.spec.document import SpecDocument
-from cvar_anchor_scale.spec.entries import Numeric
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.row_values import (
     KEY_ROLES,
     RowValue,
     collect_row_values,
-    get_numeric_entry,
 )
 
 # Each definition can use the one before it twice, so 40 short lines could make 2⁴⁰ nodes.
 MOST_NODES = 20_000
 
-_X_IS_FINITE = "abs(x) <= 1e308"
 _BYTE_ORDER_MARK = "\ufeff"
 
 
@@ -139,6 +136,7 @@ class Resolver:
 
     def __init__(self, spec: SpecDocument, columns: Sequence[str] | None) -> None:
         self._spec = spec
+        self._features = Features.of(spec)
         self._columns = columns
         self._columns_by_folded_name: dict[str, list[str]] = {}
         for column in columns or ():
@@ -191,17 +189,9 @@ class Resolver:
 
     def build_tree(self, value: RowValue) -> Node:
         """Build the tree of a row value over the source's columns. It has no types yet."""
-        flagged_name = Features.of(self._spec).flags.get(value.name)
-        if flagged_name:
-            entry = get_numeric_entry(self._spec, flagged_name)
-            return _flag_missing(_clip(self._resolve_entry(flagged_name), entry))
-        if value.role in ("numeric", "spline"):
-            return self._inline(value.name)
-
-        is_term = value.role in ("periodic", "categorical")
-        scope = _Scope(
-            owner=value.name, n_visible=len(self._index_by_name), prefers_columns=not is_term
-        )
+        if value.term:
+            return self._build_input_tree(value.name)
+        scope = _Scope(owner=value.name, n_visible=len(self._index_by_name), prefers_columns=True)
         return self._resolve(value.text, scope)
 
     def build_without_inlining(self, text: str) -> Node:
@@ -209,20 +199,22 @@ class Resolver:
         return self._resolve(text, _Scope(owner="the spec", n_visible=0, prefers_columns=True))
 
     def _inline(self, name: str) -> Node:
-        """Return the tree of a definition, numeric feature or spline, labelled with its name."""
-        return self._inlined.get(name, lambda: self._build_named_tree(name))
-
-    def _build_named_tree(self, name: str) -> Node:
-        node = self._resolve_entry(name)
+        """Return the tree of a definition or a numeric feature, labelled with its name."""
         if name not in self._spec.define:
-            entry = get_numeric_entry(self._spec, name)
-            node = _fill_missing(_clip(node, entry), entry)
-        return node.with_label(name)
+            return self._inlined.get(name, lambda: self._build_input_tree(name))
+        text = self._spec.define[name]
+        return self._inlined.get(name, lambda: self._resolve_entry(name, text).with_label(name))
 
-    def _resolve_entry(self, name: str) -> Node:
-        """Build the tree of a name's expression, before any `clip` or `missing`."""
-        text = self._spec.define.get(name) or get_numeric_entry(self._spec, name).of
-        # Nothing can refer to a spline, so it has no index and sees all names.
+    def _build_input_tree(self, name: str) -> Node:
+        """Build the tree of a term's input."""
+        factor = self._features.factor(name)
+        node = self._resolve_entry(factor.entry_name, factor.term.of)
+        node = factor.term.prepare_input(node)
+        return node if factor.term.is_key else node.with_label(name)
+
+    def _resolve_entry(self, name: str, text: str) -> Node:
+        """Build the tree of the expression that a definition or a term has."""
+        # An entry that nothing can refer to, such as a spline, has no index and sees all names.
         n_visible = self._index_by_name.get(name, len(self._index_by_name))
         return self._resolve(text, _Scope(owner=name, n_visible=n_visible, prefers_columns=False))
 
@@ -315,44 +307,3 @@ class Resolver:
             "Other spellings of a column go in [aliases]. If some files lack it, declare it "
             '{ absent = "null" } under [columns].'
         )
-
-
-# The options `clip` and `missing` become part of the tree, so every engine applies them.
-
-
-def _clip(node: Node, entry: Numeric) -> Node:
-    """Hold a value within the entry's bounds, if it has any."""
-    if not entry.clip:
-        return node
-    low, high = map(_write_double, entry.clip)
-    sql = f"CASE WHEN x < {low} THEN {low} WHEN x > {high} THEN {high} ELSE x END"
-    return _apply_to_double(sql, node)
-
-
-def _fill_missing(node: Node, entry: Numeric) -> Node:
-    """Use the entry's stand-in, if it has one, where the row would otherwise be dropped."""
-    if entry.missing is None:
-        return node
-    stand_in = _write_double(entry.missing)
-    return _apply_to_double(f"CASE WHEN {_X_IS_FINITE} THEN x ELSE {stand_in} END", node)
-
-
-def _flag_missing(node: Node) -> Node:
-    """Build the value that is 1 where another is missing or infinite, and 0 elsewhere."""
-    return _apply_to_double(f"CASE WHEN {_X_IS_FINITE} THEN 0 ELSE 1 END", node)
-
-
-def _write_double(number: float) -> str:
-    return f"CAST({number!r} AS DOUBLE)"
-
-
-def _apply_to_double(sql: str, node: Node) -> Node:
-    """Build the tree of SQL in which `x` stands for the node's value as a double."""
-    return _substitute(sql, _substitute("x::DOUBLE", node))
-
-
-def _substitute(sql: str, node: Node) -> Node:
-    """Build the tree of SQL in which `x` stands for the node."""
-    syntax = expression.parse(sql)
-    assert syntax
-    return lower(syntax, lambda _parts: node)

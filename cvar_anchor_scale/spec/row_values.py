@@ -11,18 +11,17 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from cvar_anchor_scale.spec.document import SpecDocument
-from cvar_anchor_scale.spec.entries import Numeric
 from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.terms.categorical import Categorical
+from cvar_anchor_scale.terms.term import Term
 
 Role: TypeAlias = Literal[
     "where",
-    "numeric",
-    "periodic",
-    "spline",
+    "feature",  # the input of a term that is not a key
     "target",
     "anchor",  # a numeric anchor
     "weight",
-    "categorical",
+    "categorical",  # the input of a term that is a key
     "anchor_key",  # a categorical anchor
     "partition",
     "environment",
@@ -41,18 +40,19 @@ class RowValue:
         text: The expression as the spec has it.
         verbatim: Whether it is a key that reads a column which is declared as text. The names of
             such a key stay letter for letter.
+        term: The term whose input it is, if it is one.
     """
 
     role: Role
     name: str
     text: str
     verbatim: bool = False
+    term: Term | None = None
 
-
-def get_numeric_entry(spec: SpecDocument, name: str) -> Numeric:
-    """Return an entry of `[spline]` or `[numeric]`, as a record even if the spec has only text."""
-    entry = spec.spline.get(name) or spec.numeric[name]
-    return Numeric(entry) if isinstance(entry, str) else entry
+    @property
+    def has_missing_level(self) -> bool:
+        """Whether it is a key whose missing values are a level, so that their rows are kept."""
+        return isinstance(self.term, Categorical) and self.term.missing is not None
 
 
 def collect_row_values(spec: SpecDocument, only: Collection[str] | None = None) -> list[RowValue]:
@@ -60,11 +60,14 @@ def collect_row_values(spec: SpecDocument, only: Collection[str] | None = None) 
 
     With `only`, the list has just the inputs of the terms with those names.
     """
-    numbers = _collect_numeric_inputs(spec)
-    categoricals = [
-        RowValue(role="categorical", name=name, text=entry.of)
-        for name, entry in spec.categorical.items()
-    ]
+    numbers = []
+    categoricals = []
+    for factor in Features.of(spec).factors:
+        term = factor.term
+        if term.is_key:
+            categoricals.append(RowValue("categorical", name=factor.name, text=term.of, term=term))
+        else:
+            numbers.append(RowValue("feature", name=factor.name, text=term.of, term=term))
     if only is not None:
         return [value for value in numbers + categoricals if value.name in only]
 
@@ -95,18 +98,3 @@ def collect_row_values(spec: SpecDocument, only: Collection[str] | None = None) 
         *collect_setting("partition", spec.partition),
         *collect_setting("environment", *spec.environment),
     ]
-
-
-def _collect_numeric_inputs(spec: SpecDocument) -> list[RowValue]:
-    """List the inputs of the terms that are computed from a number."""
-    values = []
-    for name in spec.numeric:
-        values.append(RowValue(role="numeric", name=name, text=get_numeric_entry(spec, name).of))
-    # A flag is the feature that is 1 where another's value is missing.
-    for flag, name in Features.of(spec).flags.items():
-        values.append(RowValue(role="numeric", name=flag, text=get_numeric_entry(spec, name).of))
-    for name, periodic in spec.periodic.items():
-        values.append(RowValue(role="periodic", name=name, text=periodic.of))
-    for name, spline in spec.spline.items():
-        values.append(RowValue(role="spline", name=name, text=spline.of))
-    return values

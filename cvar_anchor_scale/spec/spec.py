@@ -10,20 +10,30 @@ import importlib
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from cvar_anchor_scale.checks import check_table, check_texts
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.expr import expression
 from cvar_anchor_scale.spec import entries
-from cvar_anchor_scale.spec.document import Entry, FrozenTable, SpecDocument
-from cvar_anchor_scale.spec.entries import MOST_CATEGORICALS, MOST_NUMERIC, CsvOptions
+from cvar_anchor_scale.spec.document import (
+    TERM_KINDS,
+    Entry,
+    FrozenTable,
+    SpecDocument,
+    collect_terms,
+    list_keys,
+)
+from cvar_anchor_scale.spec.entries import CsvOptions
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.meaning import mean_the_same
 from cvar_anchor_scale.spec.toml import load_toml
 from cvar_anchor_scale.spec.writing import format_toml
 from cvar_anchor_scale.storage.files import Location, locate, write_text
+from cvar_anchor_scale.terms.categorical import MOST_CATEGORICALS
+from cvar_anchor_scale.terms.interaction import read_interaction
+from cvar_anchor_scale.terms.term import MOST_DENSE_COLUMNS
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -80,26 +90,9 @@ class Spec(SpecDocument):
         spline: Mapping[str, Any] | None = None,
         interaction: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        environment_keys = () if environment is None else check_texts(environment, "environment")
-        checked = {
-            "target": expression.check(target, "target"),
-            "environment": tuple(expression.check(key, "environment") for key in environment_keys),
-            "csv": entries.read_csv(csv),
-            "where": _check_optional(where, "where"),
-            "weight": _check_optional(weight, "weight"),
-            "partition": _check_optional(partition, "partition"),
-            "aliases": _read_table("aliases", aliases, check_texts),
-            "define": _read_table("define", define, expression.check),
-            "numeric": _read_table("numeric", numeric, entries.read_numeric),
-            "periodic": _read_table("periodic", periodic, entries.read_periodic),
-            "categorical": _read_table("categorical", categorical, entries.read_categorical),
-            "anchors": _read_table("anchors", anchors, entries.read_anchor),
-            "columns": _read_table("columns", columns, entries.read_declaration),
-            "spline": _read_table("spline", spline, entries.read_spline),
-            "interaction": _read_table("interaction", interaction, entries.read_interaction),
-        }
-        self.__dict__.update(checked)  # A frozen dataclass refuses plain assignment.
-        _check_whole(self)
+        # Each keyword above is a key of the document.
+        given = locals()
+        fill_spec(self, {key: given[key] for key in list_keys()})
 
     @classmethod
     def load(cls, path: Location) -> Spec:
@@ -141,8 +134,7 @@ class Spec(SpecDocument):
             >>> cas.Spec.from_dict({"target": "fare", "environment": "zone"})
             Spec(target='fare', environment='zone')
         """
-        known_keys = [field.name for field in fields(cls)]
-        return cls(**check_table(content, "the spec", known_keys, required=["target"]))
+        return cls(**check_table(content, "the spec", list_keys(), required=["target"]))
 
     @classmethod
     def suggest(
@@ -222,9 +214,7 @@ class Spec(SpecDocument):
             {'target': 'fare', 'environment': 'zone'}
         """
         # Store keys and the digests of SQL results hash this document, so its form must not change.
-        content = {
-            field.name: entries.to_plain(getattr(self, field.name)) for field in fields(self)
-        }
+        content = {key: entries.to_plain(getattr(self, key)) for key in list_keys()}
         if len(self.environment) == 1:
             content["environment"] = self.environment[0]
         return {key: value for key, value in content.items() if value}
@@ -247,7 +237,7 @@ class Spec(SpecDocument):
 
     def __hash__(self) -> int:
         # Equal specs can be worded differently, but their terms have the same names.
-        return hash(frozenset((*self.numeric, *self.periodic, *self.categorical)))
+        return hash(frozenset(name for name, _ in collect_terms(self)))
 
     def __repr__(self) -> str:
         arguments = [f"{key}={value!r}" for key, value in self.to_dict().items()]
@@ -268,6 +258,33 @@ def as_spec(spec: Spec | Mapping[str, Any] | Location) -> Spec:
     )
 
 
+def fill_spec(spec: Spec, given: Mapping[str, Any]) -> None:
+    """Check what was given for each key of a new spec, and make it the spec's fields."""
+    environment = given.get("environment")
+    environment_keys = () if environment is None else check_texts(environment, "environment")
+    checked: dict[str, object] = {
+        "target": expression.check(given["target"], "target"),
+        "environment": tuple(expression.check(key, "environment") for key in environment_keys),
+        "csv": entries.read_csv(given.get("csv")),
+    }
+    for key in ("where", "weight", "partition"):
+        checked[key] = _check_optional(given.get(key), key)
+
+    entry_readers: dict[str, Callable[[object, str], object]] = {
+        "aliases": check_texts,
+        "define": expression.check,
+        **{kind.keyword: kind.read for kind in TERM_KINDS},
+        "interaction": read_interaction,
+        "anchors": entries.read_anchor,
+        "columns": entries.read_declaration,
+    }
+    for table_name, read_entry in entry_readers.items():
+        checked[table_name] = _read_table(table_name, given.get(table_name), read_entry)
+
+    spec.__dict__.update(checked)  # A frozen dataclass refuses plain assignment.
+    _check_whole(spec)
+
+
 def _check_optional(text: str | None, key: str) -> str | None:
     return None if text is None else expression.check(text, key)
 
@@ -278,8 +295,10 @@ def _read_table(
     """Check each entry of one table, such as `[spline]`, on its own."""
     heading = f"[{table_name}]"
     table = check_table(given, heading)
-    if len(table) > MOST_NUMERIC:
-        raise SpecError(f"{heading} has {len(table):,} entries; the limit is {MOST_NUMERIC:,}.")
+    if len(table) > MOST_DENSE_COLUMNS:
+        raise SpecError(
+            f"{heading} has {len(table):,} entries; the limit is {MOST_DENSE_COLUMNS:,}."
+        )
     return FrozenTable(
         {name: read_entry(entry, f"{heading} {name}") for name, entry in table.items()}
     )
@@ -295,16 +314,10 @@ def _check_whole(spec: Spec) -> None:
 
     # Coefficients are looked up by the names of columns, and interactions by the names of terms.
     column_names = [*spec.define, *features.dense, *spec.categorical]
-    for name, spline in spec.spline.items():
-        column_names += [name, *spline.names(name)]
-    term_names = [
-        *spec.numeric,
-        *features.flags,
-        *spec.periodic,
-        *spec.spline,
-        *spec.categorical,
-        *spec.interaction,
-    ]
+    for factor in features.factors:
+        if factor.term.has_cells:
+            column_names += [factor.name, *factor.columns]
+    term_names = [factor.name for factor in features.factors] + list(spec.interaction)
     _check_distinct(column_names)
     _check_distinct(term_names)
 
@@ -317,10 +330,10 @@ def _check_whole(spec: Spec) -> None:
                     "Rename it."
                 )
 
-    if len(features.dense) > MOST_NUMERIC or len(spec.categorical) > MOST_CATEGORICALS:
+    if len(features.dense) > MOST_DENSE_COLUMNS or len(spec.categorical) > MOST_CATEGORICALS:
         raise SpecError(
             f"The spec has {len(features.dense):,} numeric and periodic columns and "
-            f"{len(spec.categorical)} categoricals; the limits are {MOST_NUMERIC:,} and "
+            f"{len(spec.categorical)} categoricals; the limits are {MOST_DENSE_COLUMNS:,} and "
             f"{MOST_CATEGORICALS}."
         )
 

@@ -20,9 +20,9 @@ from cvar_anchor_scale.expr.keys import (
     rank_names,
     split_crossed,
 )
-from cvar_anchor_scale.spec.features import Factor
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.combining import join_levels
+from cvar_anchor_scale.terms.term import Factor
 
 
 def find_rare_levels(aggregates: Aggregates) -> dict[str, list[str]]:
@@ -154,9 +154,9 @@ def _mark_kept_columns(
     factor: Factor, levels: Mapping[str, Sequence[str]], left_out: Mapping[str, str]
 ) -> Mask:
     """Return which of a factor's levels or columns get coefficients in a sparse term."""
-    if factor.kind == "categorical":
+    if factor.term.is_key:
         return np.array([level != left_out[factor.name] for level in levels[factor.name]], np.bool_)
     is_kept = np.ones(len(factor.columns), np.bool_)
-    if factor.kind == "spline":
+    if factor.term.sums_to_one:
         is_kept[0] = False  # like dummies, its basis functions sum to 1
     return is_kept

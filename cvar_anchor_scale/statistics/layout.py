@@ -241,3 +241,24 @@ def list_present_terms(spec: Spec, layout: Layout) -> list[str]:
         if numeric.intersection(features.columns(name)):
             present.add(name)
     return [name for name in features.terms if name in present]
+
+
+def split_cross_levels(layout: Layout, name: str) -> tuple[list[str], list[str]]:
+    """Return the first categorical's level in each pair of a cross, and the second one's."""
+    pairs = [split_crossed(level) for level in layout.levels_by_key[name]]
+    return [first for first, _ in pairs], [second for _, second in pairs]
+
+
+def index_cross_levels(layout: Layout, name: str) -> Ints:
+    """Return, for each pair of levels of a cross, their indices among their categoricals' levels.
+
+    The shape is (2, n_pairs).
+    """
+    (cross,) = (cross for cross in layout.crosses if cross.name == name)
+    categoricals = (cross.first, cross.second)
+    indices = []
+    for categorical, levels in zip(categoricals, split_cross_levels(layout, name), strict=True):
+        all_levels = layout.feature_levels()[categorical]
+        index_of_level = {level: index for index, level in enumerate(all_levels)}
+        indices.append([index_of_level[level] for level in levels])
+    return np.array(indices, np.int64)

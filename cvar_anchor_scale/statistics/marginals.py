@@ -22,6 +22,12 @@ from cvar_anchor_scale.statistics.layout import Layout, SparseTerm
 from cvar_anchor_scale.statistics.moments import Moments, list_group_pairs
 
 
+def remove_marginals(layout: Layout, features: Features) -> Layout:
+    """Return the layout of what a pass has to add up itself."""
+    kept = [term for term in layout.sparse_terms if term.name not in features.marginals]
+    return replace(layout, sparse_terms=tuple(kept))
+
+
 def add_marginals(
     layout: Layout, moments: Moments, features: Features, sparse_terms: Sequence[SparseTerm]
 ) -> tuple[Layout, Moments]:

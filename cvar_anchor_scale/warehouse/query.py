@@ -18,9 +18,9 @@ from cvar_anchor_scale.expr.types import Type
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.warehouse.bases import spline_sql, wave_sql
 from cvar_anchor_scale.warehouse.columns import Columns, typed_plan
 from cvar_anchor_scale.warehouse.dialects import UNDEFINED, Dialect
+from cvar_anchor_scale.warehouse.formulas import FormulaWriter
 from cvar_anchor_scale.warehouse.fragments import Sql, is_finite, joined, number_literal, sql
 from cvar_anchor_scale.warehouse.layers import SOURCE, Layers, bracketed, select
 from cvar_anchor_scale.warehouse.rollup import ENDS, final, rolled
@@ -68,14 +68,14 @@ class Compiler:
             for t in self.shape.numbers
         }
         self._features = Features.of(spec)
-        values = {term.name: [own] for term, own in self._numbers.items()}
-        values |= {
-            name: wave_sql(dialect, values[name][0], term, share)
-            for name, term in spec.periodic.items()
-        }
-        values |= {
-            name: spline_sql(values[name][0], term, share) for name, term in spec.spline.items()
-        }
+        values: dict[str, list[Sql]] = {}  # each factor's nonzero columns
+        cells: dict[str, Sql] = {}
+        for value, x in self._numbers.items():
+            if value.term:
+                writer = FormulaWriter(dialect, x, share)
+                values[value.name], cell = writer.write_basis(value.term.basis)
+                if cell:
+                    cells[value.name] = cell
         products = [
             own for name in self._features.dense_terms for own in self._features.products(name)
         ]
@@ -90,10 +90,10 @@ class Compiler:
         ]
         self._names = {own[0]: f"cas_x{i}" for i, own in enumerate(products) if len(own) == 1}
         self._splines: dict[str, Sql] = {}
-        for k, name in enumerate(spec.spline):
-            for i, value in [*enumerate(values[name][:-1]), (-1, values[name][-1])]:
+        for k, name in enumerate(cells):
+            for i, column in [*enumerate(values[name]), (-1, cells[name])]:
                 self._names[name, i] = f"cas_b{k}_{i}" if i >= 0 else f"cas_span{k}"
-                self._splines[self._names[name, i]] = value
+                self._splines[self._names[name, i]] = column
         self._weight = next(
             (value for term, value in self._numbers.items() if term.role == "weight"), None
         )

@@ -11,13 +11,14 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import format_list, warn
 from cvar_anchor_scale.expr.keys import MISSING_LEVEL
-from cvar_anchor_scale.spec.features import Factor, Features
+from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.warehouse.bases import curve_sql, wave_sql
+from cvar_anchor_scale.terms.term import Factor
 from cvar_anchor_scale.warehouse.columns import Columns, typed_plan
 from cvar_anchor_scale.warehouse.dialects import UNDEFINED, Dialect, dialect_named
+from cvar_anchor_scale.warehouse.formulas import FormulaWriter
 from cvar_anchor_scale.warehouse.fragments import Sql, is_finite, joined, number_literal, sql
 from cvar_anchor_scale.warehouse.translation import KeyKind, Translator
 
@@ -139,20 +140,19 @@ def prediction_sql(
         if not factors:
             return Sql(number_literal(float(table)))
         (term, node), rest = trees[factors[0].name], factors[1:]
-        if term.role == "categorical":
+        if factors[0].term.is_key:
             rows = [effect(rest, own) for own in table]
-            effects = {
-                MISSING_LEVEL: rows[-1] if spec.categorical[term.name].missing else Sql("NULL")
-            }
+            effects = {MISSING_LEVEL: rows[-1] if term.has_missing_level else Sql("NULL")}
             effects |= {level: rows[i] for level, i in places[term.name].items()}
             return _level_effect(dialect, term, *translator.key(node, term.name), effects, rows[-1])
-        values = [x := translator.value(node, "number", term.name)]
-        if term.role == "periodic":
-            values = wave_sql(dialect, x, spec.periodic[term.name], _inline)
-        elif term.role == "spline" and not rest:
-            return curve_sql(x, spec.spline[term.name], table)
-        elif term.role == "spline":
-            values = [curve_sql(x, spec.spline[term.name], own) for own in np.eye(len(table))]
+        writer = FormulaWriter(dialect, translator.value(node, "number", term.name), _inline)
+        basis = factors[0].term.basis
+        if not basis.cell:
+            values, _ = writer.write_basis(basis)
+        elif not rest:
+            return writer.write_curve(basis, table)
+        else:
+            values = [writer.write_curve(basis, column) for column in np.eye(len(table))]
         products = (
             sql("{} * {}", effect(rest, own), value)
             for own, value in zip(table, values, strict=True)

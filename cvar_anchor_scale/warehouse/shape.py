@@ -80,12 +80,7 @@ class Shape:
     @cached_property
     def optional_keys(self) -> list[str]:
         """The keys whose missing values are a level. The column `absent_<key>` marks it, as text may be empty."""
-        spec = self.spec
-        return [
-            name
-            for name, term in self.keys.items()
-            if term.role == "categorical" and spec.categorical[term.name].missing
-        ]
+        return [name for name, key in self.keys.items() if key.has_missing_level]
 
     @cached_property
     def pieces(self) -> list[NonzeroRun]:

@@ -27,9 +27,10 @@ import cvar_anchor_scale as cas
 from cvar_anchor_scale.demo.trips import synthetic_trips
 from cvar_anchor_scale.expr import types
 from cvar_anchor_scale.expressions import evaluator
-from cvar_anchor_scale.expressions.program import Wanted
+from cvar_anchor_scale.expressions.program import ValueRequest
 from cvar_anchor_scale.expressions.tokens import KeyEncoder
 from cvar_anchor_scale.spec.plan import ReadPlanner
+from cvar_anchor_scale.terms.formula import X
 from tests.support import TAXI, assert_matches_rows
 
 N_ROWS = 3_000
@@ -248,10 +249,10 @@ def evaluate(text, batch, *, coded=False, **request):
         return answers
 
     def build(program):
-        return [program.value(Wanted(node, **request))]
+        return [program.request(ValueRequest(node, **request))]
 
     with mock.patch.object(evaluator, "ask_duckdb", ask_and_record):
-        (values,) = evaluator.Evaluator(build, KeyEncoder()).results(columns, len(batch))
+        (values,) = evaluator.Evaluator(build, KeyEncoder()).compute(columns, len(batch))
     return Evaluation(values=mark_missing(values), query_sizes=query_sizes)
 
 
@@ -293,6 +294,42 @@ def test_the_interpreter_equals_duckdb_exactly(text, coded):
     for seed in SEEDS:
         batch = draw_batch(seed)
         assert_equal_values(interpret(text, batch, coded=coded), compute_in_duckdb(text, batch))
+
+
+@plain_and_coded
+@pytest.mark.parametrize("huge", [False, True])
+def test_generated_code_equals_the_interpreter_to_the_bit(coded, huge):
+    # The odd offset moves the rows' bits within the bytes of Arrow's bitmaps.
+    batch = draw_batch(seed=1, huge=huge).slice(3)
+    nodes = []
+    columns = {}
+    for text in ROUNDING_INTEGERS if huge else INTERPRETED:
+        node, needed_columns = resolve(text, batch)
+        nodes.append(node)
+        columns |= needed_columns
+    if coded:
+        columns |= {
+            needed: encode_as_dictionary(array)
+            for needed, array in columns.items()
+            if needed.column in ("x", "n")
+        }
+
+    def request_all(program):
+        formulas = (X, X.bucket([-1, 0, 2]).pick([5, 6, 7, 8]), X.wave(7, 2, is_cosine=True))
+        requests = [ValueRequest(node) for node in nodes]
+        requests += [ValueRequest(node, allow_approx=True) for node in nodes]
+        requests += [ValueRequest(nodes[0], formula=formula) for formula in formulas]
+        return list(map(program.request, requests))
+
+    with mock.patch.object(evaluator, "generate_program", wraps=evaluator.generate_program) as spy:
+        interpreted, generated = (
+            evaluator.Evaluator(request_all, KeyEncoder(), generate=generate).compute(
+                columns, len(batch)
+            )
+            for generate in (False, True)
+        )
+    spy.assert_called_once()
+    assert_equal_values(generated, interpreted)
 
 
 @plain_and_coded
@@ -351,7 +388,7 @@ def test_the_quick_logarithm_is_within_an_ulp():
     of_any_size = np.exp(rng.uniform(-740, 709, 9000))
     near_one = 1 + rng.normal(0, 1e-3, 9000)
     batch = pa.record_batch({"x": np.concatenate([of_any_size, near_one, [0, -1, 1, 5e-324]])})
-    quick = interpret("ln(x)", batch, is_loose=True)
+    quick = interpret("ln(x)", batch, allow_approx=True)
     np.testing.assert_allclose(quick, compute_in_duckdb("ln(x)", batch), rtol=2.3e-16)
 
 
@@ -360,7 +397,8 @@ def test_waves_equal_numpy(quarter_turns, wave):
     x = np.random.default_rng(0).normal(0, 1000, 9000)
     period = 7.0
     harmonic = 3
-    values = interpret("x", pa.record_batch({"x": x}), wave=(period, harmonic, quarter_turns))
+    formula = X.wave(period, harmonic, is_cosine=bool(quarter_turns))
+    values = interpret("x", pa.record_batch({"x": x}), formula=formula)
     expected = wave(2 * harmonic * np.pi * np.fmod(x, period) / period)
     np.testing.assert_allclose(values, expected, atol=1e-14)
 

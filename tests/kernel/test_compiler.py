@@ -291,7 +291,7 @@ def start_module(function_name="entry"):
     return module, builder, builder.load(function.args[0])
 
 
-def load_adder(addend, builds, **options):
+def load_adder(addend, builds):
     """Load code that adds to its first word. Each time it is built, `builds` gets the addend."""
 
     def build_module():
@@ -300,7 +300,7 @@ def load_adder(addend, builds, **options):
         builder.ret(builder.add(word, WORD(addend)))
         return module
 
-    return compiler.load_generated("adder", str(addend).encode(), build_module, **options)
+    return compiler.load_generated("adder", str(addend).encode(), build_module)
 
 
 def call_with(entry, value):
@@ -310,14 +310,13 @@ def call_with(entry, value):
 
 def test_generated_code_comes_from_memory_then_from_disk():
     builds = []
-    assert load_adder(1, builds, only_if_cached=True) is None
     entry = load_adder(1, builds)
     assert call_with(entry, 10) == 11
     assert call_with(load_adder(2, builds), 10) == 12
     assert load_adder(1, builds) is entry
 
     compiler._remembered_entries.clear()
-    assert call_with(load_adder(1, builds, only_if_cached=True), 20) == 21
+    assert call_with(load_adder(1, builds), 20) == 21
     assert builds == [1, 2]
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cvar_anchor_scale.CvarAnchorWar
 
 FIXTURES = ROOT / "tests/fixtures"
 RELEASED = ["v1/models.json", "v1/selection.json", "v2/selection.json", "v2/packed.json"]
-DELETED = object()
+DELETED = ...  # no value of JSON
 OF_OTHER_TYPES = ["text", "\ud800", 7, True, [], [None], {}, {"key": None}, 10**400, float("nan")]
 
 # Where a file without checksums has a valid value that predictions depend on, and no second copy.
@@ -175,16 +175,18 @@ def test_damage_without_checksums_is_refused_or_leaves_a_working_model(
         # Nothing shows a valid value in place of another, or the loss of an optional part.
         is_valid_value = kind in ("changed", "truncated") and path[0] in UNGUARDED_KEYS
         is_optional_part = path[0] == "spec" or (path[0] == "models" and len(path) == 2)
-        is_one_rare_level = path[0] == "rare" and len(path) == 3
+        # Losing a whole list of rare levels gives a warning, which has a test of its own.
+        are_rare_levels_lost = path[0] == "rare" and (
+            len(path) == 3 or kind in ("deleted", "truncated")
+        )
         is_reordered = kind == "changed" and path[0] in ("order", "shares") and len(path) == 2
-        if not (is_valid_value or is_optional_part or is_one_rare_level or is_reordered):
+        if not (is_valid_value or is_optional_part or are_rare_levels_lost or is_reordered):
             np.testing.assert_array_equal(predictions, expected, err_msg=f"{path} was {kind}")
 
 
 @pytest.mark.parametrize(
     ("path", "replacement", "message"),
     [
-        (("rare",), DELETED, "rare lacks the key 'kind'"),
         (("rare", "kind"), ["u"], r"rare\['kind'\] does not match levels"),
         (("shares", "a"), DELETED, "shares lacks the key 'a'"),
         (("shares", "kind", 0), 0.9, "not shares that sum to 1"),
@@ -226,9 +228,9 @@ def test_a_level_of_the_data_may_have_the_name_of_the_pooled_one(tmp_path):
     model = cas.fit(cas.scan(spec(categorical={"kind": {"of": "kind", "min_rows": 5}}), frame))
     model.save(tmp_path / "m.json")
     document = json.loads((tmp_path / "m.json").read_text())
-    mended = remove_checksums(document) | {"rare": {"kind": ["(other)"]}}
-    for content in (document, mended):
-        (loaded,) = load(content, tmp_path)
+    with pytest.warns(cas.CvarAnchorWarning, match="which rare levels of 'kind'"):
+        (without_checksums,) = load(remove_checksums(document), tmp_path)
+    for loaded in (*load(document, tmp_path), without_checksums):
         np.testing.assert_array_equal(loaded.predict(frame), model.predict(frame))
 
 

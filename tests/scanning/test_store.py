@@ -10,8 +10,8 @@ import pytest
 import cvar_anchor_scale as cas
 from cvar_anchor_scale.job.config import load_job
 from cvar_anchor_scale.job.runner import run
-from cvar_anchor_scale.kernel.accumulator import Accumulator
 from cvar_anchor_scale.scanning import local, survey
+from cvar_anchor_scale.scanning.reducer import Reducer
 from cvar_anchor_scale.sources import parquet
 from tests.support import ROOT, SPEC_TEXT, assert_same, rows, spec
 
@@ -83,14 +83,14 @@ def test_damaged_and_swapped_entries_are_read_again(nightly, tmp_path, monkeypat
 def test_a_file_that_changes_while_it_is_read(tmp_path, monkeypatch):
     path = tmp_path / "rows.csv"
     rows().to_csv(path, index=False)
-    start = Accumulator.__init__
+    start = Reducer.__init__
 
     def append_and_start(self, *arguments):
         with path.open("a") as stream:
             stream.write("1,2,3,4,u,1,1,1\n")
         start(self, *arguments)
 
-    monkeypatch.setattr(Accumulator, "__init__", append_and_start)
+    monkeypatch.setattr(Reducer, "__init__", append_and_start)
     with pytest.raises(cas.RetryLaterError, match=r"rows\.csv changed while it was being read"):
         cas.scan(spec(), path, store=tmp_path / "store")
     assert os.listdir(tmp_path / "store/v1") == []

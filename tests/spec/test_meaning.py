@@ -91,3 +91,42 @@ def test_log_is_said_to_have_base_ten_once(cli, tmp_path):
         cas.scan(
             spec(numeric={"log_a": "log10(a + 99) + log(2, b + 99) + log(10, b + 99)"}), rows()
         )
+
+
+def spec_with_interaction(**changes):
+    return spec(interaction={"pair": ["a", "b"]}, **changes)
+
+
+def test_specs_with_an_interaction_can_differ_in_their_filter():
+    early = cas.scan(spec_with_interaction(where="month < 2"), rows())
+    late = cas.scan(spec_with_interaction(where="month >= 2"), rows())
+    model = cas.fit(early)
+    on_rows = model.evaluate(cas.scan(spec_with_interaction(), rows().query("month >= 2")))
+    assert model.evaluate(late).mean_risk == pytest.approx(on_rows.mean_risk)
+    with pytest.raises(cas.SpecError, match="different specs: where is"):
+        early + late
+
+
+@pytest.mark.parametrize(
+    ("table", "entry", "changes"),
+    [
+        ("periodic", {"period": 3600}, {"period": 3600.004}),
+        ("periodic", {"period": 0.3}, {"period": 0.1 + 0.2}),
+        ("spline", {"knots": [0, 0.3]}, {"knots": [0, 0.1 + 0.2]}),
+        ("spline", {"knots": [0, 1, 2], "degree": 2}, {"knots": [0, 2], "degree": 3}),
+        ("spline", {"knots": [0, 1], "missing": 0.3}, {"missing": 0.1 + 0.2}),
+        ("numeric", {"clip": [0, 0.3]}, {"clip": [0, 0.1 + 0.2]}),
+    ],
+)
+def test_options_are_compared_to_the_last_bit(table, entry, changes):
+    ours = cas.scan(spec(**{table: {"t": {"of": "a", **entry}}}), rows())
+    theirs = cas.scan(spec(**{table: {"t": {"of": "a", **entry, **changes}}}), rows(1))
+    with pytest.raises(cas.SpecError, match="t is .* in the model but"):
+        cas.fit(ours).evaluate(theirs)
+    with pytest.raises(cas.SpecError, match="different specs"):
+        ours + theirs
+
+
+def test_a_whole_period_may_be_written_with_a_point():
+    whole, with_point = (spec(periodic={"t": {"of": "a", "period": p}}) for p in (24, 24.0))
+    assert whole == with_point

@@ -1,6 +1,6 @@
 """Running sums of residuals by environment, and their merge into means and variances.
 
-In a pass of `evaluate_rows`, each thread adds its rows to a `ResidualSums` of its own, and
+In a `residual_pass`, each thread adds its rows to a `ResidualSums` of its own, and
 `merge_residual_sums` joins those at the end. No raw sum of squares is ever formed, since a large
 mean residual would then cost the variance its digits.
 """

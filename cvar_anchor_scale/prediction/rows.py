@@ -17,11 +17,10 @@ import pyarrow as pa
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
 from cvar_anchor_scale.expr.types import is_arrow_text
-from cvar_anchor_scale.expressions.batches import Batches, in_order, registers_of
-from cvar_anchor_scale.expressions.program import Program
-from cvar_anchor_scale.models.record import ModelRecord
-from cvar_anchor_scale.models.residuals import warn_of_unseen
-from cvar_anchor_scale.models.row_effects import RowEffects
+from cvar_anchor_scale.expressions.batches import read_in_order
+from cvar_anchor_scale.kernel.outputs import FIRST_VALUE_OUTPUT, RowFormat
+from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels
+from cvar_anchor_scale.prediction.effect_tables import EffectTables, warn_of_unseen
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.discovery import (
@@ -30,7 +29,7 @@ from cvar_anchor_scale.sources.discovery import (
     plan_chunks,
     retry_with_whole_files,
 )
-from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
+from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.storage.files import Location
 from cvar_anchor_scale.storage.guard import check_output
 from cvar_anchor_scale.storage.output import check_table_output, write_tables
@@ -41,18 +40,18 @@ T = TypeVar("T")
 _MOST_KEY_NAMES = 1_000_000
 
 
-def predict(record: ModelRecord, source: object) -> Floats:
+def predict(effects: EffectTables, source: object) -> Floats:
     """Return a prediction for every row, with shape (n_rows,)."""
 
     def gather(chunks: list[Chunk]) -> Floats:
-        parts = [predictions for _, predictions in _predict_batches(record, chunks)]
+        parts = [predictions for _, predictions in _predict_batches(effects, chunks)]
         return np.concatenate(parts) if parts else np.zeros(0)
 
-    return _run_on_chunks(gather, record, as_list(source), keep=())
+    return _run_on_chunks(gather, effects, as_list(source), keep=())
 
 
 def write_predictions(
-    record: ModelRecord, source: object, path: Location, keep: Sequence[str]
+    effects: EffectTables, source: object, path: Location, keep: Sequence[str]
 ) -> int:
     """Write the kept columns and `prediction` for every row, and return the number of rows."""
     keep = list(dict.fromkeys(keep))
@@ -70,14 +69,14 @@ def write_predictions(
                 "The input has no rows. Check that the source is the right one and is not empty."
             )
         schema = _build_output_schema(chunks, keep)
-        return write_tables(path, schema, _build_output_tables(record, chunks, schema))
+        return write_tables(path, schema, _build_output_tables(effects, chunks, schema))
 
-    return _run_on_chunks(write, record, sources, keep=keep)
+    return _run_on_chunks(write, effects, sources, keep=keep)
 
 
 def _run_on_chunks(
     run: Callable[[list[Chunk]], T],
-    record: ModelRecord,
+    effects: EffectTables,
     sources: Sequence[object],
     *,
     keep: Sequence[str],
@@ -90,7 +89,7 @@ def _run_on_chunks(
 
     def attempt(whole_files: bool) -> T:
         planner = ReadPlanner(
-            record.spec, only=record.term_names, keep=keep, whole_files=whole_files
+            effects.spec, only=list(effects.tables), keep=keep, whole_files=whole_files
         )
         return run(plan_chunks(sources, planner, usable_cores()))
 
@@ -98,11 +97,11 @@ def _run_on_chunks(
 
 
 def _predict_batches(
-    record: ModelRecord, chunks: Sequence[Chunk]
+    effects: EffectTables, chunks: Sequence[Chunk]
 ) -> Iterator[tuple[pa.RecordBatch, Floats]]:
     """Yield each batch of inputs with its predictions, and give any warnings after the last."""
-    predictor = _Predictor(record)
-    with closing(in_order(chunks)) as batches:
+    predictor = _Predictor(effects)
+    with closing(read_in_order(chunks)) as batches:
         for chunk, batch in batches:
             yield batch, predictor.predict(chunk, batch)
     predictor.warn()
@@ -111,40 +110,34 @@ def _predict_batches(
 class _Predictor:
     """Predicts batches, and counts what a user should be told of."""
 
-    def __init__(self, record: ModelRecord) -> None:
-        self._batches = Batches(self._request_outputs)
-        self._effects = RowEffects([record])
+    def __init__(self, effects: EffectTables) -> None:
+        self._row_format = RowFormat(effects.spec, only=list(effects.tables))
+        self._cell_format = CellFormat(self._row_format)
+        self._evaluator = self._cell_format.make_evaluator()
+        self._models = CellModels(effects, self._cell_format)
         self._n_rows = 0
         self._n_nulls = 0
         self._nulls_by_term = Counter[str]()
 
-    def _request_outputs(self, plan: ReadPlan, program: Program) -> list[int]:
-        """Ask a program for the registers of each row value in turn."""
-        outputs = []
-        for row_value, node in plan.values:
-            outputs += registers_of(program, self._effects.spec, row_value, node)
-        return outputs
-
     def predict(self, chunk: Chunk, batch: pa.RecordBatch) -> Floats:
         """Return a batch's predictions, with shape (n_rows,) and NaN where a feature is missing."""
-        if len(self._batches.tokens) > _MOST_KEY_NAMES:
-            self._batches = Batches(self._request_outputs)
-        row_values = [row_value for row_value, _ in chunk.converter.plan.values]
-        results = self._effects.split_results(row_values, self._batches.results(chunk, batch))
-        predictions = self._effects.predict(results, self._batches.tokens, len(batch))[:, 0]
+        if len(self._evaluator.encoder) > _MOST_KEY_NAMES:
+            self._evaluator = self._cell_format.make_evaluator()
+        results = self._evaluator.compute(chunk, batch)
+        predictions = self._models.predict(results, self._evaluator.encoder)[:, 0]
 
         null_rows = np.flatnonzero(~np.isfinite(predictions))
         predictions[null_rows] = np.nan  # Some of them were infinite.
         self._n_rows += len(predictions)
         self._n_nulls += len(null_rows)
-        for row_value, outputs in results.items():
-            is_lacking = ~np.isfinite(outputs[-1, null_rows])
+        for output, row_value in enumerate(self._row_format.values, FIRST_VALUE_OUTPUT):
+            is_lacking = ~np.isfinite(results[output, null_rows])
             self._nulls_by_term[row_value.name] += int(is_lacking.sum())
         return predictions
 
     def warn(self) -> None:
         """Say which levels were unseen, and why predictions are null."""
-        warn_of_unseen(self._effects.unseen_rows)
+        warn_of_unseen(self._models.unseen_rows)
         if not self._n_nulls:
             return
         counts = self._nulls_by_term.most_common()
@@ -193,11 +186,11 @@ def _unify_types(data_types: set[pa.DataType]) -> pa.DataType:
 
 
 def _build_output_tables(
-    record: ModelRecord, chunks: Sequence[Chunk], schema: pa.Schema
+    effects: EffectTables, chunks: Sequence[Chunk], schema: pa.Schema
 ) -> Iterator[pa.Table]:
     """Yield a table of the output's schema for each batch."""
     n_kept = len(schema) - 1
-    for batch, predictions in _predict_batches(record, chunks):
+    for batch, predictions in _predict_batches(effects, chunks):
         kept_columns = batch.columns[batch.num_columns - n_kept :]
         try:
             prediction_column = pa.array(predictions, from_pandas=True)  # NaN becomes null.
