@@ -8,6 +8,8 @@ from pathlib import Path
 from benchmarks import (
     batch,
     growth,
+    intrinsics,
+    kernel,
     learning,
     models,
     paper,
@@ -19,10 +21,14 @@ from benchmarks import (
     warehouse,
 )
 from benchmarks.data import FOLDER
+from benchmarks.measure import TARGETS_HEAD
 
 SECTIONS = {
     "scan": scanning.against_peers,
     "wordings": scanning.wordings,
+    "kernel": kernel.ways,
+    "intrinsics": intrinsics.intrinsics,
+    "prototypes": kernel.prototypes,
     "in-memory": scanning.in_memory,
     "memory": growth.memory,
     "validation": growth.validation,
@@ -63,7 +69,9 @@ def main():
                 rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", page.read_text(), maxsplit=1
             )
             if len(parts) == 2:
-                page.write_text(f"{text}\n".join(parts))
+                # How a figure stands against our target is printed, and is not for the manual.
+                figures = text.partition(f"\n\n{TARGETS_HEAD}")[0]
+                page.write_text(f"{figures}\n".join(parts))
 
 
 if __name__ == "__main__":

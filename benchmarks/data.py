@@ -14,6 +14,10 @@ from cvar_anchor_scale.demo.trips import synthetic_trips
 
 FOLDER = Path(os.environ.get("BENCHMARK_DATA", Path(__file__).parent / "data"))
 SPEC = str(resources.files("cvar_anchor_scale.demo") / "taxi.toml")
+SPECS = Path(__file__).with_name("specs")
+LEARNT_SPEC = SPECS / "learnt/taxi.toml"
+LEARNT_HOUSES = SPECS / "learnt/houses.toml"
+CUBIC_SPECS = sorted(SPECS.glob("cubic/*.toml"))
 SAMPLES = Path(os.environ.get("CVAR_ANCHOR_DATA", Path(__file__).parents[2] / "shared/data"))
 HAS_SAMPLES = (SAMPLES / "yellow").is_dir()
 FILE_ROWS, MONTH_ROWS = 4_000_000, 7_000_000
@@ -91,3 +95,26 @@ def tlc_files(codec, months=14):
     """Monthly files of 7 million trips, laid out as TLC's were until January 2023 (gzip) or are since (zstd)."""
     with ProcessPoolExecutor() as pool:
         return list(pool.map(_tlc_file, [codec] * months, range(months)))
+
+
+def houses_file(n_rows=2_000_000):
+    """King County's house sales, drawn again and again, with their areas varied by a tenth."""
+
+    def write(path):
+        import duckdb
+
+        source = str(SAMPLES / "houses/kc_house_data.csv")
+        sales = duckdb.execute(
+            """SELECT * EXCLUDE (id, date), strptime(date[:8], '%Y%m%d')::DATE - DATE '1970-01-01' AS day
+               FROM read_csv(?, types = {'date': 'VARCHAR'}) WHERE COLUMNS(*) IS NOT NULL""",
+            [source],
+        ).to_arrow_table()
+        rng = np.random.default_rng(0)
+        drawn = sales.take(rng.integers(len(sales), size=n_rows))
+        columns = dict(zip(drawn.column_names, drawn.columns, strict=True))
+        for name in columns:
+            if name.startswith("sqft") and name != "sqft_basement":
+                columns[name] = np.rint(columns[name].to_numpy() * rng.lognormal(0, 0.1, n_rows))
+        pq.write_table(pa.table(columns), path)
+
+    return written(f"houses-{n_rows}.parquet", write)

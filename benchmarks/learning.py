@@ -6,7 +6,7 @@ import tempfile
 import numpy as np
 
 from benchmarks.data import HAS_SAMPLES, tlc_files, written
-from benchmarks.measure import command, first_release, python, table, targets
+from benchmarks.measure import FIRST_RELEASE, command, python, release, table, targets
 
 TAIL = 0.1
 
@@ -128,7 +128,9 @@ def _small_table(path):
 def speed():
     files, small = tlc_files("zstd", 4), written("twenty-columns.csv", _small_table)
     with tempfile.TemporaryDirectory() as folder:
-        command("demo", "-o", f"{folder}/demo", **first_release())  # which compiles its kernel
+        command(
+            "demo", "-o", f"{folder}/demo", **release(FIRST_RELEASE)
+        )  # which compiles its kernel
         runs = {
             "`learn`, 28 million trips": command(
                 "learn",
@@ -145,7 +147,7 @@ def speed():
                 "learn", small, "--target", "ln(price)", "--environment", "shop", "-o", folder
             ),
             "The first release's `demo`": command(
-                "demo", "-o", f"{folder}/demo", **first_release()
+                "demo", "-o", f"{folder}/demo", **release(FIRST_RELEASE)
             ),
         }
     large, trees, little, demo = runs.values()

@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 from benchmarks.data import FOLDER, SPEC, written
 
 OUTPUT = str(FOLDER / "output.parquet")
+TARGETS_HEAD = "| Measure | Result | Target |"
+FIRST_RELEASE = "321b32d"
+LAST_RELEASE = "c1517e6"
 # A child's peak memory starts at that of the process that forked it, so a small one does the forking.
 _LAUNCHER = """
 import os, subprocess, sys, time
@@ -61,17 +64,17 @@ def scan(files, *more, spec=SPEC, **options):
     return command("scan", spec, *files, "-o", OUTPUT, *more, **options)
 
 
-def first_release():
-    """Options for `command` that run the first release, which is taken from git."""
+def release(commit):
+    """Options for `command` that run an earlier release, which is taken from git."""
 
     def extract(path):
         path.mkdir()
         archive = subprocess.check_output(
-            ["git", "archive", "321b32d", "cvar_anchor_scale"], cwd=Path(__file__).parents[1]
+            ["git", "archive", commit, "cvar_anchor_scale"], cwd=Path(__file__).parents[1]
         )
         subprocess.run(["tar", "-x", "-C", path], input=archive, check=True)
 
-    return {"cwd": written("first-release", extract)}
+    return {"cwd": written(f"release-{commit}", extract)}
 
 
 def middle(runs):

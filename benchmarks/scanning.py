@@ -1,16 +1,25 @@
-"""The scan of the taxi spec beside every peer, at a billion rows, and at start-up."""
+"""The scan of the taxi trips beside every peer, at a billion rows, and at start-up."""
 
 import json
 import os
 import tempfile
 from functools import partial
-from pathlib import Path
 
 import pyarrow.parquet as pq
 
 import cvar_anchor_scale as cas
 from benchmarks import peers
-from benchmarks.data import HAS_SAMPLES, SPEC, taxi_files, tlc_files, trips, written
+from benchmarks.data import (
+    CUBIC_SPECS,
+    HAS_SAMPLES,
+    LEARNT_SPEC,
+    SPEC,
+    SPECS,
+    taxi_files,
+    tlc_files,
+    trips,
+    written,
+)
 from benchmarks.measure import (
     OUTPUT,
     agree,
@@ -41,6 +50,10 @@ def our_objective():
     return cas.fit(cas.Statistics.load(OUTPUT), gamma=peers.GAMMA, alpha=1).objective
 
 
+def scan_learnt(files):
+    return scan(files, "--pooled", spec=LEARNT_SPEC)
+
+
 def peer(name, files):
     return python("-m", "benchmarks.peers", name, *files)
 
@@ -49,15 +62,20 @@ def against_peers():
     runs = {}
     for codec in ("gzip", "zstd"):
         scan(files := tlc_files(codec))  # fills the page cache and the compile cache
-        quick = {"ours": partial(scan, files)} | {
-            name: partial(peer, name, files) for name in LIMITS
-        }
+        scan_learnt(files)
+        quick = {"learnt": partial(scan_learnt, files), "ours": partial(scan, files)}
+        quick |= {name: partial(peer, name, files) for name in LIMITS}
         runs[codec] = {name: middle(own) for name, own in interleaved(quick, 3).items()}
         runs[codec]["one"], objective = scan(files, "--threads", 1), our_objective()
         for name in STREAMING:
             runs[codec][name] = peer(name, files)
             agree(objective, json.loads(runs[codec][name].out))
-    labels = {"ours": "**cvar-anchor scan**", "one": "The same on one thread"} | STREAMING | LIMITS
+    labels = {
+        "learnt": "**cvar-anchor scan**, the learnt spec",
+        "ours": "**cvar-anchor scan**, `taxi.toml`",
+        "one": "The same on one thread",
+    }
+    labels |= STREAMING | LIMITS
     gzip, zstd = (
         {name: run.seconds / own["ours"].seconds for name, run in own.items()}
         for own in runs.values()
@@ -72,6 +90,7 @@ def against_peers():
     ]
     checks = targets(
         ("Time over DuckDB's decoding, gzip", 1 / gzip["decode_duckdb"], "≤", 1.1),
+        ("The same for the learnt spec", gzip["learnt"] / gzip["decode_duckdb"], "≤", 1.1),
         ("Time over DuckDB's decoding, zstd", 1 / zstd["decode_duckdb"], "≤", 1.5),
         (
             "Time over decompression alone, gzip (long-term goal)",
@@ -80,6 +99,7 @@ def against_peers():
             1.5,
         ),
         ("Times as fast as plain DuckDB, gzip", gzip["duckdb_plain"], "≥", 10),
+        ("The learnt spec against that same query", gzip["duckdb_plain"] / gzip["learnt"], "≥", 10),
         ("Times as fast as the best peer, gzip", min(gzip[name] for name in STREAMING), "≥", 4),
         ("Times as fast as the best peer, zstd", min(zstd[name] for name in STREAMING), "≥", 4),
         ("Two threads over one, gzip", gzip["one"], "≥", 1.7),
@@ -116,31 +136,38 @@ def in_memory():
 
 def wordings():
     files = tlc_files("gzip")
-    specs = sorted(Path(__file__).with_name("specs").glob("*.toml"))
+    specs = sorted(SPECS.glob("*.toml"))
     ways = {spec: partial(scan, files, spec=spec) for spec in (*specs, SPEC)}
+    ways |= {spec: partial(scan, files, "--pooled", spec=spec) for spec in CUBIC_SPECS}
+    for way in ways.values():
+        way()  # which generates its code
     seconds = {spec: middle(own).seconds for spec, own in interleaved(ways, 3).items()}
     rows = []
     for spec in specs:
         ways[spec]()
         agree(our_objective(), json.loads((theirs := peer("duckdb_wording", [spec, *files])).out))
         rows.append((f"`{spec.name}`", f"{seconds[spec]:.1f}", f"{theirs.seconds:.1f}"))
+    rows += [(f"`cubic/{spec.name}`, pooled", f"{seconds[spec]:.1f}", "") for spec in CUBIC_SPECS]
+    rows.append(("`taxi.toml`", f"{seconds[SPEC]:.1f}", ""))
     checks = targets(
         *(
             (f"`{spec.name}` over the taxi spec", seconds[spec] / seconds[SPEC], "≤", 1.3)
-            for spec in specs
+            for spec in (*specs, *CUBIC_SPECS)
         )
     )
     return f"{table(['Spec', 'Seconds', 'DuckDB, grouped'], rows)}\n\n{checks}"
 
 
 def billion():
-    """The 14 gzip files again and again, through links in folders that make them different rows."""
+    """The learnt spec on the 14 gzip files again and again, through links in folders that make them different rows."""
     files = tlc_files("gzip")
     links = [
         written(f"again/copy={i}/a.parquet", lambda path, i=i: path.symlink_to(files[i % 14]))
         for i in range(143)
     ]
-    small, large = scan(files), scan(links)
+    scan_learnt(files)  # which generates its code
+    small = scan_learnt(files)
+    large = scan_learnt(links)
     assert cas.Statistics.load(OUTPUT).rows["read"] == 1_001_000_000
     rows = [
         (f"{n:,}", f"{run.seconds:.1f}", f"{n / run.seconds:.1f}", f"{run.megabytes:,.0f}")

@@ -1,4 +1,4 @@
-"""Specs and files of other shapes, each also at ten times the size, beside the first release."""
+"""Specs and files of other shapes, each also at ten times the size, beside the last release."""
 
 from functools import partial
 from pathlib import Path
@@ -8,8 +8,17 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from benchmarks.data import FOLDER, SPEC, taxi_files, trips, written
-from benchmarks.measure import first_release, interleaved, middle, scan, table, targets
+from benchmarks.data import (
+    FOLDER,
+    HAS_SAMPLES,
+    LEARNT_HOUSES,
+    SPEC,
+    houses_file,
+    taxi_files,
+    trips,
+    written,
+)
+from benchmarks.measure import LAST_RELEASE, interleaved, middle, release, scan, table, targets
 from benchmarks.scanning import peer
 
 WIDE = 'target = "x200"\nenvironment = "zone"\n[numeric]\n' + "".join(
@@ -89,6 +98,10 @@ def continuous_files(count):
     ]
 
 
+def house_files(count):
+    return [houses_file(1_000_000 * count)]
+
+
 def shapes():
     taxi = Path(SPEC).read_text()
 
@@ -118,15 +131,20 @@ def shapes():
         ("One row group", taxi, one_row_group, []),
         ("One CSV file", taxi, one_csv, []),
     ]
+    if HAS_SAMPLES:
+        houses = LEARNT_HOUSES.read_text()
+        cases.append(("Learnt on the houses, `--pooled`", houses, house_files, ["--pooled"]))
     rows, gains, peaks = [], {}, {}
-    scan(plain(1), **first_release())  # which compiles its kernel
+    scan(plain(1), **release(LAST_RELEASE))  # which compiles its kernel
     for name, spec, files, options in cases:
         (path := FOLDER / "shape.toml").write_text(spec)
         for file in files(10):  # or whoever goes first would pay for filling the page cache
             Path(file).read_bytes()
         ours = partial(scan, files(10), *options, spec=path)
+        ours()  # which generates its code
         large, old = map(
-            middle, interleaved({"ours": ours, "old": partial(ours, **first_release())}, 3).values()
+            middle,
+            interleaved({"ours": ours, "old": partial(ours, **release(LAST_RELEASE))}, 3).values(),
         )
         small = scan(files(1), *options, spec=path)
         gains[name], peaks[name] = old.seconds / large.seconds, large.megabytes
@@ -139,13 +157,12 @@ def shapes():
     ways = [partial(scan, one_csv(10)), partial(peer, "decode_duckdb", one_csv(10))]
     ours, theirs = (middle(own).seconds for own in interleaved(dict(enumerate(ways)), 3).values())
     checks = targets(
-        ("The least gain over the first release", min(gains.values()), "≥", 1),
-        ("The gain on doubles without repeats", gains["Doubles without repeats"], "≥", 2),
+        ("The least gain over the last release", min(gains.values()), "≥", 1),
         ("Peak MB with 100,000 environments", peaks["100,000 environments"], "≤", 1000),
         ("The CSV file's time over DuckDB's `read_csv`", ours / theirs, "≤", 1.5),
     )
     return (
-        table(["Shape", "Million rows", "Seconds", "Peak MB", "Gain over the first release"], rows)
+        table(["Shape", "Million rows", "Seconds", "Peak MB", "Gain over the last release"], rows)
         + "\n\n"
         + checks
     )

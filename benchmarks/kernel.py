@@ -1,0 +1,150 @@
+"""The kernel on one core, in this process: its ways of adding rows, and throwaway prototypes."""
+
+import contextlib
+import importlib
+import os
+import sys
+import time
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import pyarrow.parquet as pq
+
+import cvar_anchor_scale as cas
+from benchmarks.data import (
+    CUBIC_SPECS,
+    HAS_SAMPLES,
+    LEARNT_HOUSES,
+    LEARNT_SPEC,
+    MONTH_ROWS,
+    SAMPLES,
+    SPEC,
+    houses_file,
+    tlc_files,
+    written,
+)
+from benchmarks.measure import agree, interleaved, python, table, targets
+from cvar_anchor_scale.expressions import evaluator
+from cvar_anchor_scale.kernel import compiler, generated_program
+from cvar_anchor_scale.kernel.cells import generated_sums
+from cvar_anchor_scale.scanning import reducer
+
+# Scripts that each know one spec and one month, and so show what a row can cost at best.
+PROTOTYPES = Path(os.environ.get("CVAR_ANCHOR_PROTOTYPES", SAMPLES.parent / "prototypes"))
+
+
+def time_processor(function):
+    """Return the seconds of processor time that a call takes."""
+    start = time.process_time()
+    function()
+    return time.process_time() - start
+
+
+def measure_best(ways, n_rows, rounds):
+    """Return each way's least nanoseconds a row, over some rounds and a first that fills caches."""
+    timers = {name: partial(time_processor, way) for name, way in ways.items()}
+    seconds = interleaved(timers, rounds + 1)
+    return {name: min(times[1:]) / n_rows * 1e9 for name, times in seconds.items()}
+
+
+def scan_one_way(spec, path, *, pooled, by_cell=True, generate=True):
+    """Scan on one thread, with sums by cell or the generated program turned off."""
+    with contextlib.ExitStack() as stack:
+        if not by_cell:
+            stack.enter_context(mock.patch.object(reducer, "plan_cells", return_value=None))
+        if not generate:
+            stack.enter_context(mock.patch.object(evaluator, "MOST_GENERATED_STEPS", -1))
+        return cas.scan(spec, path, threads=1, pooled=pooled)
+
+
+def compute_objective(statistics):
+    return cas.fit(statistics, gamma=4, alpha=1, smooth=1e-5).objective
+
+
+def ways():
+    """Each way of computing values with each way of adding them up, on specs of rising width."""
+    (month,) = tlc_files("gzip", months=1)
+    cases = [("`taxi.toml`", SPEC, month, False), ("Learnt on the trips", LEARNT_SPEC, month, True)]
+    cases += [(f"`{spec.name}`", spec, month, True) for spec in CUBIC_SPECS]
+    if HAS_SAMPLES:
+        cases.append(("Learnt on the houses", LEARNT_HOUSES, houses_file(), True))
+
+    rows = []
+    for name, spec, path, pooled in cases:
+        scan = partial(scan_one_way, cas.Spec.load(spec), path, pooled=pooled)
+        scans = {
+            "tiles, interpreted": partial(scan, by_cell=False, generate=False),
+            "tiles": partial(scan, by_cell=False),
+            "cells, interpreted": partial(scan, generate=False),
+            "cells": scan,
+        }
+        agree(compute_objective(scans["tiles, interpreted"]()), compute_objective(scan()))
+        best = measure_best(scans, pq.read_metadata(path).num_rows, rounds=2)
+        figures = [f"{nanoseconds:,.0f}" for nanoseconds in best.values()]
+        if not _is_summed_by_cell(scan):
+            figures[2:] = ["no plan", "no plan"]
+        rows.append((name, *figures, f"{_time_first_scan(spec, path, pooled):.1f}"))
+
+    heads = ["Tiles, interpreted", "Tiles, generated", "Cells, interpreted", "Cells, generated"]
+    return table(["Spec", *heads, "Seconds to generate"], rows)
+
+
+def _is_summed_by_cell(scan):
+    plans = []
+
+    def plan_and_record(*arguments, plan_cells=reducer.plan_cells, **options):
+        plans.append(plan_cells(*arguments, **options))
+        return plans[-1]
+
+    with mock.patch.object(reducer, "plan_cells", plan_and_record):
+        scan()
+    return all(plans)
+
+
+def _time_first_scan(spec, path, pooled):
+    """Return the seconds that a spec's first large scan spends on generating and compiling."""
+    seconds = []
+
+    def compile_and_time(name, key, build_module):
+        seconds.append(time_processor(lambda: compiler._compile_module(build_module())))
+        return compiler.load_generated(name, key, build_module)
+
+    with (
+        mock.patch.object(generated_program, "load_generated", compile_and_time),
+        mock.patch.object(generated_sums, "load_generated", compile_and_time),
+    ):
+        cas.scan(spec, path, threads=1, pooled=pooled)
+    return sum(seconds)
+
+
+def prototypes():
+    """Our scan of a month beside the prototypes. It is printed, and no page has it."""
+    if not (PROTOTYPES / "learnt_scan.py").exists():
+        return f"There are no prototypes in {PROTOTYPES}."
+    script = PROTOTYPES / "tlc_like.py"
+    month = written("prototype-month.parquet", lambda path: python(script, "gzip", path))
+
+    # The scripts read their arguments as they are imported.
+    with (
+        mock.patch.object(sys, "argv", [""]),
+        mock.patch.object(sys, "path", [str(PROTOTYPES), *sys.path]),
+    ):
+        page_scan = importlib.import_module("page_scan")
+        learnt_scan = importlib.import_module("learnt_scan")
+    scans = {
+        "`page_scan.py`": partial(page_scan.scan, month),
+        "`taxi.toml`": partial(cas.scan, cas.Spec.load(SPEC), month, threads=1),
+        "`learnt_scan.py`": partial(learnt_scan.scan, month),
+        "The learnt spec": partial(
+            cas.scan, cas.Spec.load(LEARNT_SPEC), month, threads=1, pooled=True
+        ),
+    }
+    best = measure_best(scans, MONTH_ROWS, rounds=9)
+    page, taxi, learnt_prototype, learnt = best.values()
+    checks = targets(
+        ("`taxi.toml` over its prototype", taxi / page, "≤", 1.25),
+        ("The learnt spec over its prototype", learnt / learnt_prototype, "≤", 1.5),
+    )
+    rows = [(name, f"{nanoseconds:.0f}") for name, nanoseconds in best.items()]
+    return table(["Way", "Nanoseconds a row"], rows) + "\n\n" + checks
