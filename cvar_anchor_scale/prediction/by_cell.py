@@ -16,6 +16,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats, Ints
@@ -29,6 +30,7 @@ from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.terms.formula import X
 from cvar_anchor_scale.terms.term import Factor
 
+_SLICE_ROWS = 1 << 15
 _MOST_UNSEEN_LEVELS = 1_000  # Further rows with unseen levels are counted together.
 
 
@@ -42,6 +44,11 @@ class _Placement(NamedTuple):
 
     cells: Ints | int
     monomials: Sequence[Floats | None]
+
+
+def slice_batch(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+    """Cut a batch into slices whose outputs stay in the cache while models are applied to them."""
+    return (batch.slice(start, _SLICE_ROWS) for start in range(0, len(batch), _SLICE_ROWS))
 
 
 def encode_distinct(values: Floats) -> tuple[Ints, Floats]:
@@ -71,9 +78,9 @@ class CellFormat:
                     outputs.append(row_format.n_outputs + len(self._extra_outputs))
                     self._extra_outputs.append(row_format.describe_formula(value.name, formula))
 
-    def make_evaluator(self, *, generate: bool = False) -> BatchEvaluator:
+    def make_evaluator(self) -> BatchEvaluator:
         """Return an evaluator whose results, of shape (n_outputs, n_rows), are in this format."""
-        return make_row_evaluator(self._extra_outputs, generate=generate)
+        return make_row_evaluator(self._extra_outputs)
 
     def place_rows(self, factor: Factor, results: Floats) -> _Placement:
         """Read the cells and monomials of a factor that is not a key."""

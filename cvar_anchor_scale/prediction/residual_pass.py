@@ -20,7 +20,12 @@ from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expr.keys import cross_names
 from cvar_anchor_scale.kernel import row_status
 from cvar_anchor_scale.kernel.outputs import FIRST_VALUE_OUTPUT, STATUS_OUTPUT, RowFormat
-from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels, encode_distinct
+from cvar_anchor_scale.prediction.by_cell import (
+    CellFormat,
+    CellModels,
+    encode_distinct,
+    slice_batch,
+)
 from cvar_anchor_scale.prediction.effect_tables import EffectTables
 from cvar_anchor_scale.prediction.residual_sums import (
     ResidualMoments,
@@ -61,7 +66,8 @@ def run_residual_pass(effects: EffectTables, spec: Spec, chunks: Sequence[Chunk]
     def work(share: Share) -> _Worker:
         worker = _Worker(effects, spec)
         for chunk, batch in share:
-            worker.add_batch(chunk, batch)
+            for rows in slice_batch(batch):
+                worker.add_batch(chunk, rows)
         return worker
 
     with limit_blas_threads(0):  # The workers use the cores, so each gets one thread of BLAS.

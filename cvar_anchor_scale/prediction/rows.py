@@ -19,7 +19,7 @@ from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
 from cvar_anchor_scale.expr.types import is_arrow_text
 from cvar_anchor_scale.expressions.batches import read_in_order
 from cvar_anchor_scale.kernel.outputs import FIRST_VALUE_OUTPUT, RowFormat
-from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels
+from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels, slice_batch
 from cvar_anchor_scale.prediction.effect_tables import EffectTables, warn_of_unseen
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.sources.chunk import Chunk
@@ -103,7 +103,8 @@ def _predict_batches(
     predictor = _Predictor(effects)
     with closing(read_in_order(chunks)) as batches:
         for chunk, batch in batches:
-            yield batch, predictor.predict(chunk, batch)
+            parts = [predictor.predict(chunk, rows) for rows in slice_batch(batch)]
+            yield batch, np.concatenate(parts)
     predictor.warn()
 
 
