@@ -8,13 +8,14 @@ through each column's whole dictionary and through several years. A wrong guess 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 
-from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy, replace_values
 from cvar_anchor_scale.errors import Error
 from cvar_anchor_scale.expressions.row_rule import make_row_evaluator
@@ -47,10 +48,10 @@ def guess_key_sizes(row_format: RowFormat, chunk: Chunk, batch: pa.RecordBatch) 
         by_time = evaluator.compute(chunk, _sweep_times(swept))
 
     def guess_size(outputs: Sequence[int], *, sweep_times: bool = True) -> int:
-        counts = [1, _count_combinations(used_results[list(outputs)])]
+        counts = [1, _estimate_combinations(used_results[list(outputs)])]
         for output in outputs:
-            counts.append(_count_combinations(by_dictionary[[output]]))
-            n_over_time = _count_combinations(by_time[[output]])
+            counts.append(len(_tally_combinations(by_dictionary[[output]])))
+            n_over_time = len(_tally_combinations(by_time[[output]]))
             if sweep_times and n_over_time <= _MOST_CYCLIC_VALUES:
                 counts.append(n_over_time)
         return max(counts)
@@ -87,14 +88,23 @@ def _list_tabulations(
     return tabulations
 
 
-def _count_combinations(values: Floats) -> int:
-    """Count the distinct finite columns of an array with shape (n_keys, n_rows)."""
-    if not len(values):
-        return 1
+def _tally_combinations(values: Floats) -> Ints:
+    """Count how often each distinct finite column occurs in an array of shape (n_keys, n_rows)."""
     finite = values[:, np.isfinite(values).all(axis=0)]
     if len(finite) == 1:
-        return len(np.unique(finite))
-    return len(set(map(bytes, np.ascontiguousarray(finite.T))))  # NumPy's own way is far slower.
+        return np.unique(finite, return_counts=True)[1]
+    # NumPy's own way along an axis is far slower.
+    counts = Counter(map(bytes, np.ascontiguousarray(finite.T)))
+    return np.array(list(counts.values()), np.int64)
+
+
+def _estimate_combinations(sample: Floats) -> int:
+    """Estimate how many combinations there are in all rows, from a sample (n_keys, n_rows)."""
+    # Many that were seen just once mean many more that were not seen (Chao's estimator, 1984).
+    counts = _tally_combinations(sample)
+    n_once = int((counts == 1).sum())
+    n_twice = int((counts == 2).sum())
+    return len(counts) + n_once * (n_once - 1) // (2 * (n_twice + 1))
 
 
 def _sweep_dictionaries(batch: pa.RecordBatch) -> pa.RecordBatch:

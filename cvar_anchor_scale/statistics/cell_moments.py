@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,13 @@ from cvar_anchor_scale.statistics.moments import Moments
 from cvar_anchor_scale.terms.basis import Basis
 
 
+class Cells(NamedTuple):
+    """Some cells, with their indices as a `CellTable` has them."""
+
+    indices: Mapping[Key, Ints]
+    n_cells: int
+
+
 @dataclass(frozen=True)
 class CellTable:
     """The cells of one grouping that hold any row.
@@ -46,8 +54,29 @@ class CellTable:
     indices: Mapping[Key, Ints]
     sums: Floats
 
-    def read(self, need: Need) -> Floats:
-        """Return the sums of a need's products, with shape (n_products, n_cells)."""
+    def read(self, need: Need) -> tuple[Cells, Floats]:
+        """Return some cells, and the sums of a need's products with shape (n_products, n_cells).
+
+        Cells that differ only in keys which the need lacks are added up first, if that leaves far
+        fewer of them.
+        """
+        sums = self._follow_recipes(need)
+        # Where the partition is needed, the stratum may stand for it.
+        wanted_keys = need.keys | {STRATUM} if PARTITION in need.keys else need.keys
+        keys = [key for key in self.indices if key in wanted_keys]
+        sizes = [int(self.indices[key].max()) + 1 for key in keys]
+        if not keys or 2 * math.prod(sizes) > sums.shape[1]:
+            return Cells(indices=self.indices, n_cells=sums.shape[1]), sums
+
+        positions = np.zeros(sums.shape[1], np.int64)
+        for key, size in zip(keys, sizes, strict=True):
+            positions = positions * size + self.indices[key]
+        totals = np.array([_add_up(positions, row, math.prod(sizes)) for row in sums])
+        occupied = np.flatnonzero(np.bincount(positions))
+        indices = dict(zip(keys, np.unravel_index(occupied, sizes), strict=True))
+        return Cells(indices=indices, n_cells=len(occupied)), totals[:, occupied]
+
+    def _follow_recipes(self, need: Need) -> Floats:
         sums = np.zeros((len(need.products), self.sums.shape[1]))
         for row, product in zip(sums, need.products, strict=True):
             # A product of matrices would let one sum that has overflowed spoil all the others.
@@ -161,8 +190,8 @@ class _Assembler:
         )
         self._tabulated_columns = columns  # (n_combinations, n_columns)
 
-        table, (sums,) = self._read(self._cell_sums.need_dense_pair(block, block))
-        positions = table.indices[STRATUM] * len(columns) + table.indices[INPUTS]
+        cells, (sums,) = self._read(self._cell_sums.need_dense_pair(block, block))
+        positions = cells.indices[STRATUM] * len(columns) + cells.indices[INPUTS]
         weights = _add_up(positions, sums, self._n_strata, len(columns))
         occurs = weights > 0
         low = np.column_stack(
@@ -177,42 +206,41 @@ class _Assembler:
         # Clipping keeps a constant column exactly at zero, whatever rounding did to its mean.
         self.shift[:, block.positions] = np.clip(means, low, high)
 
-    def _expand_block(self, sums: Floats, block: DenseBlock, table: CellTable) -> Floats:
+    def _expand_block(self, sums: Floats, block: DenseBlock, cells: Cells) -> Floats:
         """Turn the last axis but one of some sums from a block's products into its columns."""
         if not block.factors:
             return sums
-        values = self._tabulated_columns.T.take(table.indices[INPUTS], axis=1)
-        shifts = self.shift[:, block.positions].T.take(table.indices[STRATUM], axis=1)
+        values = self._tabulated_columns.T.take(cells.indices[INPUTS], axis=1)
+        shifts = self.shift[:, block.positions].T.take(cells.indices[STRATUM], axis=1)
         return np.asarray(sums * (values - shifts))
 
-    def _read(self, need: Need) -> tuple[CellTable, Floats]:
-        table = next(table for table in self._tables if table.grouping.meets(need))
-        return table, table.read(need)
+    def _read(self, need: Need) -> tuple[Cells, Floats]:
+        return next(table for table in self._tables if table.grouping.meets(need)).read(need)
 
-    def _find_grams(self, table: CellTable) -> Ints:
-        """Return the Gram matrix of each of a table's cells."""
-        if STRATUM in table.indices:
-            return self._gram_index[table.indices[STRATUM]]
-        return table.indices.get(PARTITION, np.zeros(table.sums.shape[1], np.int64))
+    def _find_grams(self, cells: Cells) -> Ints:
+        """Return the Gram matrix of each of some cells."""
+        if STRATUM in cells.indices:
+            return self._gram_index[cells.indices[STRATUM]]
+        return cells.indices.get(PARTITION, np.zeros(cells.n_cells, np.int64))
 
     def count_rows(self) -> list[Floats]:
         """Return each stratum's count of rows, and its Σ w²."""
-        table, sums = self._read(self._cell_sums.need_counts())
-        return [_add_up(table.indices[STRATUM], row, self._n_strata) for row in sums]
+        cells, sums = self._read(self._cell_sums.need_counts())
+        return [_add_up(cells.indices[STRATUM], row, self._n_strata) for row in sums]
 
     def sum_dense_products(self) -> Floats:
         """Return each stratum's Σ w (1, z)(1, z)' about its shift: (n_strata, size, size)."""
         size = 1 + self._layout.n_dense
         products = np.zeros((self._n_strata, size, size))
         for first, second in itertools.combinations_with_replacement(self._cell_sums.blocks, 2):
-            table, sums = self._read(self._cell_sums.need_dense_pair(first, second))
-            sums = sums.reshape(len(first.products), len(second.products), -1)
-            sums = self._expand_block(sums, second, table)
-            sums = self._expand_block(sums.swapaxes(0, 1), first, table)
+            cells, sums = self._read(self._cell_sums.need_dense_pair(first, second))
+            sums = sums.reshape(len(first.products), len(second.products), cells.n_cells)
+            sums = self._expand_block(sums, second, cells)
+            sums = self._expand_block(sums.swapaxes(0, 1), first, cells)
             for (j, column), (i, row) in itertools.product(
                 enumerate(second.positions), enumerate(first.positions)
             ):
-                totals = _add_up(table.indices[STRATUM], sums[j, i], self._n_strata)
+                totals = _add_up(cells.indices[STRATUM], sums[j, i], self._n_strata)
                 products[:, row, column] = products[:, column, row] = totals
         return products
 
@@ -222,19 +250,19 @@ class _Assembler:
         n_columns = self._group_sizes[group_index]
         level_sum = np.zeros((self._n_grams, n_columns, self._layout.n_dense))
         for block in self._cell_sums.blocks:
-            table, sums = self._read(self._cell_sums.need_level_sums(group, block))
-            sums = sums.reshape(len(group.monomials), len(block.products), -1)
-            sums = _convert_monomials(sums, group, table)
-            sums = self._expand_block(sums, block, table)  # (n_nonzero, n_positions, n_cells)
-            columns = self._find_columns(group_index, table)  # (n_nonzero, n_cells)
+            cells, sums = self._read(self._cell_sums.need_level_sums(group, block))
+            sums = sums.reshape(len(group.monomials), len(block.products), cells.n_cells)
+            sums = _convert_monomials(sums, group, cells)
+            sums = self._expand_block(sums, block, cells)  # (n_nonzero, n_positions, n_cells)
+            columns = self._find_columns(group_index, cells)  # (n_nonzero, n_cells)
 
-            gram_columns = self._find_grams(table) * n_columns + columns
+            gram_columns = self._find_grams(cells) * n_columns + columns
             for position, values in zip(block.positions, sums.swapaxes(0, 1), strict=True):
                 if position:
                     totals = _add_up(gram_columns, values, self._n_grams, n_columns)
                     level_sum[:, :, position - 1] = totals
                 else:
-                    stratum_columns = table.indices[STRATUM] * n_columns + columns
+                    stratum_columns = cells.indices[STRATUM] * n_columns + columns
                     level_weight = _add_up(stratum_columns, values, self._n_strata, n_columns)
         return level_weight, level_sum
 
@@ -242,39 +270,39 @@ class _Assembler:
         """Return one key's array of `level_rows`."""
         n_levels = self._group_sizes[key_index]
         need = self._cell_sums.need_level_rows(self._cell_sums.groups[key_index])
-        table, counts = self._read(need)
-        stratum_levels = table.indices[STRATUM] * n_levels + self._find_columns(key_index, table)
+        cells, counts = self._read(need)
+        stratum_levels = cells.indices[STRATUM] * n_levels + self._find_columns(key_index, cells)
         return _add_up(stratum_levels, counts, self._n_strata, n_levels)
 
     def sum_pair(self, first_index: int, second_index: int) -> Floats:
         """Return two groups' array of `pair_weight`."""
         first = self._cell_sums.groups[first_index]
         second = self._cell_sums.groups[second_index]
-        table, sums = self._read(self._cell_sums.need_pair(first, second))
-        sums = sums.reshape(len(first.monomials), len(second.monomials), -1)
-        sums = _convert_monomials(sums, first, table)
-        sums = _convert_monomials(sums.swapaxes(0, 1), second, table)
+        cells, sums = self._read(self._cell_sums.need_pair(first, second))
+        sums = sums.reshape(len(first.monomials), len(second.monomials), cells.n_cells)
+        sums = _convert_monomials(sums, first, cells)
+        sums = _convert_monomials(sums.swapaxes(0, 1), second, cells)
 
         # Like the sums, these have the shape (n_nonzero of second, n_nonzero of first, n_cells).
         n_first = self._group_sizes[first_index]
         n_second = self._group_sizes[second_index]
-        rows = self._find_grams(table) * n_first + self._find_columns(first_index, table)
-        entries = rows * n_second + self._find_columns(second_index, table)[:, None]
+        rows = self._find_grams(cells) * n_first + self._find_columns(first_index, cells)
+        entries = rows * n_second + self._find_columns(second_index, cells)[:, None]
         return _add_up(entries, sums, self._n_grams, n_first, n_second)
 
-    def _find_columns(self, group_index: int, table: CellTable) -> Ints:
+    def _find_columns(self, group_index: int, cells: Cells) -> Ints:
         """Return the group's columns that each cell touches, with shape (n_nonzero, n_cells)."""
         group = self._cell_sums.groups[group_index]
-        levels = [table.indices[key] for key in group.level_keys]
+        levels = [cells.indices[key] for key in group.level_keys]
         if len(levels) == 2:
             return self._index_cross(group_index)[levels[0], levels[1]][None]
 
         # The columns are a grid of the level and each factor's columns.
-        columns = levels[0][None] if levels else np.zeros((1, table.sums.shape[1]), np.int64)
+        columns = levels[0][None] if levels else np.zeros((1, cells.n_cells), np.int64)
         for index, factor in group.factors.items():
             basis = factor.term.basis
-            cells = table.indices[Key("cell", index)] if basis.cell else 0
-            factor_columns = np.arange(basis.n_nonzero)[:, None] + cells
+            factor_cells = cells.indices[Key("cell", index)] if basis.cell else 0
+            factor_columns = np.arange(basis.n_nonzero)[:, None] + factor_cells
             grid = columns[:, None] * basis.n_columns + factor_columns
             columns = grid.reshape(-1, grid.shape[-1])
         return columns
@@ -289,17 +317,17 @@ class _Assembler:
         return levels
 
 
-def _convert_monomials(sums: Floats, group: ColumnGroup, table: CellTable) -> Floats:
+def _convert_monomials(sums: Floats, group: ColumnGroup, cells: Cells) -> Floats:
     """Turn the first axis of some sums from a group's monomials into its nonzero columns.
 
-    The last axis is that of the table's cells.
+    The last axis is that of the cells.
     """
     bases = {index: factor.term.basis for index, factor in group.factors.items()}
     other_axes = sums.shape[1:]
     grid = sums.reshape(*(len(basis.monomials) for basis in bases.values()), *other_axes)
     for axis, (index, basis) in enumerate(bases.items()):
-        cells = table.indices[Key("cell", index)] if basis.cell else np.zeros(1, np.int64)
-        converted = _apply_basis(np.moveaxis(grid, axis, 0), basis, cells)
+        factor_cells = cells.indices[Key("cell", index)] if basis.cell else np.zeros(1, np.int64)
+        converted = _apply_basis(np.moveaxis(grid, axis, 0), basis, factor_cells)
         grid = np.moveaxis(converted, 0, axis)
     return grid.reshape(-1, *other_axes)
 

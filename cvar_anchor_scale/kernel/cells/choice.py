@@ -28,7 +28,9 @@ _CYCLES_PER_GROUPING = 6  # to find a row's cell, and to wait for it
 _CYCLES_PER_VECTOR = 1.3  # to form four sums and add them
 _CYCLES_PER_MISS = 0.7  # for each cache line of a cell, and each doubling beyond the first cache
 _FIRST_CACHE_BYTES = 32 << 10
-_BYTES_PER_CYCLE = 1 << 20  # A table is also cleared and read out, once in some million rows.
+# A table is also cleared, and its cells are turned into moments, once in some million rows.
+_BYTES_PER_CYCLE = 1 << 20
+_CELLS_PER_CYCLE = 100_000
 
 
 @dataclass(frozen=True)
@@ -132,4 +134,5 @@ def _price_grouping(n_cells: int, n_sums: int) -> float:
         + _CYCLES_PER_VECTOR * n_vectors
         + _CYCLES_PER_MISS * n_cache_lines * n_doublings
         + n_bytes / _BYTES_PER_CYCLE
+        + n_cells / _CELLS_PER_CYCLE
     )
