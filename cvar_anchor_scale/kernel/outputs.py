@@ -63,6 +63,12 @@ class RowFormat:
         numbered = enumerate(self.values, FIRST_VALUE_OUTPUT)
         return [output for output, value in numbered if value.role in roles]
 
+    @property
+    def weight_output(self) -> int:
+        """The output of the weight, or -1 if the spec has none."""
+        outputs = self.find_outputs("weight")
+        return outputs[0] if outputs else -1
+
     def find_term_output(self, name: str) -> int:
         """Return the output of a term's input."""
         return self._output_of_term[name]

@@ -157,8 +157,8 @@ class _Part:
         """Refuse negative weights in a batch that has been added, and keep its anchors."""
         if self.accumulator.has_negative_weight:
             results = self._evaluator.compute(chunk, batch)
-            (weight_output,) = self._format.find_outputs("weight")
-            least = np.min(results[weight_output, results[STATUS_OUTPUT] == NEGATIVE_WEIGHT])
+            weights = results[self._format.weight_output]
+            least = np.min(weights[results[STATUS_OUTPUT] == NEGATIVE_WEIGHT])
             raise DataError(
                 f"{chunk.name}: a row has the weight {least:g}. "
                 "Weights must not be negative; leave such rows out with `where`."

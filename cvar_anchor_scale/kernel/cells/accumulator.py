@@ -120,7 +120,6 @@ class CellAccumulator(Accumulator):
             generated_sums=entry_address(self._generated_sums),
             n_computed=np.zeros(1, np.int64),
         )
-        weight_outputs = row_format.find_outputs("weight")
         self._shifts = Shifts(
             corrections=plan_corrections(plan),
             centres=np.zeros((1, CENTRE_ROWS, self._width)),
@@ -129,7 +128,7 @@ class CellAccumulator(Accumulator):
             n_dense=n_dense,
             width=self._width,
             first_dense_output=row_format.n_outputs,
-            weight_output=weight_outputs[0] if weight_outputs else -1,
+            weight_output=row_format.weight_output,
             due_strata=np.zeros(STRIP, np.uint32),
             factors=np.ones(n_dense + 1),
         )
@@ -153,7 +152,7 @@ class CellAccumulator(Accumulator):
                 row_format.describe_formula(factor.name, factor.term.basis.cell)
             )
 
-        value_outputs = dict(zip([WEIGHT], row_format.find_outputs("weight"), strict=False))
+        value_outputs = {WEIGHT: row_format.weight_output} if row_format.spec.weight else {}
         values = {value for grouping in groupings for product in grouping.sums for value in product}
         for value in sorted(value for value in values if value.kind == LOCAL_KIND):
             factor = factors[value.owner]

@@ -51,16 +51,15 @@ class TileAccumulator(Accumulator):
         self.extra_outputs = pad_outputs(row_format.describe_dense_columns()) + extras
         self._n_extras = len(extras)
 
-        weight_outputs = row_format.find_outputs("weight")
         runs = list_runs(self._layout, row_format.features)
-        self._state = State(self._layout, runs, is_weighted=bool(weight_outputs))
+        self._state = State(self._layout, runs, is_weighted=bool(reduction.spec.weight))
         self._buffer = self._allocate_buffer(0)
         self._driver = Driver(
             triage=self._triage,
             numbering=self._keys.tables.numbering,
             n_placed=self._n_placed,
             first_dense_output=row_format.n_outputs,
-            weight_output=weight_outputs[0] if weight_outputs else -1,
+            weight_output=row_format.weight_output,
             progress=np.zeros(PROGRESS_WORDS, np.int64),
         )
         self._make_room()
