@@ -14,7 +14,7 @@ from cvar_anchor_scale.errors import DataError, SpecError, import_extra
 from cvar_anchor_scale.expr.types import Type
 from cvar_anchor_scale.storage.secrets import redact
 from cvar_anchor_scale.warehouse.columns import arrow_type, described_type
-from cvar_anchor_scale.warehouse.dialects import Dialect
+from cvar_anchor_scale.warehouse.dialect import Dialect
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 
-from cvar_anchor_scale.warehouse.dialects import Dialect
+from cvar_anchor_scale.warehouse.dialect import Dialect
 from cvar_anchor_scale.warehouse.fragments import Share, Sql, joined, sql
 
 FIXED_UNITS = {

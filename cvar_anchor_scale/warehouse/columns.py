@@ -14,18 +14,10 @@ from cvar_anchor_scale.expr.types import Type
 from cvar_anchor_scale.expr.uses import PARSED_TYPE_BY_USE, expected_type
 from cvar_anchor_scale.spec.entries import CsvOptions
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
-from cvar_anchor_scale.warehouse.dialects import Dialect
+from cvar_anchor_scale.warehouse.dialect import Dialect
 from cvar_anchor_scale.warehouse.fragments import Sql, sql
 
 _ANY_DECIMAL = types.decimal(38, 9)  # for a NUMERIC that does not say how many places it has
-_POSTGRES_TYPES = {
-    16: "bool", 18: "char", 19: "text", 20: "int8", 21: "int2", 23: "int4", 25: "text", 700: "float4", 701: "float8",
-    1042: "char", 1043: "varchar", 1082: "date", 1114: "timestamp", 1184: "timestamptz", 1700: "numeric", 2950: "uuid",
-}  # fmt: skip
-_SNOWFLAKE_TYPES = {
-    0: "numeric", 1: "double", 2: "text", 3: "date", 4: "timestamp", 6: "timestamptz", 7: "timestamptz", 8: "timestamp",
-    13: "bool",
-}  # fmt: skip
 _TYPE_NAMES = {
     r"bool(ean)?": types.BOOLEAN,
     r"u?(tiny|small|big)?int(eger|\d*)": types.BIGINT,
@@ -40,23 +32,20 @@ _TYPE_NAMES = {
 
 def described_type(column: Sequence[Any], dialect: Dialect) -> Type:
     """The type in a DB-API cursor's description of a column. One that is not recognised is unknown."""
-    numbered = {
-        "postgres": _POSTGRES_TYPES,
-        "redshift": _POSTGRES_TYPES,
-        "snowflake": _SNOWFLAKE_TYPES,
-    }.get(dialect.name)
-    code = numbered.get(column[1], "") if numbered else column[1]
+    code = dialect.type_names.get(column[1], "") if dialect.type_names else column[1]
     name, *arguments = re.findall(
         r"[\w ]+", re.sub(r"(nullable|lowcardinality)\(", "", str(code).lower())
     ) or [""]
     if name == "float":  # which has 32 bits in Spark and 64 elsewhere
-        return types.FLOAT if dialect.name in ("spark", "duckdb") else types.DOUBLE
+        return types.FLOAT if dialect.is_float_narrow else types.DOUBLE
     found = next(
         (own for pattern, own in _TYPE_NAMES.items() if re.fullmatch(pattern, name)), types.UNKNOWN
     )
     size = [int(own) for own in arguments if own.strip().isdigit()] or list(column[4:6])
     if found is _ANY_DECIMAL and len(size) == 2 and None not in size:
-        return types.BIGINT if dialect.name == "snowflake" and not size[1] else types.decimal(*size)
+        return (
+            types.BIGINT if dialect.are_integers_decimals and not size[1] else types.decimal(*size)
+        )
     return types.INSTANT if name == "timestamptz" else found
 
 

@@ -11,7 +11,8 @@ from typing import Any
 from cvar_anchor_scale.errors import DataError, Error, RetryLaterError, SpecError
 from cvar_anchor_scale.storage.secrets import is_uri, redact, scrub
 from cvar_anchor_scale.warehouse.adapters import Adapter, Answer, DuckDB, Postgres, Redshift, Spark
-from cvar_anchor_scale.warehouse.dialects import DIALECTS, Dialect, dialect_named
+from cvar_anchor_scale.warehouse.dialect import Dialect
+from cvar_anchor_scale.warehouse.dialects import DIALECTS, dialect_named
 from cvar_anchor_scale.warehouse.vendors import BigQuery, ClickHouse, Databricks, Snowflake, Trino
 
 _ADAPTERS = (DuckDB, Postgres, Redshift, Spark, BigQuery, ClickHouse, Databricks, Snowflake, Trino)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.terms.basis import Basis, Monomial
 from cvar_anchor_scale.terms.formula import Formula
-from cvar_anchor_scale.warehouse.dialects import Dialect
+from cvar_anchor_scale.warehouse.dialect import Dialect
 from cvar_anchor_scale.warehouse.fragments import Sql, is_finite, joined, number_literal, sql
 
 NameValue: TypeAlias = Callable[[Sql, str], Sql]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from cvar_anchor_scale.expr import types
 from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.expr.types import Type
-from cvar_anchor_scale.warehouse.dialects import Dialect
+from cvar_anchor_scale.warehouse.dialect import Dialect
 from cvar_anchor_scale.warehouse.fragments import Share, Sql, is_finite, joined, number_literal, sql
 
 _PLAIN = ("ln", "sqrt", "abs", "floor", "ceil", "sign", "asin", "acos", "atan", "atan2", "power")

@@ -19,7 +19,7 @@ from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.warehouse.columns import Columns, typed_plan
-from cvar_anchor_scale.warehouse.dialects import UNDEFINED, Dialect
+from cvar_anchor_scale.warehouse.dialect import UNDEFINED, Dialect
 from cvar_anchor_scale.warehouse.formulas import FormulaWriter
 from cvar_anchor_scale.warehouse.fragments import Sql, is_finite, joined, number_literal, sql
 from cvar_anchor_scale.warehouse.layers import SOURCE, Layers, bracketed, select
@@ -121,7 +121,9 @@ class Compiler:
         condition = sql("({}) AND {}", self._kept, target) if self._kept else target
         rows = bracketed(self._stack(outputs, table, condition), "cas_rows")
         return select(
-            list(outputs), rows, f"ORDER BY {exp.Rand().sql(self._dialect.name)} LIMIT {count}"
+            list(outputs),
+            rows,
+            f"ORDER BY {exp.Rand().sql(self._dialect.sqlglot_name)} LIMIT {count}",
         )
 
     def among(self, values: Sequence[Any]) -> Sql:
@@ -137,7 +139,7 @@ class Compiler:
             if isinstance(v, str)
             else number_literal(v)
             if isinstance(v, float)
-            else exp.convert(v).sql(dialect.name)
+            else exp.convert(v).sql(dialect.sqlglot_name)
             if isinstance(v, int) or dialect.name in ("trino", "spark")
             else dialect.literal(str(v))
             for v in defined
@@ -410,7 +412,7 @@ class Compiler:
         )
         for count, most, unit in (
             (self._layers.widest, dialect.most_columns, "columns"),
-            (len(text), dialect.most_letters, "letters"),
+            (len(text), dialect.most_bytes, "letters"),
         ):
             if most and count > most:
                 raise SpecError(

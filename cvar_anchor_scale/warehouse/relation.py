@@ -11,7 +11,7 @@ from sqlglot import TokenType, exp
 
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.expr.host import quiet_sqlglot
-from cvar_anchor_scale.warehouse.dialects import Dialect
+from cvar_anchor_scale.warehouse.dialect import Dialect
 
 _PART = r'"(?:[^"]|"")+"|`[^`]+`|[^."`]+'
 _STARTS = (
@@ -31,9 +31,6 @@ def _table_spellings(name: str, dialect: Dialect) -> list[str]:
     )
     if parts is None:
         return [dialect.quoted(name)]
-    fold = {"postgres": str.lower, "redshift": str.lower, "snowflake": str.upper}.get(
-        dialect.name, str
-    )
 
     def spelled(change: Callable[[str], str]) -> str:
         plain = (
@@ -46,12 +43,12 @@ def _table_spellings(name: str, dialect: Dialect) -> list[str]:
         )
         return ".".join(map(dialect.quoted, plain))
 
-    return list(dict.fromkeys([spelled(fold), spelled(str)]))
+    return list(dict.fromkeys([spelled(dialect.fold_name), spelled(str)]))
 
 
 def _subquery(query: str, dialect: Dialect) -> str:
     try:
-        tokens = sqlglot.tokenize(query, dialect.name)
+        tokens = sqlglot.tokenize(query, dialect.sqlglot_name)
     except sqlglot.errors.TokenError as error:
         raise SpecError("The query has a quote or comment that is never closed.") from error
     while tokens and tokens[-1].token_type == TokenType.SEMICOLON:
@@ -63,7 +60,7 @@ def _subquery(query: str, dialect: Dialect) -> str:
     # A ParseError may be syntax that only the engine knows; no engine lets a subquery write.
     with quiet_sqlglot(), suppress(sqlglot.errors.ParseError):
         writes = (exp.Insert, exp.Update, exp.Delete, exp.Merge, exp.Into)
-        sound = sound and not sqlglot.parse_one(query, read=dialect.name).find(*writes)
+        sound = sound and not sqlglot.parse_one(query, read=dialect.sqlglot_name).find(*writes)
     if depth or not sound:
         raise SpecError("The query must be one SELECT statement.")
     return f"(\n{query.strip()}\n)"

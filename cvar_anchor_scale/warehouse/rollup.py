@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cvar_anchor_scale.warehouse.dialects import UNDEFINED, Dialect
+from cvar_anchor_scale.warehouse.dialect import UNDEFINED, Dialect
 from cvar_anchor_scale.warehouse.fragments import Sql
 from cvar_anchor_scale.warehouse.layers import bracketed, select
 from cvar_anchor_scale.warehouse.shape import Shape, Status

@@ -17,7 +17,8 @@ from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.terms.term import Factor
 from cvar_anchor_scale.warehouse.columns import Columns, typed_plan
-from cvar_anchor_scale.warehouse.dialects import UNDEFINED, Dialect, dialect_named
+from cvar_anchor_scale.warehouse.dialect import UNDEFINED, Dialect
+from cvar_anchor_scale.warehouse.dialects import dialect_named
 from cvar_anchor_scale.warehouse.formulas import FormulaWriter
 from cvar_anchor_scale.warehouse.fragments import Sql, is_finite, joined, number_literal, sql
 from cvar_anchor_scale.warehouse.translation import KeyKind, Translator

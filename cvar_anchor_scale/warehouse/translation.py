@@ -18,7 +18,7 @@ from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.warehouse import functions
 from cvar_anchor_scale.warehouse.calendar import FIXED_UNITS, Calendar
 from cvar_anchor_scale.warehouse.columns import Columns
-from cvar_anchor_scale.warehouse.dialects import Dialect
+from cvar_anchor_scale.warehouse.dialect import Dialect
 from cvar_anchor_scale.warehouse.fragments import Sql, is_finite, joined, number_literal, sql
 
 Form: TypeAlias = Literal[
@@ -92,7 +92,7 @@ class Translator:
             return self._columns.named(node.input.column), kind
         if form == "time":
             return self.value(node, form, owner), "time"
-        if self._dialect.name == "duckdb":
+        if self._dialect.runs_duckdb_sql:
             return self._native(node), kind
         if node.type.is_exact and not _doubles_will_do(node):
             return self._as(node, "exact"), kind
@@ -128,7 +128,7 @@ class Translator:
         self, node: Node, advice: str = "Compute it in a view or with --query, and name that column"
     ) -> SpecError:
         where = f"{self._owner}: {node.op} in {tree.to_duckdb_sql(node)[:200]}"
-        if node.type == types.INVALID and self._dialect.name == "duckdb":
+        if node.type == types.INVALID and self._dialect.runs_duckdb_sql:
             kinds = ", ".join(own.type.name for own in node.operands)
             return SpecError(
                 f"{where} is not defined for {kinds or 'its arguments'}. Check its name and arguments."
@@ -143,9 +143,7 @@ class Translator:
 
     def _translated(self, node: Node, form: Form) -> Sql:
         if node.type == types.INVALID or any(own.type == types.INVALID for own in node.operands):
-            if self._dialect.name == "duckdb" and any(
-                map(self._has_unknown_width, tree.walk(node))
-            ):
+            if self._dialect.runs_duckdb_sql and any(map(self._has_unknown_width, tree.walk(node))):
                 return self._wrapped(self._native(node), form)  # the table's real types may do
             raise self._refusal(next(own for own in tree.walk(node) if own.type == types.INVALID))
         if not node.inputs:
@@ -171,7 +169,7 @@ class Translator:
             }[form](node)
         if found:
             return found
-        if self._dialect.name != "duckdb":
+        if not self._dialect.runs_duckdb_sql:
             raise self._refusal(node)
         return self._wrapped(self._native(node), form)
 
@@ -223,13 +221,13 @@ class Translator:
         own, stored = self._columns.named(needed.column), self._columns.stored(needed)
         form = _natural_form(node) if form == "own" and self._columns.is_parsed(needed) else form
         if self._columns.is_parsed(needed) and form in ("number", "time", "boolean"):
-            if needed.use.endswith("or null") and dialect.name != "duckdb":
+            if needed.use.endswith("or null") and not dialect.runs_duckdb_sql:
                 raise self._refusal(tree.operation("try_cast", node))
             return self._share_as(self._columns.parsed(needed, form), needed.column)
         if form == "number" and stored.is_exact:
             return self._share_as(dialect.as_double(own), needed.column)
         if form in ("number", "time"):
-            if needed.use.endswith("or null") and dialect.name != "duckdb":
+            if needed.use.endswith("or null") and not dialect.runs_duckdb_sql:
                 raise self._refusal(tree.operation("try_cast", node))
             if needed.use.endswith("or null"):
                 own = sql("TRY_CAST({} AS {})", own, node.type.name)
@@ -441,12 +439,12 @@ class Translator:
                     self._as(first, "time"),
                     sql("{} * 86400e0", self._as(last, "number")),
                 )
-        if op == "timezone" and dialect.name == "postgres" and first.op == "string" and last.input:
+        if op == "timezone" and dialect.in_time_zone and first.op == "string" and last.input:
             if self._columns.is_parsed(last.input):
                 return None
             column = self._columns.named(last.input.column)
             return self._wrapped(
-                sql("TIMEZONE({}, {})", dialect.literal(first.detail), column), "time"
+                sql(dialect.in_time_zone, zone=dialect.literal(first.detail), x=column), "time"
             )
         return None
 
@@ -527,7 +525,7 @@ class Translator:
         dialect, op, first = self._dialect, node.op, node.operands[0]
         if op == "time_to_str" and first.type.kind == "time" and node.operands[-1].op == "string":
             return self._calendar.formatted(node.operands[-1].detail, self._as(first, "time"))
-        if op in ("cast", "name") and dialect.name != "duckdb":
+        if op in ("cast", "name") and not dialect.runs_duckdb_sql:
             if first.type == types.BOOLEAN:
                 return sql(
                     "CASE WHEN {0} THEN 'true' WHEN NOT {0} THEN 'false' END",
