@@ -10,7 +10,7 @@ LOWEST := import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['projec
 # Tests start many processes, and each would compile every module that it imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-engines test-lowest lint docs lock sql benchmarks
+.PHONY: demo test test-engines test-trino test-lowest lint docs lock sql benchmarks
 
 demo: .venv-demo/installed
 	.venv-demo/bin/cvar-anchor demo
@@ -21,7 +21,18 @@ test: .venv/installed
 # Further engines, emulators and drivers, and the slow tests.
 # Spark needs Java 17 or later, and the report Chromium on the PATH.
 test-engines: .venv/installed-engines .venv-emulators/installed
-	.venv/bin/pytest -q -m 'engines or slow' -n 2 --dist loadfile
+	.venv/bin/pytest -q -m '(engines or slow) and not trino' -n 2 --dist loadfile
+
+# A real Trino, from conda-forge. It takes 750 MB with its Java, and 3 GB of memory.
+TRINO_PREFIX ?= .trino
+test-trino: .venv/installed-engines $(TRINO_PREFIX)/opt/trino-server
+	TRINO_PREFIX=$(abspath $(TRINO_PREFIX)) .venv/bin/pytest -q -m trino
+
+$(TRINO_PREFIX)/opt/trino-server:
+	@command -v micromamba > /dev/null || { \
+	  echo "make test-trino needs micromamba on the PATH, to install Trino from conda-forge." >&2; \
+	  echo "Or set TRINO_PREFIX to a conda environment that has trino-server." >&2; exit 1; }
+	micromamba create -q -y -p $(abspath $(TRINO_PREFIX)) --override-channels -c conda-forge trino-server=434
 
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/pytest -q -n 2 tests/test_promises.py tests/test_sklearn.py tests/cli tests/selection/test_learn.py \

@@ -159,12 +159,37 @@ def spark(tmp_path_factory):
     session.stop()
 
 
+@pytest.fixture(scope="session")
+def trino_server():
+    """A Trino server."""
+    from tests.warehouse.trino_server import running as running_trino
+
+    with running_trino() as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def trino(trino_server, tmp_path_factory):
+    """The `Engine` of a connection to `trino_server`."""
+    from tests.warehouse.trino_server import load_table
+
+    def load(name, table):
+        load_table(connection, name, table, tmp_path_factory.mktemp("trino"))
+
+    def fetch(sql):
+        return _fetch_by_cursor(connection, sql)
+
+    with trino_server.connect(timezone=ZONE) as connection:
+        yield Engine(dialect="trino", connection=connection, load=load, fetch=fetch)
+
+
 @pytest.fixture(
     params=[
         "duck",
         "postgres",
         pytest.param("clickhouse", marks=pytest.mark.engines),
         pytest.param("spark", marks=pytest.mark.engines),
+        pytest.param("trino", marks=pytest.mark.trino),
     ]
 )
 def engine(request):

@@ -6,7 +6,6 @@ dict, its headers and its text, and returns an HTTP status and the bytes to send
 
 import contextlib
 import http.server
-import json
 import threading
 from urllib.parse import parse_qsl, urlsplit
 
@@ -53,44 +52,3 @@ def clickhouse_over(session):
             return 500, str(error).encode()
 
     return answer
-
-
-def trino_over(connection, seen):
-    """Return Trino's client protocol, answered by a DuckDB connection through SQLGlot.
-
-    This tests the driver, and not whether Trino accepts the SQL. The headers of each request are
-    appended to the list `seen`. A query with the word "busy" is told that the queue is full.
-    """
-    import sqlglot
-
-    def answer(_options, headers, body):
-        seen.append(headers)
-        reply = {"id": "1", "infoUri": "", "stats": {"state": "FINISHED"}}
-        if "busy" in body:
-            reply["error"] = {
-                "errorName": "QUERY_QUEUE_FULL",
-                "errorType": "INSUFFICIENT_RESOURCES",
-            }
-        else:
-            relation = connection.sql(sqlglot.transpile(body, "trino", "duckdb")[0])
-            reply["columns"] = [
-                _describe_trino_column(name, duckdb_type)
-                for name, duckdb_type in zip(relation.columns, relation.types, strict=True)
-            ]
-            reply["data"] = relation.fetchall()
-        return 200, json.dumps(reply).encode()
-
-    return answer
-
-
-def _describe_trino_column(name, duckdb_type):
-    """Describe one column of DuckDB's result as Trino would."""
-    type_name, _, _ = str(duckdb_type).lower().partition("(")
-    type_name = type_name.replace("hugeint", "bigint")
-    # The driver looks here for a length, or for a precision and a scale. Any numbers will do.
-    arguments = [{"kind": "LONG", "value": 9}] * 2
-    return {
-        "name": name,
-        "type": type_name,
-        "typeSignature": {"rawType": type_name, "arguments": arguments},
-    }

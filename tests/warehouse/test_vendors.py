@@ -6,7 +6,6 @@ import shutil
 import sys
 from pathlib import Path
 
-import duckdb
 import pytest
 
 import cvar_anchor_scale as cas
@@ -119,23 +118,6 @@ def test_clickhouse_over_http(clickhouse, tmp_path):
     with pytest.raises(cas.RetryLaterError) as caught:
         cas.scan(OWN, uri, table="t")
     assert "hunter2" not in str(caught.value)
-
-
-def test_trino():
-    (connection := duckdb.connect()).register("t", ROWS)
-    with servers.serving(servers.trino_over(connection, seen := [])) as port:
-        assert_same(
-            cas.scan(OWN, uri := f"trino://me@127.0.0.1:{port}/hive/sales", table="t"),
-            cas.scan(OWN, ROWS),
-            1e-8,
-        )
-        with pytest.raises(cas.RetryLaterError, match="QUERY_QUEUE_FULL"):
-            cas.scan(OWN, uri, table="busy")
-    assert [seen[0][f"X-Trino-{key}"] for key in ("User", "Catalog", "Schema")] == [
-        "me",
-        "hive",
-        "sales",
-    ]
 
 
 def test_databricks_gets_what_its_driver_takes(monkeypatch):
