@@ -77,13 +77,14 @@ def learn_into(
     from cvar_anchor_scale.selection import verdict
     from cvar_anchor_scale.selection.learning import learnt, residuals_for_report
     from cvar_anchor_scale.sources.discovery import list_files
+    from cvar_anchor_scale.storage.file_uris import is_file_uri
     from cvar_anchor_scale.storage.files import write_text
     from cvar_anchor_scale.storage.guard import check_output
     from cvar_anchor_scale.storage.secrets import is_uri
 
     if holdout and settings["holdout_where"]:
         raise click.UsageError("Give --holdout or --holdout-where, not both.")
-    if not is_uri(folder):
+    if not is_uri(folder) and not is_file_uri(folder):
         os.makedirs(folder := os.path.expanduser(folder), exist_ok=True)
     paths = {name: f"{folder.rstrip('/')}/{name}" for name in _FILES}
     for path in paths.values():

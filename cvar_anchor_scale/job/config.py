@@ -24,6 +24,7 @@ from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.toml import load_toml
 from cvar_anchor_scale.statistics.reduction import Reduction
+from cvar_anchor_scale.storage.file_uris import is_file_uri
 from cvar_anchor_scale.storage.guard import check_inputs_outside
 from cvar_anchor_scale.storage.secrets import is_uri
 from cvar_anchor_scale.warehouse.dialects import dialect_named
@@ -121,9 +122,9 @@ def _typed(entries: dict[str, Any], key: str, kind: type, default: Any = None) -
 
 
 def _path(text: str, folder: str) -> str:
-    return (
-        text if is_uri(text) else os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
-    )
+    if is_uri(text) or is_file_uri(text):
+        return text
+    return os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
 
 
 def _request(value: object, where: str, folder: str) -> Request:

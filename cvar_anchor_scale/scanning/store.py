@@ -22,6 +22,7 @@ from cvar_anchor_scale.scanning.versions import ContentVersions
 from cvar_anchor_scale.statistics import file
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.reduction import Reduction
+from cvar_anchor_scale.storage.file_uris import is_file_uri
 from cvar_anchor_scale.storage.files import Location
 from cvar_anchor_scale.storage.locks import lock_folder
 from cvar_anchor_scale.storage.scratch import remove_leftovers
@@ -68,7 +69,7 @@ class Store:
     """
 
     def __init__(self, folder: Location) -> None:
-        if is_uri(os.fspath(folder)):
+        if is_uri(os.fspath(folder)) or is_file_uri(os.fspath(folder)):
             raise SpecError(
                 f"The store must be a local or mounted folder, not {redact(os.fspath(folder))}."
             )

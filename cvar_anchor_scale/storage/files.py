@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from cvar_anchor_scale.errors import DataError, SpecError
 from cvar_anchor_scale.storage.buckets import OBJECT_SCHEMES
+from cvar_anchor_scale.storage.file_uris import is_file_uri, resolve_file_uri
 from cvar_anchor_scale.storage.local import LocalFile, find_local_files
 from cvar_anchor_scale.storage.object_listing import find_objects
 from cvar_anchor_scale.storage.objects import ObjectFile
@@ -32,7 +33,9 @@ File: TypeAlias = LocalFile | ObjectFile | WebFile
 
 def locate(location: Location) -> File:
     """Return the file at a path or URI. Nothing is read yet, so the file need not exist."""
-    text = os.fspath(location).removeprefix("file://")
+    text = os.fspath(location)
+    if is_file_uri(text):
+        text = resolve_file_uri(text)
     if not is_uri(text):
         return LocalFile(name=text, path=os.path.abspath(os.path.expanduser(text)))
 
