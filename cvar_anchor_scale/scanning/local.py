@@ -7,15 +7,17 @@ the kernel both run without the GIL.
 from __future__ import annotations
 
 import itertools
+import queue
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from cvar_anchor_scale.progress import Advance, ignore_progress
 from cvar_anchor_scale.sources.chunk import BatchLoader, Chunk
+from cvar_anchor_scale.sources.frames import FrameChunk
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.merging import merge_pass_parts
 from cvar_anchor_scale.statistics.reduction import Reduction
@@ -29,14 +31,43 @@ Share: TypeAlias = "Iterator[tuple[Chunk, pa.RecordBatch]]"
 """The batches that one thread gets, each with its chunk."""
 
 _THREADS_PER_TEAM = 4  # how many share one reducer, if its sums are large
+_STOP_CHECK_SECONDS = 0.05
 
 
 class _StoppedError(Exception):
     """Another thread failed, or the user pressed Ctrl-C."""
 
 
+class _Errands:
+    """Calls that workers leave to the thread that started them, which is otherwise idle."""
+
+    def __init__(self, stop: threading.Event) -> None:
+        self._stop = stop
+        self._calls: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+
+    def ask(self, function: Callable[[], Result]) -> Result:
+        """Have the starting thread call a function. An error is raised there, and stops all."""
+        answer: Future[Result] = Future()
+        self._calls.put(lambda: answer.set_result(function()))
+        while not wait([answer], _STOP_CHECK_SECONDS).done:
+            if self._stop.is_set():
+                raise _StoppedError
+        return answer.result()
+
+    def run_until_one_ends(self, running: set[Future[Result]]) -> None:
+        """Make the calls that are asked for, until one of the workers has ended."""
+        for future in running:
+            future.add_done_callback(lambda _: self._calls.put(lambda: None))  # ends the wait below
+        while not any(future.done() for future in running):
+            self._calls.get()()
+
+
 def run_in_threads(
-    work: Callable[[Task], Result], tasks: Iterable[Task], n_threads: int, stop: threading.Event
+    work: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    n_threads: int,
+    stop: threading.Event,
+    errands: _Errands | None = None,
 ) -> Generator[Result]:
     """Yield the results of tasks as they finish.
 
@@ -49,6 +80,8 @@ def run_in_threads(
             first_tasks = itertools.islice(remaining, n_threads + 1)
             running = {pool.submit(work, task) for task in first_tasks}
             while running:
+                if errands:
+                    errands.run_until_one_ends(running)
                 finished, running = wait(running, return_when=FIRST_COMPLETED)
                 next_tasks = itertools.islice(remaining, len(finished))
                 running |= {pool.submit(work, task) for task in next_tasks}
@@ -66,13 +99,16 @@ def run_in_threads(
 class _OpenChunk:
     """A chunk whose batch loaders several threads may take in turn."""
 
-    def __init__(self, chunk: Chunk) -> None:
+    def __init__(self, chunk: Chunk, errands: _Errands) -> None:
         self.chunk = chunk
+        self._errands = errands
         self._loaders = chunk.batch_loaders()
         self._lock = threading.Lock()
 
     def take_loader(self) -> BatchLoader | None:
         with self._lock:
+            if isinstance(self.chunk, FrameChunk) and self.chunk.is_bound_to_thread:
+                return self._errands.ask(lambda: next(self._loaders, None))
             return next(self._loaders, None)
 
     def close(self) -> None:
@@ -83,6 +119,7 @@ class _Feed:
     """Gives each thread a chunk of its own. When none is left, threads join those still open."""
 
     def __init__(self, chunks: Sequence[Chunk], stop: threading.Event, advance: Advance) -> None:
+        self.errands = _Errands(stop)
         self._waiting = deque(chunks)
         self._open: deque[_OpenChunk] = deque()
         self._stop = stop
@@ -94,7 +131,7 @@ class _Feed:
             if finished and finished in self._open:
                 self._open.remove(finished)
             if self._waiting:
-                self._open.append(_OpenChunk(self._waiting.popleft()))
+                self._open.append(_OpenChunk(self._waiting.popleft(), self.errands))
             else:
                 self._open.rotate(1)  # This spreads the threads that join over the chunks.
             return self._open[-1] if self._open else None
@@ -124,7 +161,7 @@ def run_on_shares(
     stop = threading.Event()
     with closing(_Feed(chunks, stop, ignore_progress)) as feed:
         results = run_in_threads(
-            lambda _thread: work(feed.take_share()), range(n_threads), n_threads, stop
+            lambda _thread: work(feed.take_share()), range(n_threads), n_threads, stop, feed.errands
         )
         return list(results)
 
@@ -164,7 +201,7 @@ def reduce_chunks(
 
     stop = stop or threading.Event()
     with closing(_Feed(chunks, stop, advance)) as feed:
-        list(run_in_threads(work, range(n_threads), n_threads, stop))
+        list(run_in_threads(work, range(n_threads), n_threads, stop, feed.errands))
     parts = [part for reducer in team_reducers + private_reducers for part in reducer.finish()]
     return merge_pass_parts(parts, reduction)
 

@@ -58,13 +58,18 @@ def is_read_once(source: object) -> bool:
 
 @dataclass(frozen=True)
 class FrameChunk:
-    """A whole frame as one chunk. That of a stream can be read only once."""
+    """A whole frame as one chunk. That of a stream can be read only once.
+
+    A reader of the caller's is *bound to its thread*. It may draw on a database connection, which
+    can refuse other threads, and which must learn of Ctrl-C while it waits for the server.
+    """
 
     name: str
     n_rows: int | None
     converter: Converter
     schema: pa.Schema
     batches: Iterable[pa.RecordBatch]
+    is_bound_to_thread: bool = False
 
     def batch_loaders(self) -> Generator[BatchLoader]:
         """Yield a loader for each batch, which converts it."""
@@ -92,7 +97,8 @@ def _accept_frame(source: Any, name: str, library: str) -> Any:
         return source
     if library == "polars" and hasattr(source, "collect_schema"):
         return source
-    if isinstance(source, pa.Table):
+    # Through Arrow's stream interface, a reader's errors would lose their class.
+    if isinstance(source, pa.Table | pa.RecordBatchReader):
         return source
     if hasattr(source, "to_reader"):  # a dataset's scanner
         return source.to_reader()
@@ -275,4 +281,11 @@ def plan_frame_chunk(source: object, planner: ReadPlanner) -> FrameChunk:
         sample: deque[pa.RecordBatch] = deque()
         converter = converter.settle(_sample_stream(stream, sample))
         batches = itertools.chain(_drain(sample), stream)
-    return FrameChunk(name=name, n_rows=n_rows, converter=converter, schema=schema, batches=batches)
+    return FrameChunk(
+        name=name,
+        n_rows=n_rows,
+        converter=converter,
+        schema=schema,
+        batches=batches,
+        is_bound_to_thread=isinstance(source, pa.RecordBatchReader),
+    )
