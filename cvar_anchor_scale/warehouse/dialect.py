@@ -65,14 +65,27 @@ class Dialect:
     runs_duckdb_sql: bool = False  # whether whatever is not translated can pass through
     without_nan: str  # a double, with NULL for NaN
     double_of_text: str = "CAST({x} AS {double})"
+    # Respells the engine's text {x} of a fraction as DuckDB has it: 1.5, 0.0001, 1e-05.
+    text_of_fraction: str = "{x}"
+    spells_whole_floats_with_point: bool = False  # whether the double 7 is 7.0 or 7.0E0 as text
+    regex_match: str  # whether text {x} matches a {pattern} that is anchored at both ends
     remainder: str = "({x} % {y})"  # with the sign of x, for integers and doubles
     byte_order: str = "{x}"  # text that sorts by code point, whatever the database's language
     functions: Mapping[str, str] = field(default_factory=dict)  # where the usual name will not do
     locale_query: str = ""  # asks for the locale, where that decides which letters have a case
 
     # Times
-    seconds: str  # since 1970 in UTC, of a date or timestamp, whatever the session's time zone is
+    # The seconds since 1970 in UTC of a date or timestamp, whatever the session's time zone is.
+    # They are rounded down to a microsecond, so that 23:59:59.999999999 stays in its day.
+    seconds: str
     seconds_of_text: str = ""  # by default `seconds` of a cast to TIMESTAMP
+    seconds_of_clock: str = ""  # since midnight, of a TIME; by default its text is parsed
+    # Cuts the seconds in a timestamp's text to six places, if the engine rounds or refuses more.
+    six_places: str = "{x}"
+    # Rounds a timestamp down to a microsecond and keeps its type, if the engine can say that.
+    without_nanoseconds: str = "{x}"
+    # The types to cast a column to, by DuckDB's names, where SQLGlot's would round the time.
+    time_types: Mapping[str, str] = field(default_factory=dict)
     time_of_any: str = "CAST({x} AS TIMESTAMP)"  # lets `seconds` compile, whatever the type of x
     date: str  # from whole days since 1970
     in_time_zone: str = ""  # the wall-clock time of {x} in a {zone}; empty if not translated
@@ -135,8 +148,16 @@ class Dialect:
 
     def as_time(self, x: Sql, to: Type) -> Sql:
         """Cast to one of DuckDB's kinds of timestamp."""
-        type_name = exp.DataType.build(to.name, dialect="duckdb").sql(self.sqlglot_name)
-        return sql("CAST({} AS {})", x, type_name)
+        usual_name = exp.DataType.build(to.name, dialect="duckdb").sql(self.sqlglot_name)
+        return sql("CAST({} AS {})", x, self.time_types.get(to.name, usual_name))
+
+    def in_microseconds(self, x: Sql) -> Sql:
+        """Drop a timestamp's nanoseconds, where the engine can. Other values stay as they are."""
+        return sql(self.without_nanoseconds, x=x, operations=0)
+
+    def is_full_match(self, x: Sql, pattern: str) -> Sql:
+        """Test whether all of a text matches a regular expression."""
+        return sql(self.regex_match, x=x, pattern=self.literal(f"^({pattern})$"))
 
     def defined(self, x: Sql) -> Sql:
         """Replace NaN in a double by NULL."""

@@ -9,13 +9,47 @@ from cvar_anchor_scale.warehouse.dialect import Binding, Dialect
 
 _DECIMAL_MOD = "MOD(CAST({x} AS DECIMAL(38, 12)), CAST({y} AS DECIMAL(38, 12)))"
 _POSTGRES_TYPES = {
-    16: "bool", 18: "char", 19: "text", 20: "int8", 21: "int2", 23: "int4", 25: "text", 700: "float4", 701: "float8",
-    1042: "char", 1043: "varchar", 1082: "date", 1114: "timestamp", 1184: "timestamptz", 1700: "numeric", 2950: "uuid",
+    16: "bool", 18: "char", 19: "text", 20: "int8", 21: "int2", 23: "int4", 25: "text",
+    700: "float4", 701: "float8", 1042: "char", 1043: "varchar", 1082: "date", 1083: "time",
+    1114: "timestamp", 1184: "timestamptz", 1700: "numeric", 2950: "uuid",
 }  # fmt: skip
 _SNOWFLAKE_TYPES = {
-    0: "numeric", 1: "double", 2: "text", 3: "date", 4: "timestamp", 6: "timestamptz", 7: "timestamptz", 8: "timestamp",
-    13: "bool",
+    0: "numeric", 1: "double", 2: "text", 3: "date", 4: "timestamp", 6: "timestamptz",
+    7: "timestamptz", 8: "timestamp", 12: "time", 13: "bool",
 }  # fmt: skip
+
+# Regular expressions for a timestamp's text. The first finds an offset or a zone after the clock.
+# Without one, a cast to a zoned type would take the session's zone. With one, a cast to a plain
+# type would drop it.
+_ZONE = "':[0-9.]+ ?([-+][0-9]|Z|UTC|GMT)'"
+_BEYOND_MICROSECONDS = "'([.][0-9]{{6}})[0-9]+'"
+
+
+def _respell_java_fraction(text_type: str) -> str:
+    """Return `text_of_fraction` for an engine that writes 1.5E0, 1.0E-4 or 1.23456785E7."""
+    # Twenty places hold the 17 digits of any double from 0.0001 up.
+    decimal = "TRY_CAST({x} AS DECIMAL(38, 20))"
+    plain = f"REGEXP_REPLACE(CAST({decimal} AS {text_type}), '0+$', '')"
+    scientific = "REPLACE(REPLACE(LOWER({x}), '.0e', 'e'), 'infinity', 'inf')"
+    scientific = f"REGEXP_REPLACE({scientific}, 'e-([0-9])$', 'e-0$1')"
+    scientific = f"REGEXP_REPLACE({scientific}, 'e([0-9])', 'e+$1')"
+    return f"CASE WHEN ABS({decimal}) >= 0.0001 THEN {plain} ELSE {scientific} END"
+
+
+def _respell_clickhouse_fraction() -> str:
+    """Return `text_of_fraction` for ClickHouse, which writes 0.00001 and 1.5e-7."""
+    replacements = {
+        "^(-?)0[.]00000([1-9])([0-9]*)$": r"\\1\\2.\\3e-06",
+        "^(-?)0[.]0000([1-9])([0-9]*)$": r"\\1\\2.\\3e-05",
+        "[.]e": "e",
+        "e-([0-9])$": r"e-0\\1",
+        "e([0-9])": r"e+\\1",
+    }
+    template = "{x}"
+    for pattern, replacement in replacements.items():
+        template = f"replaceRegexpOne({template}, '{pattern}', '{replacement}')"
+    return template
+
 
 _DUCKDB = Dialect(
     name="duckdb",
@@ -29,8 +63,19 @@ _DUCKDB = Dialect(
     is_text="(TYPEOF({x}) = 'VARCHAR' OR TYPEOF({x}) LIKE 'ENUM%')",
     double_of_text=r"{cast}(CASE WHEN {x} SIMILAR TO '-?[1-9]\d?\d?(,\d\d\d)+\.\d*' "
     "THEN REPLACE({x}, ',', '') ELSE {x} END AS DOUBLE)",
-    seconds_of_text="EPOCH({cast}({x} AS TIMESTAMPTZ))",  # types are known only in a live scan, which is in UTC
+    spells_whole_floats_with_point=True,
+    regex_match="REGEXP_MATCHES({x}, {pattern})",
     seconds="EPOCH({x})",
+    seconds_of_text="CASE WHEN REGEXP_MATCHES({x}, ':[0-9.]+ *[-+A-Za-z]') "
+    "THEN EPOCH({cast}({x} AS TIMESTAMPTZ)) ELSE EPOCH({cast}({x} AS TIMESTAMP)) END",
+    seconds_of_clock="EPOCH({x})",
+    # EPOCH and casts from text cut nanoseconds, but all other casts and functions round them.
+    # The planner knows TYPEOF, so this costs nothing for other types.
+    without_nanoseconds="CASE TYPEOF({x}) WHEN 'TIMESTAMP_NS' "
+    "THEN CAST_TO_TYPE(MAKE_TIMESTAMP(EPOCH_US(CAST({x} AS TIMESTAMP_NS))), {x}) "
+    "WHEN 'TIMESTAMPTZ_NS' THEN CAST_TO_TYPE(CAST(CAST({x} AS VARCHAR) AS TIMESTAMPTZ), {x}) "
+    "ELSE {x} END",
+    time_of_any="CAST(CAST({x} AS VARCHAR) AS TIMESTAMP)",
     date="(DATE '1970-01-01' + CAST({x} AS INTEGER))",
     stores_ctes=True,
     runs_duckdb_sql=True,
@@ -48,16 +93,21 @@ _POSTGRES = Dialect(
     without_nan="NULLIF({x}, 'NaN')",
     is_float="PG_TYPEOF({x}) IN ('real', 'double precision', 'numeric')",
     is_float32="PG_TYPEOF({x}) = CAST('real' AS REGTYPE)",
-    is_text="PG_TYPEOF({x}) NOT IN ('smallint', 'integer', 'bigint', 'real', 'double precision', 'numeric', "
-    "'date', 'timestamp', 'timestamptz')",
+    is_text="PG_TYPEOF({x}) NOT IN ('smallint', 'integer', 'bigint', 'real', "
+    "'double precision', 'numeric', 'date', 'timestamp', 'timestamptz')",
     decimal="NUMERIC",
-    seconds_of_text="CASE WHEN {x} ~ ':[0-9.]+ ?([-+][0-9]|Z|UTC|GMT)' THEN DATE_PART('epoch', "
-    "CAST({x} AS TIMESTAMPTZ)) ELSE DATE_PART('epoch', CAST({x} AS TIMESTAMP)) END",
+    regex_match="({x} ~ {pattern})",
     seconds="DATE_PART('epoch', {x})",
+    seconds_of_text="CASE WHEN {x} ~ " + _ZONE + " "
+    "THEN DATE_PART('epoch', CAST({x} AS TIMESTAMPTZ)) "
+    "ELSE DATE_PART('epoch', CAST({x} AS TIMESTAMP)) END",
+    seconds_of_clock="DATE_PART('epoch', {x})",
+    six_places="REGEXP_REPLACE({x}, '(?<=[.][0-9]{{6}})[0-9]+', '')",
     date="(DATE '1970-01-01' + CAST({x} AS INTEGER))",
     remainder="MOD(CAST({x} AS NUMERIC), CAST({y} AS NUMERIC))",
     stores_ctes=True,
-    # A volatile function stops the copying, as OFFSET 0 does, but still allows parallel workers. It never runs.
+    # A volatile function stops the copying, as OFFSET 0 does, but still allows parallel workers.
+    # It never runs.
     fence="CASE WHEN FALSE THEN CLOCK_TIMESTAMP() END",
     most_columns=1_664,
     fold_name=str.lower,
@@ -88,9 +138,19 @@ _CLICKHOUSE = Dialect(
     float32="Nullable(Float32)",
     decimal="Nullable(Decimal(76, {scale}))",
     seconds_of_text="(toUnixTimestamp64Micro(parseDateTime64BestEffort({x}, 6, 'UTC')) / 1e6)",
-    seconds="(toUnixTimestamp64Micro(toDateTime64({x}, 6, 'UTC')) / 1e6)",
+    # Before 1970 the conversion rounds nanoseconds up, and a microsecond is taken back. The cast
+    # lets the comparison compile for text too.
+    seconds="((toUnixTimestamp64Micro(toDateTime64({x}, 6, 'UTC')) "
+    "- (toTypeName({x}) LIKE '%DateTime64%' "
+    "AND CAST(toDateTime64({x}, 6, 'UTC'), toTypeName({x})) > {x})) / 1e6)",
+    text_of_fraction=_respell_clickhouse_fraction(),
+    regex_match="match({x}, {pattern})",
+    time_types={
+        "TIMESTAMP": "Nullable(DateTime64(6, 'UTC'))",
+        "TIMESTAMP WITH TIME ZONE": "Nullable(DateTime64(6, 'UTC'))",
+    },
     date="addDays(toDate32('1970-01-01'), CAST({x} AS Nullable(Int32)))",
-    # Some builds compute log and exp to nine digits only, and the plain string functions count bytes.
+    # Some builds compute log and exp to nine digits only. The plain string functions count bytes.
     functions={
         "LN": "(log2({x}) * 0.6931471805599453)",
         "EXP": "pow(e(), {x})",
@@ -108,6 +168,12 @@ _CLICKHOUSE = Dialect(
     binding=Binding("arrayMap(cas_v -> {body}, [[{values}]])[1]", "cas_v[{position}]"),
 )
 
+# The end of a CASE that has asked whether {x} has a zone.
+_SPARK_MICROSECONDS = (
+    "THEN UNIX_MICROS(CAST({x} AS TIMESTAMP)) ELSE TIMESTAMPDIFF(MICROSECOND, "
+    "TIMESTAMP_NTZ '1970-01-01 00:00:00', CAST({x} AS TIMESTAMP_NTZ)) END"
+)
+
 _SPARK = Dialect(
     name="spark",
     sqlglot_name="spark",
@@ -118,13 +184,14 @@ _SPARK = Dialect(
     is_float="TYPEOF({x}) IN ('float', 'double')",
     is_float32="TYPEOF({x}) = 'float'",
     is_text="TYPEOF({x}) RLIKE 'string|char'",
-    seconds_of_text="(CASE WHEN {x} RLIKE ':[0-9.]+ ?([-+][0-9]|Z|UTC|GMT)' THEN UNIX_MICROS(CAST({x} AS "
-    "TIMESTAMP)) ELSE TIMESTAMPDIFF(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', CAST({x} AS TIMESTAMP_NTZ)) "
-    "END / 1e6)",
-    seconds="(CASE WHEN TYPEOF({x}) = 'timestamp' THEN UNIX_MICROS(CAST({x} AS TIMESTAMP)) ELSE "
-    "TIMESTAMPDIFF(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', CAST({x} AS TIMESTAMP_NTZ)) END / 1e6)",
+    text_of_fraction=_respell_java_fraction("STRING"),
+    spells_whole_floats_with_point=True,
+    regex_match="({x} RLIKE {pattern})",
+    seconds="(CASE WHEN TYPEOF({x}) = 'timestamp' " + _SPARK_MICROSECONDS + " / 1e6)",
+    seconds_of_text="(CASE WHEN {x} RLIKE " + _ZONE + " " + _SPARK_MICROSECONDS + " / 1e6)",
     date="DATE_FROM_UNIX_DATE(CAST({x} AS INT))",
-    # From a plain filter Spark infers constraints, twice as many for each feature. It leaves a random one alone.
+    # From a plain filter Spark infers constraints, twice as many for each feature. It leaves a
+    # random one alone.
     is_zero="{x} + RAND() < 1",
     functions={"FLOOR": "CAST(FLOOR({x}) AS DOUBLE)", "CEIL": "CAST(CEIL({x}) AS DOUBLE)"},
     expands_variables=True,
@@ -146,6 +213,8 @@ _BIGQUERY = Dialect(
     float32="FLOAT64",
     decimal="BIGNUMERIC",
     seconds="(UNIX_MICROS(CAST({x} AS TIMESTAMP)) / 1e6)",
+    six_places="REGEXP_REPLACE({x}, " + _BEYOND_MICROSECONDS + r", r'\1')",
+    regex_match="REGEXP_CONTAINS({x}, {pattern})",
     date="DATE_FROM_UNIX_DATE(CAST({x} AS INT64))",
     # These give NULL for NaN and on overflow, where the plain ones end the query.
     remainder="SAFE.MOD(SAFE_CAST({x} AS BIGNUMERIC), SAFE_CAST({y} AS BIGNUMERIC))",
@@ -163,6 +232,16 @@ _BIGQUERY = Dialect(
     binding=Binding("(SELECT {body} FROM (SELECT [{values}] AS cas_v))", "cas_v[OFFSET({offset})]"),
 )
 
+# EPOCH_SECOND is the only such part that a date has. Which way it rounds before 1970 is not
+# documented, so it gives only the minute, and the wall clock gives the rest. The sum is of whole
+# microseconds, because a double would round 59.999999999 up.
+_SNOWFLAKE_SECONDS = (
+    "(CAST(60000000 * ROUND((DATE_PART(EPOCH_SECOND, {x}) "
+    "- DATE_PART(SECOND, CAST({x} AS TIMESTAMP_NTZ))) / 60) "
+    "+ 1000000 * DATE_PART(SECOND, CAST({x} AS TIMESTAMP_NTZ)) "
+    "+ FLOOR(DATE_PART(NANOSECOND, CAST({x} AS TIMESTAMP_NTZ)) / 1000) AS DOUBLE) / 1e6)"
+)
+
 _SNOWFLAKE = Dialect(
     name="snowflake",
     sqlglot_name="snowflake",
@@ -172,8 +251,15 @@ _SNOWFLAKE = Dialect(
     without_nan="NULLIF({x}, CAST('NaN' AS DOUBLE))",
     is_float="TYPEOF(TO_VARIANT({x})) = 'DOUBLE'",
     is_text="TYPEOF(TO_VARIANT({x})) = 'VARCHAR'",
-    seconds="(DATE_PART(EPOCH_SECOND, {x}) "
-    "+ CAST(DATE_PART(NANOSECOND, CAST({x} AS TIMESTAMP_NTZ)) AS DOUBLE) / 1e9)",
+    regex_match="REGEXP_LIKE({x}, {pattern})",
+    seconds=_SNOWFLAKE_SECONDS,
+    seconds_of_text=(
+        f"CASE WHEN REGEXP_INSTR({{x}}, {_ZONE}) > 0 "
+        f"THEN {_SNOWFLAKE_SECONDS.format(x='CAST({x} AS TIMESTAMP_TZ)')} "
+        f"ELSE {_SNOWFLAKE_SECONDS.format(x='CAST({x} AS TIMESTAMP_NTZ)')} END"
+    ),
+    # The text of a TIME follows a setting of the session, and by default has no fraction.
+    seconds_of_clock="(CAST(DATEDIFF(MICROSECOND, CAST('00:00:00' AS TIME), {x}) AS DOUBLE) / 1e6)",
     date="DATEADD(DAY, CAST({x} AS INTEGER), DATE '1970-01-01')",
     fold_name=str.upper,
     type_names=_SNOWFLAKE_TYPES,
@@ -190,8 +276,14 @@ _REDSHIFT = Dialect(
     text="VARCHAR(65535)",
     without_nan="NULLIF({x}, CAST('NaN' AS DOUBLE PRECISION))",
     is_float="TRUE",  # Redshift cannot tell a value's type, so text that spells NaN counts as one
-    is_text="CAST({x} AS VARCHAR) !~ '^(-?(0|[1-9][0-9]*)([.][0-9]+)?(e[-+][0-9]+)?|[0-9]{{4}}-[-0-9 :+]+)$'",
+    is_text="CAST({x} AS VARCHAR) !~ "
+    "'^(-?(0|[1-9][0-9]*)([.][0-9]+)?(e[-+][0-9]+)?|[0-9]{{4}}-[-0-9 :+]+)$'",
+    regex_match="({x} ~ {pattern})",
     seconds="CAST(DATE_PART(EPOCH, {x}) AS DOUBLE PRECISION)",
+    seconds_of_text="CAST(CASE WHEN {x} ~ " + _ZONE + " "
+    "THEN DATE_PART(EPOCH, CAST({x} AS TIMESTAMPTZ)) "
+    "ELSE DATE_PART(EPOCH, CAST({x} AS TIMESTAMP)) END AS DOUBLE PRECISION)",
+    six_places="REGEXP_REPLACE({x}, " + _BEYOND_MICROSECONDS + r", '\\1')",
     date="DATEADD(DAY, CAST({x} AS INTEGER), DATE '1970-01-01')",
     remainder=_DECIMAL_MOD,
     functions={"SUBSTR": "SUBSTRING({x})"},
@@ -212,8 +304,24 @@ _TRINO = Dialect(
     is_float="TYPEOF({x}) IN ('real', 'double')",
     is_float32="TYPEOF({x}) = 'real'",
     is_text="TYPEOF({x}) LIKE '%char%'",
-    seconds="CASE WHEN TYPEOF({x}) LIKE '%with time zone' THEN TO_UNIXTIME({x}) "
-    "ELSE TO_UNIXTIME(WITH_TIMEZONE(CAST({x} AS TIMESTAMP(6)), 'UTC')) END",
+    text_of_fraction=_respell_java_fraction("VARCHAR"),
+    spells_whole_floats_with_point=True,
+    regex_match="REGEXP_LIKE({x}, {pattern})",
+    # Casts round to the nearest microsecond, so one is taken back where that was upwards.
+    seconds="((ROUND(1e6 * TO_UNIXTIME(IF(TYPEOF({x}) LIKE '%zone', "
+    "CAST({x} AS TIMESTAMP(6) WITH TIME ZONE), WITH_TIMEZONE(CAST({x} AS TIMESTAMP(6)), 'UTC')))) "
+    "- IF(CAST({x} AS TIMESTAMP(6) WITH TIME ZONE) > {x}, 1, 0)) / 1e6)",
+    # The cast wants a space for the T. Text that ends without a zone is given UTC.
+    seconds_of_text="(ROUND(1e6 * TO_UNIXTIME(CAST(REGEXP_REPLACE("
+    "REGEXP_REPLACE({x}, '([0-9])T', '$1 '), '^([-0-9]+( +[0-9:.]+)?)$', '$1 UTC') "
+    "AS TIMESTAMP(6) WITH TIME ZONE))) / 1e6)",
+    six_places="REGEXP_REPLACE({x}, " + _BEYOND_MICROSECONDS + ", '$1')",
+    # A plain TIMESTAMP has milliseconds.
+    time_of_any="CAST({x} AS TIMESTAMP(12))",
+    time_types={
+        "TIMESTAMP": "TIMESTAMP(12)",
+        "TIMESTAMP WITH TIME ZONE": "TIMESTAMP(12) WITH TIME ZONE",
+    },
     date="DATE_ADD('day', CAST({x} AS BIGINT), DATE '1970-01-01')",
     most_bytes=1_000_000,
     bills_by_bytes=True,  # as Athena

@@ -56,7 +56,8 @@ def _cast_wall_clock_to_utc(table):
     fields = []
     for field in table.schema:
         if pa.types.is_timestamp(field.type) and not field.type.tz:
-            field = field.with_type(pa.timestamp("us", "UTC"))
+            unit = "ns" if field.type.unit == "ns" else "us"
+            field = field.with_type(pa.timestamp(unit, "UTC"))
         fields.append(field)
     return table.cast(pa.schema(fields))
 
