@@ -67,7 +67,7 @@ class Dialect:
     double_of_text: str = "CAST({x} AS {double})"
     # Respells the engine's text {x} of a fraction as DuckDB has it: 1.5, 0.0001, 1e-05.
     text_of_fraction: str = "{x}"
-    spells_whole_floats_with_point: bool = False  # whether the double 7 is 7.0 or 7.0E0 as text
+    misspells_floats: bool = False  # whether a cast gives text unlike a key's, such as 7.0 for 7
     regex_match: str  # whether text {x} matches a {pattern} that is anchored at both ends
     remainder: str = "({x} % {y})"  # with the sign of x, for integers and doubles
     byte_order: str = "{x}"  # text that sorts by code point, whatever the database's language
@@ -84,8 +84,8 @@ class Dialect:
     six_places: str = "{x}"
     # Rounds a timestamp down to a microsecond and keeps its type, if the engine can say that.
     without_nanoseconds: str = "{x}"
-    # The types to cast a column to, by DuckDB's names, where SQLGlot's would round the time.
-    time_types: Mapping[str, str] = field(default_factory=dict)
+    # Casts of {x} to DuckDB's kinds of timestamp, by name, where SQLGlot's would round the time.
+    time_casts: Mapping[str, str] = field(default_factory=dict)
     time_of_any: str = "CAST({x} AS TIMESTAMP)"  # lets `seconds` compile, whatever the type of x
     date: str  # from whole days since 1970
     in_time_zone: str = ""  # the wall-clock time of {x} in a {zone}; empty if not translated
@@ -148,8 +148,10 @@ class Dialect:
 
     def as_time(self, x: Sql, to: Type) -> Sql:
         """Cast to one of DuckDB's kinds of timestamp."""
-        usual_name = exp.DataType.build(to.name, dialect="duckdb").sql(self.sqlglot_name)
-        return sql("CAST({} AS {})", x, self.time_types.get(to.name, usual_name))
+        if to.name in self.time_casts:
+            return sql(self.time_casts[to.name], x=x)
+        type_name = exp.DataType.build(to.name, dialect="duckdb").sql(self.sqlglot_name)
+        return sql("CAST({} AS {})", x, type_name)
 
     def in_microseconds(self, x: Sql) -> Sql:
         """Drop a timestamp's nanoseconds, where the engine can. Other values stay as they are."""

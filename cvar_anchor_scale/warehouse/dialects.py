@@ -63,7 +63,7 @@ _DUCKDB = Dialect(
     is_text="(TYPEOF({x}) = 'VARCHAR' OR TYPEOF({x}) LIKE 'ENUM%')",
     double_of_text=r"{cast}(CASE WHEN {x} SIMILAR TO '-?[1-9]\d?\d?(,\d\d\d)+\.\d*' "
     "THEN REPLACE({x}, ',', '') ELSE {x} END AS DOUBLE)",
-    spells_whole_floats_with_point=True,
+    misspells_floats=True,
     regex_match="REGEXP_MATCHES({x}, {pattern})",
     seconds="EPOCH({x})",
     seconds_of_text="CASE WHEN REGEXP_MATCHES({x}, ':[0-9.]+ *[-+A-Za-z]') "
@@ -144,11 +144,9 @@ _CLICKHOUSE = Dialect(
     "- (toTypeName({x}) LIKE '%DateTime64%' "
     "AND CAST(toDateTime64({x}, 6, 'UTC'), toTypeName({x})) > {x})) / 1e6)",
     text_of_fraction=_respell_clickhouse_fraction(),
+    misspells_floats=True,
     regex_match="match({x}, {pattern})",
-    time_types={
-        "TIMESTAMP": "Nullable(DateTime64(6, 'UTC'))",
-        "TIMESTAMP WITH TIME ZONE": "Nullable(DateTime64(6, 'UTC'))",
-    },
+    time_casts={"TIMESTAMP": "{x}", "TIMESTAMP WITH TIME ZONE": "{x}"},  # `seconds` takes any
     date="addDays(toDate32('1970-01-01'), CAST({x} AS Nullable(Int32)))",
     # Some builds compute log and exp to nine digits only. The plain string functions count bytes.
     functions={
@@ -185,7 +183,7 @@ _SPARK = Dialect(
     is_float32="TYPEOF({x}) = 'float'",
     is_text="TYPEOF({x}) RLIKE 'string|char'",
     text_of_fraction=_respell_java_fraction("STRING"),
-    spells_whole_floats_with_point=True,
+    misspells_floats=True,
     regex_match="({x} RLIKE {pattern})",
     seconds="(CASE WHEN TYPEOF({x}) = 'timestamp' " + _SPARK_MICROSECONDS + " / 1e6)",
     seconds_of_text="(CASE WHEN {x} RLIKE " + _ZONE + " " + _SPARK_MICROSECONDS + " / 1e6)",
@@ -305,7 +303,7 @@ _TRINO = Dialect(
     is_float32="TYPEOF({x}) = 'real'",
     is_text="TYPEOF({x}) LIKE '%char%'",
     text_of_fraction=_respell_java_fraction("VARCHAR"),
-    spells_whole_floats_with_point=True,
+    misspells_floats=True,
     regex_match="REGEXP_LIKE({x}, {pattern})",
     # Casts round to the nearest microsecond, so one is taken back where that was upwards.
     seconds="((ROUND(1e6 * TO_UNIXTIME(IF(TYPEOF({x}) LIKE '%zone', "
@@ -318,9 +316,9 @@ _TRINO = Dialect(
     six_places="REGEXP_REPLACE({x}, " + _BEYOND_MICROSECONDS + ", '$1')",
     # A plain TIMESTAMP has milliseconds.
     time_of_any="CAST({x} AS TIMESTAMP(12))",
-    time_types={
-        "TIMESTAMP": "TIMESTAMP(12)",
-        "TIMESTAMP WITH TIME ZONE": "TIMESTAMP(12) WITH TIME ZONE",
+    time_casts={
+        "TIMESTAMP": "CAST({x} AS TIMESTAMP(12))",
+        "TIMESTAMP WITH TIME ZONE": "CAST({x} AS TIMESTAMP(12) WITH TIME ZONE)",
     },
     date="DATE_ADD('day', CAST({x} AS BIGINT), DATE '1970-01-01')",
     most_bytes=1_000_000,

@@ -26,7 +26,7 @@ def spell_number(dialect: Dialect, x: Sql, number_type: Type) -> Sql:
 def spell_any_value(dialect: Dialect, column: Sql) -> Sql:
     """Spell a column of unknown type, which may hold floating-point numbers."""
     text = dialect.as_text(column)
-    if not dialect.spells_whole_floats_with_point:
+    if not dialect.misspells_floats:
         return text
     # By way of text, since not every type can be cast to a double.
     number = spell_number(dialect, dialect.as_double(text), types.DOUBLE)
