@@ -28,7 +28,7 @@ def test_generated_expressions_equal_the_local_scan(engine):
         pushed = generated.row_values(
             expression.text, engine.connection, table=f"generated_{seed % 2}"
         )
-        # The query subtracts the mean from every row, which costs the small ones their last digits.
+        # The query subtracts the mean from every row, which costs small values their last digits.
         np.testing.assert_allclose(pushed, local, rtol=1e-12, atol=1e-14 * np.abs(local).max())
 
     check()
@@ -51,15 +51,15 @@ def test_wide_integers_float32_and_decimals(engine):
         "sum": "p + 0.2 = 0.3",
         "cents": "floor(p * 100)",
     }
-    own = cas.Spec(
+    typed_spec = cas.Spec(
         target="n * n",
         environment="id",
         numeric=numeric,
         categorical={"s_key": "s", "rest": "stop % 2"},
     )
-    statistics = same_as_local(engine, own, table)
-    found = statistics.to_arrow().to_pydict()
-    assert found["target_mean"][:2] == pytest.approx(
+    statistics = same_as_local(engine, typed_spec, table)
+    means = statistics.to_arrow().to_pydict()
+    assert means["target_mean"][:2] == pytest.approx(
         [4_000_000_000**2, 4_000_000_001**2], rel=1e-15
     )
     expected = {
@@ -68,7 +68,7 @@ def test_wide_integers_float32_and_decimals(engine):
         "sum": [1, 0, 0, 0],
         "cents": [10, 70, 1999, 29],
     }
-    assert {name: found[f"mean_{name}"] for name in numeric} == expected
+    assert {name: means[f"mean_{name}"] for name in numeric} == expected
     assert statistics.info()["levels"]["s_key"] == ["0.1", "0.3", "0.7"]
 
 
@@ -82,7 +82,7 @@ def test_text_that_holds_numbers_times_and_codes(engine):
             "zip": [10001.0, 10002.0, 94103.0, 94103.0],
         }
     )
-    own = cas.Spec(
+    typed_spec = cas.Spec(
         target="ln(y)",
         environment="code",
         where="code <> '7'",
@@ -91,8 +91,9 @@ def test_text_that_holds_numbers_times_and_codes(engine):
         columns={"code": "text", "tip": {"absent": "null"}},
         weight="coalesce(tip, 2)",
     )
-    statistics = same_as_local(engine, own, table)
-    assert (statistics.environments, statistics.rows["dropped"]) == (["007", "250.0", "250.00"], 1)
+    statistics = same_as_local(engine, typed_spec, table)
+    assert statistics.environments == ["007", "250.0", "250.00"]
+    assert statistics.rows["dropped"] == 1
     assert statistics.to_arrow()["mean_h"].to_pylist() == pytest.approx([23, 3, 3])
     assert statistics.info()["levels"]["area"] == ["100", "941"]
 
@@ -111,25 +112,24 @@ def test_text_that_holds_numbers_times_and_codes(engine):
     ],
 )
 def test_exported_sql_agrees_with_predict_on_unseen_levels(engine, levels, new):
-    frame = rows().assign(kind=lambda f: f.kind.map(dict(zip("uvw", levels, strict=True))))
+    frame = rows()
+    frame["kind"] = frame.kind.map(dict(zip("uvw", levels, strict=True)))
     model = cas.fit(cas.scan(spec(numeric={}), arrow(frame)))
     table = pa.table({"id": range(len(new)), "kind": new})
     engine.load("t", table)
-    found = engine.fetch(f"SELECT {model.to_sql(engine.dialect)} AS prediction FROM t ORDER BY id")[
-        "prediction"
-    ]
-    np.testing.assert_allclose(found.to_numpy(), model.predict(table), atol=1e-12)
+    result = engine.fetch(f"SELECT {model.to_sql(engine.dialect)} AS p FROM t ORDER BY id")
+    np.testing.assert_allclose(result["p"].to_numpy(), model.predict(table), atol=1e-12)
 
 
 def test_printed_sql_compares_a_float32_as_one_and_takes_declared_types(engine):
     table = pa.table(
         {"y": [1.0, 2, 4], "s": pa.array([0.3, 0.1, 0.4], pa.float32()), "f": [True, False, True]}
     )
-    own = cas.Spec(
+    typed_spec = cas.Spec(
         target="y", environment="1", where="s <= 0.3", numeric={"f": "f"}, columns={"f": "boolean"}
     )
     engine.load("t", table)
-    found = cas.import_result(
-        own, engine.fetch(cas.sql(own, table="t", dialect=engine.dialect))
-    ).to_arrow()
-    assert (found["target_mean"].to_pylist(), found["mean_f"].to_pylist()) == ([1.5], [0.5])
+    result = engine.fetch(cas.sql(typed_spec, table="t", dialect=engine.dialect))
+    means = cas.import_result(typed_spec, result).to_arrow()
+    assert means["target_mean"].to_pylist() == [1.5]
+    assert means["mean_f"].to_pylist() == [0.5]
