@@ -6,17 +6,19 @@ The library `deltalake` reads the table's log. The rows themselves are read by `
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import pyarrow as pa
 
 from cvar_anchor_scale.errors import DataError, format_list, import_extra
 from cvar_anchor_scale.sources.table_access import DataFile, format_root, translate_s3_settings
-from cvar_anchor_scale.sources.table_view import TableColumn, TableView
+from cvar_anchor_scale.sources.table_view import NestedColumn, TableColumn, TableView
+from cvar_anchor_scale.storage.file_uris import convert_file_uri, is_file_uri
 from cvar_anchor_scale.storage.files import File
+from cvar_anchor_scale.storage.local import LocalFile
 from cvar_anchor_scale.storage.secrets import redact
 
 if TYPE_CHECKING:
@@ -37,10 +39,18 @@ _KNOWN_FEATURES = {
     "vacuumProtocolCheck",
     "typeWidening",
 }
+_PHYSICAL_NAME_KEY = b"delta.columnMapping.physicalName"
+_COLUMN_ID_KEY = b"delta.columnMapping.id"
 
 
 def _open_table(root: File, snapshot: int | None) -> DeltaTable:
     """Load a table's log up to a snapshot, or up to the latest."""
+    # The library would decode the escape, and read the log of another folder.
+    if isinstance(root, LocalFile) and unquote(root.address) != root.address:
+        raise DataError(
+            f"The path of the Delta Lake table {root.address} has a percent escape, which "
+            "deltalake cannot open. Rename the folder that has the %."
+        )
     options = translate_s3_settings(root, _S3_OPTION_NAMES)
     if options.get("aws_endpoint_url", "").startswith("http:"):
         options["aws_allow_http"] = "true"
@@ -58,27 +68,58 @@ def _check_features(table_name: str, features: set[str]) -> None:
         )
 
 
-def _list_columns(table: DeltaTable) -> tuple[TableColumn, ...]:
-    """Return a table's columns. With *column mapping*, files have them under other names."""
-    is_mapped = table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none"
-    schema = table.schema()
-    columns = []
-    for field, arrow_field in zip(schema.fields, pa.schema(schema.to_arrow()), strict=True):
-        if is_mapped:
-            stored_name = field.metadata["delta.columnMapping.physicalName"]
-            column_id = int(field.metadata["delta.columnMapping.id"])
-        else:
-            stored_name = field.name
-            column_id = None
-        column = TableColumn(
-            name=field.name, stored_names=(stored_name,), id=column_id, type=arrow_field.type
-        )
-        columns.append(column)
-    return tuple(columns)
+def _find_mapping_mode(table: DeltaTable) -> str:
+    """Return how a table finds its columns in files: "none", "name" or "id".
+
+    With *column mapping*, each column has a physical name and an ID, which outlast renaming. The
+    mode says which of the two counts. Without it, files have the table's own names.
+    """
+    protocol = table.protocol()
+    features = protocol.reader_features or ()
+    if protocol.min_reader_version != 2 and "columnMapping" not in features:
+        return "none"  # the property has no effect under such a protocol
+    return str(table.metadata().configuration.get("delta.columnMapping.mode", "none")).lower()
+
+
+def _describe_column(field: pa.Field, mapping_mode: str) -> TableColumn:
+    """Return a column, or a field inside one, with only the key by which the mode finds it."""
+    metadata = field.metadata or {}
+    stored_names: tuple[str, ...] = (field.name,)
+    column_id = None
+    # The parts of a list or a map have neither key.
+    if mapping_mode == "name" and _PHYSICAL_NAME_KEY in metadata:
+        stored_names = (metadata[_PHYSICAL_NAME_KEY].decode(),)
+    elif mapping_mode == "id" and _COLUMN_ID_KEY in metadata:
+        stored_names = ()
+        column_id = int(metadata[_COLUMN_ID_KEY])
+
+    column = TableColumn(name=field.name, stored_names=stored_names, id=column_id, type=field.type)
+    children = [
+        _describe_column(field.type.field(index), mapping_mode)
+        for index in range(field.type.num_fields)
+    ]
+    return NestedColumn.from_column(column, children) if children else column
+
+
+def _decode_uri(uri: str) -> str:
+    """Return a URI of the log without its percent escapes, and as a path if it is local."""
+    if is_file_uri(uri):
+        return convert_file_uri(uri, is_escaped=True)
+    return unquote(uri)
+
+
+def _resolve_data_path(table_uri: str, logged_path: str) -> str:
+    """Return where a data file is. The log gives a URI, or a path from the table or the root."""
+    if re.match(r"\w+:/", logged_path):
+        return _decode_uri(logged_path)
+    if logged_path.startswith("/"):
+        parts = urlsplit(table_uri)
+        return _decode_uri(f"{parts.scheme}://{parts.netloc}{logged_path}")
+    return _decode_uri(f"{table_uri.rstrip('/')}/{logged_path}")
 
 
 def _read_deleted_rows(table: DeltaTable) -> dict[str, bytes]:
-    """Return the deleted rows of each file that has some, by its URI and as a view holds them.
+    """Return the deleted rows of each file that has some, by its path and as a view holds them.
 
     A *deletion vector* marks rows as deleted while their file stays as it is.
     """
@@ -87,25 +128,8 @@ def _read_deleted_rows(table: DeltaTable) -> dict[str, bytes]:
         paths = batch["filepath"].to_pylist()
         for path, selection in zip(paths, batch["selection_vector"], strict=True):
             is_kept = selection.values.to_numpy(zero_copy_only=False)
-            deleted_rows[unquote(path)] = np.flatnonzero(~is_kept).astype(np.int64).tobytes()
+            deleted_rows[_decode_uri(path)] = np.flatnonzero(~is_kept).astype(np.int64).tobytes()
     return deleted_rows
-
-
-def _find_partition_fields(
-    table: DeltaTable, columns: Sequence[TableColumn], action_fields: list[str]
-) -> dict[str, str]:
-    """Map each partition column to the field of the add actions that has its values.
-
-    The library names that field after either the column's name or its stored name.
-    """
-    stored_names = {column.name: column.stored_names[0] for column in columns}
-    partition_fields = {}
-    for name in table.metadata().partition_columns:
-        if f"partition.{name}" in action_fields:
-            partition_fields[name] = f"partition.{name}"
-        else:
-            partition_fields[name] = f"partition.{stored_names[name]}"
-    return partition_fields
 
 
 def list_delta_files(root: File, snapshot: int | None) -> Iterator[DataFile]:
@@ -113,21 +137,23 @@ def list_delta_files(root: File, snapshot: int | None) -> Iterator[DataFile]:
     table = _open_table(root, snapshot)
     features = set(table.protocol().reader_features or ())
     _check_features(root.name, features)
-    columns = _list_columns(table)
+    mapping_mode = _find_mapping_mode(table)
+    schema = pa.schema(table.schema().to_arrow())
+    columns = tuple(_describe_column(field, mapping_mode) for field in schema)
     deleted_rows = _read_deleted_rows(table) if "deletionVectors" in features else {}
 
-    # An add action is the entry of the log that put a file into the table.
-    actions = pa.table(table.get_add_actions(flatten=True))
-    partition_fields = _find_partition_fields(table, columns, actions.column_names)
-    folder = table.table_uri.rstrip("/") + "/"
-    for action in actions.select(["path", *partition_fields.values()]).to_pylist():
-        is_absolute = re.match(r"\w+:/", action["path"])
-        path = unquote(action["path"] if is_absolute else folder + action["path"])
+    # An add action is the entry of the log that put a file into the table. The library cannot
+    # flatten these if only some have a deletion vector, as its required parts would be null.
+    actions = pa.table(table.get_add_actions(flatten=False))
+    partition_names = table.metadata().partition_columns
+    needed_fields = ["path", "partition"] if partition_names else ["path"]
+    for action in actions.select(needed_fields).to_pylist():
+        path = _resolve_data_path(table.table_uri, action["path"])
         view = TableView(
             table=root.name,
             snapshot=table.version(),
             columns=columns,
-            partition=tuple((name, action[field]) for name, field in partition_fields.items()),
+            partition=tuple((name, action["partition"][name]) for name in partition_names),
             deleted=deleted_rows.pop(path, b""),
         )
         yield DataFile(path=path, view=view)

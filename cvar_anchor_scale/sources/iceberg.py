@@ -9,25 +9,30 @@ metadata file, or by its folder.
 
 from __future__ import annotations
 
+import gzip
 import re
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, cast
 
 from cvar_anchor_scale.errors import DataError, import_extra
 from cvar_anchor_scale.sources.table_access import DataFile, format_root, translate_s3_settings
-from cvar_anchor_scale.sources.table_view import TableColumn, TableView
+from cvar_anchor_scale.sources.table_view import NestedColumn, TableColumn, TableView
+from cvar_anchor_scale.storage.file_uris import convert_file_uri, is_file_uri
 from cvar_anchor_scale.storage.files import File
 from cvar_anchor_scale.storage.objects import ObjectFile
 from cvar_anchor_scale.storage.secrets import redact
 
 if TYPE_CHECKING:
-    from pyiceberg.io import FileIO
+    from pyiceberg.io import FileIO, InputFile
     from pyiceberg.table import DataScan, FileScanTask, Table
+    from pyiceberg.table.name_mapping import MappedField
+    from pyiceberg.types import NestedField
 
 CATALOGUE_PREFIX = "iceberg://"
 
-_METADATA_SUFFIX = r"\.metadata\.json(\.gz)?$"
-_NUMBERED_METADATA = rf"v?(\d+)\b.*{_METADATA_SUFFIX}"  # v3.metadata.json, 00003-ab.metadata.json
+_METADATA_ENDINGS = (".metadata.json", ".metadata.json.gz", ".gz.metadata.json")
+_METADATA_VERSION = r"v?(\d+)\b"  # as in v3.metadata.json and 00003-ab.metadata.json
+_GZIP_SIGNATURE = b"\x1f\x8b"
 _VERSION_HINT = "version-hint.text"
 _S3_OPTION_NAMES = {
     "key": "s3.access-key-id",
@@ -39,7 +44,27 @@ _S3_OPTION_NAMES = {
 
 def is_metadata_file(path: str) -> bool:
     """Whether a path is named like one of an Iceberg table's metadata files."""
-    return re.search(_METADATA_SUFFIX, path) is not None
+    return path.endswith(_METADATA_ENDINGS)
+
+
+def _convert_location(location: str) -> str:
+    """Return a location in the metadata as a path if it is local. Iceberg does not escape them."""
+    return convert_file_uri(location, is_escaped=False) if is_file_uri(location) else location
+
+
+class _PathFileIO:
+    """Stands in for a table's `FileIO`, so that manifests are found by the same rule as data files.
+
+    The library itself takes file://localhost/x for localhost/x, and file:///C:/x for /C:/x.
+    """
+
+    def __init__(self, file_io: FileIO) -> None:
+        self._file_io = file_io
+        self.properties = file_io.properties
+
+    def new_input(self, location: str) -> InputFile:
+        """Return a file to read."""
+        return self._file_io.new_input(_convert_location(location))
 
 
 def _list_metadata_folder(root: File) -> list[str]:
@@ -60,19 +85,19 @@ def _find_current_metadata(root: File, file_io: FileIO) -> str:
     names = _list_metadata_folder(root)
     versions = {}
     for name in names:
-        if match := re.match(_NUMBERED_METADATA, name):
+        if is_metadata_file(name) and (match := re.match(_METADATA_VERSION, name)):
             versions[name] = int(match[1])
 
     if _VERSION_HINT in names:
         with file_io.new_input(f"{folder}/{_VERSION_HINT}").open() as stream:
-            hint = stream.read().decode().strip()
+            hint = stream.read().decode("utf-8-sig").strip()
         current_version = int(hint) if hint.isdigit() else None
     else:
         hint = ""
         current_version = max(versions.values(), default=None)
 
     candidates = {name for name, version in versions.items() if version == current_version}
-    candidates |= {hint, f"{hint}.metadata.json"}.intersection(names)
+    candidates |= {hint + ending for ending in ("", *_METADATA_ENDINGS)}.intersection(names)
     if len(candidates) != 1:
         raise DataError(
             f"Cannot tell which metadata of {root.name} is current. "
@@ -92,27 +117,71 @@ def _open_at_root(root: File) -> Table:
     """Load a table from its folder, or from one of its metadata files."""
     options = translate_s3_settings(root, _S3_OPTION_NAMES)
     path = format_root(root)
+    load_file_io = import_extra("pyiceberg.io", "lakehouse").load_file_io
+    file_io = load_file_io(options, path)
     if not is_metadata_file(path):
-        file_io = import_extra("pyiceberg.io", "lakehouse").load_file_io(options, path)
         path = _find_current_metadata(root, file_io)
-    return import_extra("pyiceberg.table", "lakehouse").StaticTable.from_metadata(path, options)
+
+    # `StaticTable.from_metadata` would take a name that ends in .gz for a folder.
+    with file_io.new_input(path).open() as stream:
+        content = stream.read()
+    if content.startswith(_GZIP_SIGNATURE):
+        content = gzip.decompress(content)
+    parser = import_extra("pyiceberg.table.metadata", "lakehouse").TableMetadataUtil
+    metadata = parser.parse_raw(content.decode("utf-8-sig"))
+
+    return import_extra("pyiceberg.table", "lakehouse").StaticTable(
+        identifier=(path,),
+        metadata=metadata,
+        metadata_location=path,
+        io=load_file_io(options | metadata.properties, path),
+        catalog=import_extra("pyiceberg.catalog.noop", "lakehouse").NoopCatalog("none"),
+    )
+
+
+def _describe_column(field: NestedField, mapping: Sequence[MappedField] | None) -> TableColumn:
+    """Return a column, or a field inside one.
+
+    `mapping` is the level of the table's *name mapping* that holds the field. It gives the names
+    that stand for each ID in files without IDs. If the table has none, the present names do.
+    """
+    stored_names: tuple[str, ...] = (field.name,)
+    inner_mapping = None
+    if mapping is not None:
+        entry = next((entry for entry in mapping if entry.field_id == field.field_id), None)
+        stored_names = () if entry is None else tuple(entry.names)
+        inner_mapping = [] if entry is None else entry.fields
+
+    field_type = field.field_type
+    column = TableColumn(
+        name=field.name,
+        stored_names=stored_names,
+        id=field.field_id,
+        type=import_extra("pyiceberg.io.pyarrow", "lakehouse").schema_to_pyarrow(field_type),
+        default=field.initial_default,
+    )
+
+    types = import_extra("pyiceberg.types", "lakehouse")
+    if isinstance(field_type, types.StructType):
+        children = [_describe_column(inner, inner_mapping) for inner in field_type.fields]
+    elif isinstance(field_type, types.ListType):
+        children = [_describe_column(field_type.element_field, inner_mapping)]
+    elif isinstance(field_type, types.MapType):
+        # Arrow puts a struct around the key and the value, which Iceberg does not have.
+        pair = TableColumn(name="", stored_names=(), id=None, type=column.type.field(0).type)
+        key = _describe_column(field_type.key_field, inner_mapping)
+        value = _describe_column(field_type.value_field, inner_mapping)
+        children = [NestedColumn.from_column(pair, [key, value])]
+    else:
+        return column
+    return NestedColumn.from_column(column, children)
 
 
 def _list_columns(table: Table, scan: DataScan) -> tuple[TableColumn, ...]:
     """Return the columns that a table has in the scanned snapshot."""
-    to_arrow_type = import_extra("pyiceberg.io.pyarrow", "lakehouse").schema_to_pyarrow
-    # The name mapping gives the names that a column has in files without IDs.
-    stored_names = {entry.field_id: tuple(entry.names) for entry in table.name_mapping() or ()}
-    return tuple(
-        TableColumn(
-            name=field.name,
-            stored_names=stored_names.get(field.field_id, (field.name,)),
-            id=field.field_id,
-            type=to_arrow_type(field.field_type),
-            default=field.initial_default,
-        )
-        for field in scan.projection().fields
-    )
+    name_mapping = table.name_mapping()
+    mapping = None if name_mapping is None else list(name_mapping)
+    return tuple(_describe_column(field, mapping) for field in scan.projection().fields)
 
 
 def _check_readable(table_name: str, task: FileScanTask) -> None:
@@ -158,6 +227,7 @@ def list_iceberg_files(
         table = _open_at_root(root)
         table_name = root.name
 
+    table.io = cast("FileIO", _PathFileIO(table.io))
     scan = table.scan(snapshot_id=snapshot)
     columns = _list_columns(table, scan)
     names_by_id = {column.id: column.name for column in columns}
@@ -169,4 +239,4 @@ def list_iceberg_files(
             columns=columns,
             partition=_find_partition_values(table, task, names_by_id),
         )
-        yield DataFile(path=task.file.file_path, view=view)
+        yield DataFile(path=_convert_location(task.file.file_path), view=view)

@@ -53,9 +53,8 @@ class FoundFile(NamedTuple):
 
 def _locate_data_file(path: str, root: File | None) -> File:
     """Return the file at a path in a table's metadata, with the settings of the table's own URI."""
-    # Hadoop and Spark write s3a:// or s3n:// for S3, and file:/ for local files.
+    # Hadoop and Spark write s3a:// or s3n:// for S3.
     path = re.sub(r"^s3[an]:", "s3:", path)
-    path = re.sub(r"^file:/+", "/", path)
     file = locate(path)
     if isinstance(file, ObjectFile) and isinstance(root, ObjectFile):
         return ObjectFile(root.uri.replace(root.path, file.path, 1), file.path)

@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -25,7 +25,6 @@ from cvar_anchor_scale.sources.chunk import (
     convert_batch,
 )
 from cvar_anchor_scale.sources.columns import Constants, Converter
-from cvar_anchor_scale.sources.table_view import TableView
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.storage.local import LocalFile
 
@@ -42,8 +41,6 @@ _REMOTE_WINDOW_BYTES = 1 << 23
 _LEAST_PLAIN_TEXT_BYTES = 4  # a string that is not a code is stored with four bytes of length
 _MOST_REASON_LENGTH = 200
 _STATISTICS_KEY = b"cvar_anchor_scale"  # in the footer of the files that hold statistics
-
-_InnerNames: TypeAlias = list[tuple[str, "_InnerNames"]]
 
 
 def _damage_error(file_version: FileVersion, reason: str) -> DataError:
@@ -222,35 +219,9 @@ class ParquetChunk:
         if view:
             if len(self.stored_schema):
                 batch = batch.select(self.stored_schema.names).rename_columns(self.schema.names)
+                batch = view.conform_inner_fields(batch)
             batch = view.drop_deleted_rows(batch, first_row)
         return convert_batch(self.name, self.converter, batch, first_row)
-
-
-def _list_inner_names(arrow_type: pa.DataType) -> _InnerNames:
-    """Return the names of the fields inside a type, each with the names inside that field.
-
-    Only a struct's names count, since each writer has its own for the parts of a list or a map.
-    """
-    inner_names: _InnerNames = []
-    for index in range(arrow_type.num_fields):
-        field = arrow_type.field(index)
-        name = field.name if pa.types.is_struct(arrow_type) else ""
-        inner_names.append((name, _list_inner_names(field.type)))
-    return inner_names
-
-
-def _check_inner_names(
-    file_name: str, view: TableView, schema: pa.Schema, needed: list[str]
-) -> None:
-    """Refuse a needed column whose inner fields a table has renamed without rewriting the file."""
-    for column in view.columns:
-        if column.name not in needed:
-            continue
-        if _list_inner_names(column.type) != _list_inner_names(schema.field(column.name).type):
-            raise DataError(
-                f"The fields inside the column {column.name!r} are named otherwise in {file_name} "
-                "than in its table. Rewrite the table."
-            )
 
 
 def _find_instants(footer: pq.FileMetaData, stored_names: Mapping[str, str]) -> frozenset[str]:
@@ -300,10 +271,16 @@ def _plan_columns(
     view = file_version.view
     constants: Constants
     if view:
+        if view.lacks_needed_ids(stored_schema):
+            raise DataError(
+                f"{file_version.file.name} has no Parquet field IDs, by which the table "
+                f"{view.table} finds its columns. Write the file again through the table."
+            )
         stored_names = view.find_stored_names(stored_schema)
         schema = pa.schema(
             [stored_schema.field(stored).with_name(name) for name, stored in stored_names.items()]
         )
+        schema = view.conform_schema(schema)
         constants = view.make_constants(stored_names)
     else:
         stored_names = {name: name for name in stored_schema.names}
@@ -312,8 +289,6 @@ def _plan_columns(
 
     converter = Converter.for_schema(file_version.file.name, schema, planner, constants)
     needed = converter.columns
-    if view:
-        _check_inner_names(file_version.file.name, view, schema, needed)
     converter = replace(converter, instants=_find_instants(footer, stored_names))
     converter = _settle_text_columns(converter, file_version, footer.num_row_groups, stored_names)
 

@@ -14,7 +14,7 @@ from cvar_anchor_scale.storage.objects import ObjectFile
 
 
 class DataFile(NamedTuple):
-    """One Parquet file of a snapshot, with its path or URI as the table's library spells it."""
+    """One Parquet file of a snapshot, with its local path or remote URI, free of escapes."""
 
     path: str
     view: TableView
