@@ -52,6 +52,7 @@ _SOURCE = (
     "dialect",
     "max_bytes_billed",
     "snapshot",
+    "fetch",
 )
 _SCAN = ("threads", "memory", "pooled", "dask", "prune")
 _FIT = (
@@ -152,6 +153,7 @@ def _request(value: object, where: str, folder: str) -> Request:
         dialect,
         tuple(refresh) if isinstance(refresh, list) else (refresh,),
         None if most is None else parse_size(most),
+        fetch=bool(_typed(entries, "fetch", bool)),
     )
 
 

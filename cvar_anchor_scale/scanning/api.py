@@ -45,6 +45,7 @@ def scan(
     refresh: Iterable[object] = (),
     max_bytes_billed: str | int | None = None,
     snapshot: int | None = None,
+    fetch: bool = False,
 ) -> Statistics:
     """Read rows once, and reduce them to the statistics that every fit starts from.
 
@@ -75,6 +76,8 @@ def scan(
             "latest" stands for the last one in the store.
         max_bytes_billed: On BigQuery, refuse a query that is billed for more, such as "100GB".
         snapshot: A Delta table's version or an Iceberg table's snapshot. Default: the latest.
+        fetch: Stream the needed columns out of the warehouse and sum them here, in place of a query
+            that sums them there. Any function then works, and any DB-API or ADBC connection.
 
     Returns:
         The statistics of the used rows, with a count of those that were filtered or dropped.
@@ -99,6 +102,7 @@ def scan(
         refresh=(refresh,) if isinstance(refresh, str) else tuple(refresh),
         max_bytes_billed=max_bytes_billed,
         snapshot=snapshot,
+        fetch=fetch,
     )
     if store is None and (prune or request.refresh):
         raise SpecError("prune and refresh need a store.")
@@ -134,17 +138,12 @@ def run_pass(
 ) -> PassResult:
     """Reduce the requested rows to statistics. The caller locks the store and validates them."""
     if request.in_warehouse:
-        from cvar_anchor_scale.scanning.pushdown import scan_warehouse
+        from cvar_anchor_scale.scanning.warehouse_pass import scan_warehouse
 
         if dask or request.snapshot is not None:
             raise SpecError("A warehouse does its own scan. Leave out `dask` and `snapshot`.")
-        return scan_warehouse(request, reduction, store)
+        return scan_warehouse(request, reduction, store, progress=progress)
 
-    if request.dialect or request.refresh or request.max_bytes_billed:
-        raise SpecError(
-            "dialect, refresh and max_bytes_billed belong to a warehouse source, which also needs "
-            "a table or a query."
-        )
     from cvar_anchor_scale.scanning.passes import scan_rows
 
     try:
@@ -158,7 +157,7 @@ def run_pass(
 def preview_pass(request: Request, reduction: Reduction, store: Store | None) -> list[InputReport]:
     """Report what `run_pass` would read and what it would reuse, without running it."""
     if request.in_warehouse:
-        from cvar_anchor_scale.scanning.pushdown import preview_warehouse
+        from cvar_anchor_scale.scanning.warehouse_pass import preview_warehouse
 
         return preview_warehouse(request, reduction, store)
 

@@ -83,13 +83,19 @@ def scan_frame(
         raise SpecError(
             f"A {type(frame).__name__} is in this process, so it is scanned here. Leave out `dask`."
         )
-    chunk = plan_frame_chunk(frame, ReadPlanner(reduction.spec))
+    name = type(frame).__name__
+    aggregates = reduce_frame(frame, reduction, progress=progress, name=name)
+    return with_content_digest(aggregates, f"a {name}")
+
+
+def reduce_frame(frame: object, reduction: Reduction, *, progress: bool, name: str) -> Aggregates:
+    """Reduce a frame or a stream in this process. Messages call it "the" and its `name`."""
+    chunk = plan_frame_chunk(frame, ReadPlanner(reduction.spec), name)
     n_threads = reduction.n_threads
     if chunk.n_rows is not None:
         n_threads = min(n_threads, 1 + chunk.n_rows // _FRAME_ROWS_PER_THREAD)
     with progress_bar(chunk.n_rows, shown=progress) as advance:
-        aggregates = local.reduce_chunks([chunk], reduction, n_threads, advance)
-    return with_content_digest(aggregates, f"a {chunk.name}")
+        return local.reduce_chunks([chunk], reduction, n_threads, advance)
 
 
 def _scan_files(

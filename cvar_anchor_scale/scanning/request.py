@@ -36,6 +36,7 @@ class Request:
     refresh: tuple[object, ...] = ()
     max_bytes_billed: str | int | None = None
     snapshot: int | None = None
+    fetch: bool = False
 
     @property
     def sources(self) -> list[Any]:
@@ -57,8 +58,30 @@ class Request:
 
     @property
     def in_warehouse(self) -> bool:
-        """Whether the pass runs as SQL, in which case `source` is a connection or its URI."""
+        """Whether the rows are a table or a query, so that `source` is a connection or its URI."""
         return self.table is not None or self.query is not None
+
+    def __post_init__(self) -> None:
+        options = {
+            "dialect": self.dialect,
+            "refresh": self.refresh,
+            "max_bytes_billed": self.max_bytes_billed,
+            "fetch": self.fetch,
+        }
+        given = [name for name, value in options.items() if value]
+        if given and not self.in_warehouse:
+            raise SpecError(
+                f"{given[0]} belongs to a warehouse source, which also needs a table or a query."
+            )
+
+
+def as_rows(source: object, **options: Any) -> object:
+    """Return a `Request` if the options of a public function name a table or query in a warehouse.
+
+    Files, frames and statistics are returned as they are.
+    """
+    request = Request(source, **options)
+    return request if request.in_warehouse else source
 
 
 class PassResult(NamedTuple):

@@ -1,8 +1,8 @@
 """Bounded, seeded samples from all over a source, from which specs are suggested and completed.
 
 `sample_columns` gives a few values of each of the source's own columns, enough to tell what they
-hold. `sample_row_values` computes a spec's values on random rows. For a warehouse, both hand over
-to `warehouse_sampling`.
+hold. `sample_row_values` computes a spec's values on random rows. Both take files and frames, so a
+warehouse's rows first go through `warehouse_sampling`.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from cvar_anchor_scale.scanning.local import run_in_threads
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.discovery import as_list, plan_chunks, retry_with_whole_files
-from cvar_anchor_scale.sources.frames import identify_library, is_read_once
+from cvar_anchor_scale.sources.frames import identify_library, is_read_once, plan_frame_chunk
 from cvar_anchor_scale.sources.text.file import TextChunk
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.resolve import list_row_values
@@ -44,6 +44,9 @@ if TYPE_CHECKING:
     import dask.dataframe as dd
 
 # For a sample of a spec's values.
+_SAMPLE_VALUES = 4_000_000
+_LEAST_SAMPLE_ROWS = 10_000
+_MOST_SAMPLE_ROWS = 150_000
 _LEAST_CHUNKS = 24  # So many are read, however large they are.
 _MOST_ROWS_READ = 30_000_000  # Past this, further chunks are left out.
 _MOST_ROWS_PARSED = 3_000_000  # Past this, batches of text are passed over.
@@ -56,11 +59,23 @@ _GLANCE_BATCHES = 2  # of each chunk
 _GLANCE_ROWS = 5_000  # of each batch, roughly
 
 
+def choose_sample_size(n_values: int) -> int:
+    """Return how many rows to sample, if each has so many values."""
+    return int(np.clip(_SAMPLE_VALUES // max(n_values, 1), _LEAST_SAMPLE_ROWS, _MOST_SAMPLE_ROWS))
+
+
 @contextmanager
 def make_rereadable(request: Request) -> Iterator[Request]:
-    """Yield the request, with each stream that can be read only once copied to a temporary file."""
+    """Yield a request for the same rows that can be read several times.
+
+    A stream is copied to a temporary file. A warehouse is kept open, so that one cap on the bytes
+    billed covers all that is asked of it.
+    """
     if request.in_warehouse:
-        yield request
+        from cvar_anchor_scale.scanning.warehouse_table import connect_to
+
+        with connect_to(request) as warehouse:
+            yield replace(request, source=warehouse, max_bytes_billed=None)
         return
 
     with ExitStack() as stack:
@@ -86,12 +101,6 @@ def sample_columns(request: Request, spec: Spec) -> dict[str, list[pa.Array]]:
 
     Each column has a list of arrays, since its type can differ from file to file.
     """
-    if request.in_warehouse:
-        from cvar_anchor_scale.scanning.warehouse_sampling import fetch_first_rows
-
-        first_rows = fetch_first_rows(request, spec, _GLANCE_ROWS)
-        return {name: [array] for name, array in first_rows.items()}
-
     planner = ReadPlanner(spec, only=(), keep=None)
     chunks = _choose_chunks(request.source, planner, np.random.default_rng(0), _GLANCE_CHUNKS)
     chunk_step = max(math.ceil(len(chunks) / _GLANCE_CHUNKS), 1)
@@ -117,7 +126,6 @@ def sample_row_values(
     """Compute each of a spec's values on up to `n_rows` random rows.
 
     The rows pass the filter and have a target. Keys come as their names, and all else as doubles.
-    A warehouse ignores the seed.
     """
     row_values = [term for term in list_row_values(spec) if term.role != "where"]
 
@@ -126,20 +134,33 @@ def sample_row_values(
         chunks = _choose_chunks(request.source, planner, np.random.default_rng(seed), _LEAST_CHUNKS)
         return _sample_chunks(chunks, row_values, n_rows, seed)
 
-    if request.in_warehouse:
-        from cvar_anchor_scale.scanning.warehouse_sampling import fetch_random_values
-
-        sample = fetch_random_values(request, spec, row_values, n_rows)
-    else:
-        sample = retry_with_whole_files(draw_sample)
-
+    sample = retry_with_whole_files(draw_sample)
     if sample is None or len(sample) == 0:
-        filter_clause = " and passes `where`" if spec.where else ""
-        raise DataError(f"No sampled row has a value of the target {spec.target!r}{filter_clause}.")
+        raise explain_empty_sample(spec)
     return {
         row_value: sample.column(index).combine_chunks()
         for index, row_value in enumerate(row_values)
     }
+
+
+def explain_empty_sample(spec: Spec) -> DataError:
+    """Return the error for a sample without rows."""
+    filter_clause = " and passes `where`" if spec.where else ""
+    return DataError(f"No sampled row has a value of the target {spec.target!r}{filter_clause}.")
+
+
+def sample_stream(
+    stream: pa.RecordBatchReader, spec: Spec, columns: Sequence[str], n_rows: int, seed: int
+) -> pa.Table:
+    """Return some columns of up to `n_rows` random rows that pass the filter and have a target."""
+    row_values = [term for term in list_row_values(spec) if term.role != "where"]
+    reservoir = _Reservoir(row_values, n_rows, n_copied=len(columns))
+    chunk = plan_frame_chunk(stream, ReadPlanner(spec, keep=columns))
+    reservoir.read(chunk, np.random.default_rng(seed), parsed_share=1)
+    sample = reservoir.to_table()
+    if sample is None:
+        raise explain_empty_sample(spec)
+    return pa.table(sample.columns[len(row_values) : -1], names=list(columns))
 
 
 def _choose_chunks(
@@ -204,10 +225,11 @@ class _Reservoir:
 
     Each row draws a *lot*, a random number from 0 to 1, and the rows with the least lots stay. So
     the sample does not depend on the order in which rows arrive. The tables have a column for each
-    row value, and then the lots.
+    row value, then the last `n_copied` inputs as they were read, and then the lots.
     """
 
-    def __init__(self, row_values: Sequence[RowValue], n_rows: int) -> None:
+    def __init__(self, row_values: Sequence[RowValue], n_rows: int, n_copied: int = 0) -> None:
+        self._n_copied = n_copied
         self._row_values = row_values
         self._target_index = [term.role for term in row_values].index("target")
         self._n_rows = n_rows
@@ -236,7 +258,10 @@ class _Reservoir:
                 outputs = evaluator.compute(chunk, batch)
                 passes_filter = outputs[-1] == 1
                 is_usable = passes_filter & np.isfinite(outputs[self._target_index])
-                self._add(outputs[:-1, is_usable], lots[candidates[is_usable]], evaluator)
+                usable_rows = numbers_to_arrow(np.flatnonzero(is_usable))
+                copies = batch.columns[batch.num_columns - self._n_copied :]
+                copies = [column.take(usable_rows) for column in copies]
+                self._add(outputs[:-1, is_usable], copies, lots[candidates[is_usable]], evaluator)
 
     def to_table(self) -> pa.Table | None:
         """Return the sample in the order of its lots, or None if no row was offered."""
@@ -245,7 +270,9 @@ class _Reservoir:
         sample = _keep_least_lots(pa.concat_tables(self._tables), self._n_rows)
         return sample.sort_by(sample.column_names[-1])
 
-    def _add(self, values: Floats, lots: Floats, evaluator: BatchEvaluator) -> None:
+    def _add(
+        self, values: Floats, copies: Sequence[pa.Array], lots: Floats, evaluator: BatchEvaluator
+    ) -> None:
         """Add rows. `values` has shape (n_row_values, n_rows), and `lots` has shape (n_rows,)."""
         columns = []
         for term, numbers in zip(self._row_values, values, strict=True):
@@ -253,7 +280,7 @@ class _Reservoir:
             if term.role in KEY_ROLES:
                 column = _decode_keys(column, evaluator)
             columns.append(column)
-        columns.append(numbers_to_arrow(lots))
+        columns += [*copies, numbers_to_arrow(lots)]
         table = pa.table(columns, [str(index) for index in range(len(columns))])
 
         with self._lock:

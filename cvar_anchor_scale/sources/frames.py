@@ -243,9 +243,12 @@ def _drain(batches: deque[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield batches.popleft()
 
 
-def plan_frame_chunk(source: object, planner: ReadPlanner) -> FrameChunk:
-    """Plan a frame from its own columns, and return it as one chunk."""
-    name = type(source).__name__
+def plan_frame_chunk(source: object, planner: ReadPlanner, name: str = "") -> FrameChunk:
+    """Plan a frame from its own columns, and return it as one chunk.
+
+    Messages call it "the" and its `name`, which by default is that of its class.
+    """
+    name = name or type(source).__name__
     library = identify_library(source)
     frame = _accept_frame(source, name, library)
 

@@ -102,11 +102,15 @@ def collect_mentioned_names(spec: SpecDocument) -> set[str]:
 
     texts = list(spec.define.values())
     texts.extend(value.text for value in collect_row_values(spec))
-    for text in texts:
-        names.add(text)  # the whole text may be a column's name
-        syntax = expression.parse(text)
-        if syntax:
-            names.update(column.name for column in syntax.find_all(exp.Column))
+    return {fold_name(name) for name in names}.union(*map(collect_names_in, texts))
+
+
+def collect_names_in(text: str) -> set[str]:
+    """Collect every folded name in one expression that might be a column."""
+    names = {text}  # the whole text may be a column's name
+    syntax = expression.parse(text)
+    if syntax:
+        names.update(column.name for column in syntax.find_all(exp.Column))
     return {fold_name(name) for name in names}
 
 

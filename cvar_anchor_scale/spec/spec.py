@@ -151,6 +151,8 @@ class Spec(SpecDocument):
         table: str | None = None,
         query: str | None = None,
         dialect: str | None = None,
+        fetch: bool = False,
+        max_bytes_billed: str | int | None = None,
     ) -> Spec:
         """Write a spec from a bounded sample of a source (docs/learn.md).
 
@@ -168,6 +170,8 @@ class Spec(SpecDocument):
             table: With a connection, the table to read.
             query: With a connection, a SELECT to read in place of a table.
             dialect: With a connection, its SQL dialect, if that is not detected.
+            fetch: With a connection, allow any function and any driver, as `scan` then does.
+            max_bytes_billed: On BigQuery, refuse a sample that is billed for more, such as "10GB".
 
         Returns:
             A spec with a term for each candidate that suits one.
@@ -185,7 +189,9 @@ class Spec(SpecDocument):
         # The one call against the direction of imports: users look for it here.
         suggestion = importlib.import_module("cvar_anchor_scale.selection.suggestion")
         options = suggestion.Wish(target, environment, formula, features, categorical, where)
-        request = suggestion.Request(source, table, query, dialect)
+        request = suggestion.Request(
+            source, table, query, dialect, max_bytes_billed=max_bytes_billed, fetch=fetch
+        )
         spec: Spec = suggestion.suggested(request, options, seed).spec
         return spec
 

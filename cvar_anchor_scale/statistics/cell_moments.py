@@ -8,15 +8,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.statistics.cell_plan import (
-    INPUTS,
     PARTITION,
     STRATUM,
     CellSums,
@@ -37,6 +36,10 @@ class Cells(NamedTuple):
 
     indices: Mapping[Key, Ints]
     n_cells: int
+
+
+ReadNeed: TypeAlias = Callable[[Need], tuple[Cells, Floats]]
+"""Returns some cells, and the sums of a need's products with shape (n_products, n_cells)."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,12 @@ class CellTable:
         return sums
 
 
+def read_smallest_table(tables: Sequence[CellTable], need: Need) -> tuple[Cells, Floats]:
+    """Read a need from the table with the fewest cells that meets it."""
+    by_size = sorted(tables, key=lambda table: table.sums.shape[1])
+    return next(table for table in by_size if table.grouping.meets(need)).read(need)
+
+
 @dataclass(frozen=True)
 class Strata:
     """What a pass knows of each stratum beside its sums.
@@ -106,49 +115,44 @@ class Strata:
 
 def assemble_moments(
     cell_sums: CellSums,
-    tables: Sequence[CellTable],
+    read: ReadNeed,
     layout: Layout,
     strata: Strata,
-    inputs: Sequence[Floats],
+    inputs: Sequence[Sequence[Floats]],
 ) -> Moments:
     """Return the centred moments.
 
-    `layout` is that of `cell_sums`, with the levels filled in. `inputs` has the input of each
-    tabulated factor, in each of their combinations.
+    `layout` is that of `cell_sums`, with the levels filled in. For each tabulated block, `inputs`
+    has the input of each of its factors in each of their combinations.
     """
-    assembler = _Assembler(cell_sums, tables, layout, strata, inputs)
+    assembler = _Assembler(cell_sums, read, layout, strata, inputs)
     n_rows, square_weight = assembler.count_rows()
-    products = assembler.sum_dense_products()
-    level_weight = []
-    level_sum = []
-    for group in range(len(cell_sums.groups)):
-        by_stratum, by_gram = assembler.sum_levels(group)
-        level_weight.append(by_stratum)
-        level_sum.append(by_gram)
+    totals = assembler.sum_totals()
+    groups = range(len(cell_sums.groups))
     n_counted_keys = len(layout.levels) if cell_sums.weight else 0
 
     first_strata = np.flatnonzero(np.diff(strata.gram_index, prepend=-1))  # of each Gram matrix
     moments = Moments(
         rows=n_rows.astype(np.int64),
-        weight=products[:, 0, 0].copy(),
+        weight=totals[:, 0].copy(),
         square_weight=square_weight,
         mean=assembler.shift[:, 1:].copy(),
-        level_weight=tuple(level_weight),
+        level_weight=tuple(map(assembler.sum_level_weights, groups)),
         level_rows=tuple(map(assembler.count_level_rows, range(n_counted_keys))),
         gram_index=strata.gram_index,
-        scatter=np.add.reduceat(products[:, 1:, 1:], first_strata),
+        scatter=assembler.sum_dense_products(),
         low=np.minimum.reduceat(assembler.low[:, 1:], first_strata),
         high=np.maximum.reduceat(assembler.high[:, 1:], first_strata),
-        level_sum=tuple(level_sum),
+        level_sum=tuple(map(assembler.sum_levels, groups)),
         pair_weight=tuple(assembler.sum_pair(i, j) for i, j in cell_sums.group_pairs),
         n_sparse_terms=len(layout.sparse_terms),
     )
-    centre_moments(moments, total=products[:, 0, 1:])
+    centre_moments(moments, total=totals[:, 1:])
     return moments
 
 
 class _Assembler:
-    """Reads each need from the smallest table that meets it, and adds it up by column.
+    """Reads each need, and adds it up by column.
 
     Attributes:
         shift: Each stratum's shift of (1, z), tabulated columns included: (n_strata, 1 + n_dense).
@@ -159,13 +163,13 @@ class _Assembler:
     def __init__(
         self,
         cell_sums: CellSums,
-        tables: Sequence[CellTable],
+        read: ReadNeed,
         layout: Layout,
         strata: Strata,
-        inputs: Sequence[Floats],
+        inputs: Sequence[Sequence[Floats]],
     ) -> None:
         self._cell_sums = cell_sums
-        self._tables = sorted(tables, key=lambda table: table.sums.shape[1])
+        self._read = read
         self._layout = layout
         self._group_sizes = layout.group_sizes()
         self._gram_index = strata.gram_index
@@ -177,8 +181,9 @@ class _Assembler:
         self.shift[:, summed.positions[1:]] = strata.shift
         self.low[:, summed.positions[1:]] = strata.low
         self.high[:, summed.positions[1:]] = strata.high
-        for block in tabulated:
-            self._tabulate(block, inputs)
+        self._tabulated_columns: dict[Key, Floats] = {}  # (n_combinations, n_columns)
+        for block, block_inputs in zip(tabulated, inputs, strict=False):
+            self._tabulate(block, block_inputs)
 
     def _tabulate(self, block: DenseBlock, inputs: Sequence[Floats]) -> None:
         """Compute the tabulated columns, and their shift and range in each stratum."""
@@ -188,10 +193,11 @@ class _Assembler:
                 for factor, values in zip(block.factors, inputs, strict=True)
             ]
         )
-        self._tabulated_columns = columns  # (n_combinations, n_columns)
+        (key,) = block.keys
+        self._tabulated_columns[key] = columns
 
-        cells, (sums,) = self._read(self._cell_sums.need_dense_pair(block, block))
-        positions = cells.indices[STRATUM] * len(columns) + cells.indices[INPUTS]
+        cells, (sums,) = self._read(self._cell_sums.need_totals(block))
+        positions = cells.indices[STRATUM] * len(columns) + cells.indices[key]
         weights = _add_up(positions, sums, self._n_strata, len(columns))
         occurs = weights > 0
         low = np.column_stack(
@@ -200,9 +206,14 @@ class _Assembler:
         high = np.column_stack(
             [np.where(occurs, column, -np.inf).max(axis=1) for column in columns.T]
         )
-        means = weights @ columns / weights.sum(axis=1, keepdims=True)
         self.low[:, block.positions] = low
         self.high[:, block.positions] = high
+
+        if self._cell_sums.has_one_shift:
+            weights = weights.sum(axis=0, keepdims=True)
+            low = low.min(axis=0)
+            high = high.max(axis=0)
+        means = weights @ columns / weights.sum(axis=1, keepdims=True)
         # Clipping keeps a constant column exactly at zero, whatever rounding did to its mean.
         self.shift[:, block.positions] = np.clip(means, low, high)
 
@@ -210,12 +221,12 @@ class _Assembler:
         """Turn the last axis but one of some sums from a block's products into its columns."""
         if not block.factors:
             return sums
-        values = self._tabulated_columns.T.take(cells.indices[INPUTS], axis=1)
-        shifts = self.shift[:, block.positions].T.take(cells.indices[STRATUM], axis=1)
+        (key,) = block.keys
+        values = self._tabulated_columns[key].T.take(cells.indices[key], axis=1)
+        # Cells can lack a stratum only if all strata have the same shift.
+        strata = cells.indices.get(STRATUM, np.zeros(1, np.int64))
+        shifts = self.shift[:, block.positions].T.take(strata, axis=1)
         return np.asarray(sums * (values - shifts))
-
-    def _read(self, need: Need) -> tuple[Cells, Floats]:
-        return next(table for table in self._tables if table.grouping.meets(need)).read(need)
 
     def _find_grams(self, cells: Cells) -> Ints:
         """Return the Gram matrix of each of some cells."""
@@ -228,24 +239,44 @@ class _Assembler:
         cells, sums = self._read(self._cell_sums.need_counts())
         return [_add_up(cells.indices[STRATUM], row, self._n_strata) for row in sums]
 
+    def sum_totals(self) -> Floats:
+        """Return each stratum's Σ w (1, z) about its shift, with shape (n_strata, 1 + n_dense)."""
+        totals = np.zeros(self.shift.shape)
+        for block in self._cell_sums.blocks:
+            cells, sums = self._read(self._cell_sums.need_totals(block))
+            sums = self._expand_block(sums, block, cells)
+            for position, values in zip(block.positions, sums, strict=True):
+                totals[:, position] = _add_up(cells.indices[STRATUM], values, self._n_strata)
+        return totals
+
     def sum_dense_products(self) -> Floats:
-        """Return each stratum's Σ w (1, z)(1, z)' about its shift: (n_strata, size, size)."""
+        """Return Σ w z z' about the strata's shifts, with shape (n_grams, n_dense, n_dense)."""
         size = 1 + self._layout.n_dense
-        products = np.zeros((self._n_strata, size, size))
+        products = np.zeros((self._n_grams, size, size))
         for first, second in itertools.combinations_with_replacement(self._cell_sums.blocks, 2):
             cells, sums = self._read(self._cell_sums.need_dense_pair(first, second))
             sums = sums.reshape(len(first.products), len(second.products), cells.n_cells)
             sums = self._expand_block(sums, second, cells)
             sums = self._expand_block(sums.swapaxes(0, 1), first, cells)
+            grams = self._find_grams(cells)
             for (j, column), (i, row) in itertools.product(
                 enumerate(second.positions), enumerate(first.positions)
             ):
-                totals = _add_up(cells.indices[STRATUM], sums[j, i], self._n_strata)
+                totals = _add_up(grams, sums[j, i], self._n_grams)
                 products[:, row, column] = products[:, column, row] = totals
-        return products
+        return products[:, 1:, 1:].copy()
 
-    def sum_levels(self, group_index: int) -> tuple[Floats, Floats]:
-        """Return one group's arrays of `level_weight` and of `level_sum`."""
+    def sum_level_weights(self, group_index: int) -> Floats:
+        """Return one group's array of `level_weight`."""
+        group = self._cell_sums.groups[group_index]
+        n_columns = self._group_sizes[group_index]
+        cells, sums = self._read(self._cell_sums.need_level_weights(group))
+        sums = _convert_monomials(sums, group, cells)  # (n_nonzero, n_cells)
+        entries = cells.indices[STRATUM] * n_columns + self._find_columns(group_index, cells)
+        return _add_up(entries, sums, self._n_strata, n_columns)
+
+    def sum_levels(self, group_index: int) -> Floats:
+        """Return one group's array of `level_sum`, about the strata's shifts."""
         group = self._cell_sums.groups[group_index]
         n_columns = self._group_sizes[group_index]
         level_sum = np.zeros((self._n_grams, n_columns, self._layout.n_dense))
@@ -254,17 +285,13 @@ class _Assembler:
             sums = sums.reshape(len(group.monomials), len(block.products), cells.n_cells)
             sums = _convert_monomials(sums, group, cells)
             sums = self._expand_block(sums, block, cells)  # (n_nonzero, n_positions, n_cells)
-            columns = self._find_columns(group_index, cells)  # (n_nonzero, n_cells)
 
-            gram_columns = self._find_grams(cells) * n_columns + columns
+            entries = self._find_grams(cells) * n_columns + self._find_columns(group_index, cells)
             for position, values in zip(block.positions, sums.swapaxes(0, 1), strict=True):
-                if position:
-                    totals = _add_up(gram_columns, values, self._n_grams, n_columns)
+                if position:  # Position 0 is the constant 1.
+                    totals = _add_up(entries, values, self._n_grams, n_columns)
                     level_sum[:, :, position - 1] = totals
-                else:
-                    stratum_columns = cells.indices[STRATUM] * n_columns + columns
-                    level_weight = _add_up(stratum_columns, values, self._n_strata, n_columns)
-        return level_weight, level_sum
+        return level_sum
 
     def count_level_rows(self, key_index: int) -> Floats:
         """Return one key's array of `level_rows`."""

@@ -6,11 +6,12 @@ keys and cells together would serve, but is usually far too large. A plan theref
 *groupings*, each with some keys and some sums, such that every two terms meet in one of them.
 
 A dense term whose input has few distinct values, such as the waves of an hour or the mark of a
-missing value, can be *tabulated*. Its columns then need no sums. The combination of all
+missing value, can be *tabulated*. Its columns then need no sums. The combination of some
 tabulated inputs is one more key.
 
-A plan says nothing of who adds the rows. It needs only an engine's price for a grouping, and
-`cell_moments` turns that engine's tables into moments.
+A plan says nothing of who adds the rows. The kernel gives its price for a grouping, and SQL, where
+all groupings share one list of sums, arranges the same needs in `warehouse.sums.plan`. Either way,
+`cell_moments` turns the sums into moments.
 """
 
 from __future__ import annotations
@@ -34,8 +35,9 @@ from cvar_anchor_scale.terms.term import Factor
 class Key(NamedTuple):
     """Something that rows are grouped by.
 
-    That is their stratum, their partition, their tabulated inputs, their level of the key with the
-    given index in the layout, or their cell of the factor with the given index in the features.
+    That is their stratum, their partition, their inputs of the tabulated block with the given
+    index, their level of the key with the given index in the layout, or their cell of the factor
+    with the given index in the features.
     """
 
     kind: Literal["stratum", "partition", "inputs", "level", "cell"]
@@ -44,7 +46,7 @@ class Key(NamedTuple):
 
 STRATUM = Key("stratum")
 PARTITION = Key("partition")
-INPUTS = Key("inputs")
+INPUTS = Key("inputs")  # of the first tabulated block, which is the kernel's only one
 
 
 class Value(NamedTuple):
@@ -102,13 +104,13 @@ class ColumnGroup:
 
 @dataclass(frozen=True)
 class DenseBlock:
-    """Some entries of (1, z), for the dense columns z: the tabulated ones, or all the others.
+    """Some entries of (1, z), for the dense columns z: some tabulated ones, or all the others.
 
     Attributes:
         positions: Where they stand in (1, z).
         factors: The tabulated factors that they belong to, if they are tabulated.
         keys: The key of those factors' inputs, or no key.
-        products: What to sum for each position. For all tabulated ones together that is just 1.
+        products: What to sum for each position. For a tabulated block that is just 1.
     """
 
     positions: tuple[int, ...]
@@ -202,10 +204,13 @@ def _order_key(key: Key) -> tuple[bool, Key]:
 class CellSums:
     """What a spec's statistics need, whichever groupings supply it.
 
-    Each need with a dense column has the stratum among its keys. So a stratum's shift can move
-    without touching the sums of any other. `tabulated` has the indices of the factors to tabulate.
+    `tabulated` has the indices of the factors in each tabulated block. Usually each need with a
+    dense column has the stratum among its keys, so that a stratum's shift can move without touching
+    the sums of any other. With `has_one_shift`, all rows have the same shift. Pooled statistics
+    then need only the plain totals by stratum.
 
     Attributes:
+        features: The spec's terms.
         layout: The columns, without the marginals, which are derived afterwards.
         groups: Its column groups.
         blocks: Its dense columns. The first block has 1 and those that are summed.
@@ -213,10 +218,19 @@ class CellSums:
         cell_counts: How many cells each key of the kind "cell" has.
         weight: What every product is multiplied by: the weight, or 1 if the spec has none.
         gram_keys: The keys that tell the Gram matrices apart.
+        complements: For a local value u that has one, the local value 1 - u.
     """
 
-    def __init__(self, spec: Spec, *, pooled: bool, tabulated: Iterable[int] = ()) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        *,
+        pooled: bool,
+        tabulated: Iterable[Sequence[int]] = (),
+        has_one_shift: bool = False,
+    ) -> None:
         features = Features.of(spec)
+        self.features = features
         self.layout = remove_marginals(Layout.of(spec), features)
         self.groups = _list_groups(self.layout, features)
         self.blocks = _list_blocks(self.layout, features, tabulated)
@@ -226,9 +240,11 @@ class CellSums:
             self.gram_keys = frozenset([PARTITION] if spec.partition else [])
         else:
             self.gram_keys = frozenset([STRATUM])
+        self.has_one_shift = has_one_shift
+        self._dense_keys = self.gram_keys if has_one_shift else frozenset([STRATUM])
 
         self.cell_counts: dict[Key, int] = {}
-        self._complements: dict[Value, Value] = {}
+        self.complements: dict[Value, Value] = {}
         for group in self.groups:
             for index, factor in group.factors.items():
                 basis = factor.term.basis
@@ -236,7 +252,7 @@ class CellSums:
                     self.cell_counts[Key("cell", index)] = basis.n_cells
                 if basis.complements:
                     first, second = (Value(LOCAL_KIND, index, local) for local in basis.complements)
-                    self._complements |= {first: second, second: first}
+                    self.complements |= {first: second, second: first}
 
     # The needs. Each lists its products in the order in which `cell_moments` reads them.
 
@@ -244,17 +260,27 @@ class CellSums:
         """Need the count of rows, and Σ w²."""
         return Need(frozenset([STRATUM]), ((), self.weight * 2))
 
+    def need_totals(self, block: DenseBlock) -> Need:
+        """Need each stratum's Σ w z for each column z of a block."""
+        products = [multiply(self.weight, column) for column in block.products]
+        return Need(block.keys | {STRATUM}, tuple(products))
+
+    def need_level_weights(self, group: ColumnGroup) -> Need:
+        """Need each stratum's Σ w m for each monomial m of a group."""
+        products = [multiply(self.weight, monomial) for monomial in group.monomials]
+        return Need(group.keys | {STRATUM}, tuple(products))
+
     def need_dense_pair(self, first: DenseBlock, second: DenseBlock) -> Need:
         """Need Σ w z z' for each column z of one block and z' of another."""
         pairs = itertools.product(first.products, second.products)
         products = [multiply(self.weight, *columns) for columns in pairs]
-        return Need(first.keys | second.keys | {STRATUM}, tuple(products))
+        return Need(first.keys | second.keys | self._dense_keys, tuple(products))
 
     def need_level_sums(self, group: ColumnGroup, block: DenseBlock) -> Need:
         """Need Σ w m z for each monomial m of a group, and each column z of a block."""
         pairs = itertools.product(group.monomials, block.products)
         products = [multiply(self.weight, monomial, column) for monomial, column in pairs]
-        return Need(group.keys | block.keys | {STRATUM}, tuple(products))
+        return Need(group.keys | block.keys | self._dense_keys, tuple(products))
 
     def need_level_rows(self, group: ColumnGroup) -> Need:
         """Need the count of rows for each level of a key."""
@@ -278,6 +304,8 @@ class CellSums:
         needs += itertools.starmap(
             self.need_level_sums, itertools.product(self.groups, self.blocks)
         )
+        needs += map(self.need_totals, self.blocks)
+        needs += map(self.need_level_weights, self.groups)
         if self.weight:
             needs += [self.need_level_rows(group) for group in self.groups if not group.factors]
         needs += [self.need_pair(self.groups[i], self.groups[j]) for i, j in self.group_pairs]
@@ -306,7 +334,7 @@ class CellSums:
         for need in sorted(self.list_needs(), key=count_cells, reverse=True):
             if any(grouping.meets(need) for grouping in groupings):
                 continue
-            alone = Grouping(need.keys, need.products, self._complements)
+            alone = Grouping(need.keys, need.products, self.complements)
             rises = []
             for grouping, old_price in zip(groupings, prices, strict=True):
                 n_sums = len(grouping.sums) + grouping.count_lacking(alone.sums)
@@ -323,18 +351,21 @@ class CellSums:
         return groupings
 
 
-def _list_blocks(layout: Layout, features: Features, tabulated: Iterable[int]) -> list[DenseBlock]:
+def _list_blocks(
+    layout: Layout, features: Features, tabulated: Iterable[Sequence[int]]
+) -> list[DenseBlock]:
     position_by_name = {name: 1 + column for column, name in enumerate(layout.numeric)}
-    factors = tuple(features.factors[index] for index in tabulated)
-    taken = tuple(position_by_name[name] for factor in factors for name in factor.columns)
-    others = tuple(sorted(set(range(1 + layout.n_dense)) - set(taken)))
-    products = ((), *((dense_value(column),) for column in range(len(others) - 1)))
+    blocks = []
+    for number, indices in enumerate(filter(None, tabulated)):
+        factors = tuple(features.factors[index] for index in indices)
+        positions = tuple(position_by_name[name] for factor in factors for name in factor.columns)
+        keys = frozenset([Key("inputs", number)])
+        blocks.append(DenseBlock(positions=positions, factors=factors, keys=keys, products=((),)))
 
-    blocks = [DenseBlock(positions=others, factors=(), keys=frozenset(), products=products)]
-    if factors:
-        keys = frozenset([INPUTS])
-        blocks.append(DenseBlock(positions=taken, factors=factors, keys=keys, products=((),)))
-    return blocks
+    taken = {position for block in blocks for position in block.positions}
+    others = tuple(sorted(set(range(1 + layout.n_dense)) - taken))
+    products = ((), *((dense_value(column),) for column in range(len(others) - 1)))
+    return [DenseBlock(positions=others, factors=(), keys=frozenset(), products=products), *blocks]
 
 
 def _list_groups(layout: Layout, features: Features) -> list[ColumnGroup]:

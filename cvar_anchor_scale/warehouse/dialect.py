@@ -94,6 +94,7 @@ class Dialect:
     stores_ctes: bool = False  # whether a CTE that is read twice is computed whole and stored
     # A column that keeps a subquery's expressions from being copied into the query above.
     fence: str = ""
+    cte_fence: str = ""  # the same for a CTE, without having the engine store all its rows
     # Whether parallel workers can share a scalar subquery or a constant, but not a join.
     avoids_joins: bool = False
     is_zero: str = "{x} = 0"  # as a filter, of a whole number that is not negative

@@ -109,6 +109,8 @@ _POSTGRES = Dialect(
     # A volatile function stops the copying, as OFFSET 0 does, but still allows parallel workers.
     # It never runs.
     fence="CASE WHEN FALSE THEN CLOCK_TIMESTAMP() END",
+    # That would have a CTE stored. A function that returns rows stops the copying too.
+    cte_fence="GENERATE_SERIES(1, 1)",
     most_columns=1_664,
     fold_name=str.lower,
     backslash_prefix="E",
@@ -142,7 +144,7 @@ _CLICKHOUSE = Dialect(
     # lets the comparison compile for text too.
     seconds="((toUnixTimestamp64Micro(toDateTime64({x}, 6, 'UTC')) "
     "- (toTypeName({x}) LIKE '%DateTime64%' "
-    "AND CAST(toDateTime64({x}, 6, 'UTC'), toTypeName({x})) > {x})) / 1e6)",
+    "AND accurateCast(toDateTime64({x}, 6, 'UTC'), toTypeName({x})) > {x})) / 1e6)",
     text_of_fraction=_respell_clickhouse_fraction(),
     misspells_floats=True,
     regex_match="match({x}, {pattern})",
@@ -322,6 +324,8 @@ _TRINO = Dialect(
     },
     date="DATE_ADD('day', CAST({x} AS BIGINT), DATE '1970-01-01')",
     most_bytes=1_000_000,
+    # An expression becomes one Java method, of at most 64 kB. Those of 44,000 bytes have failed.
+    most_expression_bytes=40_000,
     bills_by_bytes=True,  # as Athena
     needs_typed_literals=True,
     binding=Binding("TRANSFORM(ARRAY[ARRAY[{values}]], cas_v -> {body})[1]", "cas_v[{position}]"),

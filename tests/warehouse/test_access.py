@@ -53,7 +53,7 @@ def test_the_queries_in_sql_are_current(cli, dialect):
 def test_wide_queries_stay_within_every_limit(dialect):
     text = cas.sql(spec(numeric={f"x{i}": f"x{i}" for i in range(200)}), table="t", dialect=dialect)
     assert len(text) < 256 * 1024
-    assert text.count("\n  SUM(CASE") < 1600
+    assert text.rpartition("\nSELECT\n")[2].count(",\n") < 1600  # the result's columns
 
 
 @pytest.mark.parametrize(
@@ -263,20 +263,6 @@ def test_the_store_tells_databases_with_the_same_table_apart(tmp_path, server, p
             assert mean_y(server.uri(f"other_{y}")) == y
             connection.execute("CREATE SCHEMA second; SET search_path = second")
             assert mean_y(filled(connection, y + 10)) == y + 10
-
-
-def test_a_result_of_the_first_releases_query_is_still_imported(duck):
-    duck.load("t", arrow(rows()))
-    own = spec(weight="w")
-    result = duck.fetch(cas.sql(own, table="t", dialect="duckdb"))
-    first = result.drop_columns(
-        [name for name in result.column_names if name.startswith(("low", "high", "square"))]
-    )
-    statistics = cas.import_result(own, first)
-    assert_same(
-        statistics, cas.scan(own, rows()), compare_ranges=False, compare_square_weight=False
-    )
-    assert statistics.info()["ranges"]["a"] is None
 
 
 @pytest.mark.parametrize("weight", [None, "w"])

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 import cvar_anchor_scale as cas
 from tests import generated
 from tests.support import rows, spec
-from tests.warehouse.test_engines import arrow, same_as_local
+from tests.warehouse.test_engines import arrow, same_as_local, score_in_every_way
 
 
 def test_generated_expressions_equal_the_local_scan(engine):
@@ -117,8 +117,8 @@ def test_exported_sql_agrees_with_predict_on_unseen_levels(engine, levels, new):
     model = cas.fit(cas.scan(spec(numeric={}), arrow(frame)))
     table = pa.table({"id": range(len(new)), "kind": new})
     engine.load("t", table)
-    result = engine.fetch(f"SELECT {model.to_sql(engine.dialect)} AS p FROM t ORDER BY id")
-    np.testing.assert_allclose(result["p"].to_numpy(), model.predict(table), atol=1e-12)
+    for predictions in score_in_every_way(engine, model):
+        np.testing.assert_allclose(predictions, model.predict(table), atol=1e-12)
 
 
 def test_printed_sql_compares_a_float32_as_one_and_takes_declared_types(engine):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 
@@ -30,7 +31,12 @@ from cvar_anchor_scale.kernel.interpreter import STRIP, Interpreter
 from cvar_anchor_scale.kernel.keys import Keys, NaturalOrder
 from cvar_anchor_scale.kernel.numbering import join_pairs
 from cvar_anchor_scale.kernel.outputs import RowFormat, pad_outputs, pad_width
-from cvar_anchor_scale.statistics.cell_moments import CellTable, Strata, assemble_moments
+from cvar_anchor_scale.statistics.cell_moments import (
+    CellTable,
+    Strata,
+    assemble_moments,
+    read_smallest_table,
+)
 from cvar_anchor_scale.statistics.cell_plan import (
     INPUTS,
     LOCAL_KIND,
@@ -273,7 +279,8 @@ class CellAccumulator(Accumulator):
             high=centres[:, HIGH],
         )
         inputs = self._keys.list_inputs(self._n_placed)
-        return assemble_moments(self.plan.cell_sums, tables, layout, strata, inputs)
+        read = functools.partial(read_smallest_table, tables)
+        return assemble_moments(self.plan.cell_sums, read, layout, strata, [inputs])
 
 
 def _choose_room(size: int) -> int:

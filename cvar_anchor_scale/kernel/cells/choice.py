@@ -84,7 +84,7 @@ def plan_cells(spec: Spec, key_sizes: KeySizes, *, pooled: bool) -> CellPlan | N
     best = None
     for tabulated, n_combinations in key_sizes.tabulations:
         sizes = dict(key_sizes.fixed) | {INPUTS: n_combinations}
-        plan = _plan(CellSums(spec, pooled=pooled, tabulated=tabulated), tabulated, sizes)
+        plan = _plan(CellSums(spec, pooled=pooled, tabulated=[tabulated]), tabulated, sizes)
         if plan and (not best or plan.price < best.price):
             best = plan
     return best

@@ -1,4 +1,4 @@
-"""Runs the pass inside a warehouse, as one aggregate query, so that only sums leave it.
+"""One pass over a table or query in a warehouse.
 
 With a store and a spec that has a `partition`, each partition's statistics are kept, and a rerun
 queries only the others. A warehouse does not say when rows change, so a stored partition is trusted
@@ -8,32 +8,37 @@ until the user names it under `refresh`.
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
-from cvar_anchor_scale.errors import RetryLaterError, check_choice, format_list, warn
+from cvar_anchor_scale.errors import RetryLaterError, SpecError, check_choice, format_list, warn
 from cvar_anchor_scale.expr.keys import find_key_name, natural_order
 from cvar_anchor_scale.scanning.request import InputReport, PassResult, Request
 from cvar_anchor_scale.scanning.store import EntryId, Store, fingerprint_input
-from cvar_anchor_scale.scanning.warehouse_table import PARTITION_COLUMN, WarehouseTable, open_table
+from cvar_anchor_scale.scanning.warehouse_reducers import Fetch, Pushdown, list_partitions
+from cvar_anchor_scale.scanning.warehouse_table import WarehouseTable, open_table
 from cvar_anchor_scale.statistics.aggregates import Aggregates, with_content_digest
 from cvar_anchor_scale.statistics.merging import merge_pass_parts
 from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.warehouse.identity import identity
+from cvar_anchor_scale.warehouse.partitions import PartitionSql
 
 _log = logging.getLogger(__name__)
 
 
-def scan_warehouse(request: Request, reduction: Reduction, store: Store | None) -> PassResult:
+def scan_warehouse(
+    request: Request, reduction: Reduction, store: Store | None, *, progress: bool
+) -> PassResult:
     """Reduce a warehouse's table or query to statistics."""
-    with _open_with_store(request, reduction, store) as (table, partitioned_pass):
-        if partitioned_pass:
-            aggregates = partitioned_pass.run()
+    _check_refresh(request, reduction)
+    with open_table(request) as table:
+        reducer = _choose_reducer(request, table, reduction, progress=progress)
+        if store and _can_store(table, reduction):
+            partitioned_pass = _PartitionedPass(table, request.refresh, reduction, store)
+            aggregates = partitioned_pass.run(reducer)
             reports = partitioned_pass.report_partitions()
         else:
-            result = table.aggregate()
-            aggregates = result.aggregates(pooled=reduction.pooled, budget=reduction.budget)
-            reports = [_report_input(table.name, is_reused=False)]
+            aggregates = reducer.reduce_all()
+            reports = [report_input(table.name)]
     return PassResult(aggregates=with_content_digest(aggregates, table.name), inputs=reports)
 
 
@@ -45,20 +50,43 @@ def preview_warehouse(
     Where queries are billed by the byte, even listing the partitions would cost money. There the
     report is of the most that may be billed, as if the store had nothing.
     """
-    with open_table(request, reduction) as table:
-        queries = [table.compiler.aggregate(table.sql)]
-        if store and reduction.spec.partition:
-            queries.append(table.compiler.partitions(table.sql))
-        estimates = [table.warehouse.bytes_billed(query) for query in queries]
-        if None not in estimates:
-            report = _report_input(table.name, is_reused=False)
-            report["bytes_billed"] = sum(estimate or 0 for estimate in estimates)
-            return [report]
+    _check_refresh(request, reduction)
+    with open_table(request) as table:
+        query = _choose_reducer(request, table, reduction, progress=False).write_query()
+        n_bytes = table.warehouse.bytes_billed(query)
+        if not store or not _can_store(table, reduction):
+            return [report_input(table.name, bytes_billed=n_bytes)]
+        if n_bytes is None:
+            return _PartitionedPass(table, request.refresh, reduction, store).report_partitions()
 
-    with _open_with_store(request, reduction, store) as (table, partitioned_pass):
-        if partitioned_pass:
-            return partitioned_pass.report_partitions()
-        return [_report_input(table.name, is_reused=False)]
+        queries = PartitionSql(reduction.spec, table.schema)
+        n_bytes += table.warehouse.bytes_billed(queries.write_listing(table.sql)) or 0
+        return [report_input(table.name, bytes_billed=n_bytes)]
+
+
+def _check_refresh(request: Request, reduction: Reduction) -> None:
+    if request.refresh and not reduction.spec.partition:
+        raise SpecError("refresh names partitions, and the spec has no `partition`.")
+
+
+def _choose_reducer(
+    request: Request, table: WarehouseTable, reduction: Reduction, *, progress: bool
+) -> Fetch | Pushdown:
+    if request.fetch:
+        return Fetch(table, reduction, progress=progress)
+    return Pushdown(table, reduction)
+
+
+def _can_store(table: WarehouseTable, reduction: Reduction) -> bool:
+    """Whether a store can keep the table's partitions. If not, say why."""
+    if not reduction.spec.partition:
+        reason = "The spec has no `partition`"
+    elif not table.warehouse.has_dialect:
+        reason = f"Listing partitions needs a dialect, which {table.warehouse.name} lacks"
+    else:
+        return True
+    warn(f"{reason}, so the store cannot keep any of the table and all of it is queried.")
+    return False
 
 
 class _PartitionedPass:
@@ -70,7 +98,8 @@ class _PartitionedPass:
         self._table = table
         self._reduction = reduction
         self._store = store
-        self._partitions = table.list_partitions()
+        self._queries = PartitionSql(reduction.spec, table.schema)
+        self._partitions = list_partitions(table, self._queries)
         self._names = natural_order(name for name in self._partitions if name is not None)
 
         database = identity(table.warehouse, table.sql)
@@ -89,43 +118,33 @@ class _PartitionedPass:
     def report_partitions(self) -> list[InputReport]:
         """Report for each partition whether it is queried or reused."""
         return [
-            _report_input(f"{self._table.name}, partition {name}", is_reused=name in self._reused)
+            report_input(f"{self._table.name}, partition {name}", is_reused=name in self._reused)
             for name in self._names
         ]
 
-    def run(self) -> Aggregates:
+    def run(self, reducer: Fetch | Pushdown) -> Aggregates:
         """Return the statistics of the whole table, and store those of the queried partitions."""
         parts = list(self._reused.values())
-        to_query = [name for name in self._partitions if name not in self._reused]
+        to_query = {
+            name: partition
+            for name, partition in self._partitions.items()
+            if name not in self._reused
+        }
         _log.info("Querying %d partitions; %d come from the store.", len(to_query), len(parts))
-        if to_query:
-            for name, aggregates in self._query_partitions(to_query):
-                # Rows without a partition have the name "". They are counted anew each time.
-                if name and name in self._entries:
-                    self._store.put(self._entries[name], aggregates)
-                parts.append(aggregates)
-        return merge_pass_parts(parts, self._reduction)
+        if not to_query:
+            return merge_pass_parts(parts, self._reduction)
 
-    def _query_partitions(self, names: Sequence[str | None]) -> Iterator[tuple[str, Aggregates]]:
-        """Query partitions, all in one scan, and yield the name and the statistics of each."""
-        condition = None
-        if self._reused:
-            values = [value for name in names for value in self._partitions[name].values]
-            condition = self._table.compiler.among(values)
-        result = self._table.aggregate(condition)
-
-        # The table may have changed since it was listed, so partitions can have come or gone.
-        name_by_row = result.names[PARTITION_COLUMN]
-        expected_names = [name or "" for name in names]
-        for name in dict.fromkeys([*name_by_row, *expected_names]):
-            aggregates = result.take(name_by_row == name).aggregates(
-                pooled=self._reduction.pooled, budget=self._reduction.budget
-            )
+        is_all = not self._reused
+        for name, aggregates in reducer.reduce_partitions(to_query, self._queries, is_all=is_all):
             if aggregates.rows["read"] == 0:
                 raise RetryLaterError(
                     f"Partition {name!r} of {self._table.name} vanished while it was being read."
                 )
-            yield name, aggregates
+            # Rows without a partition have the name "". They are counted anew each time.
+            if name and name in self._entries:
+                self._store.put(self._entries[name], aggregates)
+            parts.append(aggregates)
+        return merge_pass_parts(parts, self._reduction)
 
     def _discard_refreshed(self, refresh: Sequence[object]) -> None:
         """Give up the stored statistics of the partitions that the user wants queried again."""
@@ -152,24 +171,11 @@ class _PartitionedPass:
             )
 
 
-@contextmanager
-def _open_with_store(
-    request: Request, reduction: Reduction, store: Store | None
-) -> Iterator[tuple[WarehouseTable, _PartitionedPass | None]]:
-    """Yield the table and, if the store can keep its partitions, a pass that goes through it."""
-    # With `refresh`, the lack of partitions is an error, which `open_table` raises.
-    if store and not reduction.spec.partition and not request.refresh:
-        warn(
-            "The spec has no `partition`, so the store cannot keep any of the table and all of it "
-            "is queried."
-        )
-    with open_table(request, reduction) as table:
-        if store and reduction.spec.partition:
-            yield table, _PartitionedPass(table, request.refresh, reduction, store)
-        else:
-            yield table, None
-
-
-def _report_input(name: str, *, is_reused: bool) -> InputReport:
+def report_input(
+    name: str, *, is_reused: bool = False, bytes_billed: int | None = None
+) -> InputReport:
     """Report on a table or a partition, which counts as one chunk."""
-    return {"name": name, "chunks_read": int(not is_reused), "chunks_reused": int(is_reused)}
+    report = {"name": name, "chunks_read": int(not is_reused), "chunks_reused": int(is_reused)}
+    if bytes_billed is not None:
+        report["bytes_billed"] = bytes_billed
+    return report
