@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.expr.keys import OTHER_LEVEL
+from cvar_anchor_scale.expr.keys import MISSING_LEVEL, OTHER_LEVEL
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.prediction.effect_tables import EffectTables
 from cvar_anchor_scale.spec.features import Features
@@ -22,6 +22,8 @@ from cvar_anchor_scale.terms.term import Factor
 # A matrix with a row for each expanded column gets a spare last row, which stands for any column
 # that the layout lacks. Reading it gives zeros, and what is written to it is thrown away.
 _SPARE_ROW = -1
+
+_BOOLEAN_WORDS = (("yes", "no"), ("y", "n"), ("t", "f"), ("true", "false"))
 
 
 class Effects(EffectTables):
@@ -36,6 +38,8 @@ class Effects(EffectTables):
         for name, rare_levels in training.rare_levels.items():
             pooled_index = level_indices[name].pop(OTHER_LEVEL)
             level_indices[name] |= dict.fromkeys(rare_levels, pooled_index)
+        for indices in level_indices.values():
+            indices |= _index_booleans(indices)
         intercepts = np.array([record.intercept for record in records])
         super().__init__(
             spec=training.spec, intercepts=intercepts, tables={}, level_indices=level_indices
@@ -132,6 +136,22 @@ def compute_table_shape(layout: Layout, factors: Sequence[Factor]) -> list[int]:
     """Return how many levels or columns each factor of a term has."""
     levels = layout.feature_levels()  # A categorical has these, and no columns of its own.
     return [len(factor.columns or levels[factor.name]) for factor in factors]
+
+
+def _index_booleans(level_indices: Mapping[str, int]) -> dict[str, int]:
+    """If a key's levels are words for yes and no, return the indices of true and false.
+
+    Training reads such words as text, but a database or a frame may hold them as booleans.
+    """
+    words = {level: level.lower() for level in level_indices if level != MISSING_LEVEL}
+    for true_word, false_word in _BOOLEAN_WORDS:
+        is_each_once = len(set(words.values())) == len(words)
+        if is_each_once and set(words.values()) <= {true_word, false_word}:
+            return {
+                str(word == true_word).lower(): level_indices[level]
+                for level, word in words.items()
+            }
+    return {}
 
 
 def _index_names(names: Iterable[str]) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""Computes models' residuals on files or frames, whether those hold rows or statistics.
+"""Computes models' residuals on files of rows or statistics, on frames, or in a warehouse.
 
 This module loads the readers and the kernel, so `evaluation` imports it only when needed.
 """
@@ -13,8 +13,10 @@ from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_aggregates
 from cvar_anchor_scale.prediction.residual_pass import run_residual_pass
+from cvar_anchor_scale.prediction.residual_sums import ResidualPass
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.api import scan
+from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.sources.discovery import (
     as_list,
     is_location,
@@ -32,13 +34,15 @@ from cvar_anchor_scale.storage.files import Location
 def compute_residuals_on_source(
     records: Sequence[ModelRecord], source: object, spec: Spec | None = None
 ) -> Residuals:
-    """Return the residuals of some models of one grid, on files or frames.
+    """Return the residuals of some models of one grid, on files, frames or a `Request`.
 
-    The files may hold rows or statistics. `spec` says which rows are used, and in which
-    environments. The default is the models' own spec.
+    The files may hold rows or statistics, and the request is for a warehouse. `spec` says which
+    rows are used, and in which environments. The default is the models' own spec.
     """
     if spec is None:
         spec = _build_evaluation_spec(records[0])
+    if isinstance(source, Request):
+        return _to_residuals(_run_in_warehouse(records, source, spec), spec, digests=())
     sources = as_list(source)
 
     locations = cast("list[Location]", sources)  # That holds if the first one is a location.
@@ -65,7 +69,24 @@ def _run_pass(
     digests: list[str] = []
     planner = ReadPlanner(spec, whole_files=whole_files)
     chunks = plan_chunks(sources, planner, usable_cores(), digests)
-    moments, row_counts, dropped_by, unseen_rows = run_residual_pass(Effects(records), spec, chunks)
+    return _to_residuals(run_residual_pass(Effects(records), spec, chunks), spec, digests)
+
+
+def _run_in_warehouse(records: Sequence[ModelRecord], request: Request, spec: Spec) -> ResidualPass:
+    from cvar_anchor_scale.prediction.sql.residuals import query_residuals
+    from cvar_anchor_scale.scanning.warehouse_table import open_table
+
+    with open_table(request) as table:
+        if not request.fetch:
+            return query_residuals(Effects(records), spec, table)
+        planner = ReadPlanner(spec)
+        with table.fetch(planner) as rows:
+            chunks = plan_chunks(rows, planner, usable_cores())
+            return run_residual_pass(Effects(records), spec, chunks)
+
+
+def _to_residuals(found: ResidualPass, spec: Spec, digests: Sequence[str]) -> Residuals:
+    moments, row_counts, dropped_by, unseen_rows = found
     if not moments.environments:
         raise DataError(
             f"No row is left of {row_counts['read']:,} to evaluate on. "

@@ -128,7 +128,7 @@ class Evaluation(Setting, Tabular):
 def compute_residuals(records: Sequence[ModelRecord], data: object) -> Residuals:
     """Return the residuals of some models of one grid, on whatever a user gave to evaluate on.
 
-    That is `Statistics`, files of statistics, or rows as files or frames.
+    That is `Statistics`, files of statistics, rows as files or frames, or a warehouse's `Request`.
     """
     if isinstance(data, Statistics):
         return compute_residuals_on_aggregates(records, as_aggregates(data))

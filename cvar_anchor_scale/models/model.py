@@ -26,6 +26,7 @@ from cvar_anchor_scale.models.record import (
 from cvar_anchor_scale.models.setting import as_setting
 from cvar_anchor_scale.models.standard_errors import with_cheap_errors
 from cvar_anchor_scale.models.summary import format_summary
+from cvar_anchor_scale.scanning.request import as_rows
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.storage.files import Location
@@ -136,12 +137,29 @@ class Model(FitResult, Tabular):
         """
         write_model_file(path, with_cheap_errors([as_record(self)]))
 
-    def evaluate(self, statistics: object, *, tail: float = 0.1) -> Evaluation:
+    def evaluate(
+        self,
+        statistics: object,
+        *,
+        tail: float = 0.1,
+        table: str | None = None,
+        query: str | None = None,
+        dialect: str | None = None,
+        fetch: bool = False,
+        max_bytes_billed: str | int | None = None,
+    ) -> Evaluation:
         """Find the exact risk in each environment of other rows.
 
         Args:
             statistics: The statistics of those rows, or the rows themselves as files or a frame.
             tail: The share of the rows, from the worst environments, that the tail risk is over.
+            table: A table in a warehouse, as SQL names it. The first argument is then the
+                warehouse, as a connection or its URI.
+            query: A SELECT in the warehouse's own dialect, in place of `table`.
+            dialect: The warehouse's dialect, where the connection does not show it.
+            fetch: Stream the needed columns out of the warehouse. By default the residuals are
+                summed there, and only sums by environment leave it.
+            max_bytes_billed: On BigQuery, refuse to be billed for more, such as "100GB".
 
         Returns:
             The mean, tail and worst risk, and the risk in each environment.
@@ -155,17 +173,39 @@ class Model(FitResult, Tabular):
             True
         """
         records = [as_record(self)]
-        residuals = compute_residuals(records, statistics)
+        data = as_rows(
+            statistics,
+            table=table,
+            query=query,
+            dialect=dialect,
+            max_bytes_billed=max_bytes_billed,
+            fetch=fetch,
+        )
+        residuals = compute_residuals(records, data)
         return evaluate_residuals(records, residuals, tail)[0]
 
-    def predict(self, source: object) -> Floats:
+    def predict(
+        self,
+        source: object,
+        *,
+        table: str | None = None,
+        query: str | None = None,
+        dialect: str | None = None,
+        max_bytes_billed: str | int | None = None,
+    ) -> Floats:
         """Predict the target expression for every row. The spec's `where` is not applied.
 
         Args:
             source: The rows, as files or a frame. They need only the columns of the features.
+            table: A table in a warehouse, as SQL names it. The first argument is then the
+                warehouse, as a connection or its URI.
+            query: A SELECT in the warehouse's own dialect, in place of `table`.
+            dialect: The warehouse's dialect, where the connection does not show it.
+            max_bytes_billed: On BigQuery, refuse to be billed for more, such as "100GB".
 
         Returns:
-            One number for each row, in order. It is NaN where a feature is missing.
+            One number for each row, in order. It is NaN where a feature is missing. A warehouse's
+            rows have no order, unless a query gives them one.
 
         Raises:
             SpecError: The source lacks a column.
@@ -177,15 +217,33 @@ class Model(FitResult, Tabular):
         """
         from cvar_anchor_scale.prediction.rows import predict
 
-        return predict(Effects([as_record(self)]), source)
+        rows = as_rows(
+            source, table=table, query=query, dialect=dialect, max_bytes_billed=max_bytes_billed
+        )
+        return predict(Effects([as_record(self)]), rows)
 
-    def predict_to(self, source: object, path: Location, *, keep: Sequence[str] = ()) -> int:
+    def predict_to(
+        self,
+        source: object,
+        path: Location,
+        *,
+        keep: Sequence[str] = (),
+        table: str | None = None,
+        query: str | None = None,
+        dialect: str | None = None,
+        max_bytes_billed: str | int | None = None,
+    ) -> int:
         """Stream predictions to a file, in bounded memory.
 
         Args:
             source: The rows, as files or a frame.
             path: The .parquet or .csv file to write.
             keep: Columns of the source to copy beside the column `prediction`.
+            table: A table in a warehouse, as SQL names it. The first argument is then the
+                warehouse, as a connection or its URI.
+            query: A SELECT in the warehouse's own dialect, in place of `table`.
+            dialect: The warehouse's dialect, where the connection does not show it.
+            max_bytes_billed: On BigQuery, refuse to be billed for more, such as "100GB".
 
         Returns:
             The number of rows that were written.
@@ -201,9 +259,10 @@ class Model(FitResult, Tabular):
         """
         from cvar_anchor_scale.prediction.rows import write_predictions
 
-        if isinstance(keep, str):
-            keep = [keep]
-        return write_predictions(Effects([as_record(self)]), source, path, keep)
+        rows = as_rows(
+            source, table=table, query=query, dialect=dialect, max_bytes_billed=max_bytes_billed
+        )
+        return write_predictions(Effects([as_record(self)]), rows, path, keep)
 
     def summary(self, statistics: Statistics | None = None) -> str:
         """Describe the model in a screen of text.
@@ -225,31 +284,54 @@ class Model(FitResult, Tabular):
             record = replace(record, training=training)
         return format_summary(record)
 
-    def to_sql(self, dialect: str, *, columns: Sequence[str] | None = None) -> str:
+    def to_sql(
+        self,
+        dialect: str | None = None,
+        *,
+        columns: Sequence[str] | None = None,
+        table: str | None = None,
+        query: str | None = None,
+        ref: str | None = None,
+        keep: Sequence[str] = (),
+        connect: object = None,
+    ) -> str:
         """Write the prediction as SQL.
 
         Args:
-            dialect: The warehouse's dialect, such as "snowflake".
+            dialect: The warehouse's dialect, such as "snowflake". A connection usually shows it.
             columns: The table's column names, to settle aliases and letter case.
+            table: The table to score, as SQL names it.
+            query: A SELECT in that dialect, in place of `table`.
+            ref: The name of a dbt model, in place of `table`. The result is then a dbt model too.
+            keep: Columns of the table to select beside `prediction`.
+            connect: The warehouse, as a connection or its URI. It is asked for the names and types
+                of the table's columns, which make the SQL shorter. No row is read.
 
         Returns:
-            One scalar expression.
+            With `table`, `query` or `ref`, a whole SELECT with the column `prediction`. Without
+            them, one scalar expression, which is longer and slower for a model with splines.
 
         Raises:
-            SpecError: One of the spec's expressions has no translation.
+            SpecError: One of the spec's expressions has no translation, or the SQL would pass the
+                engine's limits.
 
         Examples:
-            >>> "trip_distance" in cas.Model.load("chosen.json").to_sql("snowflake")
+            >>> model = cas.Model.load("chosen.json")
+            >>> "trip_distance" in model.to_sql("snowflake", table="trips", keep=["trip_id"])
             True
         """
-        from cvar_anchor_scale.warehouse.scoring import prediction_sql
+        from cvar_anchor_scale.prediction.sql.export import ExportRequest, export_model
 
-        effects = Effects([as_record(self)])
-        # The last axis of a table is for the models, of which there is one.
-        tables = {name: table[..., 0] for name, table in effects.tables.items()}
-        return prediction_sql(
-            self.spec, tables, effects.level_indices, self.intercept, dialect, columns
+        request = ExportRequest(
+            dialect=dialect,
+            columns=columns,
+            table=table,
+            query=query,
+            ref=ref,
+            keep=keep,
+            connect=connect,
         )
+        return export_model(Effects([as_record(self)]), self.label, request)
 
     def to_arrow(self) -> pa.Table:
         """List the coefficients.

@@ -14,6 +14,7 @@ from cvar_anchor_scale.models.grid import find_by_setting
 from cvar_anchor_scale.models.model import Model, as_model, as_record
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.standard_errors import with_cheap_errors
+from cvar_anchor_scale.scanning.request import as_rows
 from cvar_anchor_scale.storage.files import Location
 from cvar_anchor_scale.tabular import Tabular
 
@@ -141,13 +142,30 @@ class ModelGrid(Sequence[Model], Tabular):
             self._models, gamma=gamma, alpha=alpha, ridge=ridge, radius=radius, smooth=smooth
         )
 
-    def evaluate(self, statistics: object, *, tail: float = 0.1) -> list[Evaluation]:
+    def evaluate(
+        self,
+        statistics: object,
+        *,
+        tail: float = 0.1,
+        table: str | None = None,
+        query: str | None = None,
+        dialect: str | None = None,
+        fetch: bool = False,
+        max_bytes_billed: str | int | None = None,
+    ) -> list[Evaluation]:
         """Find every model's exact risk in each environment of other rows.
 
         Args:
             statistics: The statistics of those rows, or the rows themselves as files or a frame.
                 Rows are read once for all the models.
             tail: The share of the rows, from the worst environments, that the tail risk is over.
+            table: A table in a warehouse, as SQL names it. The first argument is then the
+                warehouse, as a connection or its URI.
+            query: A SELECT in the warehouse's own dialect, in place of `table`.
+            dialect: The warehouse's dialect, where the connection does not show it.
+            fetch: Stream the needed columns out of the warehouse. By default the residuals are
+                summed there, and only sums by environment leave it.
+            max_bytes_billed: On BigQuery, refuse to be billed for more, such as "100GB".
 
         Returns:
             An evaluation for each model, in order.
@@ -161,7 +179,15 @@ class ModelGrid(Sequence[Model], Tabular):
             >>> min(evaluations, key=lambda evaluation: evaluation.tail_risk).alpha < 1
             True
         """
-        residuals = compute_residuals(self._records, statistics)
+        data = as_rows(
+            statistics,
+            table=table,
+            query=query,
+            dialect=dialect,
+            max_bytes_billed=max_bytes_billed,
+            fetch=fetch,
+        )
+        residuals = compute_residuals(self._records, data)
         return evaluate_residuals(self._records, residuals, tail)
 
     def to_arrow(self) -> pa.Table:

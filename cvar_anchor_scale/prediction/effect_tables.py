@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.errors import format_list, warn
+from cvar_anchor_scale.errors import SpecError, format_list, warn
+from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.spec import Spec
+
+PREDICTION_COLUMN = "prediction"
 
 
 @dataclass(eq=False)
@@ -41,10 +44,25 @@ class EffectTables:
 
     def is_taken_for_baseline(self, name: str, level: str) -> bool:
         """Whether training never saw a level, and the spec does not say what it then gets."""
-        if name not in self.level_indices:  # The models do not read this categorical.
-            return False
-        is_unseen = level not in self.level_indices[name]
-        return is_unseen and not self.spec.categorical[name].unseen
+        return self.warns_of_unseen(name) and level not in self.level_indices[name]
+
+    def warns_of_unseen(self, name: str) -> bool:
+        """Whether the models read a categorical, and take its unseen levels for the baseline."""
+        return name in self.level_indices and not self.spec.categorical[name].unseen
+
+    def is_looked_up(self, name: str) -> bool:
+        """Whether a row has only some of a term's coefficients, as with a key or a spline."""
+        return name not in Features.of(self.spec).dense_terms
+
+
+def list_kept(keep: Iterable[str]) -> list[str]:
+    """List, each once, the columns that a user wants copied beside the prediction."""
+    names = [keep] if isinstance(keep, str) else list(dict.fromkeys(keep))
+    if PREDICTION_COLUMN in names:
+        raise SpecError(
+            f"The column {PREDICTION_COLUMN!r} cannot be kept, as the output has one of that name."
+        )
+    return names
 
 
 def format_unseen(unseen_rows: Mapping[str, int]) -> list[str]:

@@ -8,7 +8,7 @@ by the same `row_rule`.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from cvar_anchor_scale.prediction.by_cell import (
 )
 from cvar_anchor_scale.prediction.effect_tables import EffectTables
 from cvar_anchor_scale.prediction.residual_sums import (
-    ResidualMoments,
+    ResidualPass,
     ResidualSums,
     merge_residual_sums,
 )
@@ -42,22 +42,6 @@ from cvar_anchor_scale.spec.spec import Spec
 _SLICE_NUMBERS = 1 << 18
 _LEAST_SLICE_ROWS = 4_096
 _MOST_THREADS = 8
-
-
-class ResidualPass(NamedTuple):
-    """What a pass has found.
-
-    Attributes:
-        moments: The residuals in each environment.
-        row_counts: How many rows were "read", "filtered", "dropped" and "used".
-        dropped_by: How many of the dropped rows lack each value.
-        unseen_rows: How many rows have each level that was taken for the baseline.
-    """
-
-    moments: ResidualMoments
-    row_counts: Mapping[str, int]
-    dropped_by: Mapping[str, int]
-    unseen_rows: Mapping[str, int]
 
 
 def run_residual_pass(effects: EffectTables, spec: Spec, chunks: Sequence[Chunk]) -> ResidualPass:

@@ -7,7 +7,7 @@ mean residual would then cost the variance its digits.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -79,6 +79,22 @@ class ResidualMoments(NamedTuple):
     weights: Floats
     means: Floats
     variances: Floats
+
+
+class ResidualPass(NamedTuple):
+    """What a pass has found.
+
+    Attributes:
+        moments: The residuals in each environment.
+        row_counts: How many rows were "read", "filtered", "dropped" and "used".
+        dropped_by: How many of the dropped rows lack each value.
+        unseen_rows: How many rows have each level that was taken for the baseline.
+    """
+
+    moments: ResidualMoments
+    row_counts: Mapping[str, int]
+    dropped_by: Mapping[str, int]
+    unseen_rows: Mapping[str, int]
 
 
 def merge_residual_sums(parts: Sequence[ResidualSums], n_models: int) -> ResidualMoments:

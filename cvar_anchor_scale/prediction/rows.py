@@ -1,7 +1,8 @@
 """Streams rows through a model, for `Model.predict` and `Model.predict_to`.
 
 Only the columns of the model's features are read, and the spec's filter is not applied. Batches are
-read one after another, so that every row gets one prediction, in the order of the input.
+read one after another, so that every row gets one prediction, in the order of the input. A
+warehouse's rows are fetched and predicted here too, since SQL could not warn of anything.
 """
 
 from __future__ import annotations
@@ -9,19 +10,26 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
+from cvar_anchor_scale.errors import DataError, format_list, warn
 from cvar_anchor_scale.expr.types import is_arrow_text
 from cvar_anchor_scale.expressions.batches import read_in_order
 from cvar_anchor_scale.kernel.outputs import FIRST_VALUE_OUTPUT, RowFormat
 from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels, slice_batch
-from cvar_anchor_scale.prediction.effect_tables import EffectTables, warn_of_unseen
+from cvar_anchor_scale.prediction.effect_tables import (
+    PREDICTION_COLUMN,
+    EffectTables,
+    list_kept,
+    warn_of_unseen,
+)
 from cvar_anchor_scale.resources import usable_cores
+from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.discovery import (
     as_list,
@@ -47,20 +55,16 @@ def predict(effects: EffectTables, source: object) -> Floats:
         parts = [predictions for _, predictions in _predict_batches(effects, chunks)]
         return np.concatenate(parts) if parts else np.zeros(0)
 
-    return _run_on_chunks(gather, effects, as_list(source), keep=())
+    return _run_on_chunks(gather, effects, source, keep=())
 
 
 def write_predictions(
     effects: EffectTables, source: object, path: Location, keep: Sequence[str]
 ) -> int:
     """Write the kept columns and `prediction` for every row, and return the number of rows."""
-    keep = list(dict.fromkeys(keep))
-    if "prediction" in keep:
-        raise SpecError(
-            "The column 'prediction' cannot be kept, as the output has one of that name."
-        )
+    keep = list_kept(keep)
     check_table_output(path)
-    sources = as_list(source)
+    sources = as_list(source.source if isinstance(source, Request) else source)
     check_output(path, cast("Iterator[Location]", filter(is_location, sources)))
 
     def write(chunks: list[Chunk]) -> int:
@@ -71,21 +75,28 @@ def write_predictions(
         schema = _build_output_schema(chunks, keep)
         return write_tables(path, schema, _build_output_tables(effects, chunks, schema))
 
-    return _run_on_chunks(write, effects, sources, keep=keep)
+    return _run_on_chunks(write, effects, source, keep=keep)
 
 
 def _run_on_chunks(
     run: Callable[[list[Chunk]], T],
     effects: EffectTables,
-    sources: Sequence[object],
+    source: object,
     *,
     keep: Sequence[str],
 ) -> T:
-    """Return what `run` makes of the sources' chunks.
+    """Return what `run` makes of the chunks of files, frames or a warehouse's `Request`.
 
     Their inputs are those of the model's features, followed by the kept columns. `run` is called
     a second time if the beginning of a text file turns out to be unlike the rest.
     """
+    if isinstance(source, Request):
+        from cvar_anchor_scale.scanning.warehouse_table import open_table
+
+        planner = ReadPlanner(effects.spec, only=list(effects.tables), keep=keep)
+        with open_table(replace(source, fetch=True)) as table, table.fetch(planner) as rows:
+            return run(plan_chunks(rows, planner, usable_cores()))
+    sources = as_list(source)
 
     def attempt(whole_files: bool) -> T:
         planner = ReadPlanner(
@@ -158,7 +169,7 @@ def _build_output_schema(chunks: Sequence[Chunk], keep: Sequence[str]) -> pa.Sch
     for input_index, name in enumerate(keep, start=-len(keep)):
         data_types = {_find_kept_type(chunk, input_index) for chunk in chunks}
         fields.append((name, _unify_types(data_types)))
-    return pa.schema([*fields, ("prediction", pa.float64())])
+    return pa.schema([*fields, (PREDICTION_COLUMN, pa.float64())])
 
 
 def _find_kept_type(chunk: Chunk, input_index: int) -> pa.DataType:

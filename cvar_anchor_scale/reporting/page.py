@@ -23,6 +23,7 @@ from cvar_anchor_scale.prediction.effect_tables import format_unseen
 from cvar_anchor_scale.reporting import figures
 from cvar_anchor_scale.reporting.canvas import svg
 from cvar_anchor_scale.reporting.terms import term_effect
+from cvar_anchor_scale.scanning.request import as_rows
 from cvar_anchor_scale.selection import verdict
 from cvar_anchor_scale.selection.result import Selection
 from cvar_anchor_scale.selection.uncertainty import tail_difference
@@ -148,6 +149,11 @@ def report(
     model: Model | None = None,
     train: Statistics | None = None,
     tail: float | None = None,
+    table: str | None = None,
+    query: str | None = None,
+    dialect: str | None = None,
+    fetch: bool = False,
+    max_bytes_billed: str | int | None = None,
 ) -> None:
     """Write an HTML report on how models do on other rows, which are best held out from training.
 
@@ -158,6 +164,13 @@ def report(
         model: The model to feature. Default: the selected one, or else that with the lowest tail risk here.
         train: The training statistics. With them, coverage is also shown for the whole robustness set.
         tail: The share of rows in the tail risk. Default: that of the selection, or 0.1.
+        table: A table in a warehouse, as SQL names it. `statistics` is then the warehouse,
+            as a connection or its URI.
+        query: A SELECT in the warehouse's own dialect, in place of `table`.
+        dialect: The warehouse's dialect, where the connection does not show it.
+        fetch: Stream the needed columns out of the warehouse. By default the residuals are
+            summed there, and only sums by environment leave it.
+        max_bytes_billed: On BigQuery, refuse to be billed for more, such as "100GB".
 
     Raises:
         SpecError: The `report` extra is missing, or the statistics lack the model's features.
@@ -178,6 +191,14 @@ def report(
     )
     tail = (selection.rule["tail"] if selection else 0.1) if tail is None else tail
     records = compared_models(grid)
+    statistics = as_rows(
+        statistics,
+        table=table,
+        query=query,
+        dialect=dialect,
+        max_bytes_billed=max_bytes_billed,
+        fetch=fetch,
+    )
     residuals = (
         statistics if isinstance(statistics, Residuals) else compute_residuals(records, statistics)
     )

@@ -45,6 +45,23 @@ def same_as_local(engine, own, table, tolerance=1e-9, **options):
     return statistics
 
 
+def score_in_every_way(engine, model):
+    """Yield the predictions for the table t, in the order of its `id`, from each form of export."""
+    queries = [
+        model.to_sql(engine.dialect, table="t", keep=["id"]),
+        model.to_sql(connect=engine.connection, table="t", keep=["id"]),
+    ]
+    try:
+        queries.append(f"SELECT id, {model.to_sql(engine.dialect)} AS prediction FROM t")
+    except cas.SpecError as error:
+        # Only Trino's compiler gives up on one expression of the size that these tests have.
+        assert engine.dialect == "trino" and "--table" in str(error)
+    for query in queries:
+        predictions = engine.fetch(query).sort_by("id")["prediction"].to_pylist()
+        assert all(value is None or np.isfinite(value) for value in predictions)
+        yield np.array(predictions, float)
+
+
 def awkward():
     frame, random = rows(0, 400, 4), np.random.default_rng(0)
     moments = pd.Timestamp("1968-01-01") + pd.to_timedelta(
@@ -180,14 +197,14 @@ def test_names_with_quotes_and_mixed_case(engine):
         "b": "it's; --",
         "kind": "back`tick \\",
         "env": "select",
-        "y": "cas_in_1",
+        "y": "in_select",
     }
     text = "'); DROP TABLE t; -- \\ %s ${x} {y}"
     frame = rows().replace({"kind": {"u": text}}).rename(columns=names)
     engine.load("My Trips", arrow(frame))
     where = f"""\"back`tick \\\" <> '{text.replace("'", "''")}'"""
     own = cas.Spec(
-        target="CAS_IN_1",
+        target="IN_SELECT",
         environment='"select"',
         where=where,
         numeric={"a": names["a"], "b": '"it\'s; --"'},
@@ -275,12 +292,10 @@ def test_predictions_agree_everywhere(engine, tmp_path):
     assert 100 < np.isnan(expected).sum() < 300
     frame.to_parquet(tmp_path / "in.parquet")
     model.predict_to(tmp_path / "in.parquet", tmp_path / "out.parquet")
-    for table in (
-        engine.fetch(f"SELECT {model.to_sql(engine.dialect)} AS prediction FROM t ORDER BY id"),
-        pq.read_table(tmp_path / "out.parquet"),
-    ):
-        assert table["prediction"].null_count == np.isnan(expected).sum()
-        np.testing.assert_allclose(table["prediction"].to_numpy(), expected, atol=1e-10)
+    written = pq.read_table(tmp_path / "out.parquet")["prediction"]
+    assert written.null_count == np.isnan(expected).sum()
+    for predicted in (*score_in_every_way(engine, model), written.to_numpy()):
+        np.testing.assert_allclose(predicted, expected, atol=1e-10)
 
 
 def test_only_new_and_refreshed_partitions_are_queried(engine, tmp_path):
@@ -311,16 +326,14 @@ def test_splines_and_interactions(engine, pairs, pooled):
     own = additive_spec(pairs, weight="w", partition="month % 2", environment="env % 3", **keys)
     statistics = same_as_local(engine, own, frame.assign(id=range(len(frame))), pooled=pooled)
     model = cas.fit(statistics, smooth=0.01, ridge=0.01)
-    predicted = engine.fetch(f"SELECT {model.to_sql(engine.dialect)} AS p FROM t ORDER BY id")[
-        "p"
-    ].to_numpy()
-    np.testing.assert_allclose(predicted.astype(float), model.predict(frame), atol=1e-9)
+    for predicted in score_in_every_way(engine, model):
+        np.testing.assert_allclose(predicted, model.predict(frame), atol=1e-9)
     if engine.dialect == "duckdb":
         result = engine.fetch(cas.sql(own, dialect="duckdb", table="t"))
         assert_same(cas.import_result(own, result, pooled=pooled), statistics)
 
 
 def test_a_spec_past_an_engines_limits_is_refused_before_the_pass():
-    splines = {f"s{i}": {"of": f"x{i}", "knots": [0, 1, 2]} for i in range(330)}
-    with pytest.raises(cas.SpecError, match=r"needs 1,6\d\d columns, and redshift allows 1,600"):
-        cas.sql(spec(spline=splines), dialect="redshift", table="t")
+    numeric = {f"x{i}": f"x{i}" for i in range(1_600)}
+    with pytest.raises(cas.SpecError, match=r"1,6\d\d columns, and redshift allows 1,600.*--fetch"):
+        cas.sql(spec(numeric=numeric), dialect="redshift", table="t")

@@ -1,0 +1,141 @@
+"""`evaluate`, `report` and `predict` on a warehouse's rows give what they give on a frame."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+
+import cvar_anchor_scale as cas
+from cvar_anchor_scale.warehouse import dialects
+from cvar_anchor_scale.warehouse.connections import Warehouse
+from tests.additive import PAIRS, additive_rows, additive_spec
+from tests.support import residuals, rows, spec
+from tests.warehouse.test_engines import arrow
+
+
+def assert_same_evaluations(found, expected):
+    """Assert that two lists of evaluations agree in every environment."""
+    for ours, theirs in zip(found, expected, strict=True):
+        assert list(ours.environments) == list(theirs.environments)
+        assert ours.rows.tolist() == theirs.rows.tolist()
+        np.testing.assert_allclose(ours.weights, theirs.weights, rtol=1e-12)
+        np.testing.assert_allclose(ours.mean_residuals, theirs.mean_residuals, atol=1e-9)
+        np.testing.assert_allclose(ours.variances, theirs.variances, atol=1e-9)
+        assert ours.tail_risk == pytest.approx(theirs.tail_risk, rel=1e-9)
+
+
+@pytest.fixture
+def answers(monkeypatch):
+    """The number of rows that each query returns, apart from those that ask for the columns."""
+    sizes = []
+    ask = Warehouse.ask
+
+    def ask_and_count(warehouse, sql):
+        answer = ask(warehouse, sql)
+        if not sql.endswith("LIMIT 0"):
+            sizes.append(max(map(len, answer.columns.values())))
+        return answer
+
+    monkeypatch.setattr(Warehouse, "ask", ask_and_count)
+    monkeypatch.delattr(Warehouse, "stream")
+    return sizes
+
+
+def test_only_a_row_for_each_environment_leaves(duck, answers):
+    frame = rows()
+    model = cas.fit(cas.scan(spec(), rows(1)))
+    duck.load("t", arrow(frame))
+    evaluation = model.evaluate(duck.connection, table="t")
+    by_row = pd.Series(residuals(model, frame) ** 2).groupby(frame.env).mean()
+    np.testing.assert_allclose(evaluation.risks, by_row, rtol=1e-12)
+    assert answers == [12]
+
+
+def test_weights_filters_nulls_and_every_kind_of_term(engine):
+    options = {"weight": "w", "where": "d < 1", "environment": ["env % 3", "month > 2"]}
+    training = cas.scan(additive_spec(PAIRS[::3], **options), additive_rows(1))
+    models = cas.fit_grid(training, gamma=[1, 4], alpha=1, smooth=0.01, ridge=0.01)
+    frame = additive_rows(count=300)
+    engine.load("t", arrow(frame))
+    assert_same_evaluations(models.evaluate(engine.connection, table="t"), models.evaluate(frame))
+
+
+def test_unseen_levels_are_named_and_counted_as_here(duck):
+    keys = {"kind": "kind", "code": {"of": "code", "missing": "level"}}
+    model = cas.fit(cas.scan(spec(categorical=keys), rows()))
+    frame = rows().astype({"code": float})
+    frame.loc[:6, "kind"] = "new"
+    frame.loc[5:7, "code"] = np.nan
+    duck.load("t", arrow(frame))
+    with pytest.warns(cas.CvarAnchorWarning, match=r"kind=new \(7 rows\), code=\(missing\) \(3 r"):
+        found = model.evaluate(duck.connection, table="t")
+    assert_same_evaluations([found], [model.evaluate(frame)])
+
+
+def test_models_that_pass_a_limit_together_get_several_queries(duck, answers, monkeypatch):
+    limited = replace(dialects.DIALECTS["duckdb"], most_bytes=5_000)
+    monkeypatch.setitem(dialects.DIALECTS, "duckdb", limited)
+    models = cas.fit_grid(cas.scan(spec(), rows(1)), gamma=[1, 2, 3, 4, 5], alpha=[1, 0.5, 0.1])
+    duck.load("t", arrow(rows()))
+    assert_same_evaluations(models.evaluate(duck.connection, table="t"), models.evaluate(rows()))
+    assert 1 < len(answers) < len(models)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"w": -1}, "negative weight"), ({"y": np.nan}, "No row is left of 600")],
+)
+def test_rows_that_cannot_be_evaluated_are_refused(duck, change, message):
+    model = cas.fit(cas.scan(spec(weight="w"), rows()))
+    duck.load("t", arrow(rows().assign(**change)))
+    with pytest.raises(cas.DataError, match=message):
+        model.evaluate(duck.connection, table="t")
+
+
+@pytest.fixture
+def database(cli):
+    """Make w.duckdb with the table t of rows.csv, and the model file m.json."""
+    with duckdb.connect("w.duckdb") as connection:
+        connection.execute("CREATE TABLE t AS FROM 'rows.csv'")
+    with warnings.catch_warnings(action="ignore"):
+        cas.fit(cas.scan(spec(), rows(1)), gamma=2).save("m.json")
+
+
+@pytest.mark.parametrize("fetch", ["", "--fetch"])
+def test_the_evaluate_command(cli, database, fetch):
+    found = cli(f"evaluate m.json --connect w.duckdb --table t --json {fetch}").json
+    expected = cli("evaluate m.json rows.csv --json").json
+    assert found["results"][0] == pytest.approx(expected["results"][0])
+    assert found["least_squares"] == pytest.approx(expected["least_squares"])
+
+
+def test_the_report_command(cli, database, answers):
+    assert cli("report m.json --connect w.duckdb --table t -o r.html").code == 0
+    tail_risk = cas.Model.load("m.json").evaluate(rows()).tail_risk
+    assert f"{tail_risk:.4g}" in Path("r.html").read_text()
+    assert answers == [12]
+
+
+def test_the_predict_command(cli, database):
+    assert cli("predict m.json --connect w.duckdb --table t --keep env,y -o p.parquet").code == 0
+    scored = pd.read_parquet("p.parquet")
+    assert scored.env.tolist() == rows().env.tolist()
+    np.testing.assert_allclose(scored.prediction, cas.Model.load("m.json").predict(rows()))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "evaluate m.json",
+        "evaluate m.json rows.csv --connect w.duckdb --table t",
+        "evaluate m.json rows.csv --fetch",
+        "predict m.json --connect w.duckdb -o p.csv",
+        "predict m.json --connect w.duckdb --table t -o w.duckdb",
+    ],
+)
+def test_sources_that_contradict_each_other_are_refused(cli, database, arguments):
+    assert cli(arguments).code == 2
