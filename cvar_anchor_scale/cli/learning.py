@@ -35,20 +35,26 @@ def _asked(sources: tuple[str, ...], settings: dict[str, Any]) -> tuple[Request,
         tuple(take("categorical") or ()),
         take("where"),
     )
-    return Request(source, take("table"), take("query"), take("dialect")), wish
+    return Request(source, **options.take_warehouse_settings(settings)), wish
 
 
 @options.command()
 @click.argument("sources", nargs=-1)
 @options.wish
 @options.warehouse
+@options.fetch
+@options.dry_run
 @options.output("the spec")
-def init(sources: tuple[str, ...], output: str, seed: int, **settings: Any) -> None:
+def init(sources: tuple[str, ...], output: str, seed: int, dry_run: bool, **settings: Any) -> None:
     """Write a spec from a sample of the rows."""
-    from cvar_anchor_scale.selection.suggestion import suggested
+    from cvar_anchor_scale.selection.suggestion import preview_reading, suggested
     from cvar_anchor_scale.storage.files import write_text
 
-    write_text(output, suggested(*_asked(sources, settings), seed).toml())
+    request, wish = _asked(sources, settings)
+    if dry_run:
+        display.preview({"sample": preview_reading(request, wish, spec=None)})
+        return
+    write_text(output, suggested(request, wish, seed).toml())
     log.info("Wrote %s. Edit it, then use it in `scan` or `learn --spec`.", output)
 
 
@@ -74,6 +80,7 @@ def learn_into(
     from cvar_anchor_scale.models.residuals import has_training_rows
     from cvar_anchor_scale.models.summary import group_coefficients_by_term
     from cvar_anchor_scale.reporting.page import compared_models
+    from cvar_anchor_scale.scanning.sampling import make_rereadable
     from cvar_anchor_scale.selection import verdict
     from cvar_anchor_scale.selection.learning import learnt, residuals_for_report
     from cvar_anchor_scale.sources.discovery import list_files
@@ -97,24 +104,25 @@ def learn_into(
             ],
         )
     list_files(holdout)  # a wrong path should not wait for the training
-    result = learnt(
-        request,
-        wish,
-        cas.Spec.load(spec) if spec else None,
-        progress=sys.stderr.isatty(),
-        **settings,
-    )
-    selection = result.selection
-    write_text(paths["spec.toml"], result.suggestion.toml())
-    result.statistics.save(paths["statistics.parquet"])
-    selection.save(paths["model.json"])
-    is_tested = bool(holdout or settings["holdout_where"])
-    models = compared_models(selection.candidates)
-    residuals = (
-        residuals_for_report(result, models, request, holdout, settings["holdout_where"])
-        if is_tested or can_report()
-        else None
-    )
+    with make_rereadable(request) as request:
+        result = learnt(
+            request,
+            wish,
+            cas.Spec.load(spec) if spec else None,
+            progress=sys.stderr.isatty(),
+            **settings,
+        )
+        selection = result.selection
+        write_text(paths["spec.toml"], result.suggestion.toml())
+        result.statistics.save(paths["statistics.parquet"])
+        selection.save(paths["model.json"])
+        is_tested = bool(holdout or settings["holdout_where"])
+        models = compared_models(selection.candidates)
+        residuals = (
+            residuals_for_report(result, models, request, holdout, settings["holdout_where"])
+            if is_tested or can_report()
+            else None
+        )
     if residuals and can_report():
         cas.report(selection, residuals, paths["report.html"])
     risks = (
@@ -163,6 +171,8 @@ def learn_into(
 @click.option("--holdout-where", metavar="EXPR", help="Leave these rows out, and test on them.")
 @options.tail
 @options.warehouse
+@options.fetch
+@options.dry_run
 @options.workers
 @click.option(
     "-o",
@@ -173,6 +183,23 @@ def learn_into(
     help="Where to write the spec, statistics, model and report.",
 )
 @options.as_json
-def learn(sources: tuple[str, ...], folder: str, **settings: Any) -> None:
+def learn(sources: tuple[str, ...], folder: str, dry_run: bool, **settings: Any) -> None:
     """Choose terms, gamma and alpha, and fit all rows."""
-    learn_into(folder, *_asked(sources, settings), **settings)
+    request, wish = _asked(sources, settings)
+    if dry_run:
+        _preview_learning(request, wish, settings)
+    else:
+        learn_into(folder, request, wish, **settings)
+
+
+def _preview_learning(request: Request, wish: Wish, settings: dict[str, Any]) -> None:
+    """Show each reading of the source. Which columns the pass needs is not known yet, so all count."""
+    from cvar_anchor_scale.selection.learning import list_readings
+
+    spec = cas.Spec.load(settings["spec"]) if settings["spec"] else None
+    readings = list_readings(request, wish, spec, settings["holdout_where"])
+    if settings["as_json"]:
+        inputs = [report | {"for": step} for step in readings for report in readings[step]]
+        display.document({"dry_run": True, "inputs": inputs})
+    else:
+        display.preview(readings)

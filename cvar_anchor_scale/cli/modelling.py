@@ -90,7 +90,9 @@ def fit(
 
 @options.command()
 @click.argument("models")
-@click.argument("stats", nargs=-1, required=True, metavar="STATS|ROWS...")
+@click.argument("stats", nargs=-1, metavar="STATS|ROWS...")
+@options.warehouse
+@options.fetch
 @options.tail
 @click.option(
     "--environments",
@@ -100,16 +102,24 @@ def fit(
 )
 @options.as_json
 def evaluate(
-    models: str, stats: tuple[str, ...], tail: float, environments: str | None, as_json: bool
+    models: str,
+    stats: tuple[str, ...],
+    tail: float,
+    environments: str | None,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     """Give models' exact risks on other statistics or rows, beside least squares."""
     from cvar_anchor_scale.models.evaluation import compute_residuals, evaluate_residuals
     from cvar_anchor_scale.models.model import as_record
     from cvar_anchor_scale.models.record import with_least_squares
+    from cvar_anchor_scale.scanning.request import as_rows
 
+    source = options.one_source(stats, settings.pop("connect"), settings)
     records = [as_record(model) for model in cas.ModelGrid.load(models)]
     compared = [*records, records[0].to_least_squares()]
-    *evaluations, plain = evaluate_residuals(compared, compute_residuals(compared, stats), tail)
+    residuals = compute_residuals(compared, as_rows(source, **settings))
+    *evaluations, plain = evaluate_residuals(compared, residuals, tail)
     if environments:
         import pyarrow as pa
 
@@ -217,7 +227,9 @@ def select(
 
 @options.command()
 @click.argument("models")
-@click.argument("stats", nargs=-1, required=True, metavar="STATS|ROWS...")
+@click.argument("stats", nargs=-1, metavar="STATS|ROWS...")
+@options.warehouse
+@options.fetch
 @options.output("the HTML page")
 @click.option(
     "--train",
@@ -242,16 +254,19 @@ def report(
     """Write a self-contained HTML report on held-out statistics or rows."""
     from cvar_anchor_scale.selection.result import load_models
 
+    source = options.one_source(stats, which.pop("connect"), which)
+    warehouse = options.take_warehouse_settings(which)
     loaded = load_models(models)
     grid = loaded.candidates if isinstance(loaded, cas.Selection) else loaded
     model = grid.get(**which) if any(value is not None for value in which.values()) else None
     cas.report(
         loaded,
-        stats,
+        source,
         output,
         model=model,
         train=cas.Statistics.load(train) if train else None,
         tail=tail,
+        **warehouse,
     )
     log.info("Wrote %s.", output)
 
@@ -297,7 +312,8 @@ def coverage(train: str, new: str, gamma: float, as_json: bool, **settings: Any)
 
 @options.command()
 @click.argument("models")
-@click.argument("sources", nargs=-1, required=True)
+@click.argument("sources", nargs=-1)
+@options.warehouse
 @options.output("the predictions, as .parquet or .csv")
 @options.which_model
 @options.names("--keep", "Columns to copy to the output.")
@@ -305,15 +321,34 @@ def predict(
     models: str, sources: tuple[str, ...], output: str, keep: list[str] | None, **which: Any
 ) -> None:
     """Write a prediction for every row, in input order."""
-    rows = cas.ModelGrid.load(models).get(**which).predict_to(sources, output, keep=keep or ())
+    source = options.one_source(sources, which.pop("connect"), which)
+    warehouse = options.take_warehouse_settings(which)
+    model = cas.ModelGrid.load(models).get(**which)
+    rows = model.predict_to(source, output, keep=keep or (), **warehouse)
     log.info("Wrote %s rows to %s.", f"{rows:,}", output)
 
 
 @options.command()
 @click.argument("models")
-@options.dialect
+@click.option("--dialect", help=options.DIALECTS)
+@click.option(
+    "--connect",
+    cls=options.Input,
+    metavar="URI",
+    help="Ask this warehouse for the table's columns and types, which make the SQL shorter.",
+)
+@options.relation
+@options.ref
+@options.names("--keep", "Columns to select beside the prediction.")
 @options.columns
 @options.which_model
-def export(models: str, dialect: str, columns: list[str] | None, **which: Any) -> None:
-    """Print a model as one SQL expression."""
-    print(cas.ModelGrid.load(models).get(**which).to_sql(dialect, columns=columns))
+def export(models: str, keep: list[str] | None, **which: Any) -> None:
+    """Print a model as a SELECT, or as one SQL expression.
+
+    It is a SELECT with --table, --query or --ref. That is shorter, quicker and easier to review.
+    """
+    names = ("dialect", "connect", "table", "query", "ref", "columns")
+    settings = {name: which.pop(name) for name in names}
+    if not settings["dialect"] and not settings["connect"]:
+        raise click.UsageError("Give --dialect, or --connect with --table or --query.")
+    print(cas.ModelGrid.load(models).get(**which).to_sql(keep=keep or (), **settings))

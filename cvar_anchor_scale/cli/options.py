@@ -45,8 +45,14 @@ def one_source(
     if bool(sources) == bool(connect) or bool(connect) != bool(
         settings["table"] or settings["query"]
     ):
-        raise click.UsageError("Give either SOURCES, or --connect with --table or --query.")
+        raise click.UsageError("Give either files, or --connect with --table or --query.")
     return connect or sources
+
+
+def take_warehouse_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Take what a command was told of a warehouse's table out of its settings."""
+    names = ("table", "query", "dialect", "fetch", "max_bytes_billed")
+    return {name: settings.pop(name) for name in names if name in settings}
 
 
 def names(flag: str, description: str) -> Callable[[F], F]:
@@ -108,25 +114,35 @@ as_json = click.option(
 )
 intercept = click.option("--intercept", default="joint", help="Or centered, none.")
 tail = click.option("--tail", default=0.1, help="The share of rows in the tail risk.")
-dialect = click.option(
-    "--dialect",
-    required=True,
-    help="duckdb, postgres, clickhouse, spark, bigquery, snowflake, redshift or trino.",
-)
+DIALECTS = "duckdb, postgres, clickhouse, spark, bigquery, snowflake, redshift, trino or athena."
 columns = names("--columns", "The table's column names, to settle aliases and letter case.")
 relation = _together(
     click.option("--table", metavar="NAME", help="The table in the warehouse."),
     click.option("--query", metavar="SQL", help="A SELECT to read in place of a table."),
+)
+ref = click.option("--ref", metavar="NAME", help="Write a dbt model that reads this dbt model.")
+fetch = click.option(
+    "--fetch",
+    is_flag=True,
+    help="Stream the needed columns out of the warehouse, and compute here. Any function then works.",
+)
+dry_run = click.option(
+    "--dry-run", is_flag=True, help="Show what would be read and billed, and change nothing."
 )
 warehouse = _together(
     click.option(
         "--connect",
         cls=Input,
         metavar="URI",
-        help="A warehouse's URI or a DuckDB file, in place of SOURCES.",
+        help="A warehouse's URI or a DuckDB file, in place of files.",
     ),
     relation,
     click.option("--dialect", help="The warehouse's dialect, where its URI does not show it."),
+    click.option(
+        "--max-bytes-billed",
+        metavar="SIZE",
+        help="On BigQuery, the most that all queries together may be billed for, such as 100GB.",
+    ),
 )
 workers = _together(
     click.option("--threads", type=int, help="[default: the usable cores]"),
@@ -151,12 +167,13 @@ wish = _together(
     click.option("--where", metavar="EXPR", help="Use only these rows."),
     click.option("--seed", default=0, help="For the sample and the folds."),
 )
+pooled = click.option(
+    "--pooled",
+    is_flag=True,
+    help="Keep one Gram matrix for all environments: enough to fit, not to evaluate.",
+)
 reduction = _together(
-    click.option(
-        "--pooled",
-        is_flag=True,
-        help="Keep one Gram matrix for all environments: enough to fit, not to evaluate.",
-    ),
+    pooled,
     click.option(
         "--max-dropped",
         type=float,

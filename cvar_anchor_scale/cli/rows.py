@@ -21,7 +21,7 @@ def _preview(
     request = Request(
         source,
         refresh=refresh,
-        **{name: settings[name] for name in ("table", "query", "dialect", "snapshot")},
+        **{name: settings[name] for name in ("table", "query", "dialect", "snapshot", "fetch")},
     )
     reduction = build_reduction(
         cas.Spec.load(spec), **{name: settings[name] for name in ("pooled", "threads", "memory")}
@@ -64,16 +64,8 @@ def _save(statistics: cas.Statistics, output: str, as_json: bool) -> None:
     metavar="ID",
     help="A Delta table's version or an Iceberg table's snapshot.  [default: the latest]",
 )
-@click.option(
-    "--max-bytes-billed",
-    metavar="SIZE",
-    help="On BigQuery, refuse to be billed for more, such as 100GB.",
-)
-@click.option(
-    "--dry-run",
-    is_flag=True,
-    help="Show what would be read, reused and billed, and change nothing.",
-)
+@options.fetch
+@options.dry_run
 @options.as_json
 def scan(
     spec: str,
@@ -120,8 +112,10 @@ def merge(stats: tuple[str, ...], output: str, allow_repeats: bool, as_json: boo
 @options.command()
 @click.argument("spec")
 @options.relation
-@options.dialect
+@options.ref
+@click.option("--dialect", required=True, help=options.DIALECTS)
 @options.columns
+@options.pooled
 def sql(spec: str, **settings: Any) -> None:
     """Print the query that computes the statistics in a warehouse."""
     print(cas.sql(spec, **settings), end="")

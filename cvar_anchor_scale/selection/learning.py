@@ -23,13 +23,23 @@ from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_aggregates
 from cvar_anchor_scale.progress import ignore_progress
 from cvar_anchor_scale.scanning.api import scan
-from cvar_anchor_scale.scanning.request import Request
-from cvar_anchor_scale.scanning.sampling import make_rereadable, sample_row_values
+from cvar_anchor_scale.scanning.request import InputReport, Request
+from cvar_anchor_scale.scanning.sampling import (
+    choose_sample_size,
+    make_rereadable,
+    sample_row_values,
+)
 from cvar_anchor_scale.selection.choice import HeldOut, Rule, chosen_from, references
 from cvar_anchor_scale.selection.folds import FOLDS, Sample, validated
 from cvar_anchor_scale.selection.result import Selection
 from cvar_anchor_scale.selection.search import Trial, searched
-from cvar_anchor_scale.selection.suggestion import Suggestion, Wish, sample_size, suggested
+from cvar_anchor_scale.selection.suggestion import (
+    Suggestion,
+    Wish,
+    bring_rows_here,
+    preview_reading,
+    suggested,
+)
 from cvar_anchor_scale.spec.document import list_term_tables
 from cvar_anchor_scale.spec.resolve import list_row_values
 from cvar_anchor_scale.spec.spec import Spec, as_spec
@@ -60,11 +70,24 @@ def with_where(spec: Spec, where: str | None) -> Spec:
     return Spec.from_dict(spec.to_dict() | {"where": where})
 
 
+def _exclude_holdout(where: str | None, holdout_where: str | None) -> str | None:
+    return _both(where, f"NOT coalesce({holdout_where}, false)") if holdout_where else where
+
+
+def list_readings(
+    request: Request, wish: Wish, spec: Spec | None, holdout_where: str | None
+) -> dict[str, list[InputReport]]:
+    """Report the most that each step of learning reads of the source."""
+    where = _exclude_holdout(spec.where if spec else wish.where, holdout_where)
+    reports = preview_reading(request, replace(wish, where=where), spec and with_where(spec, where))
+    steps = ["sample", "pass", "holdout"] if holdout_where else ["sample", "pass"]
+    return dict.fromkeys(steps, reports)
+
+
 def _start(
     request: Request, wish: Wish, spec: Spec | None, holdout_where: str | None, seed: int
 ) -> Suggestion:
-    where = spec.where if spec else wish.where
-    where = _both(where, f"NOT coalesce({holdout_where}, false)") if holdout_where else where
+    where = _exclude_holdout(spec.where if spec else wish.where, holdout_where)
     if spec is None:
         return suggested(request, replace(wish, where=where), seed)
     if wish != Wish(None, None):
@@ -76,9 +99,9 @@ def _start(
             "learn validates over environments, and this spec has [anchors]. Use scan and select."
         )
     spec = with_where(spec, where)
-    return Suggestion(
-        spec, sample_row_values(request, spec, sample_size(len(list_row_values(spec))), seed)
-    )
+    rows = bring_rows_here(request, spec, candidates=(), seed=seed)
+    n_rows = choose_sample_size(len(list_row_values(spec)))
+    return Suggestion(spec, sample_row_values(rows, spec, n_rows, seed))
 
 
 def _with_terms(start: Suggestion, trial: Trial) -> Suggestion:
@@ -155,7 +178,7 @@ def learnt(
     final, layout = _with_terms(start, trial), trial.statistics.layout
     say(f"Scanning all rows for {format_list([*trial.names, *trial.pairs], 4) or 'the intercept'}")
     size = limits.estimate_bytes(len(sample.names), len(sample.names), layout, layout.group_sizes())
-    source = {name: getattr(request, name) for name in ("table", "query", "dialect")}
+    source = {name: getattr(request, name) for name in ("table", "query", "dialect", "fetch")}
     pooled = size > _MOST_UNPOOLED_BYTES or bool(final.spec.partition)
     statistics = scan(
         final.spec, request.source, pooled=pooled, progress=progress, **source, **scanning
@@ -208,20 +231,20 @@ def residuals_for_report(
     if holdout:
         return compute_residuals_on_source(models, holdout)
     if holdout_where:
-        spec = with_where(
-            spec,
-            _both(models[0].training.row_summary["where_for_evaluation"], f"({holdout_where})"),
-        )
-    elif not result.statistics.pooled:
+        where = models[0].training.row_summary["where_for_evaluation"]
+        holdout_spec = with_where(spec, _both(where, f"({holdout_where})"))
+        rows = request if request.in_warehouse else request.source
+        return compute_residuals_on_source(models, rows, holdout_spec)
+    if not result.statistics.pooled:
         return compute_residuals_on_aggregates(models, as_aggregates(result.statistics))
-    if holdout_where and not request.in_warehouse:
-        return compute_residuals_on_source(models, request.source, spec)
-    sample = Sample(
-        spec, sample_row_values(request, spec, sample_size(len(list_row_values(spec))), 0), 0
-    )
-    rows = np.arange(len(sample.y))
-    digests = () if holdout_where else models[0].training.digests
-    return replace(sample.by_environments(sample.residuals(models, rows), rows), digests=digests)
+
+    # The sample that the terms were chosen on saves reading the source again.
+    row_values = list_row_values(spec)
+    values = {key: array for key, array in result.suggestion.sample.items() if key in row_values}
+    sample = Sample(spec, values, 0)
+    indices = np.arange(len(sample.y))
+    residuals = sample.by_environments(sample.residuals(models, indices), indices)
+    return replace(residuals, digests=models[0].training.digests)
 
 
 def learn(
@@ -243,6 +266,8 @@ def learn(
     table: str | None = None,
     query: str | None = None,
     dialect: str | None = None,
+    fetch: bool = False,
+    max_bytes_billed: str | int | None = None,
 ) -> Selection:
     """Choose terms, smoothing, γ and α on a sample, then fit on all rows with a certificate (docs/learn.md).
 
@@ -264,6 +289,8 @@ def learn(
         table: As in `scan`.
         query: As in `scan`.
         dialect: As in `scan`.
+        fetch: Stream the needed columns out of the warehouse, and sum them here.
+        max_bytes_billed: On BigQuery, the most that all queries together may be billed for.
 
     Returns:
         The selection. Its `model.spec` has the chosen terms.
@@ -280,7 +307,8 @@ def learn(
     """
     wish = Wish(target, environment, formula, features, categorical, where)
     given = None if spec is None else as_spec(spec)
-    with make_rereadable(Request(source, table, query, dialect)) as request:
+    request = Request(source, table, query, dialect, max_bytes_billed=max_bytes_billed, fetch=fetch)
+    with make_rereadable(request) as request:
         options: dict[str, Any] = {
             "tail": tail,
             "seed": seed,

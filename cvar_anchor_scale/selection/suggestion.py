@@ -16,8 +16,14 @@ from cvar_anchor_scale.arrow_buffers import numbers_to_numpy
 from cvar_anchor_scale.checks import check_texts
 from cvar_anchor_scale.errors import SpecError, format_list, suggest_nearest, warn
 from cvar_anchor_scale.models.arguments import check_whole_number
-from cvar_anchor_scale.scanning.request import Request
-from cvar_anchor_scale.scanning.sampling import make_rereadable, sample_columns, sample_row_values
+from cvar_anchor_scale.scanning.api import build_reduction, preview_pass
+from cvar_anchor_scale.scanning.request import InputReport, Request
+from cvar_anchor_scale.scanning.sampling import (
+    choose_sample_size,
+    make_rereadable,
+    sample_columns,
+    sample_row_values,
+)
 from cvar_anchor_scale.selection import profiles
 from cvar_anchor_scale.selection.candidates import (
     Candidate,
@@ -33,7 +39,7 @@ from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.writing import format_toml
 from cvar_anchor_scale.terms.categorical import MOST_CATEGORICALS
 
-__all__ = ["Request", "Suggestion", "Wish", "sample_size", "suggested"]
+__all__ = ["Request", "Suggestion", "Wish", "suggested"]
 
 _GIVES_AWAY = 0.97  # of the target's variance
 _MOST_CANDIDATES = 500
@@ -43,11 +49,6 @@ _TABLE_NOTES = {
     "[categorical]": "One effect for each level. Levels with fewer than min_rows rows share one.",
     "[interaction]": "Pairs of the terms above.",
 }
-
-
-def sample_size(values: int) -> int:
-    """How many rows of so many values to sample."""
-    return int(np.clip(4_000_000 // max(values, 1), 10_000, 150_000))
 
 
 @dataclass(frozen=True)
@@ -233,16 +234,45 @@ def _base(wish: Wish) -> Spec:
     )
 
 
+def _list_candidate_texts(wish: Wish) -> list[str] | None:
+    """List the columns and expressions that may make terms. None stands for every column."""
+    if wish.formula:
+        return [term.text for term in parse_formula(wish.formula)[1]]
+    if wish.features is None:
+        return None
+    return [*check_texts(wish.features, "features"), *check_texts(wish.categorical, "categorical")]
+
+
+def bring_rows_here(
+    request: Request, spec: Spec, candidates: Sequence[str] | None, seed: int
+) -> Request:
+    """Return a request for files or frames: the same one, or one for a warehouse's sample."""
+    if not request.in_warehouse:
+        return request
+    from cvar_anchor_scale.scanning.warehouse_sampling import SampleRequest, fetch_sample
+
+    return Request(fetch_sample(request, SampleRequest(spec, candidates, seed)))
+
+
+def preview_reading(request: Request, wish: Wish, spec: Spec | None) -> list[InputReport]:
+    """Report what one reading of all candidate columns would take, and be billed for."""
+    candidates = _list_candidate_texts(wish) if spec is None else ()
+    spec = _base(wish) if spec is None else spec
+    if not request.in_warehouse:
+        reduction = build_reduction(spec, pooled=True, threads=None, memory=None)
+        return preview_pass(request, reduction, store=None)
+    from cvar_anchor_scale.scanning.warehouse_sampling import SampleRequest, preview_sample
+
+    return [preview_sample(request, SampleRequest(spec, candidates, seed=0))]
+
+
 def suggested(request: Request, wish: Wish, seed: int) -> Suggestion:
     """A spec with a term for each value that suits one."""
     base, left_out = _base(wish), dict[str, str]()
+    seed = check_whole_number("seed", seed, 0, 2**63)
     with make_rereadable(request) as request:
+        request = bring_rows_here(request, base, _list_candidate_texts(wish), seed)
         kinds = {name: kind_of(arrays) for name, arrays in sample_columns(request, base).items()}
-        # Warehouses share no way to read such times.
-        kinds = {
-            name: "text" if own == "compact time" and request.in_warehouse else own
-            for name, own in kinds.items()
-        }
         candidates = _unique(_candidates(wish, base, kinds, left_out), list(kinds))
         if (
             len(candidates) > _MOST_CANDIDATES
@@ -263,10 +293,8 @@ def suggested(request: Request, wish: Wish, seed: int) -> Suggestion:
         }
         keys = {f"probe key {i}": own.text for i, own in enumerate(candidates) if own.is_key}
         probe = Spec(**base.to_dict(), numeric=numeric, categorical=keys)
-        count = sample_size(len(candidates))
-        sample = sample_row_values(
-            request, probe, count, check_whole_number("seed", seed, 0, 2**63)
-        )
+        count = choose_sample_size(len(candidates))
+        sample = sample_row_values(request, probe, count, seed)
     by_text = {
         (term.text, term.role == "categorical"): own
         for term, own in sample.items()

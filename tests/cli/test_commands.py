@@ -78,7 +78,7 @@ def test_names_stay_text_in_tables_and_csv(cli):
         ("scan spec.toml cut.parquet", 3, "cut.parquet is a damaged or truncated"),
         ("scan spec.toml holed.parquet", 3, "holed.parquet is a damaged or truncated"),
         ("scan absent.toml rows.csv", 2, "absent.toml"),
-        ("scan spec.toml", 2, "Give either SOURCES"),
+        ("scan spec.toml", 2, "Give either files"),
         ("scan spec.toml rows.csv --threads 0", 2, "threads must be"),
         ("scan spec.toml rows.csv --memory lots", 2, "such as 2GB"),
         ("scan spec.toml rows.csv --max-dropped 10", 2, "share from 0 to 1"),

@@ -17,6 +17,12 @@ def test_an_address_gives_the_catalogue_and_schema(trino, trino_server):
     assert_same(pushed, cas.scan(weighted, frame), 1e-8)
 
 
+def test_the_rows_can_be_fetched(trino, trino_server):
+    trino.load("t", pa.Table.from_pandas(rows()))
+    fetched = cas.scan(spec(), trino_server.uri(), table="t", fetch=True)
+    assert_same(fetched, cas.scan(spec(), rows()))
+
+
 def test_a_full_queue_is_worth_another_try(trino_server):
     from tests.warehouse.trino_server import BUSY_USER
 

@@ -3,12 +3,11 @@
 import datetime
 import uuid
 
-import duckdb
 import pytest
 
 import cvar_anchor_scale as cas
 from cvar_anchor_scale.warehouse.connections import connect
-from tests.support import ROOT, assert_same, free_port, listening, rows, spec
+from tests.support import ROOT, assert_same, free_port, listening
 from tests.warehouse import servers
 from tests.warehouse.test_streams import (
     TYPED,
@@ -126,14 +125,6 @@ def test_a_clickhouse_result_that_ends_after_a_whole_batch(
 def test_spark(spark, tmp_path):
     spark.load("typed", TYPED)
     assert_typed_rows_arrive(spark.connection, tmp_path)
-
-
-def test_trino():
-    connection = duckdb.connect()
-    connection.register("t", rows())
-    with servers.serving(servers.trino_over(connection, [])) as port:
-        streamed = scan_stream(spec(), f"trino://me@127.0.0.1:{port}/hive/sales", "t")
-    assert_same(streamed, cas.scan(spec(), rows()))
 
 
 def test_bigquery_with_one_allowance_for_all_queries(monkeypatch):

@@ -80,6 +80,17 @@ def test_bigquery(cli, monkeypatch):
         assert refused.code == 3
         assert "It was not run" in refused.err
 
+        # One cap covers the sample and the pass together.
+        monkeypatch.setattr(bigquery.QueryJob, "total_bytes_billed", billed)
+        source = (
+            "--connect bigquery://project --table d.t --target y --environment env --features a"
+        )
+        assert "5,000,000,000 bytes" in cli(f"init {source} -o s.toml --dry-run").out
+        assert "10,000,000,000 bytes" in cli(f"learn {source} -o m --dry-run").out
+        assert cli(f"init {source} -o s.toml --max-bytes-billed 7GB").code == 0
+        assert "It was not run" in cli(f"learn {source} -o m --max-bytes-billed 7GB").err
+        assert cli(f"learn {source} -o m --max-bytes-billed 10GB").code == 0
+
 
 def test_snowflake():
     import snowflake.connector
