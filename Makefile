@@ -20,7 +20,7 @@ test: .venv/installed
 
 # Further engines, emulators and drivers, and the slow tests.
 # Spark needs Java 17 or later, and the report Chromium on the PATH.
-test-engines: .venv/installed-engines .venv-emulators/installed
+test-engines: .venv/installed-engines .venv-emulators/installed .venv-dbt/installed
 	.venv/bin/pytest -q -m '(engines or slow) and not trino' -n 2 --dist loadfile
 
 # A real Trino, from conda-forge. It takes 750 MB with its Java, and 3 GB of memory.
@@ -58,6 +58,9 @@ sql: .venv/installed
 	  .venv/bin/cvar-anchor sql cvar_anchor_scale/demo/taxi.toml --table trips --dialect $$dialect \
 	    --columns $$(echo $(TLC_COLUMNS) | tr $$fold) > sql/taxi.$$dialect.sql || exit 1; \
 	done
+	.venv/bin/cvar-anchor sql sql/dbt/fare.toml --dialect duckdb --ref trips --pooled > sql/dbt/models/fare_sums.sql
+	.venv/bin/cvar-anchor export sql/dbt/fare.json --dialect duckdb --ref trips \
+	  --keep tpep_pickup_datetime,PULocationID > sql/dbt/models/fare_predictions.sql
 
 benchmarks: .venv/installed
 	$(INSTALL) -e '.[benchmarks]'
@@ -92,4 +95,10 @@ $(UV):
 	$(PYTHON) -m venv --without-pip .venv-emulators
 	$(UV) pip install -q --python .venv-emulators \
 	  'bqemulator==1.3.0' numpy 'fakesnow[server]==0.12.1' 'snowflake-connector-python<5'
+	touch $@
+
+# So does dbt. From 1.12 on, installing its core downloads a program from GitHub.
+.venv-dbt/installed: | $(UV)
+	$(PYTHON) -m venv --without-pip .venv-dbt
+	$(UV) pip install -q --python .venv-dbt 'dbt-core==1.11.*' dbt-duckdb
 	touch $@

@@ -1,0 +1,6 @@
+fares:
+  target: local
+  outputs:
+    local:
+      type: duckdb
+      path: fares.duckdb
