@@ -28,4 +28,4 @@ nav:
   - Tutorial: [getting-started.md]
   - How to: [learn.md, terms.md, selection.md, prediction.md, warehouse.md, lakehouse.md, batch.md, cluster.md, python.md]
   - Reference: [spec.md, input.md, commands.md, api.md, formats.md, performance.md, glossary.md]
-  - Background: [method.md, robustness.md, variants.md, paper.md, architecture.md, kernel.md]
+  - Background: [method.md, robustness.md, variants.md, paper.md, architecture.md, kernel.md, warehouse-design.md]
