@@ -133,6 +133,11 @@ class ResultRows:
         for letters, count in zip(
             dropped.names["missing"], dropped.numbers["row_count"], strict=True
         ):
+            if len(letters or "") != len(values):
+                raise DataError(
+                    f"The result has {letters!r} in its column `missing`, which the query does "
+                    "not write. Export it again, unchanged."
+                )
             # The keys of a crossed environment share a name, under which a row counts only once.
             lacking = [
                 value.name for value, letter in zip(values, letters, strict=True) if letter == "y"

@@ -86,6 +86,7 @@ def test_a_partial_rounded_or_foreign_export_is_refused(duck):
         (spec(), result.slice(1), "Export all"),
         (spec(), pa.concat_tables([result, result]), "Export all"),
         (spec(), result.to_pandas().round(6), "rounded"),
+        (spec(), result.to_pandas().assign(status=2, missing="y"), "column `missing`"),
         (spec(where="a > 0"), result, "another spec"),
         (spec(), rows(), "not the result"),
     ):

@@ -23,7 +23,7 @@ _GUESSED_STRATA = 256
 # Real rows fill few of the cells that their keys allow, so one bundle can have very many. Past
 # that, most rows would get a cell to themselves, and rolling those up would be the larger work.
 MOST_CELLS_IN_ONE_BUNDLE = 1 << 25
-_MOST_BUNDLE_CELLS = 512  # of each of several bundles, so that a pair's sums stay in a cache
+_MOST_BUNDLE_CELLS = 256  # of each of several bundles, so that a pair's sums stay in a cache
 _MOST_SUMS = 900  # This fits every engine's limit on the columns of a SELECT.
 _MOST_SLOTS = 24  # of each of several bundles, whose pairs need the square of that in sums
 _MOST_FLAGS = 6  # in one tabulated block, which has a cell for each combination
