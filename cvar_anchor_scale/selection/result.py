@@ -24,20 +24,37 @@ from cvar_anchor_scale.storage.documents import format_json
 from cvar_anchor_scale.storage.files import Location, locate, write_text
 from cvar_anchor_scale.tabular import Tabular
 
+# The columns of `to_arrow` that are copied from a score as they are.
+_SCORE_COLUMNS = (
+    "alpha",
+    "ridge",
+    "radius",
+    "mean_risk",
+    "tail_risk",
+    "worst_risk",
+    "pareto",
+    "chosen",
+)
+
 
 @dataclass(frozen=True, repr=False)
 class Selection(Tabular):
     """The outcome of `select` or `learn`.
 
     Attributes:
-        model: The chosen setting, refitted.
-        candidates: Every setting, refitted.
-        scores: For each candidate its setting, `mean_risk`, `tail_risk` and `worst_risk` over all held-out
-            environments, the same for each of its `folds`, and the flags `chosen` and `pareto`.
-        rule: How it was chosen: `by`, `allowance`, `tail`, `validation`, and what each fold `held_out`.
-        least_squares: The same three risks for least squares.
-        tail_risk_difference: The chosen setting's validation tail risk minus that of least squares, at 95%.
-        coefficient_intervals: At 95%, if a bootstrap was asked for.
+        model: The chosen setting, refitted on all the training statistics.
+        candidates: Every setting of the grid, refitted on the same statistics.
+        scores: A dictionary for each candidate. It has the setting, and `mean_risk`, `tail_risk`
+            and `worst_risk` over all held-out environments. `folds` has those three for each fold.
+            The flag `chosen` marks the choice, and `pareto` marks the candidates that no other
+            beats in both mean and tail risk.
+        rule: How the model was chosen: the arguments `by`, `allowance`, `tail`, `validation`,
+            `seed` and `cautious`, and under `held_out` the names of what each fold held out.
+        least_squares: The held-out `mean_risk`, `tail_risk` and `worst_risk` of least squares.
+        tail_risk_difference: The chosen setting's held-out tail risk minus that of least squares,
+            with a 95% interval. A negative difference is a gain.
+        coefficient_intervals: A 95% interval for "(intercept)" and for each coefficient. It is
+            empty unless a bootstrap was asked for.
 
     Examples:
         >>> chosen = cas.Selection.load("chosen.json")
@@ -56,23 +73,21 @@ class Selection(Tabular):
     @property
     def pareto(self) -> list[dict[str, Any]]:
         """The scores that no other beats in both mean and tail risk, by rising mean risk."""
-        return sorted(
-            (score for score in self.scores if score["pareto"]),
-            key=lambda score: score["mean_risk"],
-        )
+        front = [score for score in self.scores if score["pareto"]]
+        return sorted(front, key=lambda score: score["mean_risk"])
 
     @cached_property
-    def _with_errors(self) -> ModelRecord:
+    def _record_with_errors(self) -> ModelRecord:
         return with_standard_errors(as_record(self.model))
 
     def predict(self, source: Any) -> Floats:
         """Predict with the chosen model.
 
         Args:
-            source: Files or a frame.
+            source: The rows to predict, as files or a data frame.
 
         Returns:
-            As `Model.predict`, which also says what is raised.
+            A prediction for each row. `Model.predict` has the details, and says what is raised.
 
         Examples:
             >>> len(cas.Selection.load("chosen.json").predict("test/"))
@@ -85,16 +100,19 @@ class Selection(Tabular):
 
         Args:
             statistics: Statistics of other rows, or the rows themselves.
-            tail: The share of rows in the tail risk. Default: that of the selection.
+            tail: The share of rows in the tail risk. The default is that of the selection.
 
         Returns:
-            As `Model.evaluate`, which also says what is raised.
+            The model's risk in each environment, with its mean, tail and worst risk.
+            `Model.evaluate` has the details, and says what is raised.
 
         Examples:
             >>> cas.Selection.load("chosen.json").evaluate("test/").tail
             0.1
         """
-        return self.model.evaluate(statistics, tail=self.rule["tail"] if tail is None else tail)
+        if tail is None:
+            tail = self.rule["tail"]
+        return self.model.evaluate(statistics, tail=tail)
 
     def summary(self) -> str:
         """Describe the chosen model and how it was chosen.
@@ -106,7 +124,7 @@ class Selection(Tabular):
             >>> "least squares" in cas.Selection.load("chosen.json").summary()
             True
         """
-        return format_summary(self._with_errors, [verdict.in_full(self)])
+        return format_summary(self._record_with_errors, [verdict.in_full(self)])
 
     def to_dict(self) -> dict[str, Any]:
         """Give the selection as plain values.
@@ -118,25 +136,25 @@ class Selection(Tabular):
             >>> len(cas.Selection.load("chosen.json").to_dict()["models"])
             1
         """
-        document = build_document([self._with_errors]) | {
-            "scores": self.scores,
-            "selection": {
-                "rule": self.rule,
-                "least_squares": self.least_squares,
-                "tail_risk_difference": vars(self.tail_risk_difference),
-                "coefficient_intervals": {
-                    name: vars(own) for name, own in self.coefficient_intervals.items()
-                },
-            },
-            "candidates": [encode_model(as_record(model)) for model in self.candidates],
+        intervals = {name: vars(interval) for name, interval in self.coefficient_intervals.items()}
+        details = {
+            "rule": self.rule,
+            "least_squares": self.least_squares,
+            "tail_risk_difference": vars(self.tail_risk_difference),
+            "coefficient_intervals": intervals,
         }
+        # Only the chosen model goes under "models", so that `Model.load` reads the file too.
+        document = build_document([self._record_with_errors])
+        document["scores"] = self.scores
+        document["selection"] = details
+        document["candidates"] = [encode_model(as_record(model)) for model in self.candidates]
         return add_checksums(document)
 
     def save(self, path: Location) -> None:
         """Write a file that `Model.load` and `Selection.load` both read.
 
         Args:
-            path: A path or URI.
+            path: The path or URI to write to.
 
         Raises:
             DataError: It cannot be written. An earlier file then stays as it was.
@@ -151,7 +169,7 @@ class Selection(Tabular):
         """Read what `save`, `cvar-anchor select` or `cvar-anchor learn` wrote.
 
         Args:
-            path: A path or URI.
+            path: The path or URI of the file.
 
         Returns:
             The selection.
@@ -163,9 +181,10 @@ class Selection(Tabular):
             >>> cas.Selection.load("learnt/model.json").rule["validation"]
             'environments'
         """
-        if not isinstance(found := load_models(path), Selection):
+        loaded = load_models(path)
+        if not isinstance(loaded, Selection):
             raise DataError(f"{locate(path).name} holds fits, not a selection. Use ModelGrid.load.")
-        return found
+        return loaded
 
     def to_arrow(self) -> Any:
         """List the scores.
@@ -179,26 +198,17 @@ class Selection(Tabular):
         """
         import pyarrow as pa
 
-        names = (
-            "alpha",
-            "ridge",
-            "radius",
-            "mean_risk",
-            "tail_risk",
-            "worst_risk",
-            "pareto",
-            "chosen",
-        )
-        smooths = [
-            {"smooth": own.smooth} if any(m.smooth for m in self.candidates) else {}
-            for own in self.candidates
-        ]
-        return pa.Table.from_pylist(
-            [
-                {"gamma": float(s["gamma"])} | own | {name: s[name] for name in names}
-                for s, own in zip(self.scores, smooths, strict=True)
-            ]
-        )
+        is_smoothed = any(model.smooth for model in self.candidates)
+        rows = []
+        for score, model in zip(self.scores, self.candidates, strict=True):
+            # JSON has no infinity, so a score holds an infinite γ as text.
+            row = {"gamma": float(score["gamma"])}
+            if is_smoothed:
+                row["smooth"] = model.smooth
+            for name in _SCORE_COLUMNS:
+                row[name] = score[name]
+            rows.append(row)
+        return pa.Table.from_pylist(rows)
 
     def __repr__(self) -> str:
         return (
@@ -208,7 +218,7 @@ class Selection(Tabular):
 
 
 def load_models(path: Location) -> ModelGrid | Selection:
-    """Whichever a model file holds."""
+    """Read a model file, and return its selection if it has one, and otherwise its fits."""
     model_file = read_model_file(path)
     if not model_file.candidates:
         return as_grid(model_file.models)
