@@ -58,11 +58,11 @@ def _sentences(
     else:
         sentences.append(
             f"{scope} its mean squared error on {tail}, the tail risk, is {own.tail_risk:.4g}. Against least squares "
-            f"that is {verdict.compared(own.tail_risk, plain.tail_risk)}, while the error over all rows, "
-            f"{own.mean_risk:.4g}, is {verdict.compared(own.mean_risk, plain.mean_risk)}."
+            f"that is {verdict.compare_risks(own.tail_risk, plain.tail_risk)}, while the error over all rows, "
+            f"{own.mean_risk:.4g}, is {verdict.compare_risks(own.mean_risk, plain.mean_risk)}."
         )
         sentences.append(
-            verdict.on_noise(tail_difference(own.risks, plain.risks, own.weights, own.tail))
+            verdict.describe_noise(tail_difference(own.risks, plain.risks, own.weights, own.tail))
         )
         if 1 < len(own.environments) < FEW_ENVIRONMENTS:
             sentences.append("With so few environments that interval is too narrow.")
@@ -205,7 +205,7 @@ def report(
     *evaluations, plain = evaluate_residuals(records, residuals, tail)
     why = ""
     if selection and model in (None, selection.model):
-        model, why = selection.model, verdict.how_chosen(selection)
+        model, why = selection.model, verdict.describe_rule(selection)
     elif model is None:
         model = grid[int(np.argmin([own.tail_risk for own in evaluations]))]
         if len(grid) > 1:

@@ -8,16 +8,18 @@ from typing import Any, Protocol
 from cvar_anchor_scale.models.setting import Setting, is_least_squares
 from cvar_anchor_scale.selection.uncertainty import Interval
 
-_VALIDATIONS = {
+_VALIDATION_PHRASES = {
     "environments": "cross-validation over environments",
     "holdout": "the holdout",
     "partitions": "leaving out one partition at a time",
     "rolling": "rolling forward over partitions",
 }
+# A smaller relative difference would be shown as 0.0%.
+_LEAST_DIFFERENCE = 5e-4
 
 
 class Outcome(Protocol):
-    """What a verdict needs to know of a `Selection`."""
+    """What a verdict needs to know of a `Selection`, whose module imports this one."""
 
     @property
     def model(self) -> Setting: ...
@@ -31,75 +33,87 @@ class Outcome(Protocol):
     def tail_risk_difference(self) -> Interval: ...
 
 
-def compared(risk: float, reference: float) -> str:
-    """How one risk stands to another, such as "7.9% lower"."""
-    if reference <= 0 or abs(risk / reference - 1) < 5e-4:
-        return "about the same" if reference > 0 or risk <= 0 else "higher"
-    return f"{abs(risk / reference - 1):.1%} {'lower' if risk < reference else 'higher'}"
+def in_full(selection: Outcome) -> str:
+    """Return a paragraph that says what was chosen, how, and what it gains."""
+    model = selection.model
+    choice = f"Chosen: {model.label}. {describe_rule(selection)}"
+    if is_least_squares(model) and not model.ridge:
+        return choice
 
-
-def on_noise(difference: Interval) -> str:
-    """Whether a difference in tail risk is more than noise."""
-    if difference.low is None or difference.high is None:
-        return "With one environment, noise cannot be told from a gain."
-    span = (
-        "Resampling environments puts the difference in tail risk between "
-        f"{difference.low:+.3g} and {difference.high:+.3g} (95%)"
-    )
-    if difference.high < 0:
-        return f"{span}, so the gain is unlikely to be noise."
-    return (
-        f"{span}, so least squares does better here."
-        if difference.low > 0
-        else f"{span}, so it may be noise."
-    )
-
-
-def how_chosen(selection: Outcome) -> str:
-    """The rule behind a selection."""
-    rule = selection.rule
-    if rule.get("cautious"):
-        by = f"in {rule['by']} risk beyond noise, by {_VALIDATIONS[rule['validation']]}"
-        if is_least_squares(selection.model):
-            return f"Of {len(selection.scores):,} settings none beat it {by}."
-        return f"Of {len(selection.scores):,} settings it is the simplest near the best that beats least squares {by}."
-    within = (
-        ""
-        if rule["allowance"] is None
-        else f", among those within {100 * rule['allowance']:g}% of the best mean risk"
-    )
-    return (
-        f"Of {len(selection.scores):,} settings it had the lowest {rule['by']} risk "
-        f"by {_VALIDATIONS[rule['validation']]}{within}."
-    )
-
-
-def _against_least_squares(selection: Outcome, risk: str) -> str:
-    return compared(
-        next(own for own in selection.scores if own["chosen"])[risk], selection.least_squares[risk]
-    )
+    tail = _compare_with_least_squares(selection, "tail_risk")
+    mean = _compare_with_least_squares(selection, "mean_risk")
+    sentences = [
+        choice,
+        f"Against least squares its tail risk there is {tail} and its mean risk {mean}.",
+        describe_noise(selection.tail_risk_difference),
+        "The best of many looks a little better than it is.",
+    ]
+    return " ".join(sentences)
 
 
 def in_brief(selection: Outcome) -> str:
-    """The verdict in a few words."""
+    """Return the verdict in a few words, such as "no gain from γ and α"."""
     difference = selection.tail_risk_difference
     if is_least_squares(selection.model) and not difference.estimate:
         return "no gain from γ and α"
-    noise = (
-        "beyond noise" if difference.high is not None and difference.high < 0 else "may be noise"
-    )
+
+    tail = _compare_with_least_squares(selection, "tail_risk")
+    is_clear_gain = difference.high is not None and difference.high < 0
+    noise = "beyond noise" if is_clear_gain else "may be noise"
+    return f"tail risk {tail} against least squares, {noise}"
+
+
+def describe_rule(selection: Outcome) -> str:
+    """Return a sentence that says by which rule the model was chosen."""
+    rule = selection.rule
+    opening = f"Of {len(selection.scores):,} settings"
+    criterion = f"{rule['by']} risk"
+    validation = _VALIDATION_PHRASES[rule["validation"]]
+
+    # A rule that was read from a file may lack this key.
+    if rule.get("cautious"):
+        test = f"in {criterion} beyond noise, by {validation}"
+        if is_least_squares(selection.model):
+            return f"{opening} none beat it {test}."
+        return f"{opening} it is the simplest near the best that beats least squares {test}."
+
+    sentence = f"{opening} it had the lowest {criterion} by {validation}"
+    if rule["allowance"] is not None:
+        percent = 100 * rule["allowance"]
+        sentence += f", among those within {percent:g}% of the best mean risk"
+    return f"{sentence}."
+
+
+def describe_noise(difference: Interval) -> str:
+    """Return a sentence that says whether a difference in tail risk is more than noise."""
+    if difference.low is None or difference.high is None:
+        return "With one environment, noise cannot be told from a gain."
+
+    if difference.high < 0:
+        conclusion = "the gain is unlikely to be noise"
+    elif difference.low > 0:
+        conclusion = "least squares does better here"
+    else:
+        conclusion = "it may be noise"
     return (
-        f"tail risk {_against_least_squares(selection, 'tail_risk')} against least squares, {noise}"
+        "Resampling environments puts the difference in tail risk between "
+        f"{difference.low:+.3g} and {difference.high:+.3g} (95%), so {conclusion}."
     )
 
 
-def in_full(selection: Outcome) -> str:
-    """What was chosen, how, and what it gains."""
-    text = f"Chosen: {selection.model.label}. {how_chosen(selection)}"
-    if is_least_squares(selection.model) and not selection.model.ridge:
-        return text
-    tail, mean = (_against_least_squares(selection, risk) for risk in ("tail_risk", "mean_risk"))
-    return (
-        f"{text} Against least squares its tail risk there is {tail} and its mean risk {mean}. "
-        f"{on_noise(selection.tail_risk_difference)} The best of many looks a little better than it is."
-    )
+def compare_risks(risk: float, reference: float) -> str:
+    """Return how one risk stands to another, such as "7.9% lower"."""
+    if reference <= 0:
+        # Nothing can be given as a percentage of a perfect fit's risk.
+        return "about the same" if risk <= 0 else "higher"
+
+    relative_difference = abs(risk / reference - 1)
+    if relative_difference < _LEAST_DIFFERENCE:
+        return "about the same"
+    direction = "lower" if risk < reference else "higher"
+    return f"{relative_difference:.1%} {direction}"
+
+
+def _compare_with_least_squares(selection: Outcome, risk_name: str) -> str:
+    chosen_score = next(score for score in selection.scores if score["chosen"])
+    return compare_risks(chosen_score[risk_name], selection.least_squares[risk_name])
