@@ -26,7 +26,7 @@ from cvar_anchor_scale.reporting.terms import term_effect
 from cvar_anchor_scale.scanning.request import as_rows
 from cvar_anchor_scale.selection import verdict
 from cvar_anchor_scale.selection.result import Selection
-from cvar_anchor_scale.selection.uncertainty import tail_difference
+from cvar_anchor_scale.selection.uncertainty import estimate_tail_difference
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
@@ -62,7 +62,9 @@ def _sentences(
             f"{own.mean_risk:.4g}, is {verdict.compare_risks(own.mean_risk, plain.mean_risk)}."
         )
         sentences.append(
-            verdict.describe_noise(tail_difference(own.risks, plain.risks, own.weights, own.tail))
+            verdict.describe_noise(
+                estimate_tail_difference(own.risks, plain.risks, own.weights, own.tail)
+            )
         )
         if 1 < len(own.environments) < FEW_ENVIRONMENTS:
             sentences.append("With so few environments that interval is too narrow.")

@@ -10,46 +10,62 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.models.setting import Setting, is_least_squares
 
+# With fewer environments, resampling says too little about the noise to show any gain.
+LEAST_UNITS = 10
 # One-sided. It is stricter than the usual 97.5%, since the best of a whole grid gets to try.
 _CONFIDENCE = 0.995
-# With fewer, resampling says too little about the noise to show any gain.
-LEAST_UNITS = 10
+# A smaller relative gain is rounding, as between two ways to say least squares.
+_LEAST_GAIN = 1e-9
+# It stands in for α = 0, the worst environment alone, which has no logarithm.
+_TINY_ALPHA = 1e-9
 
 
-def _complexity(setting: Setting) -> tuple[float, ...]:
-    """How far a setting is from least squares."""
-    distance = abs(math.log(setting.gamma)) if setting.gamma else math.inf
-    return (
-        distance - math.log(setting.alpha or 1e-9) + math.log1p(setting.radius or 0),
-        -setting.ridge,
-        -setting.smooth,
-    )
-
-
-def cautious_choice(
-    settings: Sequence[Setting], allowed: Sequence[int], draws: Floats, units: int
+def choose_cautiously(
+    settings: Sequence[Setting], allowed: Sequence[int], risks: Floats, n_units: int
 ) -> int:
-    """Of the settings that beat least squares, the simplest within a standard error of the best.
+    """Return the index of the simplest setting near the best that beats least squares.
 
-    `draws` has each setting's risk (columns) as it was found (the first row) and on resampled environments.
+    Near means within one standard error. If no setting beats least squares beyond noise, the index
+    is that of least squares, whether or not it is among the allowed.
+
+    Args:
+        settings: The grid. It must include least squares.
+        allowed: The indices of the settings that may replace least squares.
+        risks: Each setting's risk, with shape (1 + n_draws, n_settings). The first row is as
+            observed, and the others are on resampled environments.
+        n_units: The number of environments that were resampled.
     """
-    found = draws[0]
-    plain = min(
-        (i for i, own in enumerate(settings) if is_least_squares(own)), key=found.__getitem__
-    )
-    if units < LEAST_UNITS:
-        return plain
-    # A smaller difference is rounding, as between two ways to say least squares.
-    bounds = np.quantile(draws[1:] - draws[1:, [plain]], _CONFIDENCE, axis=0)
-    if not (
-        better := [
-            i for i in allowed if bounds[i] < -1e-9 * found[plain] and found[i] < found[plain]
-        ]
-    ):
-        return plain
-    best = min(better, key=found.__getitem__)
-    noise = (draws[1:] - draws[1:, [best]]).std(axis=0)
-    return min(
-        (i for i in better if found[i] - found[best] <= noise[i]),
-        key=lambda i: _complexity(settings[i]),
-    )
+    observed = risks[0]
+    draws = risks[1:]
+
+    # Least squares may be there with several penalties. The one to beat is the best of them.
+    references = [index for index, setting in enumerate(settings) if is_least_squares(setting)]
+    reference = min(references, key=lambda index: observed[index])
+    if n_units < LEAST_UNITS:
+        return reference
+
+    # Differences are taken within a draw, so that the noise which two settings share cancels.
+    over_reference = draws - draws[:, [reference]]
+    upper_bounds = np.quantile(over_reference, _CONFIDENCE, axis=0)
+    is_beyond_noise = upper_bounds < -_LEAST_GAIN * observed[reference]
+    is_better = is_beyond_noise & (observed < observed[reference])
+    better = [index for index in allowed if is_better[index]]
+    if not better:
+        return reference
+
+    best = min(better, key=lambda index: observed[index])
+    over_best = draws - draws[:, [best]]
+    standard_errors = over_best.std(axis=0)
+    is_near_best = observed - observed[best] <= standard_errors
+    near_best = [index for index in better if is_near_best[index]]
+    return min(near_best, key=lambda index: _measure_complexity(settings[index]))
+
+
+def _measure_complexity(setting: Setting) -> tuple[float, float, float]:
+    """Return a sort key: the distance from least squares, with ties going to stronger penalties."""
+    # Each part is zero for least squares, which has γ = 1, α = 1 and no radius.
+    gamma_distance = abs(math.log(setting.gamma)) if setting.gamma else math.inf
+    alpha_distance = -math.log(setting.alpha or _TINY_ALPHA)
+    radius_distance = math.log1p(setting.radius or 0)
+    distance = gamma_distance + alpha_distance + radius_distance
+    return (distance, -setting.ridge, -setting.smooth)

@@ -3,43 +3,48 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
-
-from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.blas import limit_blas_threads
-from cvar_anchor_scale.errors import SpecError, check_choice, warn
+from cvar_anchor_scale.errors import SpecError, check_choice
 from cvar_anchor_scale.models.arguments import Values, check_number, check_whole_number
-from cvar_anchor_scale.models.evaluation import Evaluation, evaluate_on_aggregates, summarise_risks
+from cvar_anchor_scale.models.evaluation import summarise_risks
 from cvar_anchor_scale.models.fit_warnings import warn_of_weak_guarantees
 from cvar_anchor_scale.models.grid import build_grid
 from cvar_anchor_scale.models.model_grid import as_grid
 from cvar_anchor_scale.models.pipeline import fit_settings
-from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS
-from cvar_anchor_scale.models.setting import Setting, encode_setting, least_squares_setting
-from cvar_anchor_scale.progress import Advance, progress_bar
-from cvar_anchor_scale.selection.caution import LEAST_UNITS, cautious_choice
+from cvar_anchor_scale.models.setting import Setting, encode_setting
+from cvar_anchor_scale.progress import Advance, ignore_progress, progress_bar
+from cvar_anchor_scale.selection.caution import choose_cautiously
+from cvar_anchor_scale.selection.choice_warnings import warn_of_edges, warn_of_few_environments
+from cvar_anchor_scale.selection.held_out import HeldOut, evaluate_splits, list_references
+from cvar_anchor_scale.selection.resampling import resample_tail_risks
 from cvar_anchor_scale.selection.result import Selection
-from cvar_anchor_scale.selection.uncertainty import (
-    coefficient_intervals,
-    resampled_risks,
-    tail_difference,
-)
-from cvar_anchor_scale.selection.validation import Split, splits
+from cvar_anchor_scale.selection.uncertainty import bootstrap_coefficients, estimate_tail_difference
+from cvar_anchor_scale.selection.validation import make_splits
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 
+# The values of γ, and those of α.
 DEFAULT_GRID = ((0.25, 0.5, 1, 2, 4, 8, 16, 32, 64), (1, 0.5, 0.2, 0.1, 0.05))
 CRITERIA = ("tail", "mean", "worst")
-_RISKS = [f"{own}_risk" for own in ("mean", "tail", "worst")]
+_LEVEL = 0.95  # The coverage of a selection's intervals.
 
 
 @dataclass(frozen=True)
 class Rule:
-    """How to choose among scored settings."""
+    """How to choose among scored settings. A selection's file has these fields, in this order.
+
+    Attributes:
+        by: The risk to minimise, which is one of `CRITERIA`.
+        allowance: The share by which a setting's mean risk may exceed the best, or None for any.
+        tail: The share of rows in the tail risk.
+        validation: The kind of validation that gave the scores, such as "environments".
+        seed: The seed of the resampling.
+        cautious: Whether to keep least squares unless a setting beats it beyond noise.
+    """
 
     by: str
     allowance: float | None
@@ -47,161 +52,6 @@ class Rule:
     validation: str
     seed: int
     cautious: bool
-
-
-@dataclass(frozen=True, eq=False)
-class HeldOut:
-    """The risks in every fold's test environments, with a row for each setting and then for each of `references`."""
-
-    risks: Floats
-    weights: Floats
-    units: Ints  # numbers the environments, which can turn up in several folds
-    by_fold: list[list[dict[str, float]]]
-    names: list[list[str]]
-
-    @classmethod
-    def of(cls, folds: Iterable[tuple[Sequence[Evaluation], list[str]]]) -> HeldOut:
-        """From each fold's evaluations and the names of what it holds out."""
-        risks, weights, names, by_fold = [], [], [], []
-        units: list[int] = []
-        numbers: dict[str, int] = {}
-        for evaluations, held_out in folds:
-            risks.append(np.array([own.risks for own in evaluations]))
-            weights.append(evaluations[0].weights)
-            units += [
-                numbers.setdefault(name, len(numbers)) for name in evaluations[0].environments
-            ]
-            names.append(held_out)
-            by_fold.append([{name: getattr(own, name) for name in _RISKS} for own in evaluations])
-        by_name = np.argsort(
-            np.argsort(list(numbers))
-        )  # so that the seeded draws do not depend on the folds
-        return cls(
-            np.hstack(risks),
-            np.concatenate(weights),
-            by_name[units],
-            [*map(list, zip(*by_fold, strict=True))],
-            names,
-        )
-
-
-def references(settings: Sequence[Setting]) -> list[Setting]:
-    """Least squares with each of the settings' values of `smooth`."""
-    return [
-        least_squares_setting(settings[0].intercept_mode, own)
-        for own in dict.fromkeys(own.smooth for own in settings)
-    ]
-
-
-def _validated(
-    folds: Iterable[Split],
-    settings: Sequence[Setting],
-    tail: float,
-    advance: Advance,
-    *,
-    quiet: bool,
-) -> Iterator[tuple[list[Evaluation], list[str]]]:
-    for split in folds:
-        models = fit_settings(
-            split.train, [*settings, *references(settings)], quiet=True, advance=advance
-        )
-        yield evaluate_on_aggregates(models, split.test, tail, quiet=quiet), split.held_out
-
-
-def _choose(
-    settings: Sequence[Setting], scores: Sequence[dict[str, Any]], held: HeldOut, rule: Rule
-) -> int:
-    limit = (
-        math.inf
-        if rule.allowance is None
-        else (1 + rule.allowance) * min(score["mean_risk"] for score in scores)
-    )
-    allowed = [i for i, score in enumerate(scores) if score["mean_risk"] <= limit]
-    if not rule.cautious:
-        return min(allowed, key=lambda i: (scores[i][f"{rule.by}_risk"], scores[i]["mean_risk"]))
-    share = {"tail": rule.tail, "mean": 1.0, "worst": 0.0}[rule.by]
-    draws = resampled_risks(held.risks[: len(settings)], held.weights, share, held.units, rule.seed)
-    return cautious_choice(settings, allowed, draws, int(held.units.max()) + 1)
-
-
-def chosen_from(
-    held: HeldOut,
-    settings: Sequence[Setting],
-    rule: Rule,
-    whole: Aggregates,
-    bootstrap: int,
-    advance: Advance,
-) -> Selection:
-    """Choose by the held-out risks, and fit every setting on the whole statistics."""
-    figures = [summarise_risks(own, held.weights, rule.tail) for own in held.risks]
-    scores = [
-        encode_setting(own) | figures[i] | {"folds": held.by_fold[i]}
-        for i, own in enumerate(settings)
-    ]
-    best = _choose(settings, scores, held, rule)
-    plain = min(range(len(settings), len(figures)), key=lambda i: figures[i][f"{rule.by}_risk"])
-    for i, score in enumerate(scores):
-        score["chosen"] = i == best
-    _mark_pareto(scores)
-    if not rule.cautious:
-        _warn_of_edges(settings[best], settings)
-    if (count := int(held.units.max()) + 1) < FEW_ENVIRONMENTS and count > 1:
-        kept = " So few cannot show a gain, and least squares is kept." * (
-            rule.cautious and count < LEAST_UNITS
-        )
-        warn(
-            f"With {count} environments to validate on, the interval for the gain in tail risk is too narrow.{kept}"
-        )
-    smooth = references(settings)[plain - len(settings)].smooth
-    records = fit_settings(whole, settings, advance=advance, reference_smooth=smooth)
-    warn_of_weak_guarantees([records[best]])
-    candidates = as_grid(records)
-    return Selection(
-        candidates[best],
-        candidates,
-        scores,
-        asdict(rule) | {"held_out": held.names},
-        figures[plain],
-        tail_difference(
-            held.risks[best],
-            held.risks[plain],
-            held.weights,
-            rule.tail,
-            seed=rule.seed,
-            units=held.units,
-        ),
-        coefficient_intervals(records[best], whole, bootstrap, 0.95, rule.seed)
-        if bootstrap
-        else {},
-    )
-
-
-def _mark_pareto(scores: Sequence[dict[str, Any]]) -> None:
-    best = (math.inf, math.inf)
-    for score in sorted(scores, key=lambda score: (score["mean_risk"], score["tail_risk"])):
-        point = (score["tail_risk"], score["mean_risk"])
-        score["pareto"] = point[0] < best[0] or point == best
-        best = point if score["pareto"] else best
-
-
-def _warn_of_edges(chosen: Setting, settings: Sequence[Setting]) -> None:
-    edges = []
-    for name, limits in (
-        ("gamma", (0, math.inf)),
-        ("alpha", (1,)),
-        ("ridge", (0,)),
-        ("smooth", (0,)),
-        ("radius", (0,)),
-    ):
-        values, value = {getattr(setting, name) for setting in settings}, getattr(chosen, name)
-        if len(values) > 1 and value not in limits and value in (min(values), max(values)):
-            edges.append(
-                f"{name} = {value:g} is the {'smallest' if value == min(values) else 'largest'} tried"
-            )
-    if edges:
-        warn(
-            f"The choice lies on the edge of the grid: {' and '.join(edges)}. A wider grid may do better."
-        )
 
 
 def select(
@@ -230,39 +80,58 @@ def select(
 ) -> Selection:
     """Score a grid on held-out statistics, choose a setting, and refit it on all of `statistics`.
 
+    The grid has a setting for every combination of `gamma`, `alpha`, `radius`, `ridge` and
+    `smooth`. Each of these takes one number or several.
+
     Args:
-        statistics: From `scan`.
-        gamma: The values to try. By default it doubles from 0.25 to 64.
-        alpha: Likewise. By default 1, 0.5, 0.2, 0.1, 0.05.
-        ridge: Likewise.
-        by: The risk to minimise: "tail", "mean" or "worst".
-        allowance: Consider only settings whose mean risk is within this share of the best, such as 0.02.
-        tail: The share of rows in the tail risk.
-        validation: "environments" (K folds; the default), "holdout" (the default if one is given), "partitions"
-            (leave one out) or "rolling" (each partition after training on those before it).
-        holdout: Statistics to validate on.
-        include_holdout: Refit on the holdout's rows too. They can then no longer test the model.
-        folds: How many folds of environments.
-        seed: For the folds and the bootstrap.
-        bootstrap: How many refits to draw for intervals of the coefficients.
-        intercept: As in `fit`.
-        method: As in `fit`.
-        l1_ratio: As in `fit`.
-        radius: As in `fit`.
-        features: As in `fit`.
-        smooth: The penalties on roughness to try.
-        cautious: Keep least squares unless a setting beats it beyond noise, and then take the simplest near the best.
-        progress: Show a progress bar on stderr.
+        statistics: The statistics of the training rows, from `scan`.
+        gamma: The weights γ of the penalty on mean residuals to try. The default doubles from 0.25
+            to 64.
+        alpha: The shares α of the rows in that penalty's tail to try. The default is 1, 0.5, 0.2,
+            0.1 and 0.05.
+        ridge: The strengths of the penalty on the standardised coefficients to try.
+        by: The held-out risk to minimise. "tail" is the mean squared error in the worst
+            environments, "mean" is that over all rows, and "worst" is that in the single worst.
+        allowance: Consider only settings whose mean risk is within this share of the best, such as
+            0.02. The default is to consider all.
+        tail: The share of rows in the tail risk. With 0.1 it covers the worst environments that
+            together have a tenth of the rows.
+        validation: What to hold out. "environments" splits them into folds, "holdout" tests on
+            `holdout`, "partitions" leaves out one partition at a time, and "rolling" tests on each
+            partition after training on those before it. The default is "holdout" if one is given,
+            and otherwise "environments".
+        holdout: The statistics of other rows, to validate on.
+        include_holdout: Whether to refit on the holdout's rows too. They can then no longer test
+            the model.
+        folds: The number of folds into which the environments are split.
+        seed: The seed of the folds and of the resampling. The same seed gives the same result.
+        bootstrap: The number of refits on resampled environments, which give intervals for the
+            chosen model's coefficients. With 0 there are no such intervals.
+        intercept: "joint" fits the intercept inside the penalty, "centered" makes the mean residual
+            zero, and "none" fits no intercept.
+        method: The objective. Beside "cvar-anchor" there are "group-cvar", "group-dro",
+            "chi2-anchor", "kl-anchor" and "debiased-anchor" (docs/variants.md).
+        l1_ratio: The lasso's share of the ridge penalty, which becomes
+            ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio |b|₁).
+        radius: The sizes of the ball of "chi2-anchor" or "kl-anchor" to try. The default is 1.
+        features: The names of the features to use. The default is all of them.
+        smooth: The strengths of the penalty on the roughness of splines, and on interactions, to
+            try (docs/terms.md).
+        cautious: Whether to keep least squares unless a setting beats it beyond noise, and then to
+            take the simplest such setting within a standard error of the best.
+        progress: Whether to show a progress bar on stderr.
 
     Returns:
         The chosen model, with every score and the comparison with least squares.
 
     Raises:
-        SpecError: An argument is out of range, or the statistics are pooled or lack what the validation holds out.
+        SpecError: An argument is out of range, or the statistics are pooled or lack what the
+            validation holds out.
         CertificateError: A fit was not certified.
 
     Examples:
-        >>> chosen = cas.select(cas.Statistics.load("train.parquet"), gamma=[1, 2], alpha=[1, 0.2], cautious=True)
+        >>> train = cas.Statistics.load("train.parquet")
+        >>> chosen = cas.select(train, gamma=[1, 2], alpha=[1, 0.2], cautious=True)
         >>> chosen.model.alpha
         0.2
     """
@@ -279,35 +148,193 @@ def select(
     )
     check_choice("criterion", by, CRITERIA)
     tail = check_number("tail", tail)
-    allowance = None if allowance is None else check_number("allowance", allowance)
+    if allowance is not None:
+        allowance = check_number("allowance", allowance)
     bootstrap = check_whole_number("bootstrap", bootstrap, 0)
-    validation = validation or ("environments" if holdout is None else "holdout")
+    if not validation:
+        validation = "environments" if holdout is None else "holdout"
     if include_holdout and holdout is None:
         raise SpecError("include_holdout needs a holdout.")
-    everything = statistics + holdout if include_holdout and holdout else statistics
-    aggregates, whole = (
-        as_aggregates(own if features is None else own.subset(features=features))
-        for own in (statistics, everything)
-    )
-    folded = splits(
-        aggregates, validation, as_aggregates(holdout) if holdout else None, folds, seed
-    )
+
+    refit_statistics = statistics
+    if include_holdout and holdout:
+        refit_statistics = statistics + holdout
+    aggregates = _keep_features(statistics, features)
+    refit_aggregates = _keep_features(refit_statistics, features)
+    holdout_aggregates = as_aggregates(holdout) if holdout else None
+    splits = make_splits(aggregates, validation, holdout_aggregates, folds, seed)
+
     if cautious:
-        settings += [own for own in references(settings) if own not in settings]
-    rounds = {"environments": folds, "holdout": 1}.get(
-        validation, len(set(aggregates.partitions))
-    ) + 1
-    fits = rounds * (len(settings) + len(references(settings)) + 1)
+        # The cautious choice falls back on least squares, so that has to be a candidate.
+        missing = [setting for setting in list_references(settings) if setting not in settings]
+        settings.extend(missing)
+    rule = Rule(
+        by=by,
+        allowance=allowance,
+        tail=tail,
+        validation=validation,
+        seed=seed,
+        cautious=bool(cautious),
+    )
+
+    n_fits = _estimate_fit_count(aggregates, settings, validation, folds)
     with (
         limit_blas_threads(aggregates.layout.n_expanded),
-        progress_bar(fits, shown=progress, label="Selecting", unit="fits") as advance,
+        progress_bar(n_fits, shown=progress, label="Selecting", unit="fits") as advance,
     ):
-        held = HeldOut.of(_validated(folded, settings, tail, advance, quiet=holdout is None))
-        return chosen_from(
-            held,
-            settings,
-            Rule(by, allowance, tail, validation, seed, bool(cautious)),
-            whole,
-            bootstrap,
-            advance,
+        evaluated = evaluate_splits(splits, settings, tail, quiet=holdout is None, advance=advance)
+        held_out = HeldOut.from_folds(evaluated)
+        return choose_and_refit(
+            held_out, settings, rule, refit_aggregates, bootstrap=bootstrap, advance=advance
         )
+
+
+def choose_and_refit(
+    held_out: HeldOut,
+    settings: Sequence[Setting],
+    rule: Rule,
+    aggregates: Aggregates,
+    *,
+    bootstrap: int = 0,
+    advance: Advance = ignore_progress,
+) -> Selection:
+    """Choose a setting by its held-out risks, and fit every setting on `aggregates`.
+
+    Args:
+        held_out: The risks of the settings, followed by those of `list_references(settings)`.
+        settings: The grid. It is matched with `held_out` by position only, so its values of
+            `smooth` may differ from those that were scored.
+        rule: How to choose.
+        aggregates: The statistics to refit on.
+        bootstrap: The number of refits that give intervals for the coefficients, or 0 for none.
+        advance: It is called after each fit of the grid, that of least squares included.
+    """
+    n_settings = len(settings)
+    summaries = [summarise_risks(risks, held_out.weights, rule.tail) for risks in held_out.risks]
+    chosen = _choose_setting(held_out, settings, summaries[:n_settings], rule)
+    scores = _build_scores(held_out, settings, summaries, chosen)
+
+    # A gain is measured against least squares at its best `smooth`, so that none is owed to that.
+    criterion = f"{rule.by}_risk"
+    reference_indices = range(n_settings, len(summaries))
+    reference = min(reference_indices, key=lambda index: summaries[index][criterion])
+
+    if not rule.cautious:
+        warn_of_edges(settings[chosen], settings)
+    warn_of_few_environments(held_out.n_units, cautious=rule.cautious)
+
+    reference_smooth = list_references(settings)[reference - n_settings].smooth
+    records = fit_settings(aggregates, settings, advance=advance, reference_smooth=reference_smooth)
+    warn_of_weak_guarantees([records[chosen]])
+    candidates = as_grid(records)
+
+    difference = estimate_tail_difference(
+        held_out.risks[chosen],
+        held_out.risks[reference],
+        held_out.weights,
+        rule.tail,
+        level=_LEVEL,
+        seed=rule.seed,
+        units=held_out.units,
+    )
+    intervals = {}
+    if bootstrap:
+        intervals = bootstrap_coefficients(
+            records[chosen], aggregates, n_draws=bootstrap, level=_LEVEL, seed=rule.seed
+        )
+    return Selection(
+        model=candidates[chosen],
+        candidates=candidates,
+        scores=scores,
+        rule=asdict(rule) | {"held_out": held_out.names},
+        least_squares=summaries[reference],
+        tail_risk_difference=difference,
+        coefficient_intervals=intervals,
+    )
+
+
+def _keep_features(statistics: Statistics, features: Sequence[str] | None) -> Aggregates:
+    """Return the aggregates of the named features, or of all if `features` is None."""
+    if features is not None:
+        statistics = statistics.subset(features=features)
+    return as_aggregates(statistics)
+
+
+def _estimate_fit_count(
+    aggregates: Aggregates, settings: Sequence[Setting], validation: str, n_folds: int
+) -> int:
+    """Return the progress bar's total, which is a little above the true number of fits."""
+    if validation == "environments":
+        n_splits = n_folds
+    elif validation == "holdout":
+        n_splits = 1
+    else:
+        n_splits = len(set(aggregates.partitions))
+
+    n_rounds = n_splits + 1  # The last round is the refit.
+    # `fit_settings` adds one fit of least squares to whatever it is given.
+    fits_per_round = len(settings) + len(list_references(settings)) + 1
+    return n_rounds * fits_per_round
+
+
+def _choose_setting(
+    held_out: HeldOut,
+    settings: Sequence[Setting],
+    summaries: Sequence[dict[str, float]],
+    rule: Rule,
+) -> int:
+    """Return the index of the setting that the rule picks. `summaries` has each one's risks."""
+    mean_risks = [summary["mean_risk"] for summary in summaries]
+    limit = math.inf
+    if rule.allowance is not None:
+        limit = (1 + rule.allowance) * min(mean_risks)
+    allowed = [index for index, mean_risk in enumerate(mean_risks) if mean_risk <= limit]
+
+    if not rule.cautious:
+        risks = [summary[f"{rule.by}_risk"] for summary in summaries]
+        return min(allowed, key=lambda index: (risks[index], mean_risks[index]))
+
+    # Every criterion is a tail risk: the mean is that of all the rows, and the worst that of none.
+    tail_by_criterion = {"tail": rule.tail, "mean": 1.0, "worst": 0.0}
+    resampled = resample_tail_risks(
+        risks=held_out.risks[: len(settings)],
+        weights=held_out.weights,
+        tail=tail_by_criterion[rule.by],
+        units=held_out.units,
+        seed=rule.seed,
+    )
+    return choose_cautiously(settings, allowed, resampled, held_out.n_units)
+
+
+def _build_scores(
+    held_out: HeldOut,
+    settings: Sequence[Setting],
+    summaries: Sequence[dict[str, float]],
+    chosen: int,
+) -> list[dict[str, Any]]:
+    """Return the entries of `Selection.scores`, one for each setting."""
+    scores = []
+    for index, setting in enumerate(settings):
+        score = {
+            **encode_setting(setting),
+            **summaries[index],
+            "folds": held_out.by_fold[index],
+            "chosen": index == chosen,
+        }
+        scores.append(score)
+    _mark_pareto(scores)
+    return scores
+
+
+def _mark_pareto(scores: Sequence[dict[str, Any]]) -> None:
+    """Set each score's flag "pareto": whether no other beats it in both mean and tail risk."""
+    # By rising mean risk, a score is on the front if it lowers the tail risk or ties in both.
+    by_mean_risk = sorted(scores, key=lambda score: (score["mean_risk"], score["tail_risk"]))
+    front_mean = math.inf
+    front_tail = math.inf
+    for score in by_mean_risk:
+        is_tied = score["mean_risk"] == front_mean and score["tail_risk"] == front_tail
+        score["pareto"] = score["tail_risk"] < front_tail or is_tied
+        if score["pareto"]:
+            front_mean = score["mean_risk"]
+            front_tail = score["tail_risk"]

@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.errors import warn
 from cvar_anchor_scale.models.arguments import check_number, check_whole_number
 from cvar_anchor_scale.models.evaluation import evaluate_on_aggregates
 from cvar_anchor_scale.models.model import Model, as_record
 from cvar_anchor_scale.models.record import ModelRecord
-from cvar_anchor_scale.models.refitting import (
-    FEW_ENVIRONMENTS,
-    draw_resamples,
-    rebuild_design,
-    refit_on_resamples,
-)
+from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, rebuild_design, refit_on_resamples
+from cvar_anchor_scale.selection.resampling import resample_tail_risks
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.tabular import Tabular
-
-DIFFERENCE_DRAWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -47,81 +40,6 @@ class Interval:
     estimate: float
     low: float | None
     high: float | None
-
-    @classmethod
-    def _of(cls, estimate: float, draws: Floats, level: float) -> Interval:
-        if len(draws := draws[~np.isnan(draws)]) < 2:
-            return cls(estimate, None, None)
-        return cls(estimate, *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2]).tolist())
-
-
-def resampled_risks(risks: Floats, weights: Floats, tail: float, units: Any, seed: int) -> Floats:
-    """Each model's tail risk (columns) on the environments as they are (the first row) and on each resample of them.
-
-    `risks` has a row for each model. `units` numbers the environment of each risk, as one can have several.
-    """
-    orders = np.argsort(-risks, axis=1)
-    unit_weights = np.bincount(units, weights)
-    count = int(units.max()) + 1
-    ranked = np.take_along_axis(risks, orders, axis=1), weights[orders], units[orders]
-
-    def tail_risks(repeats: Floats) -> Floats:
-        wanted = max(tail * float(unit_weights @ repeats), 1e-300)
-        top = int(1.5 * tail * len(weights)) + 16
-        while (mass := (ranked[1][:, :top] * repeats[ranked[2][:, :top]]).cumsum(axis=1))[
-            :, -1
-        ].min() < wanted and top < len(weights):
-            top *= 2  # only the top is summed, as far down as the tail reaches
-        return np.asarray(
-            (np.diff(np.minimum(mass, wanted) / wanted, prepend=0) * ranked[0][:, :top]).sum(axis=1)
-        )
-
-    return np.array(
-        [
-            tail_risks(own)
-            for own in itertools.chain(
-                [np.ones(count)], draw_resamples(count, DIFFERENCE_DRAWS * (count > 1), seed)
-            )
-        ]
-    )
-
-
-def tail_difference(
-    risks: Floats,
-    reference: Floats,
-    weights: Floats,
-    tail: float,
-    *,
-    level: float = 0.95,
-    seed: int = 0,
-    units: Any = None,
-) -> Interval:
-    """One model's tail risk minus another's, on the same resampled environments."""
-    units = np.arange(len(risks)) if units is None else units
-    differences = resampled_risks(np.array([risks, reference]), weights, tail, units, seed) @ [
-        1,
-        -1,
-    ]
-    return Interval._of(float(differences[0]), differences[1:], level)
-
-
-def coefficient_intervals(
-    model: ModelRecord, aggregates: Aggregates, draws: int, level: float, seed: int
-) -> dict[str, Interval]:
-    """Refit the model's setting on resampled environments."""
-    design = rebuild_design(model, aggregates)
-    design.require_environments("The bootstrap")
-    count = len(design.weights)
-    if count < FEW_ENVIRONMENTS:
-        warn(
-            f"With {count} environments, bootstrap intervals are too narrow. Treat them as a lower bound."
-        )
-    estimates = refit_on_resamples(model, design, draws, seed)
-    points = {"(intercept)": model.intercept} | model.coefficients
-    return {
-        name: Interval._of(point, own, level)
-        for (name, point), own in zip(points.items(), estimates.T, strict=True)
-    }
 
 
 @dataclass(frozen=True, repr=False)
@@ -157,9 +75,8 @@ class Uncertainty(Tabular):
         """
         import pyarrow as pa
 
-        return pa.Table.from_pylist(
-            [{"feature": name, **vars(own)} for name, own in self.coefficients.items()]
-        )
+        rows = [{"feature": name, **vars(interval)} for name, interval in self.coefficients.items()]
+        return pa.Table.from_pylist(rows)
 
     def __repr__(self) -> str:
         return (
@@ -178,38 +95,123 @@ def bootstrap(
     tail: float = 0.1,
     seed: int = 0,
 ) -> Uncertainty:
-    """Percentile intervals from resampling whole environments.
+    """Find how much a model would vary, by resampling whole environments with replacement.
 
     Args:
         model: A fitted model.
-        statistics: What it was fitted on. It is refitted on `draws` resamples of these environments.
-        holdout: Other statistics. The model and least squares are compared on the same resamples of these.
-        draws: How many refits.
-        level: The intervals' nominal coverage.
-        tail: The share of rows in the tail risk.
-        seed: The same seed gives the same intervals.
+        statistics: The statistics that it was fitted on. Its setting is refitted on resamples of
+            their environments.
+        holdout: The statistics of other rows. If they are given, the model and least squares are
+            compared on the same resamples of their environments.
+        draws: The number of refits, at least 2.
+        level: The share of the draws that each interval holds, which is its nominal coverage.
+        tail: The share of the holdout's rows in the tail risk.
+        seed: The seed of the resampling. The same seed gives the same intervals.
 
     Returns:
-        An interval for each coefficient, and with a holdout for the difference in tail risk.
+        A percentile interval for each coefficient, and with a holdout for the difference in tail
+        risk.
 
     Raises:
-        SpecError: The statistics are pooled or have no environments, or an argument is out of range.
+        SpecError: The statistics are pooled or have no environments, or an argument is out of
+            range.
 
     Examples:
-        >>> found = cas.bootstrap(cas.Model.load("chosen.json"), cas.Statistics.load("train.parquet"), draws=10)
+        >>> model = cas.Model.load("chosen.json")
+        >>> found = cas.bootstrap(model, cas.Statistics.load("train.parquet"), draws=10)
         >>> found.coefficients["log_duration"].low > 0
         True
     """
-    level, difference = check_number("level", level), None
+    level = check_number("level", level)
     record = as_record(model)
-    intervals = coefficient_intervals(
-        record, as_aggregates(statistics), check_whole_number("draws", draws, 2), level, seed
-    )
+    aggregates = as_aggregates(statistics)
+    n_draws = check_whole_number("draws", draws, 2)
+    intervals = bootstrap_coefficients(record, aggregates, n_draws=n_draws, level=level, seed=seed)
+
+    difference = None
     if holdout is not None:
-        ours, plain = evaluate_on_aggregates(
-            [record, record.to_least_squares()], as_aggregates(holdout), tail
+        records = [record, record.to_least_squares()]
+        evaluation, reference = evaluate_on_aggregates(records, as_aggregates(holdout), tail)
+        difference = estimate_tail_difference(
+            evaluation.risks,
+            reference.risks,
+            evaluation.weights,
+            evaluation.tail,
+            level=level,
+            seed=seed,
         )
-        difference = tail_difference(
-            ours.risks, plain.risks, ours.weights, ours.tail, level=level, seed=seed
+    return Uncertainty(level=level, coefficients=intervals, tail_risk_difference=difference)
+
+
+def bootstrap_coefficients(
+    record: ModelRecord, aggregates: Aggregates, *, n_draws: int, level: float, seed: int
+) -> dict[str, Interval]:
+    """Return an interval for "(intercept)" and each coefficient, from refits on resamples.
+
+    Args:
+        record: The fitted model.
+        aggregates: The statistics that it was fitted on.
+        n_draws: The number of refits.
+        level: The share of the draws that each interval holds.
+        seed: The seed of the resampling.
+    """
+    design = rebuild_design(record, aggregates)
+    design.require_environments("The bootstrap")
+    n_environments = len(design.weights)
+    if n_environments < FEW_ENVIRONMENTS:
+        warn(
+            f"With {n_environments} environments, bootstrap intervals are too narrow. "
+            "Treat them as a lower bound."
         )
-    return Uncertainty(level, intervals, difference)
+
+    # The refits have shape (n_draws, n_features + 1), with the intercept first.
+    refits = refit_on_resamples(record, design, n_draws, seed)
+    estimates = {"(intercept)": record.intercept} | record.coefficients
+    intervals = {}
+    for name, draws in zip(estimates, refits.T, strict=True):
+        intervals[name] = _build_interval(estimates[name], draws, level)
+    return intervals
+
+
+def estimate_tail_difference(
+    risks: Floats,
+    reference_risks: Floats,
+    weights: Floats,
+    tail: float,
+    *,
+    level: float = 0.95,
+    seed: int = 0,
+    units: Ints | None = None,
+) -> Interval:
+    """Return one model's tail risk minus another's, resampling the same environments for both.
+
+    Args:
+        risks: The model's risk in each test, with shape (n_tests,). A test is one environment in
+            one fold.
+        reference_risks: The other model's risk in each test, with shape (n_tests,).
+        weights: The weight of each test's rows, with shape (n_tests,).
+        tail: The share of rows in the tail risk.
+        level: The share of the draws that the interval holds.
+        seed: The seed of the resampling.
+        units: The number of each test's environment, with shape (n_tests,). By default each test
+            is a different environment.
+    """
+    if units is None:
+        units = np.arange(len(risks))
+    both_risks = np.array([risks, reference_risks])
+    tail_risks = resample_tail_risks(both_risks, weights, tail, units, seed)
+    differences = tail_risks[:, 0] - tail_risks[:, 1]
+    observed = float(differences[0])
+    return _build_interval(observed, differences[1:], level)
+
+
+def _build_interval(estimate: float, draws: Floats, level: float) -> Interval:
+    """Return the interval that holds the central share `level` of `draws`, of shape (n_draws,)."""
+    # A draw is NaN if its resample does not determine the quantity.
+    draws = draws[~np.isnan(draws)]
+    if len(draws) < 2:
+        return Interval(estimate=estimate, low=None, high=None)
+
+    probabilities = [(1 - level) / 2, (1 + level) / 2]
+    low, high = np.quantile(draws, probabilities).tolist()
+    return Interval(estimate=estimate, low=low, high=high)
