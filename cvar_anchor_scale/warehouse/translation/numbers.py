@@ -120,6 +120,17 @@ def _write_operation(context: Context, node: Node, operands: list[Sql]) -> Sql |
     return mathematics.write_function(context, node, doubles)
 
 
+def _write_double_or_null(context: Context, text: Node) -> Sql:
+    """Write TRY_CAST of computed text. Engines read different spellings, so DuckDB's are tested."""
+    dialect = context.dialect
+    trimmed = context.share(dialect.call("TRIM", context.write(text, "text")))
+    digits = "[0-9]+(_[0-9]+)*"
+    pattern = f"[-+]?({digits}([.]({digits})?)?|[.]{digits})([eE][-+]?{digits})?"
+    is_number = dialect.is_full_match(trimmed, pattern)
+    plain = dialect.call("REPLACE", trimmed, "'_'", "''")
+    return dialect.as_double(sql("CASE WHEN {} THEN {} END", is_number, plain))
+
+
 def _write_cast(context: Context, cast: Node) -> Sql | None:
     dialect = context.dialect
     (operand,) = cast.operands
@@ -129,6 +140,8 @@ def _write_cast(context: Context, cast: Node) -> Sql | None:
     if operand.type == types.TEXT:
         if cast.op == "cast" and cast.type == types.DOUBLE:
             return leaves.convert(dialect, context.write(operand, "text"), "number")
+        if cast.type == types.DOUBLE:
+            return _write_double_or_null(context, operand)
         return None
     if operand.type.kind not in ("number", "unknown"):
         return None
