@@ -51,6 +51,14 @@ class DataError(Error, ValueError):
     exit_code = 3
 
 
+class UnreadableValueError(DataError):
+    """A value in one `column` is not the number, time or boolean that the spec needs."""
+
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
 class CertificateError(Error, ArithmeticError):
     """The solver did not reach the promised duality gap, so the fit is not proved optimal."""
 

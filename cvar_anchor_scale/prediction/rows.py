@@ -30,6 +30,7 @@ from cvar_anchor_scale.prediction.effect_tables import (
 )
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.request import Request
+from cvar_anchor_scale.sources.arrays import decode_array
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.discovery import (
     as_list,
@@ -203,7 +204,7 @@ def _build_output_tables(
     """Yield a table of the output's schema for each batch."""
     n_kept = len(schema) - 1
     for batch, predictions in _predict_batches(effects, chunks):
-        kept_columns = batch.columns[batch.num_columns - n_kept :]
+        kept_columns = list(map(decode_array, batch.columns[batch.num_columns - n_kept :]))
         try:
             prediction_column = pa.array(predictions, from_pandas=True)  # NaN becomes null.
             table = pa.table([*kept_columns, prediction_column], names=schema.names).cast(schema)

@@ -7,64 +7,46 @@ the sample, and it names only the columns that could matter.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-
-import numpy as np
-import pyarrow as pa
+from dataclasses import replace
 
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.scanning.request import InputReport, Request
+from cvar_anchor_scale.scanning.row_sample import RowSample
 from cvar_anchor_scale.scanning.sampling import (
+    SampleRequest,
     choose_sample_size,
+    draw_sample,
     explain_empty_sample,
-    sample_stream,
 )
 from cvar_anchor_scale.scanning.warehouse_pass import report_input
 from cvar_anchor_scale.scanning.warehouse_table import WarehouseTable, open_table
 from cvar_anchor_scale.spec.plan import ReadPlanner
-from cvar_anchor_scale.spec.resolve import collect_names_in, fold_name
-from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.warehouse.fragments import is_finite, sql
 from cvar_anchor_scale.warehouse.layers import Layers
 from cvar_anchor_scale.warehouse.row_sql import RowSql
 from cvar_anchor_scale.warehouse.statements import as_subquery, write_select
 
 _SEED_RANGE = 2**31  # Every engine takes a seed of this size.
+# A table that fills the sample is taken to be so many times as large.
+_ASSUMED_GROWTH = 50
 
 
-@dataclass(frozen=True)
-class SampleRequest:
-    """What to sample.
-
-    Attributes:
-        spec: The rows pass its filter and have its target. The sample has the columns it reads.
-        candidates: Further columns, or expressions that read some. None stands for all columns.
-        seed: The same seed draws the same rows again, where the engine can do that.
-    """
-
-    spec: Spec
-    candidates: Sequence[str] | None
-    seed: int
-
-
-def fetch_sample(request: Request, wanted: SampleRequest) -> pa.Table:
-    """Return random rows with all of a table's columns. Those that were not fetched are null."""
+def fetch_sample(request: Request, wanted: SampleRequest) -> RowSample:
+    """Return random rows. Those that an engine draws all have the same chance."""
     with open_table(request) as table:
         columns = _choose_columns(table, wanted)
-        n_rows = choose_sample_size(len(columns))
-        if query := _write_sample_query(request, table, wanted, columns):
-            with table.warehouse.stream(query) as reader:
-                sample = reader.read_all().rename_columns(columns)
-        else:
-            with table.warehouse.stream(table.write_fetch(columns)) as reader:
-                sample = sample_stream(reader, wanted.spec, columns, n_rows, wanted.seed)
-    if len(sample) == 0:
-        raise explain_empty_sample(wanted.spec)
+        query = _write_sample_query(request, table, wanted, columns)
+        with table.warehouse.stream(query or table.write_fetch(columns)) as reader:
+            rows = reader.read_all().rename_columns(columns) if query else reader
+            if query and len(rows) == 0:
+                raise explain_empty_sample(wanted.spec)
+            sample = draw_sample(rows, wanted)
 
-    sample = _shuffle_repeatably(sample, wanted.seed)
-    all_columns = list(dict.fromkeys(table.columns or columns))
-    arrays = [sample[name] if name in columns else pa.nulls(len(sample)) for name in all_columns]
-    return pa.table(arrays, names=all_columns)
+    if table.columns:
+        sample = replace(sample, headers=[table.columns])
+    if query and len(rows) == choose_sample_size(len(columns)):
+        sample = replace(sample, unknown_factor=_ASSUMED_GROWTH)
+    return sample
 
 
 def preview_sample(request: Request, wanted: SampleRequest) -> InputReport:
@@ -77,15 +59,8 @@ def preview_sample(request: Request, wanted: SampleRequest) -> InputReport:
 
 
 def _choose_columns(table: WarehouseTable, wanted: SampleRequest) -> list[str]:
-    needed = table.select_columns(ReadPlanner(wanted.spec))
-    if table.columns is None:
-        return needed
-    mentioned = {name for text in wanted.candidates or () for name in collect_names_in(text)}
-    return [
-        column
-        for column in dict.fromkeys(table.columns)
-        if wanted.candidates is None or column in needed or fold_name(column) in mentioned
-    ]
+    needed = table.select_columns(ReadPlanner(wanted.spec))  # This refuses an unknown column.
+    return wanted.select_columns(table.columns) if table.columns else needed
 
 
 def _write_sample_query(
@@ -117,18 +92,3 @@ def _write_sample_query(
         f"ORDER BY {random_number}",
         f"LIMIT {choose_sample_size(len(columns))}",
     )
-
-
-def _shuffle_repeatably(sample: pa.Table, seed: int) -> pa.Table:
-    """Put rows in an order that depends only on the seed, and not on how they came.
-
-    A table that is small enough to be drawn whole then gives the same sample on any engine.
-    """
-    sortable = [
-        (index, "ascending")
-        for index, field in enumerate(sample.schema)
-        if pa.types.is_primitive(field.type) or "string" in str(field.type).partition("<")[0]
-    ]
-    if sortable:
-        sample = sample.sort_by(sortable)
-    return sample.take(np.random.default_rng(seed).permutation(len(sample)))

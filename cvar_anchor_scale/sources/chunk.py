@@ -15,7 +15,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from cvar_anchor_scale.errors import DataError, RetryLaterError
+from cvar_anchor_scale.errors import DataError, RetryLaterError, UnreadableValueError
 from cvar_anchor_scale.sources.columns import Converter
 from cvar_anchor_scale.sources.table_view import TableView
 from cvar_anchor_scale.sources.text.fields import FieldError
@@ -82,9 +82,8 @@ def convert_batch(
         return converter.convert(batch)
     except FieldError as error:
         row_number = first_row + error.row + 1
-        raise DataError(
-            f"{source_name}, row {row_number:,}, column {error.column!r}: {error.problem}"
-        ) from None
+        location = f"{source_name}, row {row_number:,}, column {error.column!r}"
+        raise UnreadableValueError(f"{location}: {error.problem}", error.column) from None
 
 
 def parse_hive_folders(file: File) -> dict[str, str | None]:

@@ -147,7 +147,8 @@ class Converter:
         if column in self.constants:
             return self._make_constant_input(plan_input, len(batch))
         if plan_input.use == "copy":
-            return arrays.decode_array(batch.column(column))
+            array = batch.column(column)  # Text comes as a table, whose columns are in chunks.
+            return array if isinstance(array, pa.Array) else arrays.decode_array(array)
 
         coded = arrays.extract_codes(batch, column)
         if coded is None and plan_input.use == "name":

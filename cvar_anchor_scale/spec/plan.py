@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import functools
 import re
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -119,8 +118,8 @@ class ReadPlanner:
     Args:
         spec: What to compute.
         only: Plan only the terms with these names. This serves prediction, which needs no target.
-        keep: Columns that prediction copies to its output. None stands for every column that has a
-            name of its own.
+        keep: Columns to copy as they are, for a prediction's output or a sample. A function picks
+            them from each source's names.
         whole_files: Judge what a column of text holds from all of each file, and not from its
             beginning.
 
@@ -133,7 +132,7 @@ class ReadPlanner:
         spec: Spec,
         *,
         only: Collection[str] | None = None,
-        keep: Sequence[str] | None = (),
+        keep: Sequence[str] | Callable[[Sequence[str]], Sequence[str]] = (),
         whole_files: bool = False,
     ) -> None:
         self.spec = spec
@@ -146,6 +145,7 @@ class ReadPlanner:
 
         self._resolutions: dict[tuple[str, ...] | None, _Resolution] = {}
         self._plans: dict[tuple[object, ...], ReadPlan] = {}
+        self._headers: set[tuple[str, ...]] = set()
 
     def make_plan(
         self, source: str, names: Sequence[str] | None, type_of: Callable[[str], Type]
@@ -154,6 +154,7 @@ class ReadPlanner:
         names = None if names is None else tuple(names)
         stored_types = {column: type_of(column) for column in self.select_columns(source, names)}
         schema = (names, *stored_types.values())
+        self._headers.add(names or ())
         if schema not in self._plans:
             self._plans[schema] = self._build_plan(self._resolve(source, names), stored_types)
         return self._plans[schema]
@@ -163,6 +164,10 @@ class ReadPlanner:
         resolution = self._resolve(source, None if names is None else tuple(names))
         inputs = _list_inputs(resolution.trees) + resolution.copies
         return list(dict.fromkeys(source_input.column for source_input in inputs))
+
+    def list_headers(self) -> list[tuple[str, ...]]:
+        """List the distinct lists of names that plans have been made for, the longest first."""
+        return sorted(self._headers, key=lambda names: (-len(names), names))
 
     def is_served_by(self, names: Sequence[str]) -> bool:
         """Whether the plan needs some of these columns, and no others."""
@@ -184,7 +189,7 @@ class ReadPlanner:
         self._check_declarations(resolver, names or ())
         trees = [resolver.build_tree(value) for value in self._row_values]
 
-        keep = _select_unambiguous(names or ()) if self._keep is None else self._keep
+        keep = self._keep(names or ()) if callable(self._keep) else self._keep
         copies = [Input(resolver.find_kept_column(name), use="copy") for name in keep]
         return _Resolution(resolver=resolver, trees=trees, copies=copies)
 
@@ -273,9 +278,3 @@ def _choose_need(value: RowValue) -> Need:
 def _list_inputs(trees: Sequence[Node]) -> list[Input]:
     """List what the trees read, in the order of first appearance."""
     return [node.input for node in tree.walk(*trees) if node.input]
-
-
-def _select_unambiguous(names: Sequence[str]) -> list[str]:
-    """Select the names that are not blank, and that differ from all others even when folded."""
-    counts = Counter(map(fold_name, names))
-    return [name for name in names if fold_name(name) and counts[fold_name(name)] == 1]

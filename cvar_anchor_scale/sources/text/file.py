@@ -18,7 +18,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cvar_anchor_scale.errors import DataError
+from cvar_anchor_scale.errors import DataError, UnreadableValueError
 from cvar_anchor_scale.expr import types
 from cvar_anchor_scale.expr.keys import MISSING
 from cvar_anchor_scale.sources.chunk import BatchLoader, FileVersion
@@ -119,6 +119,7 @@ class TextFile:
         location = f"{self.dialect.file_name}, line {line}"
         if column:
             location += f", column {column!r}"
+            return UnreadableValueError(f"{location}: {problem}", column)
         return DataError(f"{location}: {problem}")
 
 
@@ -132,6 +133,7 @@ class TextChunk:
 
     file: TextFile
     converter: Converter
+    conventions: Conventions
     n_rows: int  # An estimate from the file's size and its head.
 
     @property
@@ -197,7 +199,11 @@ def plan_text_file(
             for index, segment in enumerate(itertools.chain([first_segment], segments))
         )
         converter = unsettled.settle(samples)
-    return [TextChunk(file=file, converter=converter, n_rows=head.n_rows_expected)]
+    return [
+        TextChunk(
+            file=file, converter=converter, conventions=conventions, n_rows=head.n_rows_expected
+        )
+    ]
 
 
 def _plan_columns(
