@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 from benchmarks import (
+    accuracy,
     batch,
     growth,
     intrinsics,
@@ -34,8 +35,9 @@ SECTIONS = {
     "validation": growth.validation,
     "splines": terms.splines,
     "levels": terms.many_levels,
-    "accuracy": learning.accuracy,
+    "accuracy": accuracy.accuracy,
     "learn": learning.speed,
+    "more-rows": learning.more_rows,
     "billion": scanning.billion,
     "shapes": shapes.shapes,
     "start": scanning.start_up,

@@ -240,19 +240,33 @@ def swabs():
 
 def pupils():
     frame = _package("mlmRev", "star")
-    features = "gr cltype hdeg clad exp trace read ses schtype sx eth birthy yrs".split()
+    features = [
+        "gr",
+        "cltype",
+        "hdeg",
+        "clad",
+        "exp",
+        "trace",
+        "read",
+        "ses",
+        "schtype",
+        "sx",
+        "eth",
+        "birthy",
+        "yrs",
+    ]
     return _task(frame, features, frame.math, frame.sch, *_thirds(frame.sch))
 
 
 def households():
     frame = _package("Ecdat", "VietNamH")
-    features = "sex age educyr farm urban hhsize lnmed".split()
+    features = ["sex", "age", "educyr", "farm", "urban", "hhsize", "lnmed"]
     return _task(frame, features, frame.lntotal, frame.commune, *_thirds(frame.commune))
 
 
 def texas():
     frame = _package("ggplot2", "txhousing")
-    features = "year month median listings inventory".split()
+    features = ["year", "month", "median", "listings", "inventory"]
     return _task(frame, features, np.log(frame.sales), frame.city, *_thirds(frame.city))
 
 
@@ -267,15 +281,40 @@ def ridership():
 
 def weather():
     frame = _package("mosaicData", "Weather")
-    features = "month high_temp low_temp avg_dewpt avg_hg avg_vis low_vis avg_wind city".split()
+    features = [
+        "month",
+        "high_temp",
+        "low_temp",
+        "avg_dewpt",
+        "avg_hg",
+        "avg_vis",
+        "low_vis",
+        "avg_wind",
+        "city",
+    ]
     env = frame.city + frame.year.astype(str) + "-" + frame.month.astype(str)
     return _task(frame, features, frame.low_humidity, env, *_thirds(env))
 
 
 def health():
     frame = _package("sampleSelection", "RandHIE")
-    features = """coins year black income xage female educdec num mhi disea physlm ghindx mdvis
-        notmdvis totadm""".split()
+    features = [
+        "coins",
+        "year",
+        "black",
+        "income",
+        "xage",
+        "female",
+        "educdec",
+        "num",
+        "mhi",
+        "disea",
+        "physlm",
+        "ghindx",
+        "mdvis",
+        "notmdvis",
+        "totadm",
+    ]
     env = frame.site * 100 + frame.plan
     return _task(frame, features, frame.lnmeddol, env, *_thirds(env))
 

@@ -21,6 +21,7 @@ from cvar_anchor_scale.errors import (
 from cvar_anchor_scale.version import __version__
 
 if TYPE_CHECKING:
+    from cvar_anchor_scale.learning.api import learn
     from cvar_anchor_scale.models.evaluation import Evaluation
     from cvar_anchor_scale.models.fitting import fit, fit_grid
     from cvar_anchor_scale.models.model import Model
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
     from cvar_anchor_scale.scanning.api import scan
     from cvar_anchor_scale.scanning.offline import import_result, sql
     from cvar_anchor_scale.selection.choice import select
-    from cvar_anchor_scale.selection.learning import learn
     from cvar_anchor_scale.selection.result import Selection
     from cvar_anchor_scale.selection.uncertainty import Interval, Uncertainty, bootstrap
     from cvar_anchor_scale.spec.spec import Spec
@@ -38,13 +38,13 @@ if TYPE_CHECKING:
 
 # The module that defines each public name.
 _HOMES = {
+    "learning.api": ("learn",),
     "models.evaluation": ("Evaluation",),
     "models.fitting": ("fit", "fit_grid"),
     "models.model": ("Model",),
     "models.model_grid": ("ModelGrid",),
     "models.robustness": ("Coverage", "Shift", "coverage", "worst_case_shift"),
     "selection.choice": ("select",),
-    "selection.learning": ("learn",),
     "selection.result": ("Selection",),
     "selection.uncertainty": ("Interval", "Uncertainty", "bootstrap"),
     "reporting.page": ("report",),

@@ -38,6 +38,13 @@ def _split(_context: object, _parameter: object, text: str | None) -> list[str] 
     )
 
 
+def _take_only_one(_context: object, _parameter: object, texts: tuple[str, ...]) -> str | None:
+    """Refuse an option that is repeated, of which Click would silently keep the last."""
+    if len(texts) > 1:
+        raise click.BadParameter("A model has one target. For several, make a model for each.")
+    return texts[0] if texts else None
+
+
 def one_source(
     sources: tuple[str, ...], connect: str | None, settings: dict[str, Any]
 ) -> str | tuple[str, ...]:
@@ -148,13 +155,19 @@ workers = _together(
     click.option("--threads", type=int, help="[default: the usable cores]"),
     click.option("--dask", metavar="local|ADDRESS", help="Scan on a Dask cluster."),
 )
-wish = _together(
-    click.option("--target", metavar="EXPR", help="What to predict, such as 'ln(price)'."),
+learn_options = _together(
+    click.option(
+        "--target",
+        metavar="EXPR",
+        multiple=True,
+        callback=_take_only_one,
+        help="What to predict, such as 'ln(price)'.",
+    ),
     click.option(
         "--environment",
         metavar="EXPR",
         multiple=True,
-        help="The groups that may shift. Repeat it to cross keys.",
+        help="The groups that may shift. Repeat it to cross keys. Leave it out for a list.",
     ),
     click.option(
         "--formula", metavar="Y~X", help="The target and terms, such as 'log(y) ~ s(a) * C(b)'."
@@ -165,6 +178,7 @@ wish = _together(
     ),
     names("--categorical", "Columns whose values are labels."),
     click.option("--where", metavar="EXPR", help="Use only these rows."),
+    click.option("--weight", metavar="EXPR", help="How much each row counts."),
     click.option("--seed", default=0, help="For the sample and the folds."),
 )
 pooled = click.option(

@@ -86,6 +86,20 @@ def parse(text: str) -> exp.Expr | None:
     return None if syntax is None else syntax.copy()
 
 
+def is_bare_name(name: str) -> bool:
+    """Whether SQL takes a name for a column's without quotes, as it does not `order` or `a b`."""
+    if not (name.isidentifier() and name.isascii()):
+        return False
+    # Some words are names when they stand alone, and keywords inside an expression.
+    syntax = _parse_or_refuse(f"f({name}) + {name} - 1")
+    return isinstance(syntax, exp.Expr) and len(list(syntax.find_all(exp.Column))) == 2
+
+
+def is_duckdb_function(name: str) -> bool:
+    """Whether DuckDB has a function of this name, which is in lower case."""
+    return name in _judge_duckdb_functions()
+
+
 def write_sql(syntax: exp.Expr, *, function_case: Literal["upper", "lower"] = "upper") -> str:
     """Write syntax of any depth as DuckDB's SQL. `function_case` applies to functions' names."""
     depth = measure_depth(syntax)

@@ -72,7 +72,8 @@ def warn_of_rank(design: Design, whitening: Whitening, *, is_smoothed: bool) -> 
 
     largest_entries = np.abs(whitening.collinear).max(axis=1, initial=0)
     is_collinear = largest_entries > _LEAST_COLLINEAR_ENTRY
-    if is_collinear.any():
+    may_overlap = _mark_columns_that_may_overlap(design)
+    if (is_collinear & ~may_overlap).any():
         listed = format_list(names[is_collinear], _MOST_LISTED_COLUMNS)
         to_drop = _list_columns_to_drop(design.names, whitening.collinear)
         advice = _advise_smoothing(can_smooth[is_collinear])
@@ -84,9 +85,25 @@ def warn_of_rank(design: Design, whitening: Whitening, *, is_smoothed: bool) -> 
         )
 
     is_weak = whitening.is_weak & ~is_collinear
-    if is_weak.any():
+    if (is_weak & ~may_overlap).any():
         listed = format_list(names[is_weak], _MOST_LISTED_COLUMNS)
         warn(f"Nearly collinear columns, whose coefficients have few exact digits: {listed}.")
+
+
+def _mark_columns_that_may_overlap(design: Design) -> Mask:
+    """Mark the columns that a spec leaves to the data, and of which no user could drop just one.
+
+    These are the marks of missing values, and the levels of a categorical that takes any level
+    as it comes. Two values are often missing in the same rows, and a level such as "no garage"
+    can stand in several columns. The fit shares the effect between them, and predicts the same.
+    """
+    layout = design.aggregates.layout
+    may_overlap = np.isin(design.names, list(design.aggregates.features.flags))
+    for name in layout.categoricals:
+        categorical = design.aggregates.spec.categorical[name]
+        if categorical.missing and categorical.unseen:
+            may_overlap |= np.isin(design.columns[:-1], layout.group_columns[name])
+    return np.asarray(may_overlap)
 
 
 def _advise_smoothing(can_smooth: Mask) -> str:

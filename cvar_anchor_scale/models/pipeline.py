@@ -6,10 +6,12 @@ has the settings solved, and puts each optimum together with the figures that de
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.models.anchor_pass import open_anchor_pass
 from cvar_anchor_scale.models.design import Design, residual_directions
@@ -89,6 +91,37 @@ def fit_settings(
         )
         records.append(record)
     return records
+
+
+def record_slopes(design: Design, intercept: float, slopes: Floats) -> ModelRecord:
+    """Return least squares that was solved elsewhere as a model to predict with.
+
+    It has no certificate, and its figures mean nothing, so it must not reach a user.
+    """
+    setting = least_squares_setting("joint", 0.0)
+    optimum = Optimum(
+        slopes=slopes,
+        intercept=intercept,
+        objective=math.nan,
+        gap=math.nan,
+        penalty=math.nan,
+        threshold=None,
+        q=design.weights,
+    )
+    training = build_training(design.aggregates, design, setting, optimum)
+    return ModelRecord(
+        **vars(setting),
+        intercept=training.least_squares.intercept,
+        coefficients=training.least_squares.coefficients,
+        objective=math.nan,
+        gap=None,
+        penalty=math.nan,
+        threshold=None,
+        noise_share=None,
+        r_squared=None,
+        training=training,
+        tail=TailDetail.empty(),
+    )
 
 
 def _find_least_penalised(settings: Sequence[Setting]) -> int:

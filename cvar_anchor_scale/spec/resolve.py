@@ -43,6 +43,11 @@ def fold_name(name: str) -> str:
     return name.strip().strip(_BYTE_ORDER_MARK).casefold()
 
 
+def write_column(name: str) -> str:
+    """Write a column's name as an expression, in quotes only where it needs them."""
+    return name if expression.is_bare_name(name) else tree.quote_column(tree.Input(name))
+
+
 def _find_name(name: str, names: Collection[str]) -> str | None:
     """Find a name among others, exactly if possible and else once both are folded."""
     if name in names:

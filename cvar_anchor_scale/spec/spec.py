@@ -142,11 +142,12 @@ class Spec(SpecDocument):
         source: object,
         *,
         target: str | None = None,
-        environment: str | Sequence[str],
+        environment: str | Sequence[str] | None = None,
         formula: str | None = None,
         features: Sequence[str] | None = None,
         categorical: Sequence[str] = (),
         where: str | None = None,
+        weight: str | None = None,
         seed: int = 0,
         table: str | None = None,
         query: str | None = None,
@@ -160,12 +161,14 @@ class Spec(SpecDocument):
             source: The rows: files, a frame, or a connection to a warehouse.
             target: The value to predict.
             environment: The key that groups rows which shift together, or several keys to cross.
+                Without it, the error lists the columns that could serve.
             formula: The target and terms, such as "log(y) ~ s(a) * C(b)", in place of `target`
                 and `features`.
             features: The columns to consider. By default, every column that the target and the
                 environment do not read.
             categorical: Columns whose values are labels, even where they look like numbers.
             where: A condition that the rows must meet.
+            weight: How much each row counts, as a column or an expression.
             seed: The seed for drawing the sample.
             table: With a connection, the table to read.
             query: With a connection, a SELECT to read in place of a table.
@@ -187,12 +190,21 @@ class Spec(SpecDocument):
             (True, True)
         """
         # The one call against the direction of imports: users look for it here.
-        suggestion = importlib.import_module("cvar_anchor_scale.selection.suggestion")
-        options = suggestion.Wish(target, environment, formula, features, categorical, where)
+        suggestion = importlib.import_module("cvar_anchor_scale.learning.suggestion")
         request = suggestion.Request(
             source, table, query, dialect, max_bytes_billed=max_bytes_billed, fetch=fetch
         )
-        spec: Spec = suggestion.suggested(request, options, seed).spec
+        spec: Spec = suggestion.suggest(
+            request,
+            target=target,
+            environment=environment,
+            formula=formula,
+            features=features,
+            categorical=categorical,
+            where=where,
+            weight=weight,
+            seed=seed,
+        ).spec
         return spec
 
     def save(self, path: Location) -> None:

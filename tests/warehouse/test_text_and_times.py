@@ -8,7 +8,8 @@ import pyarrow as pa
 import pytest
 
 import cvar_anchor_scale as cas
-from cvar_anchor_scale.selection.candidates import from_columns
+from cvar_anchor_scale.learning.candidates import list_for_columns
+from cvar_anchor_scale.learning.columns import Reading
 from cvar_anchor_scale.warehouse.dialects import DIALECTS
 
 MISSING = -777.0
@@ -168,12 +169,25 @@ def test_numbers_are_spelt_as_python_spells_them(engine, knows_types):
         assert is_same == near([1] * 10)
 
 
+def test_computed_text_that_is_no_number_is_missing(engine):
+    numbers = {"12.5%": 12.5, " -3 %": -3, "+.5": 0.5, "7.": 7, "1e2": 100, "1_000": 1000}
+    numbers |= dict.fromkeys(["?", "", "1,5", "1.2.3", "5 5"], MISSING)
+    expression = "TRY_CAST(replace(t, '%', '') AS DOUBLE)"
+    assert compute(engine, {"t": list(numbers)}, [expression]) == [near(list(numbers.values()))]
+
+
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_every_candidate_of_learn_is_translated(dialect):
-    kinds = {"a": "number", "b": "text", "c": "time", "d": "compact time", "e": "clock"}
+    readings = {
+        "a": Reading("number", "TRY_CAST(replace(a, '%', '') AS DOUBLE)"),
+        "b": Reading("labels", "b"),
+        "c": Reading("time", "c"),
+        "d": Reading("time", f"strptime(d, '{COMPACT}')"),
+        "e": Reading("clock", "e"),
+    }
     terms = {"numeric": {}, "categorical": {}}
-    for candidate in from_columns(kinds):
-        terms["categorical" if candidate.is_key else "numeric"][candidate.name] = candidate.text
+    for candidate in list_for_columns(readings):
+        terms["categorical" if candidate.is_key else "numeric"][candidate.name] = candidate.sql
     spec = cas.Spec(target="y", environment="g", **terms)
     assert "cas_source" in cas.sql(spec, table="t", dialect=dialect)
 

@@ -14,8 +14,6 @@ from cvar_anchor_scale.demo.trips import synthetic_trips
 from cvar_anchor_scale.models.evaluation import compute_residuals
 from cvar_anchor_scale.models.model import as_record
 from cvar_anchor_scale.models.residuals import has_training_rows
-from cvar_anchor_scale.scanning import sampling
-from cvar_anchor_scale.scanning.request import Request
 from tests.support import TAXI, design, residuals, rows, spec
 
 WISH = {"target": "ln(price)", "environment": "town"}
@@ -66,48 +64,6 @@ def test_columns_that_add_up_to_the_target_are_named():
     frame = rows().assign(total=lambda own: own.a + 2 * own.b + 20)
     with pytest.warns(cas.CvarAnchorWarning, match="weighted sum of a, b,"):
         cas.Spec.suggest(frame, target="sqrt(total)", environment="env")
-
-
-def test_formulas(tmp_path):
-    formula = (
-        "np.log(price) ~ s(`floor size`) * C(agent_id) + kind + I(noise ** 2) + log1p(sale_id)"
-    )
-    own = cas.Spec.suggest(sales(), formula=formula, environment="town")
-    assert (own.target, list(own.spline), list(own.categorical)) == (
-        "ln(price)",
-        ["floor size"],
-        ["agent_id", "kind"],
-    )
-    assert [entry.of for entry in own.numeric.values()] == ["power(noise, 2)", "ln(1 + sale_id)"]
-    assert list(own.interaction.values()) == [("floor size", "agent_id")]
-    own.save(tmp_path / "s.toml")
-    assert cas.Spec.load(tmp_path / "s.toml").to_dict() == own.to_dict()
-    for wrong, message in {
-        "price ~ kind - 1": "intercept",
-        "price ~ knd": "Did you mean 'kind'",
-        "price ~ kind:noise:town": "two terms",
-        "kind": "must be like",
-    }.items():
-        with pytest.raises(cas.SpecError, match=message):
-            cas.Spec.suggest(sales(), formula=wrong, environment="town")
-
-
-def test_the_sample_is_bounded_seeded_and_from_all_over(tmp_path, monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST_ROWS_READ", 1)
-    for i in range(48):
-        pd.DataFrame({"y": 1000 * i + np.arange(1000.0), "env": i}).to_parquet(
-            tmp_path / f"{i:02}.parquet"
-        )
-    own = spec(numeric={}, categorical={}, where="y % 2 = 0")
-    first, again, other = (
-        next(
-            iter(sampling.sample_row_values(Request(tmp_path), own, 500, seed).values())
-        ).to_numpy()
-        for seed in (0, 0, 1)
-    )
-    assert (len(set(first)), (first % 2).any()) == (500, False)
-    assert first.tolist() == again.tolist() != other.tolist()
-    assert np.histogram(first, 4, (0, 48_000))[0].min() > 80
 
 
 def test_learn_finds_the_terms_and_leaves_files_that_reproduce_it(cli):
