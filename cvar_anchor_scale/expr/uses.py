@@ -83,7 +83,8 @@ _NEED_BY_TRIAL_TYPE: Mapping[Type, Need] = {
 # Trying every mixture of those for n operands takes 4ⁿ questions to DuckDB.
 _MOST_MIXED_OPERANDS = 3
 
-_TIME_LITERAL = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d:\d\d.*")
+_DATE_LITERAL = re.compile(r"\d{4}-\d\d-\d\d.*")
+_TIME_LITERAL = re.compile(rf"{_DATE_LITERAL.pattern}|\d\d:\d\d.*")
 _NUMBER_LITERAL = re.compile(r"-?\d*\.?\d+")
 
 
@@ -94,6 +95,26 @@ def expected_type(source_input: Input, stored: Type) -> Type:
     if source_input.use == "content":
         return types.UNKNOWN
     return PARSED_TYPE_BY_USE.get(source_input.use, stored)
+
+
+def find_inputs_beside_dates(trees: Sequence[Node]) -> frozenset[Input]:
+    """Return the inputs that some marked trees compare with a literal that spells a date."""
+    inputs = set()
+    for node in tree.walk(*trees):
+        if node.op not in (*tree.COMPARISONS, "same", "in"):
+            continue
+        strings = [operand.detail for operand in node.operands if operand.op == "string"]
+        if not any(map(_DATE_LITERAL.fullmatch, strings)):
+            continue
+        # A choice, such as coalesce(), hands its operands on as they are.
+        compared = list(node.operands)
+        while compared:
+            operand = compared.pop()
+            if operand.input:
+                inputs.add(operand.input)
+            elif operand.op in tree.CHOICES:
+                compared += [operand.operands[i] for i in tree.list_result_indices(operand)]
+    return frozenset(inputs)
 
 
 class TextTypeInference:

@@ -42,7 +42,12 @@ class Effects(EffectTables):
             indices |= _index_booleans(indices)
         intercepts = np.array([record.intercept for record in records])
         super().__init__(
-            spec=training.spec, intercepts=intercepts, tables={}, level_indices=level_indices
+            spec=training.spec,
+            intercepts=intercepts,
+            tables={},
+            level_indices=level_indices,
+            readings=training.readings,
+            missing_shares=training.missing_shares,
         )
 
         # Spread the coefficients over the expanded columns, among which the baselines keep 0.
@@ -141,7 +146,8 @@ def compute_table_shape(layout: Layout, factors: Sequence[Factor]) -> list[int]:
 def _index_booleans(level_indices: Mapping[str, int]) -> dict[str, int]:
     """If a key's levels are words for yes and no, return the indices of true and false.
 
-    Training reads such words as text, but a database or a frame may hold them as booleans.
+    Training reads such words as text, but a database or a frame may hold them as booleans. These
+    two count as levels, so that even SQL for a table of unknown types has them.
     """
     words = {level: level.lower() for level in level_indices if level != MISSING_LEVEL}
     for true_word, false_word in _BOOLEAN_WORDS:

@@ -6,6 +6,7 @@ This module loads the readers and the kernel, so `evaluation` imports it only wh
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 from cvar_anchor_scale.errors import DataError
@@ -15,7 +16,8 @@ from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_a
 from cvar_anchor_scale.prediction.residual_pass import run_residual_pass
 from cvar_anchor_scale.prediction.residual_sums import ResidualPass
 from cvar_anchor_scale.resources import usable_cores
-from cvar_anchor_scale.scanning.api import scan
+from cvar_anchor_scale.scanning.acceptance import validate_scan
+from cvar_anchor_scale.scanning.api import build_reduction, run_pass
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.sources.discovery import (
     as_list,
@@ -26,6 +28,7 @@ from cvar_anchor_scale.sources.discovery import (
 from cvar_anchor_scale.sources.frames import identify_library
 from cvar_anchor_scale.spec.plan import ReadPlanner
 from cvar_anchor_scale.spec.spec import Spec
+from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.file import is_statistics_file
 from cvar_anchor_scale.statistics.statistics import as_aggregates, merge_checked
 from cvar_anchor_scale.storage.files import Location
@@ -47,14 +50,23 @@ def compute_residuals_on_source(
 
     locations = cast("list[Location]", sources)  # That holds if the first one is a location.
     if is_location(sources[0]) and is_statistics_file(locations[0]):
-        statistics = merge_checked(locations)
+        aggregates = as_aggregates(merge_checked(locations))
     elif "dask" in map(identify_library, sources):
-        statistics = scan(spec, sources)  # Only a scan can run where a Dask frame's rows are.
+        aggregates = _scan_as_trained(records[0], spec, sources)
     else:
         return retry_with_whole_files(
             lambda whole_files: _run_pass(records, sources, spec, whole_files=whole_files), sources
         )
-    return compute_residuals_on_aggregates(records, as_aggregates(statistics))
+    return compute_residuals_on_aggregates(records, aggregates)
+
+
+def _scan_as_trained(record: ModelRecord, spec: Spec, sources: Sequence[object]) -> Aggregates:
+    """Reduce rows to statistics, since only a scan can run where a Dask frame's rows are."""
+    reduction = build_reduction(spec, pooled=False, threads=None, memory=None)
+    reduction = replace(reduction, trained=record.training.readings)
+    result = run_pass(Request(sources), reduction, store=None, dask=None, progress=False)
+    validate_scan(result.aggregates, max_dropped=None)
+    return result.aggregates
 
 
 def _build_evaluation_spec(record: ModelRecord) -> Spec:
@@ -67,7 +79,7 @@ def _run_pass(
     records: Sequence[ModelRecord], sources: Sequence[object], spec: Spec, *, whole_files: bool
 ) -> Residuals:
     digests: list[str] = []
-    planner = ReadPlanner(spec, whole_files=whole_files)
+    planner = ReadPlanner(spec, whole_files=whole_files, trained=records[0].training.readings)
     chunks = plan_chunks(sources, planner, usable_cores(), digests)
     return _to_residuals(run_residual_pass(Effects(records), spec, chunks), spec, digests)
 
@@ -79,14 +91,15 @@ def _run_in_warehouse(records: Sequence[ModelRecord], request: Request, spec: Sp
     with open_table(request) as table:
         if not request.fetch:
             return query_residuals(Effects(records), spec, table)
-        planner = ReadPlanner(spec)
+        planner = ReadPlanner(spec, trained=records[0].training.readings)
         with table.fetch(planner) as rows:
             chunks = plan_chunks(rows, planner, usable_cores())
             return run_residual_pass(Effects(records), spec, chunks)
 
 
 def _to_residuals(found: ResidualPass, spec: Spec, digests: Sequence[str]) -> Residuals:
-    moments, row_counts, dropped_by, unseen_rows = found
+    moments = found.moments
+    row_counts = found.row_counts
     if not moments.environments:
         raise DataError(
             f"No row is left of {row_counts['read']:,} to evaluate on. "
@@ -101,9 +114,11 @@ def _to_residuals(found: ResidualPass, spec: Spec, digests: Sequence[str]) -> Re
         variances=moments.variances,
         row_summary={
             "rows": row_counts,
-            "dropped_by": dropped_by,
+            "dropped_by": found.dropped_by,
             "environments": len(moments.environments),
         },
         digests=digests,
-        unseen_rows=unseen_rows,
+        unseen_rows=found.unseen_rows,
+        missing_rows=found.missing_rows,
+        reading_changes=found.reading_changes,
     )

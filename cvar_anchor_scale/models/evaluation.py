@@ -19,8 +19,9 @@ from cvar_anchor_scale.models.residuals import (
     compute_residuals_on_aggregates,
 )
 from cvar_anchor_scale.models.setting import Setting, as_setting, encode_setting
-from cvar_anchor_scale.prediction.effect_tables import warn_of_unseen
+from cvar_anchor_scale.prediction.novelty import warn_of_missing, warn_of_unseen
 from cvar_anchor_scale.solve.adversaries import Tail
+from cvar_anchor_scale.spec.readings import warn_of_changes
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.tabular import Tabular
@@ -144,7 +145,10 @@ def evaluate_residuals(
 ) -> list[Evaluation]:
     """Return an evaluation for each model, from the residuals of those same models."""
     if not quiet:
-        warn_of_unseen(residuals.unseen_rows)
+        training = records[0].training
+        warn_of_changes(residuals.reading_changes)
+        warn_of_unseen(training.spec, residuals.unseen_rows)
+        warn_of_missing(residuals.missing_rows, int(residuals.rows.sum()), training.missing_shares)
         if residuals.spec.anchors:
             warn(
                 "These statistics have anchors and so one environment. "

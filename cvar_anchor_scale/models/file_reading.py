@@ -43,6 +43,7 @@ from cvar_anchor_scale.models.record import (
 from cvar_anchor_scale.models.setting import METHODS, Setting, as_setting, encode_setting
 from cvar_anchor_scale.models.tail_weights import unpack_shares, unpack_weights
 from cvar_anchor_scale.spec.order import depends_on_order, reorder_spec
+from cvar_anchor_scale.spec.readings import decode_readings
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.storage.files import Location, locate, read_bytes
@@ -200,6 +201,8 @@ def _parse_training(spec: Spec, document: Mapping[str, Any]) -> Training:
     row_summary = dict(document["training"])
     digests = row_summary.pop("digests")
     stratum_hashes = row_summary.pop("strata", [])
+    readings = decode_readings(row_summary.pop("readings", {}))
+    missing_shares = row_summary.pop("missing_shares", {})
     return Training(
         spec=spec,
         layout=layout,
@@ -210,6 +213,8 @@ def _parse_training(spec: Spec, document: Mapping[str, Any]) -> Training:
         rare_levels=document.get("rare", {}),
         column_means=_parse_number_lists(document.get("shares", {})),
         usual_ranges=_parse_number_lists(document.get("ranges", {})),
+        readings=readings,
+        missing_shares={name: float(share) for name, share in missing_shares.items()},
     )
 
 

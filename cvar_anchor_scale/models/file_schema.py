@@ -13,6 +13,8 @@ import sys
 from collections.abc import Callable, Collection, Mapping
 from typing import NoReturn, TypeAlias
 
+from cvar_anchor_scale.spec.readings import ANSWERS
+
 Check: TypeAlias = Callable[[object, str], None]
 """Takes a value and its path, such as "models[0].gap". Raises `ValueError` if the value is bad."""
 
@@ -55,6 +57,12 @@ def _check_count(value: object, path: str) -> None:
     is_count = isinstance(value, int | float) and 0 <= value < 2**63 and value % 1 == 0
     if isinstance(value, bool) or not is_count:
         _refuse(value, path, "a count")
+
+
+def _check_share(value: object, path: str) -> None:
+    """Check a share of some rows."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 1:
+        _refuse(value, path, "a share from 0 to 1")
 
 
 def _check_gamma(value: object, path: str) -> None:
@@ -184,6 +192,13 @@ _MODEL = expect_record(
     },
 )
 
+_COLUMN_READINGS = expect_record(
+    required={},
+    optional={
+        question: expect_list(expect_one_of(answers)) for question, answers in ANSWERS.items()
+    },
+)
+
 _TRAINING = expect_record(
     required={
         "rows": expect_record(dict.fromkeys(("read", "filtered", "dropped", "used"), _check_count)),
@@ -191,7 +206,12 @@ _TRAINING = expect_record(
         "environments": _check_count,
         "digests": _NAMES,
     },
-    optional={"strata": _NUMBERS, "where_for_evaluation": expect_null_or(check_text)},
+    optional={
+        "strata": _NUMBERS,
+        "where_for_evaluation": expect_null_or(check_text),
+        "readings": expect_table(_COLUMN_READINGS),
+        "missing_shares": expect_table(_check_share),
+    },
 )
 
 _DOCUMENT = expect_record(

@@ -15,6 +15,7 @@ from cvar_anchor_scale.models.record import ModelRecord, Training
 from cvar_anchor_scale.models.setting import encode_setting
 from cvar_anchor_scale.models.tail_weights import pack_shares, pack_weights
 from cvar_anchor_scale.spec.order import spec_order
+from cvar_anchor_scale.spec.readings import encode_readings
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.storage.documents import format_json
 from cvar_anchor_scale.storage.files import Location, write_text
@@ -83,6 +84,7 @@ def build_document(records: Sequence[ModelRecord], *, may_pack: bool = False) ->
             **training.row_summary,
             "digests": list(training.digests),
             "strata": list(training.stratum_hashes),
+            **_encode_habits(training),
         },
         "least_squares": {
             "intercept": training.least_squares.intercept,
@@ -114,6 +116,15 @@ def encode_model(record: ModelRecord) -> dict[str, object]:
     if errors is not None:
         entry["standard_errors"] = {"method": errors.method, "values": errors.values}
     return entry
+
+
+def _encode_habits(training: Training) -> dict[str, object]:
+    """Return what new rows are compared with. Empty keys are left out."""
+    habits = {
+        "readings": encode_readings(training.readings),
+        "missing_shares": dict(training.missing_shares),
+    }
+    return {key: value for key, value in habits.items() if value}
 
 
 def _encode_term_details(training: Training) -> dict[str, object]:

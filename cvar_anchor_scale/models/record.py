@@ -7,13 +7,14 @@ the same `FitResult` and hides the rest.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.models.setting import Setting, as_setting, least_squares_setting
+from cvar_anchor_scale.spec.readings import Readings
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import Layout, list_present_terms
@@ -45,6 +46,9 @@ class Training:
             that interacts. The mean of a level's column is the level's share of the rows.
         usual_ranges: For each number, the interval in which most values lie, for figures.
         aggregates: The training statistics, for standard errors. Files and pickles lack them.
+        readings: How the columns of text were read. Released files lack this.
+        missing_shares: For each term that keeps rows with a missing value, their share in
+            training. Released files lack this too.
     """
 
     spec: Spec
@@ -57,10 +61,16 @@ class Training:
     column_means: Mapping[str, Sequence[float]]
     usual_ranges: Mapping[str, Sequence[float]]
     aggregates: Aggregates | None = None
+    readings: Readings = frozenset()
+    missing_shares: Mapping[str, float] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, object]:
         # Statistics can be far larger than the models, so a pickle leaves them out.
         return vars(self) | {"aggregates": None}
+
+    def __setstate__(self, state: Mapping[str, object]) -> None:
+        # The pickle of an earlier release lacks this field, whose default is not in the class.
+        vars(self).update({"missing_shares": {}, **state})
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:

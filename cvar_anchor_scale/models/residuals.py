@@ -7,7 +7,7 @@ from statistics, `evaluate_rows` computes them from rows, and `evaluation` turns
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from cvar_anchor_scale.errors import SpecError, format_list
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.spec.meaning import feature_meanings
+from cvar_anchor_scale.spec.readings import describe_changes
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates, require_full
 from cvar_anchor_scale.statistics.layout import Layout, list_present_terms
@@ -42,9 +43,11 @@ class Residuals:
         variances: The residuals' variances, with shape (n_models, n_environments).
         row_summary: The keys `rows`, `dropped_by` and `environments`, as a model's training has.
         digests: The digest of each input, to notice training rows.
-        unseen_rows: How many rows have each level that was taken for the baseline, under names
-            such as "kind=new".
+        unseen_rows: How many rows have each level that training never saw, under names such as
+            "kind=new".
         aggregates: The statistics, if that is what the residuals are from.
+        missing_rows: How many rows lack the value of each term that keeps such rows.
+        reading_changes: How text was read otherwise than in training.
     """
 
     spec: Spec
@@ -55,8 +58,10 @@ class Residuals:
     variances: Floats
     row_summary: Mapping[str, Any]
     digests: Sequence[str]
-    unseen_rows: Mapping[str, int]
+    unseen_rows: Mapping[str, int] = field(default_factory=dict)
     aggregates: Aggregates | None = None
+    missing_rows: Mapping[str, int] = field(default_factory=dict)
+    reading_changes: Sequence[str] = ()
 
 
 def compute_residuals_on_aggregates(
@@ -91,17 +96,22 @@ def compute_residuals_on_aggregates(
         digests=[digest for _, digest in merged.inputs],
         unseen_rows=_count_unseen_rows(effects, merged),
         aggregates=aggregates,
+        missing_rows={
+            name: round(share * merged.n_rows_in_strata)
+            for name, share in merged.measure_missing_shares().items()
+        },
+        reading_changes=describe_changes(effects.readings, merged.readings),
     )
 
 
 def _count_unseen_rows(effects: Effects, aggregates: Aggregates) -> dict[str, int]:
-    """Return how many rows of some statistics have each level that is taken for the baseline."""
+    """Return how many rows of some statistics have each level that training never saw."""
     unseen_rows = {}
     # The categorical features are the first of the keys.
     for key, (name, levels) in enumerate(aggregates.layout.feature_levels().items()):
         level_rows = aggregates.moments.level_counts[key].sum(axis=0).tolist()
         for level, n_rows in zip(levels, level_rows, strict=True):
-            if effects.is_taken_for_baseline(name, level):
+            if effects.is_unseen(name, level):
                 unseen_rows[f"{name}={level}"] = round(n_rows)
     return unseen_rows
 

@@ -48,6 +48,8 @@ def build_training(
         column_means=_compute_column_means(design),
         usual_ranges=_compute_usual_ranges(design.aggregates),
         aggregates=aggregates,
+        readings=aggregates.readings,
+        missing_shares=aggregates.measure_missing_shares(),
     )
 
 

@@ -21,6 +21,7 @@ import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy
+from cvar_anchor_scale.expr.keys import MISSING_LEVEL
 from cvar_anchor_scale.expressions.batches import BatchEvaluator
 from cvar_anchor_scale.expressions.row_rule import make_row_evaluator
 from cvar_anchor_scale.expressions.tokens import KeyEncoder
@@ -100,15 +101,20 @@ class CellModels:
     """Some models, to be applied to results in a `CellFormat`, which may have more terms than they.
 
     Attributes:
-        unseen_rows: How many rows so far had each level that was taken for the baseline, under
-            names such as "kind=new".
+        unseen_rows: How many rows so far had each level that training never saw, under names such
+            as "kind=new".
+        missing_rows: How many got each term's stand-in, or its trained level for missing values.
     """
 
     def __init__(self, effects: EffectTables, cell_format: CellFormat) -> None:
         self.unseen_rows = Counter[str]()
+        self.missing_rows = Counter[str]()
         self._effects = effects
         self._format = cell_format
         features = Features.of(effects.spec)
+        self._flags = {
+            flag: name for flag, name in features.flags.items() if flag in effects.tables
+        }
         self._terms = {name: features.terms[name] for name in effects.tables}
         self._factors = [factor for factor in features.factors if factor.name in effects.tables]
         self._polynomials = {
@@ -132,6 +138,10 @@ class CellModels:
             for name in self._terms:
                 if name not in self._plain_numbers:
                     total += self._compute_part(name, placements)
+
+        for flag, name in self._flags.items():
+            is_missing = results[self._format.row_format.find_term_output(flag)] == 1
+            self.missing_rows[name] += int(np.count_nonzero(is_missing))
 
         # A missing number spreads to the sum by itself, but a missing cell is only an index.
         for factor in self._factors:
@@ -197,16 +207,21 @@ class CellModels:
         index_of_code = np.zeros(len(distinct_tokens), np.int64)  # A missing level keeps index 0.
         index_of_code[present_codes] = self._effects.index_levels(name, levels)
 
+        unseen_index = len(self._effects.tables[name]) - 1
         unseen_codes = {}
         for code, level in zip(present_codes, levels, strict=True):
-            if self._effects.is_taken_for_baseline(name, level):
+            if index_of_code[code] == unseen_index:
                 unseen_codes[level] = code
+            elif level == MISSING_LEVEL:
+                self.missing_rows[name] += int(np.count_nonzero(codes == code))
         if unseen_codes:
             rows_of_code = np.bincount(codes)
             for level, code in unseen_codes.items():
                 label = f"{name}={level}"
                 has_room = len(self.unseen_rows) < _MOST_UNSEEN_LEVELS or label in self.unseen_rows
-                self.unseen_rows[label if has_room else "others"] += int(rows_of_code[code])
+                if not has_room:
+                    label = f"{name}=(others)"
+                self.unseen_rows[label] += int(rows_of_code[code])
         return index_of_code.take(codes)
 
 

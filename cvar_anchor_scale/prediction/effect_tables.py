@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.errors import SpecError, format_list, warn
+from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.readings import DATE_ORDER, Readings, find_answer, identify_column
 from cvar_anchor_scale.spec.spec import Spec
 
 PREDICTION_COLUMN = "prediction"
@@ -29,26 +30,45 @@ class EffectTables:
         tables: The table of each term that they have, by the term's name.
         level_indices: For each categorical, the index on its axis of each level that training saw.
             Rare levels all have the index of the pooled level.
+        readings: How training read its columns of text.
+        missing_shares: Training's share of missing values in each term that keeps such rows.
     """
 
     spec: Spec
     intercepts: Floats
     tables: dict[str, Floats]
     level_indices: dict[str, dict[str, int]]
+    readings: Readings = frozenset()
+    missing_shares: Mapping[str, float] = field(default_factory=dict)
+    _other_spellings: dict[str, dict[str, int]] = field(default_factory=dict, init=False)
+
+    def index_other_spellings(self, name: str) -> dict[str, int]:
+        """Return the index of each name that a categorical's levels have under another type."""
+        if name not in self._other_spellings:
+            # This loads the readers of text, which most evaluations on statistics do without.
+            from cvar_anchor_scale.prediction.level_spellings import index_other_spellings
+
+            column = identify_column(self.spec, self.spec.categorical[name].of.strip('"'))
+            order = find_answer(self.readings, DATE_ORDER, column)
+            self._other_spellings[name] = index_other_spellings(self.level_indices[name], order)
+        return self._other_spellings[name]
+
+    def _find_level(self, name: str, level: str) -> int | None:
+        """Return where a level stands on a categorical's axis, or None if training never saw it."""
+        index = self.level_indices[name].get(level)
+        if index is None:
+            return self.index_other_spellings(name).get(level)
+        return index
 
     def index_levels(self, name: str, levels: Iterable[str]) -> Ints:
         """Return where some levels, seen or unseen, stand on a categorical's axis."""
-        indices = self.level_indices[name]
+        indices = [self._find_level(name, level) for level in levels]
         unseen_index = len(self.tables[name]) - 1
-        return np.array([indices.get(level, unseen_index) for level in levels], np.int64)
+        return np.array([unseen_index if index is None else index for index in indices], np.int64)
 
-    def is_taken_for_baseline(self, name: str, level: str) -> bool:
-        """Whether training never saw a level, and the spec does not say what it then gets."""
-        return self.warns_of_unseen(name) and level not in self.level_indices[name]
-
-    def warns_of_unseen(self, name: str) -> bool:
-        """Whether the models read a categorical, and take its unseen levels for the baseline."""
-        return name in self.level_indices and not self.spec.categorical[name].unseen
+    def is_unseen(self, name: str, level: str) -> bool:
+        """Whether the models read a categorical, and training never saw this level of it."""
+        return name in self.level_indices and self._find_level(name, level) is None
 
     def is_looked_up(self, name: str) -> bool:
         """Whether a row has only some of a term's coefficients, as with a key or a spline."""
@@ -63,15 +83,3 @@ def list_kept(keep: Iterable[str]) -> list[str]:
             f"The column {PREDICTION_COLUMN!r} cannot be kept, as the output has one of that name."
         )
     return names
-
-
-def format_unseen(unseen_rows: Mapping[str, int]) -> list[str]:
-    """Describe each level that was taken for the baseline, as in "kind=new (7 rows)"."""
-    return [f"{level} ({n_rows:,} rows)" for level, n_rows in unseen_rows.items()]
-
-
-def warn_of_unseen(unseen_rows: Mapping[str, int]) -> None:
-    """Say which levels were taken for the baseline, if any were."""
-    if unseen_rows:
-        levels = format_list(format_unseen(unseen_rows))
-        warn(f"Levels that training never saw count as the baseline: {levels}.")

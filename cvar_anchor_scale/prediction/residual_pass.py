@@ -34,7 +34,8 @@ from cvar_anchor_scale.prediction.residual_sums import (
 )
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.local import Share, run_on_shares
-from cvar_anchor_scale.sources.chunk import Chunk
+from cvar_anchor_scale.sources.chunk import Chunk, collect_readings
+from cvar_anchor_scale.spec.readings import describe_changes
 from cvar_anchor_scale.spec.row_values import Role
 from cvar_anchor_scale.spec.spec import Spec
 
@@ -60,17 +61,25 @@ def run_residual_pass(effects: EffectTables, spec: Spec, chunks: Sequence[Chunk]
     row_counts = dict.fromkeys(("read", "filtered", "dropped"), 0)
     dropped_by = Counter[str]()
     unseen_rows = Counter[str]()
+    missing_rows = Counter[str]()
     for worker in workers:
         row_counts["read"] += worker.n_read
         row_counts["filtered"] += worker.n_filtered
         row_counts["dropped"] += worker.n_dropped
         dropped_by += worker.dropped_by
         unseen_rows += worker.models.unseen_rows
+        missing_rows += worker.models.missing_rows
     row_counts["used"] = row_counts["read"] - row_counts["filtered"] - row_counts["dropped"]
 
     moments = merge_residual_sums([worker.sums for worker in workers], len(effects.intercepts))
+    readings = collect_readings(chunks, spec, only_if_needed=True)
     return ResidualPass(
-        moments=moments, row_counts=row_counts, dropped_by=dict(dropped_by), unseen_rows=unseen_rows
+        moments=moments,
+        row_counts=row_counts,
+        dropped_by=dict(dropped_by),
+        unseen_rows=unseen_rows,
+        missing_rows=missing_rows,
+        reading_changes=describe_changes(effects.readings, readings),
     )
 
 

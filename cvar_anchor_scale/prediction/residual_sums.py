@@ -88,13 +88,17 @@ class ResidualPass(NamedTuple):
         moments: The residuals in each environment.
         row_counts: How many rows were "read", "filtered", "dropped" and "used".
         dropped_by: How many of the dropped rows lack each value.
-        unseen_rows: How many rows have each level that was taken for the baseline.
+        unseen_rows: How many rows have each level that training never saw.
+        missing_rows: How many used rows lack the value of each term that keeps such rows.
+        reading_changes: How text was read otherwise than in training.
     """
 
     moments: ResidualMoments
     row_counts: Mapping[str, int]
     dropped_by: Mapping[str, int]
     unseen_rows: Mapping[str, int]
+    missing_rows: Mapping[str, int]
+    reading_changes: Sequence[str] = ()
 
 
 def merge_residual_sums(parts: Sequence[ResidualSums], n_models: int) -> ResidualMoments:

@@ -26,12 +26,12 @@ from cvar_anchor_scale.prediction.effect_tables import (
     PREDICTION_COLUMN,
     EffectTables,
     list_kept,
-    warn_of_unseen,
 )
+from cvar_anchor_scale.prediction.novelty import warn_of_missing, warn_of_unseen
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.sources.arrays import decode_array
-from cvar_anchor_scale.sources.chunk import Chunk
+from cvar_anchor_scale.sources.chunk import Chunk, collect_readings
 from cvar_anchor_scale.sources.discovery import (
     as_list,
     is_location,
@@ -39,6 +39,7 @@ from cvar_anchor_scale.sources.discovery import (
     retry_with_whole_files,
 )
 from cvar_anchor_scale.spec.plan import ReadPlanner
+from cvar_anchor_scale.spec.readings import describe_changes, warn_of_changes
 from cvar_anchor_scale.storage.files import Location
 from cvar_anchor_scale.storage.guard import check_output
 from cvar_anchor_scale.storage.output import check_table_output, write_tables
@@ -94,14 +95,20 @@ def _run_on_chunks(
     if isinstance(source, Request):
         from cvar_anchor_scale.scanning.warehouse_table import open_table
 
-        planner = ReadPlanner(effects.spec, only=list(effects.tables), keep=keep)
+        planner = ReadPlanner(
+            effects.spec, only=list(effects.tables), keep=keep, trained=effects.readings
+        )
         with open_table(replace(source, fetch=True)) as table, table.fetch(planner) as rows:
             return run(plan_chunks(rows, planner, usable_cores()))
     sources = as_list(source)
 
     def attempt(whole_files: bool) -> T:
         planner = ReadPlanner(
-            effects.spec, only=list(effects.tables), keep=keep, whole_files=whole_files
+            effects.spec,
+            only=list(effects.tables),
+            keep=keep,
+            whole_files=whole_files,
+            trained=effects.readings,
         )
         return run(plan_chunks(sources, planner, usable_cores()))
 
@@ -117,6 +124,8 @@ def _predict_batches(
         for chunk, batch in batches:
             parts = [predictor.predict(chunk, rows) for rows in slice_batch(batch)]
             yield batch, np.concatenate(parts)
+    readings = collect_readings(chunks, effects.spec, only_if_needed=True)
+    warn_of_changes(describe_changes(effects.readings, readings))
     predictor.warn()
 
 
@@ -124,6 +133,7 @@ class _Predictor:
     """Predicts batches, and counts what a user should be told of."""
 
     def __init__(self, effects: EffectTables) -> None:
+        self._effects = effects
         self._row_format = RowFormat(effects.spec, only=list(effects.tables))
         self._cell_format = CellFormat(self._row_format)
         self._evaluator = self._cell_format.make_evaluator()
@@ -149,8 +159,9 @@ class _Predictor:
         return predictions
 
     def warn(self) -> None:
-        """Say which levels were unseen, and why predictions are null."""
-        warn_of_unseen(self._models.unseen_rows)
+        """Say how the rows were unlike those of training, and why predictions are null."""
+        warn_of_unseen(self._effects.spec, self._models.unseen_rows)
+        warn_of_missing(self._models.missing_rows, self._n_rows, self._effects.missing_shares)
         if not self._n_nulls:
             return
         counts = self._nulls_by_term.most_common()

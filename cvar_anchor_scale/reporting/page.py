@@ -19,7 +19,7 @@ from cvar_anchor_scale.models.residuals import Residuals, has_training_rows
 from cvar_anchor_scale.models.robustness import compute_coverage, compute_model_gammas
 from cvar_anchor_scale.models.setting import as_setting, needs_each_covariance
 from cvar_anchor_scale.models.summary import choose_shown_coefficients, compute_term_ranges
-from cvar_anchor_scale.prediction.effect_tables import format_unseen
+from cvar_anchor_scale.prediction.novelty import describe_unseen
 from cvar_anchor_scale.reporting import figures
 from cvar_anchor_scale.reporting.canvas import svg
 from cvar_anchor_scale.reporting.terms import term_effect
@@ -276,7 +276,7 @@ def report(
         coverage=_coverage(record, own, residuals, train_aggregates),
         environments=len(own.environments),
         accounts={"Training": record.training.row_summary, "Evaluation": residuals.row_summary},
-        unseen=format_unseen(residuals.unseen_rows)[:_TABLE_ROWS],
+        unseen=describe_unseen(record.spec, residuals.unseen_rows, _TABLE_ROWS),
         fits=list(zip(grid, evaluations, strict=True))[:_MOST_LISTED],
         fit_count=len(grid),
         largest_gap=max((m.gap for m in grid if m.gap is not None), default=None),

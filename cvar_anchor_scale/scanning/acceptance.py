@@ -7,7 +7,7 @@ and warnings.
 from __future__ import annotations
 
 from cvar_anchor_scale.errors import DataError, SpecError, format_list, warn
-from cvar_anchor_scale.spec.spellings import warn_of_padding
+from cvar_anchor_scale.spec.spellings import warn_of_twin_names
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.outliers import warn_of_outliers
 from cvar_anchor_scale.statistics.statistics import Statistics
@@ -37,8 +37,8 @@ def validate_scan(aggregates: Aggregates, *, max_dropped: float | None) -> None:
     """
     _check_rows_are_left(aggregates)
     _check_dropped_share(aggregates, max_dropped)
-    for level_names in aggregates.names_by_key():
-        warn_of_padding(level_names)
+    for key, names in zip(aggregates.describe_keys(), aggregates.names_by_key(), strict=False):
+        warn_of_twin_names(key, names)
     warn_of_outliers(aggregates)
     _warn_of_totals(aggregates)
 

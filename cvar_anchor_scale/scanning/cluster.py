@@ -252,7 +252,7 @@ def _reduce_chunk(chunk: Chunk, reduction: Reduction) -> Aggregates:
 
 
 def _reduce_partition(frame: pd.DataFrame, reduction: Reduction) -> Aggregates:
-    chunk = plan_frame_chunk(frame, ReadPlanner(reduction.spec))
+    chunk = plan_frame_chunk(frame, ReadPlanner(reduction.spec, trained=reduction.trained))
     return reduce_chunks([chunk], _limit_to_worker_memory(reduction))
 
 

@@ -13,10 +13,11 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from cvar_anchor_scale.progress import Advance, ignore_progress
-from cvar_anchor_scale.sources.chunk import BatchLoader, Chunk
+from cvar_anchor_scale.sources.chunk import BatchLoader, Chunk, collect_readings
 from cvar_anchor_scale.sources.frames import FrameChunk
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.merging import merge_pass_parts
@@ -203,7 +204,8 @@ def reduce_chunks(
     with closing(_Feed(chunks, stop, advance)) as feed:
         list(run_in_threads(work, range(n_threads), n_threads, stop, feed.errands))
     parts = [part for reducer in team_reducers + private_reducers for part in reducer.finish()]
-    return merge_pass_parts(parts, reduction)
+    aggregates = merge_pass_parts(parts, reduction)
+    return replace(aggregates, readings=collect_readings(chunks, reduction.spec))
 
 
 def reduce_each(

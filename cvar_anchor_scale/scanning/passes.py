@@ -90,7 +90,7 @@ def scan_frame(
 
 def reduce_frame(frame: object, reduction: Reduction, *, progress: bool, name: str) -> Aggregates:
     """Reduce a frame or a stream in this process. Messages call it "the" and its `name`."""
-    chunk = plan_frame_chunk(frame, ReadPlanner(reduction.spec), name)
+    chunk = plan_frame_chunk(frame, ReadPlanner(reduction.spec, trained=reduction.trained), name)
     n_threads = reduction.n_threads
     if chunk.n_rows is not None:
         n_threads = min(n_threads, 1 + chunk.n_rows // _FRAME_ROWS_PER_THREAD)
@@ -109,7 +109,7 @@ def _scan_files(
 ) -> PassResult:
     """Make one attempt at the files. `retry_with_whole_files` explains `whole_files`."""
     total = RunningMerge(reduction.budget)
-    planner = ReadPlanner(reduction.spec, whole_files=whole_files)
+    planner = ReadPlanner(reduction.spec, whole_files=whole_files, trained=reduction.trained)
     survey = survey_files(locations, reduction, store=store, planner=planner, reuse=total.add)
     _warn_of_copies(survey.file_digests)
     if store:

@@ -7,7 +7,7 @@ the file changes during the scan.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
@@ -19,7 +19,9 @@ from cvar_anchor_scale.errors import DataError, RetryLaterError, UnreadableValue
 from cvar_anchor_scale.sources.columns import Converter
 from cvar_anchor_scale.sources.table_view import TableView
 from cvar_anchor_scale.sources.text.fields import FieldError
+from cvar_anchor_scale.spec.readings import Readings
 from cvar_anchor_scale.spec.resolve import fold_name
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.storage.files import File, translate_read_errors
 
 BatchLoader: TypeAlias = Callable[[], pa.RecordBatch]
@@ -55,6 +57,17 @@ class Chunk(Protocol):
 
     def batch_loaders(self) -> Generator[BatchLoader]:
         """Cut the chunk into batches, and yield a loader for each."""
+
+
+def collect_readings(
+    chunks: Iterable[Chunk], spec: Spec, *, only_if_needed: bool = False
+) -> Readings:
+    """Return every way in which any of the chunks reads a column of text."""
+    return frozenset(
+        reading
+        for chunk in chunks
+        for reading in chunk.converter.list_readings(spec, only_if_needed=only_if_needed)
+    )
 
 
 def choose_batch_size(n_columns: int) -> int:

@@ -24,6 +24,8 @@ from cvar_anchor_scale.sources.text.fields import Conventions, FieldError
 from cvar_anchor_scale.sources.text.key_names import NameReader
 from cvar_anchor_scale.sources.text.strings import StringReader
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
+from cvar_anchor_scale.spec.readings import DECIMAL, SEPARATOR, Reading, Readings, identify_column
+from cvar_anchor_scale.spec.spec import Spec
 
 Constants: TypeAlias = Mapping[str, "str | pa.Array | None"]
 """The columns that a file does not store, because they have one value in all its rows.
@@ -63,17 +65,28 @@ class Converter:
         conventions = conventions or Conventions(planner.spec.csv)
         readers: dict[Input, StringReader | NameReader] = {}
         for plan_input in plan.inputs:
-            if plan_input.use == "name":
-                is_folder = plan_input.column in constants
+            if plan_input.use in ("stored", "copy"):
+                continue
+            is_key = plan_input.use == "name"
+            column_conventions = conventions.recall_training(
+                planner.trained, identify_column(planner.spec, plan_input.column), is_key=is_key
+            )
+            if is_key:
                 readers[plan_input] = NameReader(
-                    plan_input.column,
-                    conventions,
-                    planner.spellings,
-                    is_folder,
-                    planner.whole_files,
+                    column=plan_input.column,
+                    conventions=column_conventions,
+                    spellings=planner.spellings,
+                    is_folder=plan_input.column in constants,
+                    learns_whole_file=planner.whole_files,
                 )
-            elif plan_input.use not in ("stored", "copy"):
-                readers[plan_input] = StringReader(plan_input.use, conventions)
+            else:
+                readers[plan_input] = StringReader(
+                    column=plan_input.column,
+                    use=plan_input.use,
+                    conventions=column_conventions,
+                    spellings=planner.spellings,
+                    is_beside_date=plan_input in plan.inputs_beside_dates,
+                )
         return cls(plan=plan, readers=readers, constants=constants)
 
     @classmethod
@@ -115,12 +128,34 @@ class Converter:
             ]
             batch = next(unread_batches, None) if unsettled else None
             if batch is None:
-                return replace(self, readers=readers)
+                break
 
             for plan_input in unsettled:
                 array = arrays.decode_column(batch, plan_input.column)
                 if array.type == pa.string():
                     readers[plan_input] = readers[plan_input].learn(array)
+
+        # Only now that the source has had its say does training count. A reader of keys asks it
+        # batch by batch, since it compares each with what the values alone have shown.
+        for plan_input, reader in readers.items():
+            if isinstance(reader, StringReader):
+                readers[plan_input] = reader.follow_training()
+        return replace(self, readers=readers)
+
+    def list_readings(self, spec: Spec, *, only_if_needed: bool = False) -> Readings:
+        """Return what `settle` has found out about the columns of text.
+
+        `only_if_needed` leaves out the decimal mark of a column in which it makes no difference.
+        """
+        readings = set()
+        for reader in self.readers.values():
+            answers = reader.list_answers(only_if_needed=only_if_needed)
+            if answers.get(DECIMAL) == "," and reader.conventions.is_comma_separated:
+                answers[SEPARATOR] = ","
+            column = identify_column(spec, reader.column)
+            for question, answer in answers.items():
+                readings.add(Reading(column=column, question=question, answer=answer))
+        return frozenset(readings)
 
     def make_constant_array(self, column: str) -> pa.Array:
         """Return the value of one of the `constants`, as an array of length 1."""

@@ -18,7 +18,8 @@ from cvar_anchor_scale.expr import tree, types
 from cvar_anchor_scale.expr.rules import TypeRules
 from cvar_anchor_scale.expr.tree import Input, Node, Use
 from cvar_anchor_scale.expr.types import Type
-from cvar_anchor_scale.expr.uses import Need, TextTypeInference
+from cvar_anchor_scale.expr.uses import Need, TextTypeInference, find_inputs_beside_dates
+from cvar_anchor_scale.spec.readings import Readings
 from cvar_anchor_scale.spec.resolve import (
     MissingColumnError,
     Resolver,
@@ -84,6 +85,11 @@ class ReadPlan:
         """Whether any result could tell an instant from its wall-clock time in UTC."""
         return any(map(_can_show_time_zone, tree.walk(*self.trees)))
 
+    @functools.cached_property
+    def inputs_beside_dates(self) -> frozenset[Input]:
+        """The inputs that are compared with a literal such as '2020-01-31'."""
+        return find_inputs_beside_dates(self.trees)
+
 
 def _can_show_time_zone(node: Node) -> bool:
     """Whether a node deals with zones, or may write a time as text, which ends in the zone."""
@@ -122,6 +128,7 @@ class ReadPlanner:
             them from each source's names.
         whole_files: Judge what a column of text holds from all of each file, and not from its
             beginning.
+        trained: How a model's training rows were read. It settles what a source leaves in doubt.
 
     Attributes:
         spellings: What the pass has seen so far of the keys in text files.
@@ -134,8 +141,10 @@ class ReadPlanner:
         only: Collection[str] | None = None,
         keep: Sequence[str] | Callable[[Sequence[str]], Sequence[str]] = (),
         whole_files: bool = False,
+        trained: Readings = frozenset(),
     ) -> None:
         self.spec = spec
+        self.trained = trained
         self.whole_files = whole_files
         self._row_values = list_row_values(spec, only)
         self._keep = keep

@@ -7,13 +7,68 @@ is given only when the data hold both sides of such a doubt.
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Collection, Container, Iterable
 
-from cvar_anchor_scale.errors import warn
-from cvar_anchor_scale.expr.keys import key_text
+from cvar_anchor_scale.errors import format_list, warn
+from cvar_anchor_scale.expr.keys import MISSING_LEVEL, key_text
+
+BOOLEAN_WORDS = (("true", "false"), ("yes", "no"), ("t", "f"), ("y", "n"), ("1", "0"))
+TRUTH_BY_WORD = {word: word == pair[0] for pair in BOOLEAN_WORDS for word in pair}
+_LONGEST_BOOLEAN = max(map(len, TRUTH_BY_WORD))
 
 
-def warn_of_padding(names: Collection[str]) -> None:
+def warn_of_twin_names(key: str, names: Collection[str]) -> None:
+    """Warn if two names of a key seem to be spellings of one thing. They stay apart all the same.
+
+    `key` is the key's expression.
+    """
+    _warn_of_padding(names)
+    _warn_of_accents(key, names)
+    _warn_of_booleans(key, names)
+
+
+def _warn_of_accents(key: str, names: Collection[str]) -> None:
+    """Warn if one name has é as one character, and another as an e with a combining accent."""
+    first_with_form: dict[str, str] = {}
+    for name in names:
+        if name.isascii():
+            continue
+        other = first_with_form.setdefault(unicodedata.normalize("NFC", name), name)
+        if other != name:
+            warn(
+                f"The key {key!r} has {name!r} in two Unicode forms, {other!a} and {name!a}, which "
+                "look the same and count as two. To make them one, write nfc_normalize(...) round "
+                "it in the spec."
+            )
+            return
+
+
+def _warn_of_booleans(key: str, names: Collection[str]) -> None:
+    """Warn if a flag has two words for yes or two for no, as in t beside true."""
+    words = {
+        name for name in names if len(name) <= _LONGEST_BOOLEAN and name.lower() in TRUTH_BY_WORD
+    }
+    truths = {TRUTH_BY_WORD[word.lower()] for word in words}
+    if len(words) == len(truths):
+        return
+
+    # Letters and digits alone may be codes, such as the grades F, N and T.
+    n_long_words = sum(len(word) > 1 for word in words)
+    has_two_pairs = len(words) >= 4 and len(truths) == 2
+    if all(name in words or name in ("", MISSING_LEVEL) for name in names):
+        is_flag = has_two_pairs or n_long_words > 0
+    else:
+        is_flag = has_two_pairs and n_long_words >= 2
+    if is_flag:
+        warn(
+            f"The key {key!r} spells yes and no in several ways, which count as different: "
+            f'{format_list(sorted(words))}. To join them, declare the column "boolean" under '
+            "[columns]."
+        )
+
+
+def _warn_of_padding(names: Collection[str]) -> None:
     """Warn if two keys differ only in the spaces round them.
 
     Text files lose such spaces, and typed sources keep them.
@@ -111,6 +166,24 @@ class Spellings:
                 f"In the column {column!r}, {missing!r} is missing in a file of numbers, and "
                 f'{name!r} is a name in a file with words. Declare the column "text" under '
                 "[columns], and list what is missing in [csv] null."
+            )
+
+    def note_doubtful_century(self, column: str, example: str, year: int) -> None:
+        """Warn that a year of two digits was read as one that is yet to come."""
+        if self._claim_warning(column):
+            warn(
+                f"The column {column!r} has two-digit years, of which 00 to 68 are read as 2000 to "
+                f"2068. So {example!r} is in {year}. If the century is wrong, write the years in "
+                "four digits, or subtract INTERVAL 100 YEAR from such dates in the spec."
+            )
+
+    def note_text_beside_date(self, column: str, example: str) -> None:
+        """Warn that a column is compared with a date letter by letter."""
+        if self._claim_warning(column):
+            warn(
+                f"The column {column!r} is compared with a date, but as text, since {example!r} is "
+                "not a date in a known form. Set date_format in the spec's [csv] table, or declare "
+                'the column "text" under [columns].'
             )
 
     def _claim_warning(self, column: str) -> bool:

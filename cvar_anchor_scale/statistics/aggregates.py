@@ -17,8 +17,9 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Ints
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.expr.keys import split_crossed_escaped
+from cvar_anchor_scale.expr.keys import MISSING_LEVEL, split_crossed_escaped
 from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.spec.readings import Readings
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.statistics.moments import Moments
@@ -60,6 +61,8 @@ class Aggregates:
     anchor_rows: pa.Table | None = None
     # The row counts of the scans behind a subset or a merge. Empty for one whole scan.
     scan_counts: tuple[RowCounts, ...] = ()
+    # Every way in which a source read a column of text.
+    readings: Readings = frozenset()
 
     @classmethod
     def empty(cls, spec: Spec, *, pooled: bool) -> Aggregates:
@@ -142,6 +145,34 @@ class Aggregates:
         first_cross = len(self.layout.levels) - len(self.layout.crosses)
         names.extend(list(levels) for levels in self.layout.levels[:first_cross])
         return names
+
+    def describe_keys(self) -> list[str]:
+        """Return what messages call each key of `names_by_key`: its expression, if it has one."""
+        spec = self.spec
+        texts = [spec.partition or "partition", *(spec.environment or ["environment"])]
+        first_cross = len(self.layout.levels) - len(self.layout.crosses)
+        for name in self.layout.key_names[:first_cross]:
+            texts.append(spec.categorical[name].of if name in spec.categorical else name)
+        return texts
+
+    def measure_missing_shares(self) -> dict[str, float]:
+        """Return the share of missing values in each term that has a stand-in or a level for them.
+
+        A stand-in's share is of the weight, since only the mean of its flag is known.
+        """
+        moments = self.moments
+        shares = {}
+        for column, name in enumerate(self.layout.numeric):
+            if name in self.features.flags:
+                share = moments.weight @ moments.mean[:, column] / moments.weight.sum()
+                shares[self.features.flags[name]] = float(np.clip(share, 0, 1))
+
+        # The categorical features are the first of the keys.
+        for key, (name, levels) in enumerate(self.layout.feature_levels().items()):
+            if self.spec.categorical[name].missing and MISSING_LEVEL in levels:
+                n_missing = moments.level_counts[key][:, levels.index(MISSING_LEVEL)].sum()
+                shares[name] = float(n_missing / self.n_rows_in_strata)
+        return shares
 
     def spreads(self) -> dict[str, float]:
         """Return the standard deviation of each feature over all rows, dummies included."""

@@ -24,6 +24,7 @@ from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, numbers_to_numpy, texts_to_arrow
 from cvar_anchor_scale.errors import DataError, Error, RetryLaterError
 from cvar_anchor_scale.spec.order import reorder_spec, spec_order
+from cvar_anchor_scale.spec.readings import decode_readings, encode_readings
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics import anchor_rows
 from cvar_anchor_scale.statistics.aggregates import Aggregates, allocate_moments
@@ -188,6 +189,7 @@ def _build_metadata(aggregates: Aggregates, tag: str | None) -> dict[str, Any]:
         "dropped_by": dict(aggregates.dropped_by),
         "inputs": aggregates.inputs,
         "accounts": [asdict(counts) for counts in aggregates.scan_counts],
+        "readings": encode_readings(aggregates.readings),
         "tag": tag,
     }
 
@@ -297,6 +299,7 @@ def _read_aggregates(file: pq.ParquetFile, metadata: dict[str, Any]) -> Aggregat
         inputs=tuple((name, digest) for name, digest in metadata["inputs"]),
         anchor_rows=anchors,
         scan_counts=tuple(RowCounts(**counts) for counts in metadata.get("accounts", ())),
+        readings=decode_readings(metadata.get("readings", {})),
     )
 
 

@@ -100,6 +100,7 @@ def merge(
         dropped_by=_add_counts(part.dropped_by for part in parts),
         inputs=tuple(source for part in parts for source in part.inputs),
         anchor_rows=anchor_rows.merge_distinct(anchor_tables, limits.MOST_ANCHOR_ROWS),
+        readings=frozenset(reading for part in parts for reading in part.readings),
     )
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from cvar_anchor_scale.errors import SpecError
+from cvar_anchor_scale.spec.readings import Readings
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics import limits
 
@@ -27,6 +28,8 @@ class Reduction:
     budget: int  # the bytes that the statistics may take
     # The name of a later step that cannot do without the distinct anchor rows, or "" for none.
     anchor_rows_needed_by: str = ""
+    # How a model's training read text, if the pass is to evaluate it. Such a pass has no store.
+    trained: Readings = frozenset()
 
     def check_anchor_rows(self, anchor_rows: pa.Table | None) -> None:
         """Stop as soon as the anchor rows have been given up, if they will be needed."""

@@ -15,7 +15,7 @@ from cvar_anchor_scale.arrays import Mask
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.expr.keys import find_key_name, natural_order
 from cvar_anchor_scale.spec.spec import Spec
-from cvar_anchor_scale.spec.spellings import warn_of_padding
+from cvar_anchor_scale.spec.spellings import warn_of_twin_names
 from cvar_anchor_scale.statistics import coding, file, merging
 from cvar_anchor_scale.statistics.aggregates import SNAPSHOT_MARK, Aggregates, require_full
 from cvar_anchor_scale.statistics.outliers import find_ranges
@@ -309,6 +309,6 @@ def merge_checked(
 
     merging.check_mergeable(loaded, names, allow_repeats=allow_repeats)
     merged = merging.recount_rows(merging.merge(loaded), loaded)
-    for key_names in merged.names_by_key():
-        warn_of_padding(key_names)
+    for key, key_names in zip(merged.describe_keys(), merged.names_by_key(), strict=False):
+        warn_of_twin_names(key, key_names)
     return Statistics(merged)

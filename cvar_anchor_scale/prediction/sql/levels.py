@@ -23,7 +23,11 @@ from cvar_anchor_scale.warehouse.row_sql import KeySql
 _TIME = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{6})?)?")
 _SHORT_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?(e-\d+)?")  # exact as a double
 _ANY_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d*[1-9])?(e[-+]\d+)?")
+_BOOLEAN = re.compile("true|false")
 _WHOLE_NUMBER = re.compile(r"-?[1-9]\d*|0")
+
+# Text can have any spelling, but a long list of them would use up the engine's limits.
+_MOST_TEXT_SPELLINGS = 100
 
 
 class LevelValues(NamedTuple):
@@ -42,6 +46,16 @@ class LevelMatcher:
         self._row_value = row_value
         self._key = key
         self._share = share
+
+    def select_spellings(self, indices: Mapping[str, int]) -> dict[str, int]:
+        """Keep those other spellings of the levels that a key of this type can have."""
+        kind = "time" if self._key.kind == "time" else self._key.type.kind
+        if kind == "text":
+            return dict(indices) if len(indices) <= _MOST_TEXT_SPELLINGS else {}
+        pattern = {"number": _ANY_NUMBER, "time": _TIME, "boolean": _BOOLEAN}.get(kind)
+        if pattern is None:
+            return {}
+        return {name: index for name, index in indices.items() if pattern.fullmatch(name)}
 
     def choose(self, values: LevelValues, line_break: str | None) -> Sql:
         """Write the value for a row's level."""

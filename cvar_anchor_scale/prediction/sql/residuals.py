@@ -18,10 +18,11 @@ from cvar_anchor_scale.prediction.effect_tables import EffectTables
 from cvar_anchor_scale.prediction.residual_sums import ResidualMoments, ResidualPass
 from cvar_anchor_scale.prediction.sql.terms import TermWriter
 from cvar_anchor_scale.scanning.warehouse_table import WarehouseTable
+from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.warehouse.fragments import Sql, is_finite, sql
 from cvar_anchor_scale.warehouse.layers import Layers
-from cvar_anchor_scale.warehouse.result_rows import ResultRows, check_finite
+from cvar_anchor_scale.warehouse.result_rows import ResultRows, check_finite, name_keys
 from cvar_anchor_scale.warehouse.row_columns import RowColumns, Status
 from cvar_anchor_scale.warehouse.row_sql import RowSql, TableSchema, only_for
 from cvar_anchor_scale.warehouse.statements import (
@@ -40,18 +41,27 @@ _ADVICE = "Use --fetch, which streams the columns and evaluates them here."
 class _ResidualQuery(NamedTuple):
     """A statement with a row for each status, environment and combination of unseen levels.
 
+    A key whose unseen levels get the average is expected to have many. So the rows are not grouped
+    by those, and only the first and the last are named.
+
     Attributes:
         text: Its SQL.
         models: The indices of the models that it has the columns `sum_<i>` and `square_<i>` of.
         key_kinds: What the engine returns for each column of a key.
         unseen_columns: The columns of those keys whose unseen levels count as the baseline. Each is
             NULL unless the level is unseen, which the column `unseen_<name>` marks.
+        averaged_columns: The columns of the other keys. Each has the first unseen level, and
+            `last_<name>` the last. `unseen_<name>` counts their rows, and `void_<name>` the rows
+            that lack the key where training never did.
+        missing_terms: For each column that counts the kept rows which lack a value, their term.
     """
 
     text: str
     models: Sequence[int]
     key_kinds: dict[str, KeyKind]
     unseen_columns: list[str]
+    averaged_columns: list[str]
+    missing_terms: dict[str, str]
 
 
 def query_residuals(effects: EffectTables, spec: Spec, table: WarehouseTable) -> ResidualPass:
@@ -103,26 +113,60 @@ def _write_query(
     groups = {"status": status, "missing": rows.write_missing(status)}
     key_kinds = {}
     unseen_columns = []
+    averaged_columns = []
+    missing_terms = {}
+    counted: dict[str, Sql] = {}  # Conditions, of which the rows that meet each are counted.
+    examples: dict[str, Sql] = {}
     for column, value in RowColumns(spec).keys.items():
         key = rows.keys[value]
         if value.role == "environment":
             groups[column] = only_for(Status.USED, status, key.value)
             key_kinds[column] = key.kind
-        elif value.role == "categorical" and effects.warns_of_unseen(value.name):
+        elif value.role == "categorical" and value.name in writer.indices:
             unseen_index = len(effects.tables[value.name]) - 1
             is_unseen = sql("{} = 0 AND {} = {}", status, writer.indices[value.name], unseen_index)
             is_present = key.test_presence(dialect)
+            if MISSING_LEVEL in effects.level_indices[value.name]:
+                counted[f"lacking_{column}"] = sql("NOT COALESCE({}, FALSE)", is_present)
+                missing_terms[f"lacking_{column}"] = value.name
+            key_kinds[column] = key.kind
+
+            if spec.categorical[value.name].unseen:
+                is_new = sql("{} AND {}", is_unseen, is_present)
+                counted[f"unseen_{column}"] = is_new
+                counted[f"void_{column}"] = sql(
+                    "{} AND NOT COALESCE({}, FALSE)", is_unseen, is_present
+                )
+                # Not every engine can take the least of booleans, or of types of its own.
+                is_sortable = key.type.kind in ("number", "text")
+                example = key.value if is_sortable else dialect.as_text(key.value)
+                examples[column] = sql("CASE WHEN {} THEN {} END", is_new, example)
+                averaged_columns.append(column)
+                continue
+
             groups[column] = sql(
                 "CASE WHEN {} AND {} THEN {} END", is_unseen, is_present, key.value
             )
             mark = "CASE WHEN NOT COALESCE({}, FALSE) THEN 0 WHEN {} THEN 1 ELSE 2 END"
             groups[f"unseen_{column}"] = sql(mark, is_unseen, is_present)
-            key_kinds[column] = key.kind
             unseen_columns.append(column)
+
+    for index, (flag, name) in enumerate(Features.of(effects.spec).flags.items()):
+        if flag in writer.inputs:
+            counted[f"lacking_{index}"] = sql("{} = 1", writer.inputs[flag])
+            missing_terms[f"lacking_{index}"] = name
 
     outputs = {f"cas_{name}": value for name, value in groups.items()}
     columns = {name: f"cas_{name}" for name in groups}
     columns["row_count"] = f"CAST(COUNT(*) AS {dialect.integer})"
+    for name, condition in counted.items():
+        outputs[f"cas_{name}"] = sql("CASE WHEN {} THEN 1 END", condition)
+        columns[name] = f"CAST(COUNT(cas_{name}) AS {dialect.integer})"
+    for name, example in examples.items():
+        outputs[f"cas_{name}"] = example
+        columns[name] = f"MIN(cas_{name})"
+        columns[f"last_{name}"] = f"MAX(cas_{name})"
+
     weighted = ""
     if weight := rows.find_number("weight"):
         outputs["cas_w"] = only_for(Status.USED, status, weight)
@@ -146,6 +190,8 @@ def _write_query(
         models=models,
         key_kinds=key_kinds,
         unseen_columns=unseen_columns,
+        averaged_columns=averaged_columns,
+        missing_terms=missing_terms,
     )
 
 
@@ -170,6 +216,9 @@ def _write_residual(
 def _run_query(query: _ResidualQuery, spec: Spec, table: WarehouseTable) -> ResidualPass:
     number_columns = ["status", "row_count", *(["weight"] if spec.weight else [])]
     number_columns += [f"unseen_{column}" for column in query.unseen_columns]
+    number_columns += query.missing_terms
+    for column in query.averaged_columns:
+        number_columns += [f"unseen_{column}", f"void_{column}"]
     for model in query.models:
         number_columns += [f"sum_{model}", f"square_{model}", f"count_{model}"]
     columns = table.ask(query.text)
@@ -178,6 +227,11 @@ def _run_query(query: _ResidualQuery, spec: Spec, table: WarehouseTable) -> Resi
     unused = result.count_unused()
     n_read = int(result.numbers["row_count"].sum())
     used_rows = result.take_status(Status.USED)
+    unseen_rows = _count_unseen_rows(used_rows, query.unseen_columns)
+    for column in query.averaged_columns:
+        key = result.row_columns.keys[column]
+        last_levels = name_keys(columns[f"last_{column}"], query.key_kinds[column], key)
+        unseen_rows |= _count_averaged_rows(result, column, last_levels)
     return ResidualPass(
         moments=_compute_moments(used_rows, query.models),
         row_counts={
@@ -187,7 +241,11 @@ def _run_query(query: _ResidualQuery, spec: Spec, table: WarehouseTable) -> Resi
             "used": n_read - unused.filtered - unused.dropped,
         },
         dropped_by=unused.dropped_by,
-        unseen_rows=_count_unseen_rows(used_rows, query.unseen_columns),
+        unseen_rows=unseen_rows,
+        missing_rows={
+            name: int(used_rows.numbers[column].sum())
+            for column, name in query.missing_terms.items()
+        },
     )
 
 
@@ -226,3 +284,22 @@ def _count_unseen_rows(rows: ResultRows, unseen_columns: Sequence[str]) -> dict[
             level = rows.names[column][row] if marks[row] == 1 else MISSING_LEVEL
             counts[f"{name}={level}"] += int(rows.numbers["row_count"][row])
     return dict(counts)
+
+
+def _count_averaged_rows(
+    rows: ResultRows, column: str, last_levels: Sequence[str]
+) -> dict[str, int]:
+    """Count the rows whose level of one key got the average, under the name of the first."""
+    name = rows.row_columns.keys[column].name
+    row_counts = rows.numbers[f"unseen_{column}"]
+    levels = set()
+    for row in np.flatnonzero(row_counts).tolist():
+        levels |= {rows.names[column][row], last_levels[row]}
+
+    counts = {}
+    if levels:
+        others = " and others" if len(levels) > 1 else ""
+        counts[f"{name}={min(levels)}{others}"] = int(row_counts.sum())
+    if n_missing := int(rows.numbers[f"void_{column}"].sum()):
+        counts[f"{name}={MISSING_LEVEL}"] = n_missing
+    return counts

@@ -192,14 +192,16 @@ class TermWriter:
 
     def _match_level(self, name: str, values: Sequence[Sql], line_break: str | None) -> Sql:
         """Choose among the values of a key's axis, by comparing the key with each level."""
-        indices = self._effects.level_indices[name]
+        matcher = self._matchers[name]
+        spellings = matcher.select_spellings(self._effects.index_other_spellings(name))
+        indices = self._effects.level_indices[name] | spellings
         unseen = values[-1]
         by_level = {level: values[index] for level, index in indices.items()}
         missing = _NULL
         if self._key_values[name].has_missing_level:
             missing = by_level.get(MISSING_LEVEL, unseen)
         level_values = LevelValues(by_level=by_level, unseen=unseen, missing=missing)
-        return self._matchers[name].choose(level_values, line_break)
+        return matcher.choose(level_values, line_break)
 
     def _look_up_level(self, name: str, values: Sequence[Sql], line_break: str | None) -> Sql:
         """Do the same by the index that a row's level has been given."""

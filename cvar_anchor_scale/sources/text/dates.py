@@ -16,10 +16,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cvar_anchor_scale.arrow_buffers import texts_to_arrow
+from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, texts_to_arrow
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.expr import engine
 from cvar_anchor_scale.sources.text.fields import FieldError, find_first, is_full_match, quote_field
@@ -47,6 +48,20 @@ _TIME_AFTER_DAY = (  # "T09:05:30Z", ", 9:05 PM", " 09:05 +01:00"
 )
 _DATE = f"{_DAY}(?:{_TIME_AFTER_DAY})?"
 DATE_OR_CLOCK = f"{_DATE}|{CLOCK}"  # Only the shape: 99/99/2019 matches too.
+
+# ISO's compact form. With such years and months, no date that ends in its year can match.
+_COMPACT_DAY = r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"  # 20141013
+_COMPACT_CLOCK = r"[T _-]?([01]\d|2[0-3]):?([0-5]\d)"  # T0905
+_COMPACT_SECONDS = r":?([0-5]\d(?:\.\d+)?)"
+_COMPACT_ZONE = f"(Z|{_UTC_OFFSET})?"
+_COMPACT_DATE = f"{_COMPACT_DAY}(?:{_COMPACT_CLOCK}(?:{_COMPACT_SECONDS})?{_COMPACT_ZONE})?"
+_ISO_BY_COMPACT_FORM = {
+    _COMPACT_DAY + _COMPACT_CLOCK + _COMPACT_SECONDS + _COMPACT_ZONE: r"\1-\2-\3 \4:\5:\6\7",
+    _COMPACT_DAY + _COMPACT_CLOCK + _COMPACT_ZONE: r"\1-\2-\3 \4:\5:00\6",
+    _COMPACT_DAY: r"\1-\2-\3",
+}
+
+_LAST_SHORT_YEAR = 2068  # strptime reads 68 as this, and 69 as 1969.
 
 _BEYOND_MICROSECONDS = r"(:\d\d\.\d{6})\d+"  # :30.123456789, of which the group keeps :30.123456
 _NARROW_SPACE = "\u202f"  # Some programs write this before AM and PM.
@@ -202,6 +217,50 @@ def _infer_clock_format(clock: str, hour_code: str) -> str:
     return clock_format
 
 
+def expand_compact(values: pa.Array) -> pa.Array:
+    """Return trimmed strings with any such as 20141013T090530 written as 2014-10-13 09:05:30."""
+    if not pc.any(is_full_match(values, _COMPACT_DATE)).as_py():
+        return values
+    for compact_form, iso_form in _ISO_BY_COMPACT_FORM.items():
+        values = pc.replace_substring_regex(values, f"^{compact_form}$", iso_form)
+    return values
+
+
+def find_doubtful_century(values: pa.Array, times: pa.Array) -> tuple[str, int] | None:
+    """Return a string whose year of two digits was read as one after next year, and that year.
+
+    `times` is what `parse_dates` made of the `values`. Today's date decides only whether to warn,
+    and never how a date is read.
+    """
+    if pa.types.is_time(times.type):
+        return None
+    years = pc.year(times.cast(pa.timestamp("us")))
+    next_year = datetime.date.today().year + 1
+    if (pc.max(years).as_py() or 0) <= next_year:
+        return None
+
+    for year in sorted(pc.unique(years).drop_null().to_pylist(), reverse=True):
+        if next_year < year <= _LAST_SHORT_YEAR:
+            written = values.filter(pc.is_in(years, numbers_to_arrow(np.array([year]))))
+            row = find_first(pc.invert(pc.match_substring(written, str(year))))
+            if row is not None:
+                return written[row].as_py(), year
+    return None
+
+
+def parse_in_each_order(text: str) -> dict[str, datetime.datetime]:
+    """Return what a string means in each order in which it is a date with a full year."""
+    if re.fullmatch(_COMPACT_DATE, text):
+        text = expand_compact(texts_to_arrow([text]))[0].as_py()
+    times = {}
+    for order in ORDERS:
+        date_format = infer_date_format(text, order)
+        if date_format and "%Y" in date_format:
+            with suppress(ValueError):
+                times[order] = datetime.datetime.strptime(text, date_format)
+    return times
+
+
 def cast_iso(values: pa.Array) -> pa.Array | None:
     """Return ISO text such as 2019-01-15 or 2019-01-15T09:05:30Z as dates or timestamps.
 
@@ -230,10 +289,13 @@ def parse_dates(values: pa.Array, order: str, formats: Sequence[str] = ()) -> pa
     values = _simplify_for_strptime(values)
     timestamps = pa.nulls(len(values), pa.timestamp("us"))
     used_formats: list[str] = []
-    for attempt in range(len(formats) + _MOST_FORMAT_ATTEMPTS):
+    n_attempts = len(formats) + _MOST_FORMAT_ATTEMPTS
+    for attempt in range(n_attempts + 1):  # The last round only looks for values that are left.
         row = find_first(pc.and_(values.is_valid(), timestamps.is_null()))
         if row is None:
             return timestamps.cast(_choose_type(used_formats))
+        if attempt == n_attempts:
+            break
 
         is_from_spec = attempt < len(formats)
         date_format: str | None

@@ -1,4 +1,4 @@
-"""What the readers of fields share: a source's conventions, two errors, and helpers on arrays.
+"""What the readers of fields share: a source's conventions, their errors, and helpers on arrays.
 
 The readers are those of `strings` and `key_names`, with `numbers` and `dates` under them. They all
 work on Arrow arrays of strings. A *mask* is an array of booleans that is as long as the strings.
@@ -11,7 +11,7 @@ those modules are built from named parts.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,6 +19,14 @@ import pyarrow.compute as pc
 from cvar_anchor_scale.arrow_buffers import texts_to_arrow
 from cvar_anchor_scale.expr.keys import MISSING, MISSING_IN_TEXT
 from cvar_anchor_scale.spec.entries import CsvOptions
+from cvar_anchor_scale.spec.readings import (
+    DATE_ORDER,
+    DECIMAL,
+    NA,
+    SEPARATOR,
+    Readings,
+    find_answer,
+)
 
 TRUE_OR_FALSE = "(?i:true|false)"
 _MOST_QUOTED_CHARACTERS = 80
@@ -37,8 +45,12 @@ class FieldError(Exception):
         self.problem = problem
         self.column = ""
 
+
+class DoubtError(FieldError):
+    """A field could be read in two ways, and nothing says which is right."""
+
     @classmethod
-    def for_doubt(cls, strings: pa.Array, doubt: str) -> FieldError:
+    def locate(cls, strings: pa.Array, doubt: str) -> DoubtError:
         """Return the error for a doubt, at the first field that its message begins by quoting.
 
         A doubt is found among a column's distinct values, so it has no row of its own. If none of
@@ -65,6 +77,34 @@ class Conventions:
     options: CsvOptions
     point_is_default: bool = True  # Whether 1.234 has a decimal point if nothing says otherwise.
     file_decimal: str | None = None  # The decimal mark that the file's other columns prove.
+    is_comma_separated: bool = False  # Whether it is a file with commas between its columns.
+
+    # How a model's training read the column at hand. These settle only what the source does not.
+    trained_order: str | None = None
+    trained_decimal: str | None = None
+    trained_na: str | None = None
+
+    def recall_training(self, trained: Readings, column: str, *, is_key: bool) -> Conventions:
+        """Return the conventions for one column, with how a model's training read it."""
+        decimal = find_answer(trained, DECIMAL, column)
+        if decimal is None and not is_key:  # It may have had only whole numbers.
+            decimal = find_answer(trained, DECIMAL)
+
+        # If training had both marks side by side, other columns tell nothing about this one.
+        has_mixed_marks = decimal is not None and find_answer(trained, DECIMAL) is None
+
+        # After a decimal comma in training, 1.234 is above a thousand. But a change to commas
+        # between the columns shows that another program wrote the file.
+        has_new_commas = self.is_comma_separated and not find_answer(trained, SEPARATOR)
+        point_is_default = self.point_is_default and (decimal != "," or has_new_commas)
+        return replace(
+            self,
+            point_is_default=point_is_default,
+            file_decimal=None if has_mixed_marks else self.file_decimal,
+            trained_order=find_answer(trained, DATE_ORDER, column),
+            trained_decimal=decimal,
+            trained_na=find_answer(trained, NA, column),
+        )
 
     @property
     def missing(self) -> tuple[str, ...]:

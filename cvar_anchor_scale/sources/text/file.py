@@ -191,7 +191,7 @@ def plan_text_file(
         if doubtful and header.is_from_spec and file.dialect.n_first_row_fields < len(header.names):
             raise NotRowsError(f"{name} has too few cells.")
 
-        conventions = _detect_conventions(file, first_segment, planner.spec.csv)
+        conventions = _detect_conventions(file, first_segment, planner)
         unsettled = Converter.for_plan(plan, planner, constants, conventions)
         # This is lazy, so the file is read only as far as the converter needs.
         samples = (
@@ -230,17 +230,25 @@ def _plan_columns(
         raise MissingColumnError(message) from None
 
 
-def _detect_conventions(file: TextFile, first_segment: bytes, options: CsvOptions) -> Conventions:
+def _detect_conventions(file: TextFile, first_segment: bytes, planner: ReadPlanner) -> Conventions:
     """Return what the file as a whole shows about the way that its numbers are spelled."""
-    is_comma_delimited = file.dialect.header.delimiter == ","
+    options = planner.spec.csv
+    header = file.dialect.header
+    is_comma_delimited = header.delimiter == ","
     # Between commas, a number can have a decimal comma only if it is quoted.
     may_have_decimal_comma = not is_comma_delimited or b'"' in first_segment
 
+    # The file's other columns may show that it no longer has the comma that training had.
+    had_decimal_comma = any(reading.answer == "," for reading in planner.trained)
+
     file_decimal = None
-    if may_have_decimal_comma and not options.decimal:
+    if (may_have_decimal_comma or had_decimal_comma) and not options.decimal:
         file_decimal = _detect_file_decimal(file, first_segment)
     return Conventions(
-        options=options, point_is_default=is_comma_delimited, file_decimal=file_decimal
+        options=options,
+        point_is_default=is_comma_delimited,
+        file_decimal=file_decimal,
+        is_comma_separated=is_comma_delimited and len(header.names) > 1,
     )
 
 

@@ -29,12 +29,13 @@ from cvar_anchor_scale.sources.text import date_order, dates, numbers
 from cvar_anchor_scale.sources.text.fields import (
     TRUE_OR_FALSE,
     Conventions,
-    FieldError,
+    DoubtError,
     SampleMisled,
     is_full_match,
     null_unless,
     trim_and_nullify,
 )
+from cvar_anchor_scale.spec.readings import DATE_ORDER, DECIMAL, NA
 from cvar_anchor_scale.spec.spellings import Spellings
 
 # Fields that spell a number, but may be codes and so stay as they are written.
@@ -134,6 +135,37 @@ class NameReader:
             return True
         return not self.has_values and self.conventions.options.null is not None
 
+    def list_answers(self, *, only_if_needed: bool) -> dict[str, str]:
+        """Return what the values have settled, by the questions of `spec.readings`.
+
+        Words and whole numbers have the decimal mark of their file, but do not need it.
+        """
+        answers = {}
+        if self.has_values:
+            answers[NA] = "name" if self.has_words else "missing"
+        if len(self.orders) == 1:
+            answers[DATE_ORDER] = min(self.orders)
+        needs_decimal = bool(self.proven_marks or self.number_doubt)
+        if self._decimal and (needs_decimal or not only_if_needed):
+            answers[DECIMAL] = self._decimal
+        return answers
+
+    def _follow_training(self) -> NameReader:
+        """Return this reader with what is still open settled as a model's training had it."""
+        conventions = self.conventions
+        reader = self
+        if conventions.trained_na == "name":
+            reader = replace(reader, has_values=True, has_words=True)
+        elif conventions.trained_na == "missing":
+            reader = replace(reader, has_values=True)
+
+        order = conventions.trained_order
+        if order in self.orders and date_order.is_open(self.orders):
+            reader = replace(reader, orders=frozenset({order}), date_doubt=None)
+        if conventions.trained_decimal and self.number_doubt and not self._decimal:
+            reader = replace(reader, proven_marks=frozenset({conventions.trained_decimal}))
+        return reader
+
     def learn(self, strings: pa.Array) -> NameReader:
         """Return this reader as it is after seeing more of the column."""
         conventions = self.conventions
@@ -205,10 +237,11 @@ class NameReader:
             reader = self
         elif reader._judgement != self._judgement:
             raise SampleMisled
+        reader = reader._follow_training()
 
         # Among words, a field that is in doubt simply stays as it is written.
         if reader._doubt and not reader.has_words:
-            raise FieldError.for_doubt(strings, reader._doubt)
+            raise DoubtError.locate(strings, reader._doubt)
         return reader._name_fields(strings)
 
     def _name_fields(self, strings: pa.Array) -> pa.Array:
@@ -263,6 +296,8 @@ class NameReader:
         # The other values are made null and not dropped, so that an error has the right row.
         selected = null_unless(values, mask)
         times = dates.parse_dates(selected, min(self.orders), self.conventions.date_formats)
+        if doubtful := dates.find_doubtful_century(selected, times):
+            self.spellings.note_doubtful_century(self.column, *doubtful)
         times = times.filter(mask)
         if getattr(times.type, "tz", None):
             times = times.cast(pa.timestamp("us"))

@@ -16,7 +16,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats
-from cvar_anchor_scale.sources.text.fields import FieldError, find_first, is_full_match, quote_field
+from cvar_anchor_scale.sources.text.fields import (
+    DoubtError,
+    FieldError,
+    find_first,
+    is_full_match,
+    quote_field,
+)
 
 _SIGN = "[-+−]?"  # The last of these is the typeset minus sign, U+2212.
 _EXPONENT = r"(?:[eE][-+]?\d+)?"  # e-05
@@ -100,9 +106,9 @@ def find_doubt(values: pa.Array, *, point_is_default: bool) -> str | None:
     )
 
 
-def is_doubt(error: FieldError) -> bool:
-    """Whether an error of `parse_numbers` has the message of `find_doubt`, to go by its wording."""
-    return "thousands" in error.problem
+def has_marks(values: pa.Array) -> bool:
+    """Whether any value has a point or a comma, so that the decimal mark matters."""
+    return bool(pc.any(pc.match_substring_regex(values, "[.,]")).as_py())
 
 
 def find_currency(values: pa.Array) -> str | None:
@@ -156,7 +162,7 @@ def parse_numbers(values: pa.Array, decimal: str | None, *, point_is_default: bo
     decimal = decimal or detect_decimal_mark(values)
     if decimal is None:
         if doubt := find_doubt(values, point_is_default=point_is_default):
-            raise FieldError.for_doubt(values, doubt)
+            raise DoubtError.locate(values, doubt)
         decimal = "."
     _check_numbers(values, decimal)
 

@@ -8,7 +8,7 @@ Readers are immutable, so threads can share them. Keys have a reader of their ow
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 import pyarrow as pa
@@ -20,6 +20,7 @@ from cvar_anchor_scale.sources.text import date_order, dates, numbers
 from cvar_anchor_scale.sources.text.fields import (
     TRUE_OR_FALSE,
     Conventions,
+    DoubtError,
     FieldError,
     find_first,
     is_full_match,
@@ -27,6 +28,8 @@ from cvar_anchor_scale.sources.text.fields import (
     quote_field,
     trim_and_nullify,
 )
+from cvar_anchor_scale.spec.readings import DATE_ORDER, DECIMAL
+from cvar_anchor_scale.spec.spellings import Spellings
 
 _Kind: TypeAlias = Literal["number", "time", "boolean", "text"]
 
@@ -34,6 +37,8 @@ _ANY_TRUE = "(?i:true|t|yes|y)"
 _ANY_FALSE = "(?i:false|f|no|n)"
 _ANY_BOOLEAN = f"{_ANY_TRUE}|{_ANY_FALSE}"
 _TIME_USES = ("time", "time or null")
+# Text that begins as an ISO date does, such as 2020-01, sorts rightly among dates.
+_SORTS_AS_DATE = r"\d{4}-\d\d(?:-.*)?"
 
 _N_SAMPLE_VALUES = 2_000  # This many distinct values decide a column's kind.
 _N_FORMAT_SAMPLE_VALUES = 20  # This many are tried in the spec's date formats.
@@ -47,10 +52,17 @@ class StringReader:
     example, a column that is used as a number can hold booleans.
     """
 
+    column: str
     use: Use
     conventions: Conventions
+    # This is shared by all files, and gives each column's warning once.
+    spellings: Spellings = field(compare=False)
+    is_beside_date: bool = False  # Whether the spec compares it with a literal date.
+
+    # The rest is learnt from the values.
     kind: _Kind | None = None  # None until a value has been seen.
     decimal: str | None = None  # The decimal mark, once it is known.
+    has_marks: bool = False  # Whether any number has a point or a comma.
     currency: str | None = None  # The first currency sign that was seen.
     orders: frozenset[str] = dates.ORDERS  # The orders of day, month and year that can still hold.
     doubt: str | None = None  # Why the values so far cannot be read safely.
@@ -61,6 +73,31 @@ class StringReader:
         if self.use == "text":
             return True
         return self.kind is not None and self.doubt is None and not date_order.is_open(self.orders)
+
+    def list_answers(self, *, only_if_needed: bool) -> dict[str, str]:
+        """Return what the values have settled, by the questions of `spec.readings`.
+
+        Whole numbers have the decimal mark of their file, but do not need it.
+        """
+        if self.doubt:
+            return {}
+        if self.kind == "time" and len(self.orders) == 1:
+            return {DATE_ORDER: min(self.orders)}
+        if self.has_marks:
+            return {DECIMAL: self.decimal or "."}
+        if self.decimal and not only_if_needed:
+            return {DECIMAL: self.decimal}
+        return {}
+
+    def follow_training(self) -> StringReader:
+        """Return this reader with what is still open settled as a model's training had it."""
+        order = self.conventions.trained_order
+        decimal = self.conventions.trained_decimal
+        if self.kind == "time" and order in self.orders and date_order.is_open(self.orders):
+            return replace(self, orders=frozenset({order}), doubt=None)
+        if self.kind == "number" and self.doubt and decimal:
+            return replace(self, decimal=decimal, doubt=None)
+        return self
 
     def learn(self, strings: pa.Array) -> StringReader:
         """Return this reader as it is after seeing more of the column."""
@@ -73,10 +110,14 @@ class StringReader:
 
         kind = self.kind or self._detect_kind(values.slice(0, _N_SAMPLE_VALUES))
         reader = replace(self, kind=kind)
+        if kind == "text" and self.is_beside_date and _measure_share(values, _SORTS_AS_DATE) < 0.5:
+            self.spellings.note_text_beside_date(self.column, values[0].as_py())
         if kind == "number":
             # Cleaning has removed any currency sign from `values`.
             currency = self.currency or numbers.find_currency(trim_and_nullify(distinct, ()))
-            return replace(reader, currency=currency)._learn_decimal_mark(values)
+            has_marks = self.has_marks or numbers.has_marks(values)
+            reader = replace(reader, currency=currency, has_marks=has_marks)
+            return reader._learn_decimal_mark(values)
         if kind == "time" and not self.conventions.date_formats:
             narrowed = date_order.narrow_orders(self.orders, self.doubt, values)
             return replace(reader, orders=narrowed.orders, doubt=narrowed.doubt)
@@ -88,6 +129,11 @@ class StringReader:
         Under TRY_CAST, whose uses end in "or null", a string that cannot be read is null too.
         """
         values = trim_and_nullify(strings, self.conventions.missing)
+        # Only where a time is expected is 20141013 a date, and not a number.
+        expects_time = self.use in _TIME_USES or (self.use == "content" and self.is_beside_date)
+        if expects_time and self.kind in (None, "time") and not self.conventions.date_formats:
+            values = dates.expand_compact(values)
+
         may_hold_numbers = self.use not in _TIME_USES and self.kind in (None, "number")
         if may_hold_numbers:
             values = numbers.strip_currency(values, self.currency or numbers.find_currency(values))
@@ -144,9 +190,10 @@ class StringReader:
         )
         try:
             numbers.parse_numbers(values, decimal, point_is_default=conventions.point_is_default)
-        except FieldError as error:
-            # Later values can resolve a doubt. Any other error is left for `read`, which has rows.
-            doubt = error.problem if numbers.is_doubt(error) else None
+        except DoubtError as error:
+            doubt = error.problem  # Later values can resolve it.
+        except FieldError:
+            doubt = None  # Any other error is left for `read`, which has rows.
         else:
             doubt = self.doubt if decimal is None else None
         return replace(self, decimal=decimal, doubt=doubt)
@@ -157,9 +204,11 @@ class StringReader:
             return trim_and_nullify(strings, self.conventions.missing_in_text)
 
         # If the samples left a question open, this batch may answer it for itself.
-        reader = self.learn(strings) if self.kind is None or self.doubt else self
+        reader = self
+        if self.kind is None or self.doubt:
+            reader = self.learn(strings).follow_training()
         if reader.doubt:
-            raise FieldError.for_doubt(strings, reader.doubt)
+            raise DoubtError.locate(strings, reader.doubt)
 
         if reader.kind == "time":
             return reader._read_dates(strings)
@@ -185,9 +234,16 @@ class StringReader:
             plain_numbers = numbers.cast_plain(strings)
             if plain_numbers is not None and self._is_cast_right(strings, plain_numbers.type):
                 return plain_numbers
-        return numbers.parse_numbers(
-            self._clean(strings), self.decimal, point_is_default=self.conventions.point_is_default
-        )
+
+        values = self._clean(strings)
+        point_is_default = self.conventions.point_is_default
+        try:
+            return numbers.parse_numbers(values, self.decimal, point_is_default=point_is_default)
+        except DoubtError:  # The samples had only whole numbers.
+            decimal = self.conventions.trained_decimal
+            if decimal is None:
+                raise
+            return numbers.parse_numbers(values, decimal, point_is_default=point_is_default)
 
     def _is_cast_right(self, strings: pa.Array, cast_type: pa.DataType) -> bool:
         """Whether Arrow, having cast the strings to this type, has read them as our rules do."""
@@ -218,16 +274,25 @@ class StringReader:
                 return iso_dates
 
         values = self._clean(strings)
-        if formats or len(self.orders) == 1:
-            return dates.parse_dates(values, min(self.orders), formats)
+        times = dates.parse_dates(values, self._choose_order(values), formats)
+        if doubtful := dates.find_doubtful_century(values, times):
+            self.spellings.note_doubtful_century(self.column, *doubtful)
+        return times
+
+    def _choose_order(self, values: pa.Array) -> str:
+        """Return the order of day, month and year in which to read a batch's cleaned values."""
+        if self.conventions.date_formats or len(self.orders) == 1:
+            return min(self.orders)
 
         # Every value so far read the same in each order. This batch must do so too, or else settle
         # the order itself.
         possible = date_order.find_possible_orders(values)
         row = possible.ambiguous_row
-        if row is not None:
-            raise FieldError(row, date_order.describe_ambiguity(values[row].as_py()))
-        return dates.parse_dates(values, min(possible.orders))
+        if row is None:
+            return min(possible.orders)
+        if self.conventions.trained_order in possible.orders:
+            return self.conventions.trained_order
+        raise DoubtError(row, date_order.describe_ambiguity(values[row].as_py()))
 
 
 def _measure_share(values: pa.Array, pattern: str) -> float:
