@@ -14,18 +14,21 @@ from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrow_buffers import texts_to_arrow
 from cvar_anchor_scale.expr import types
 from cvar_anchor_scale.expr.tree import Input
 from cvar_anchor_scale.expr.types import Type
 from cvar_anchor_scale.sources import arrays
-from cvar_anchor_scale.sources.text.fields import Conventions, FieldError
+from cvar_anchor_scale.sources.text.dates import find_other_spelling
+from cvar_anchor_scale.sources.text.fields import Conventions, FieldError, find_first
 from cvar_anchor_scale.sources.text.key_names import NameReader
 from cvar_anchor_scale.sources.text.strings import StringReader
 from cvar_anchor_scale.spec.plan import ReadPlan, ReadPlanner
 from cvar_anchor_scale.spec.readings import DECIMAL, SEPARATOR, Reading, Readings, identify_column
 from cvar_anchor_scale.spec.spec import Spec
+from cvar_anchor_scale.spec.spellings import Spellings
 
 Constants: TypeAlias = Mapping[str, "str | pa.Array | None"]
 """The columns that a file does not store, because they have one value in all its rows.
@@ -43,12 +46,14 @@ class Converter:
         readers: A reader for each input whose strings are not taken as they are.
         constants: The columns that come from the file's folders or its table.
         instants: The columns of timestamps that are in UTC although their type does not say so.
+        spellings: What gives each column's warning once, for all sources of a pass.
     """
 
     plan: ReadPlan
     readers: Mapping[Input, StringReader | NameReader]
     constants: Constants = field(default_factory=dict)
     instants: frozenset[str] = frozenset()
+    spellings: Spellings = field(default_factory=Spellings, compare=False)
 
     @classmethod
     def for_plan(
@@ -87,7 +92,7 @@ class Converter:
                     spellings=planner.spellings,
                     is_beside_date=plan_input in plan.inputs_beside_dates,
                 )
-        return cls(plan=plan, readers=readers, constants=constants)
+        return cls(plan=plan, readers=readers, constants=constants, spellings=planner.spellings)
 
     @classmethod
     def for_schema(
@@ -207,15 +212,34 @@ class Converter:
 
     def _convert_values(self, plan_input: Input, array: pa.Array) -> pa.Array:
         """Read decoded values as the input's use demands, and normalise their type."""
-        if plan_input in self.readers and array.type == pa.string():
-            try:
+        try:
+            if plan_input in self.readers and array.type == pa.string():
                 array = self.readers[plan_input].read(array)
-            except FieldError as error:
-                error.column = plan_input.column
-                raise
+            if plan_input in self.plan.inputs_beside_dates:
+                self._check_beside_date(plan_input, array)
+        except FieldError as error:
+            error.column = plan_input.column
+            raise
 
         # Without a zone DuckDB skips its slow calendar library, and in UTC most answers are the
         # same. So an instant keeps its zone only if the spec could tell the difference.
         is_instant = getattr(array.type, "tz", None) or plan_input.column in self.instants
         zone = "UTC" if is_instant and self.plan.shows_time_zones else None
         return arrays.normalise(array, zone=zone)
+
+    def _check_beside_date(self, plan_input: Input, array: pa.Array) -> None:
+        """Object to values that would be compared with a literal date letter by letter."""
+        if plan_input.use == "stored" and array.type == pa.string():
+            example = find_other_spelling(array)
+            if example:
+                self.spellings.note_date_as_text(plan_input.column, example)
+        elif pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
+            # This goes by the values, as pandas stores a column without any as doubles.
+            row = find_first(pc.is_finite(array.cast(pa.float64(), safe=False)))
+            if row is not None:
+                raise FieldError(
+                    row,
+                    f"{array[row]} is a number, but the spec compares it with a date. Write that "
+                    "date as a number too, such as 20150301, or convert the column with "
+                    "strptime() or to_timestamp().",
+                )

@@ -186,6 +186,14 @@ class Spellings:
                 'the column "text" under [columns].'
             )
 
+    def note_date_as_text(self, column: str, example: str) -> None:
+        """Warn that typed strings spell dates otherwise than a literal that they must equal."""
+        if self._claim_warning(column):
+            warn(
+                f"The column {column!r} is stored as text, so a date such as {example!r} equals no "
+                'date in the spec. To compare them as dates, declare it "time" under [columns].'
+            )
+
     def _claim_warning(self, column: str) -> bool:
         """Return True the first time for each column."""
         is_first = column not in self._warned_columns

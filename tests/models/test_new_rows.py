@@ -259,6 +259,22 @@ def test_other_text_beside_a_date_gets_a_warning(tmp_path):
         count_used(tmp_path, ["Oct 2014", "Mar 2015"], "d >= '2015-03-01'")
 
 
+def test_typed_strings_that_cannot_equal_a_date_get_a_warning_whose_fix_works():
+    rows = {"y": [1, 2], "d": ["20141013T000000", "20150302T000000"]}
+    options = {"target": "y", "environment": "1", "where": "d <> '2015-03-02'"}
+    with pytest.warns(cas.CvarAnchorWarning, match="'d' is stored as text"):
+        cas.scan(cas.Spec(**options), rows)
+    with silence():
+        assert cas.scan(cas.Spec(**options, columns={"d": "time"}), rows).rows["used"] == 1
+
+
+def test_stored_numbers_are_not_compared_with_a_date():
+    spec = cas.Spec(target="y", environment="1", where="d >= '2015-03-01' OR y = 1")
+    with pytest.raises(cas.DataError, match="column 'd': 20150105 is a number"):
+        cas.scan(spec, {"y": [1], "d": [20150105]})
+    assert cas.scan(spec, {"y": [1], "d": [np.nan]}).rows["used"] == 1
+
+
 def test_two_digit_years_that_land_in_the_future_get_a_warning(tmp_path):
     with pytest.warns(cas.CvarAnchorWarning, match="'d' has two-digit .* '04/21/67' is in 2067"):
         count_used(tmp_path, ["04/21/67", "04/21/85"], "year(d) < 2000")

@@ -226,6 +226,14 @@ def expand_compact(values: pa.Array) -> pa.Array:
     return values
 
 
+def find_other_spelling(values: pa.Array) -> str | None:
+    """Return one of the first few strings that is a date, but does not begin as 2019-01-15 does."""
+    first_values = values.slice(0, _N_TRIAL_VALUES)
+    is_date = is_full_match(first_values, f"{_DATE}|{_COMPACT_DATE}")
+    row = find_first(pc.and_not(is_date, is_full_match(first_values, r"\d{4}-\d\d-\d\d.*")))
+    return None if row is None else str(values[row].as_py())
+
+
 def find_doubtful_century(values: pa.Array, times: pa.Array) -> tuple[str, int] | None:
     """Return a string whose year of two digits was read as one after next year, and that year.
 
