@@ -76,6 +76,25 @@ def test_unseen_levels_are_named_and_counted_as_here(duck):
     assert_same_evaluations([found], [model.evaluate(frame)])
 
 
+def test_levels_that_get_the_average_are_counted_without_a_row_for_each(engine, answers):
+    options = {"missing": "level", "unseen": "average"}
+    keys = {"kind": {"of": "kind", **options}, "high": {"of": "code > 100", **options}}
+    numbers = {"a": {"of": "a", "missing": 0}}
+    model = cas.fit(cas.scan(spec(categorical=keys, numeric=numbers), rows()))
+    frame = rows()
+    frame.loc[:49, "kind"] = [f"new{row}" for row in range(50)]
+    frame.loc[:1, "code"] = 101
+    frame.loc[:2, "a"] = np.nan
+    engine.load("t", arrow(frame))
+    with pytest.warns(cas.CvarAnchorWarning) as caught:
+        found = model.evaluate(engine.connection, table="t")
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "average: kind=new0 and others (50 rows), high=true (2 rows)" in said
+    assert "a (3 of 600 rows" in said
+    assert answers == [12]
+    assert_same_evaluations([found], [model.evaluate(frame)])
+
+
 def test_models_that_pass_a_limit_together_get_several_queries(duck, answers, monkeypatch):
     limited = replace(dialects.DIALECTS["duckdb"], most_bytes=5_000)
     monkeypatch.setitem(dialects.DIALECTS, "duckdb", limited)
