@@ -38,6 +38,7 @@ def fit_settings(
     *,
     source: object = None,
     quiet: bool = False,
+    is_rough: bool = False,
     advance: Advance = ignore_progress,
     reference_smooth: float | None = None,
 ) -> list[ModelRecord]:
@@ -48,6 +49,7 @@ def fit_settings(
         settings: What to fit. They must have one intercept mode.
         source: The scanned rows, for fits that need more anchor rows than the statistics keep.
         quiet: Whether to give no warnings and no noise shares, as suits a fold of a validation.
+        is_rough: Whether near optima will do, without a certificate, as in the search of `learn`.
         advance: It is called after each fit, that of least squares included.
         reference_smooth: The `smooth` of least squares. The default is the least of the settings'.
     """
@@ -63,7 +65,7 @@ def fit_settings(
             warn_before_fitting(design, settings)
         with open_anchor_pass(aggregates, design, settings, source) as anchor_pass:
             *optima, reference_optimum = _solve_settings(
-                design, [*settings, reference], anchor_pass, rank_index, advance
+                design, [*settings, reference], anchor_pass, rank_index, advance, is_rough=is_rough
             )
         noise_shares = {} if quiet else estimate_noise_shares(design, settings, optima)
         r_squared = _compute_r_squared(design, optima)
@@ -136,11 +138,15 @@ def _solve_settings(
     anchor_pass: AnchorPass | None,
     rank_index: int | None,
     advance: Advance,
+    *,
+    is_rough: bool,
 ) -> list[Optimum]:
     """Return the optima in the settings' order, and warn of the rank at setting `rank_index`."""
     optima = {}
     with limit_blas_threads(design.n_features):
-        for index, optimum, whitening in solve_grid(design, settings, anchor_pass):
+        for index, optimum, whitening in solve_grid(
+            design, settings, anchor_pass, is_rough=is_rough
+        ):
             optima[index] = optimum
             advance(1)
             if index == rank_index:

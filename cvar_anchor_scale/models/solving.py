@@ -35,16 +35,21 @@ class SolvedSetting(NamedTuple):
 
 
 def solve_grid(
-    design: Design, settings: Sequence[Setting], anchor_pass: AnchorPass | None = None
+    design: Design,
+    settings: Sequence[Setting],
+    anchor_pass: AnchorPass | None = None,
+    *,
+    is_rough: bool = False,
 ) -> Iterator[SolvedSetting]:
     """Yield the optimum of each setting, not in their order, or raise a `CertificateError`.
 
-    `anchor_pass` is for the settings that need more anchor rows than the statistics keep.
+    `anchor_pass` is for the settings that need more anchor rows than the statistics keep. With
+    `is_rough` the optima are only near ones, and their gaps are not checked.
     """
     for group in _group_by_whitening(design, settings):
         current = next(iter(group.values()))  # This is the setting that an error will name.
         try:
-            whitened = WhitenedDesign(design, list(group.values()))
+            whitened = WhitenedDesign(design, list(group.values()), is_rough=is_rough)
             streamed = _solve_streamed_settings(whitened, group, anchor_pass)
 
             start = None
@@ -55,7 +60,8 @@ def solve_grid(
                     start = None
                 else:
                     optimum, start = whitened.solve(current, start)
-                _check_certified(current, optimum)
+                if not is_rough:
+                    _check_certified(current, optimum)
                 yield SolvedSetting(index, optimum, whitened.whitening)
         except np.linalg.LinAlgError as error:
             raise _build_certificate_error(current, str(error)) from error

@@ -150,7 +150,10 @@ class WhitenedDesign:
     the losses, and each can start from the solution of another.
     """
 
-    def __init__(self, design: Design, settings: Sequence[Setting]) -> None:
+    def __init__(
+        self, design: Design, settings: Sequence[Setting], *, is_rough: bool = False
+    ) -> None:
+        self._is_rough = is_rough
         if needs_each_covariance(settings[0]):
             design.require_environments(settings[0].method)
         self.design = design
@@ -222,7 +225,9 @@ class WhitenedDesign:
         # objective is the variance within environments, which keeps its size.
         floor = whitening.floor * min(1.0, setting.gamma or 1.0)
         adversary = self._get_adversary(setting, weights)
-        problem = Problem(self._base, losses, adversary, setting.gamma, floor)
+        problem = Problem(
+            self._base, losses, adversary, setting.gamma, floor, is_rough=self._is_rough
+        )
         if is_group_method(setting):
             problem = replace(problem, base=whitening.shrinkage, losses=self._risks)
 

@@ -39,6 +39,8 @@ _MOST_SUBSPACES = 8
 _MOST_SUBSPACE_SHARE = 0.6
 # The candidates for the tail are those in a tail that is this much wider.
 _TAIL_WIDENING = 1.5
+# A loss with more than this share of its cap is in the tail.
+_LEAST_TAIL_WEIGHT = 1e-3
 
 
 def solve_directly(problem: Problem, start: Solution | None) -> Solution:
@@ -79,6 +81,8 @@ def _solve_for_mean(problem: Problem) -> Solution:
 
 def _solve_by_pivoting(problem: Problem, tail: Tail, start: Solution | None) -> Solution:
     """Solve a CVaR of squares by the active-set method, from ever more costly starts."""
+    if problem.is_rough:
+        return solve_by_interior_point(problem)
     pivoted = None
     if start:
         pivoted = solve_by_active_set(problem, tail, start, _MOST_WARM_PIVOTS)
@@ -88,9 +92,12 @@ def _solve_by_pivoting(problem: Problem, tail: Tail, start: Solution | None) -> 
     if pivoted and pivoted.gap <= AIMED_GAP:
         return pivoted
 
-    # The interior point ends with every weight positive. Pivoting from there gives exact zeros and
-    # ties. There can be about as many ties as coordinates, and each takes a pivot to find.
-    interior = solve_by_interior_point(problem)
+    return _polish(problem, tail, solve_by_interior_point(problem))
+
+
+def _polish(problem: Problem, tail: Tail, interior: Solution) -> Solution:
+    """Give exact zeros and ties to an interior point, whose weights are all positive."""
+    # There can be about as many ties as coordinates, and each takes a pivot to find.
     pivoted = solve_by_active_set(problem, tail, interior, most_pivots=3 * len(interior.v) + 20)
     if pivoted and pivoted.gap <= max(interior.gap, AIMED_GAP):
         return pivoted
@@ -135,26 +142,43 @@ def _solve_in_subspace(
     is another round with more. Returns None if the candidates or the rounds become too many.
     """
     # A start with weight on every loss, such as a fit at α = 1, says little about the tail.
-    v = start.v if start and start.q.min() == 0 else _find_rough_start(problem, tail).v
+    is_candidate = np.zeros(len(tail.weights), np.bool_)
+    has_tail = start is not None and start.q.min() == 0
+    if start and len(start.q) == len(tail.weights):  # Screening starts from other losses.
+        is_in_start = start.q > _LEAST_TAIL_WEIGHT * tail.caps
+        has_tail = not is_in_start.all()
+        if has_tail:
+            is_candidate = is_in_start
+    v = start.v if start and has_tail else _find_rough_start(problem, tail).v
 
     wider_tail = Tail(tail.weights, alpha=min(_TAIL_WIDENING * tail.alpha, 1.0))
-    is_candidate = np.zeros(len(tail.weights), np.bool_)
+    may_pivot = not problem.is_rough
     for _ in range(_MOST_SUBSPACES):
         is_candidate |= wider_tail.find_worst_weights(squares.evaluate(v)) > 0
         if is_candidate.sum() > _MOST_SUBSPACE_SHARE * len(v):
             return None
 
         basis = _build_subspace(problem, squares, is_candidate)
+        subproblem = problem.substitute(basis)
         # The directions are orthonormal, so this is the point of the subspace nearest to v.
         nearest_x = basis[:, :-1].T @ (v - basis[:, -1])
         nearest = _make_start(np.append(nearest_x, 1), tail.weights)
-        restricted = _solve_by_pivoting(problem.substitute(basis), tail, nearest)
+        restricted = None
+        if may_pivot:
+            restricted = solve_by_active_set(subproblem, tail, nearest, _MOST_WARM_PIVOTS)
+        if not restricted or restricted.gap > AIMED_GAP:
+            # There are too many ties to find one by one, so only the last round is polished.
+            may_pivot = False
+            restricted = solve_by_interior_point(subproblem)
 
         v = basis @ restricted.v
         solution = certify(problem, v, restricted.q)
-        if solution.gap <= AIMED_GAP:
+        if solution.gap <= problem.aimed_gap and not may_pivot and not problem.is_rough:
+            restricted = _polish(subproblem, tail, restricted)
+            solution = certify(problem, basis @ restricted.v, restricted.q)
+        if solution.gap <= problem.aimed_gap:
             return replace(solution, ties=restricted.ties)
-        is_candidate |= restricted.q > 1e-9 * tail.caps
+        is_candidate |= restricted.q > _LEAST_TAIL_WEIGHT * tail.caps
     return None
 
 

@@ -55,7 +55,7 @@ def solve_by_interior_point(problem: Problem) -> Solution:
     n_stalled = 0
     for _ in range(_MOST_STEPS):
         best = path.best
-        if best.gap <= AIMED_GAP / 10 or n_stalled > _MOST_STALLED_STEPS:
+        if best.gap <= problem.aimed_gap / 10 or n_stalled > _MOST_STALLED_STEPS:
             break
 
         solution = path.take_step()

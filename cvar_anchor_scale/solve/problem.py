@@ -26,6 +26,7 @@ from cvar_anchor_scale.solve.losses import Losses
 PROMISED_GAP = 1e-9
 # The algorithms aim lower, which leaves room for what callers add to the gap afterwards.
 AIMED_GAP = 1e-11
+ROUGH_GAP = 1e-4  # for fits that only steer a search, and that no user gets
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,12 @@ class Problem:
     # a perfect fit has a gap too.
     floor: float
     lasso: Lasso | None = None
+    is_rough: bool = False  # whether a near solution will do, as in a search among settings
+
+    @property
+    def aimed_gap(self) -> float:
+        """The gap at which the search for a solution may stop."""
+        return ROUGH_GAP if self.is_rough else AIMED_GAP
 
     def substitute(self, basis: Floats) -> Problem:
         """Return the problem in the coordinates ṽ, where v = basis ṽ.

@@ -13,7 +13,7 @@ import cvar_anchor_scale as cas
 from cvar_anchor_scale.models import whitened_design
 from tests.additive import KNOTS, PAIRS, TERMS, additive_rows, additive_spec, design_blocks
 from tests.convex import clarabel, tail_average
-from tests.support import assert_same, quiet, rows, spec
+from tests.support import assert_same, rows, spec
 
 
 def penalty_of(name, slopes, blocks, frame):
@@ -181,7 +181,7 @@ def test_unseen_levels_get_the_average_whatever_the_baseline(penalties, tmp_path
         model = cas.Model.load(tmp_path / "model.json")
         assert list(model.coefficients) == statistics.features
         assert f"kind={baseline}" not in model.coefficients
-        with quiet():
+        with pytest.warns(cas.CvarAnchorWarning, match=r"get the average: kind=new \(50 rows\)"):
             found.append(model.predict(new))
         shares = frame.kind.value_counts(normalize=True)
         np.testing.assert_allclose(
