@@ -35,7 +35,7 @@ $(TRINO_PREFIX)/opt/trino-server:
 	micromamba create -q -y -p $(abspath $(TRINO_PREFIX)) --override-channels -c conda-forge trino-server=434
 
 test-lowest: .venv-lowest/installed
-	.venv-lowest/bin/pytest -q -n 2 tests/test_promises.py tests/test_sklearn.py tests/cli tests/selection/test_learn.py \
+	.venv-lowest/bin/pytest -q -n 2 tests/test_promises.py tests/test_sklearn.py tests/cli tests/learning \
 	  tests/sources/test_pages.py
 
 docs: .venv/installed

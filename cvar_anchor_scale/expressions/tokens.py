@@ -77,10 +77,14 @@ class KeyEncoder:
                     return array
                 return replace_values(array, numbers + 0.0, array.type)  # This turns -0 into 0.
 
-        encoded = pc.dictionary_encode(array, null_encoding="encode")
+        # Arrow cannot find the distinct values of an extension type, such as that of UUIDs.
+        is_extension = isinstance(array, pa.ExtensionArray)
+        stored = array.storage if is_extension else array
+        encoded = pc.dictionary_encode(stored, null_encoding="encode")
+        distinct = array.type.wrap_array(encoded.dictionary) if is_extension else encoded.dictionary
         known_tokens = self._token_by_value.setdefault((key, array.type), {})
         tokens = []
-        for value in encoded.dictionary.to_pylist():
+        for value in distinct.to_pylist():
             token = known_tokens.get(value)
             if token is None:
                 token = self.encode_value(value, key)

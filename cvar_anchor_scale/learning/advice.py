@@ -50,6 +50,7 @@ def measure_explained_share(values: pa.Array, y: Floats) -> float:
     has_slope = squares > 0
     residual_sum = y_deviations @ y_deviations - (products**2)[has_slope] @ (1 / squares[has_slope])
 
+    # The share is adjusted for the parameters, as an adjusted R² is.
     n_parameters = np.count_nonzero(counts) + has_slope.sum()
     freedom = len(y) - n_parameters
     if freedom <= 10 or not y.var():
@@ -65,7 +66,8 @@ def _limit_to_usual(x: Floats) -> Floats:
     if low == high:
         return np.asarray(np.sign(x - low))
     reach = high - low
-    return np.asarray((np.clip(x, low - 100 * reach, high + 100 * reach) - low) / reach)
+    limited = np.clip(x, low - 100 * reach, high + 100 * reach)
+    return np.asarray((limited - low) / reach)
 
 
 def warn_of_leaks(

@@ -20,6 +20,8 @@ _CODE_WORDS = {"id", "code", "zip", "zipcode", "postcode", "type", "key", "fips"
 _LEAST_REPEATED_SHARE = 0.2  # of the rows must be in levels that are not rare
 _LEAST_DISTINCT_SHARE = 0.95  # of an ID's values
 _LEAST_ID_VALUES = 20
+_LARGEST_KNOT = 1e300
+_LARGEST_IN_LINE = 1e100
 _MOST_ID_SPREAD = 1.5  # A row number spans at most so many times the rows of its table.
 _LIKE_AN_ID = "it is like an ID, with values that seldom repeat"
 
@@ -118,7 +120,7 @@ def choose_number_term(
 ) -> Entry:
     """Return a straight spline, or a line if that is asked for or there are just two values."""
     is_finite = np.isfinite(values)
-    x = values[is_finite]
+    x = np.clip(values[is_finite], -_LARGEST_KNOT, _LARGEST_KNOT)
     weights = weights[is_finite]
     if len(x) == 0:
         return Entry("numeric", {"missing": 0.0})
@@ -129,6 +131,7 @@ def choose_number_term(
         return Entry("numeric", {"missing": stand_in})
 
     knots = place_knots(x, weights, n_knots)
-    if kind == "spline" or len(knots) > 2:
+    # A spline never squares its input, so it also takes values that would overflow in a line.
+    if kind == "spline" or len(knots) > 2 or np.abs(knots).max() > _LARGEST_IN_LINE:
         return Entry("spline", {"knots": knots, "degree": 1, "missing": stand_in})
     return Entry("numeric", {"clip": knots, "missing": stand_in})

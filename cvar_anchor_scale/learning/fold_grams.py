@@ -16,12 +16,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.learning.folds import map_folds
 from cvar_anchor_scale.models.design import Design
 from cvar_anchor_scale.models.pipeline import record_slopes
 from cvar_anchor_scale.models.record import ModelRecord
@@ -38,7 +40,8 @@ _LEAST_VARIANCE = 1e-14  # of a column that varies, as a share of its mean squar
 
 def find_nearest_smooth(smooth: float) -> float:
     """Return the value on the grid of `SMOOTHS` that is nearest on a logarithmic scale."""
-    return min(SMOOTHS, key=lambda other: abs(np.log(other / max(smooth, SMOOTHS[0]))))
+    distances = np.abs(np.log(SMOOTHS) - np.log(max(smooth, SMOOTHS[0])))
+    return SMOOTHS[distances.argmin()]
 
 
 class Price(NamedTuple):
@@ -114,9 +117,9 @@ class FoldGrams:
             system = (gram[:-1, :-1] / gram[0, 0] + smooth * self._penalty)[np.ix_(kept, kept)]
         system[np.diag_indices(len(kept))] *= 1 + _JITTER
         system[np.diag_indices(len(kept))] += _JITTER
-        factor = linalg.cholesky(system.T, lower=True, overwrite_a=True, check_finite=False)
+        factor = np.linalg.cholesky(system)  # Unlike SciPy's, it lets other threads run.
         moments = gram[kept, -1] / gram[0, 0]
-        return factor, linalg.cho_solve((factor, True), moments, check_finite=False)
+        return factor, linalg.cho_solve((factor.T, False), moments, check_finite=False)
 
     def _solve(self, gram: Floats, smooth: float) -> Floats:
         """Return the direction v of the fit to one Gram matrix."""
@@ -128,11 +131,14 @@ class FoldGrams:
 
     def compute_risk(self, smooth: float) -> float:
         """Return the held-out risk of the terms that are left."""
-        error = 0.0
-        for gram in self._grams:
+
+        def compute_error(gram: Floats) -> float:
             direction = self._solve(self._total - gram, smooth)
-            error += float(direction @ gram @ direction)
-        return max(error, 0.0) / float(sum(gram[0, 0] for gram in self._grams))
+            return float(direction @ gram @ direction)
+
+        error = sum(map_folds(compute_error, self._grams))
+        held_out_weight = float(sum(gram[0, 0] for gram in self._grams))
+        return max(error, 0.0) / held_out_weight  # Rounding can take a perfect fit below 0.
 
     def choose_smooth(self, start: float) -> tuple[float, float]:
         """Walk downhill along `SMOOTHS` from a first guess. Return the best value and its risk."""
@@ -159,12 +165,12 @@ class FoldGrams:
 
         Given the terms that are left, `list_droppable` returns the price of each that may go.
         """
-        fits = [self._start_fit(gram, smooth) for gram in self._grams]
+        fits = map_folds(partial(self._start_fit, smooth=smooth), self._grams)
         groups = {name: self._locate(name) for name in self.term_indices}
         while prices := list_droppable(self.term_indices):
             tried = [groups[name] for name in prices]
             error = sum(fit.error for fit in fits)
-            rises = np.array([fit.compute_rises(tried) for fit in fits])  # (n_folds, n_terms)
+            rises = np.array(map_folds(partial(_ShrinkingFit.compute_rises, groups=tried), fits))
             standard_errors = rises.std(axis=0, ddof=1) * np.sqrt(len(fits))
             shares, n_errors = np.array(list(prices.values())).T
             surpluses = rises.sum(axis=0) - shares * error - n_errors * standard_errors
@@ -172,8 +178,7 @@ class FoldGrams:
                 break
             name = list(prices)[surpluses.argmin()]
             del self.term_indices[name]
-            for fit in fits:
-                fit.drop(groups[name])
+            map_folds(partial(_ShrinkingFit.drop, group=groups[name]), fits)
         self._kept = np.sort(np.concatenate([[0], *self.term_indices.values()])).astype(np.int64)
 
     def _locate(self, name: str) -> Ints:
@@ -220,7 +225,8 @@ class FoldGrams:
 
     def fit_each_fold(self, smooth: float) -> list[ModelRecord]:
         """Return least squares without each fold in turn."""
-        return [self._to_record(self._solve(self._total - gram, smooth)) for gram in self._grams]
+        directions = map_folds(lambda gram: self._solve(self._total - gram, smooth), self._grams)
+        return list(map(self._to_record, directions))
 
     def _to_record(self, direction: Floats) -> ModelRecord:
         slopes = -direction[1:-1] * self._scale[-1] / self._scale[:-1]

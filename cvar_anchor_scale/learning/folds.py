@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.arrow_buffers import numbers_to_arrow
+from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.expr.keys import cross_names
 from cvar_anchor_scale.expressions.batches import read_in_order
@@ -21,6 +23,7 @@ from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import Residuals
 from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels
 from cvar_anchor_scale.prediction.residual_sums import ResidualSums, merge_residual_sums
+from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.api import build_reduction
 from cvar_anchor_scale.scanning.passes import reduce_frame
 from cvar_anchor_scale.scanning.row_sample import RowSample
@@ -33,6 +36,9 @@ from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 
 N_FOLDS = 5
+
+Fold = TypeVar("Fold")
+Result = TypeVar("Result")
 
 
 class FoldedSample:
@@ -162,8 +168,13 @@ class FoldedSample:
                 "environments": len(codes),
             },
             digests=(),
-            unseen_rows={},
         )
+
+
+def map_folds(work: Callable[[Fold], Result], folds: Iterable[Fold]) -> list[Result]:
+    """Do the same linear algebra for each fold, on a thread for each core."""
+    with limit_blas_threads(0), ThreadPoolExecutor(min(usable_cores(), N_FOLDS)) as pool:
+        return list(pool.map(work, folds))
 
 
 def deal_into_folds(sizes: Floats, rng: np.random.Generator) -> Ints:

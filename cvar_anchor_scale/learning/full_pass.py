@@ -65,10 +65,7 @@ def scan_and_smooth(
         fold_sql = _write_folds(spec, sample)
     by_fold = scan(set_keys(spec, partition=fold_sql) if fold_sql else spec)
 
-    aggregates = by_fold
-    if fold_sql:
-        merged = merge_partitions(by_fold)
-        aggregates = _rename_scan(merged, spec)
+    aggregates = _merge_folds(by_fold, spec) if fold_sql else by_fold
     validate_scan(aggregates, max_dropped=None)
 
     growth = aggregates.n_rows_in_strata / len(sample.y)
@@ -87,7 +84,8 @@ def _write_folds(spec: Spec, sample: FoldedSample) -> str | None:
 
     The values are listed, since engines have no hash function in common.
     """
-    index = int(np.argmax([pc.count_distinct(key).as_py() for key in sample.environment_keys]))
+    value_counts = [pc.count_distinct(key).as_py() for key in sample.environment_keys]
+    index = int(np.argmax(value_counts))
     key = sample.environment_keys[index]
     names = pc.unique(key).to_pylist()
     if len(names) < N_FOLDS:
@@ -112,6 +110,7 @@ def _write_text(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
 
 
-def _rename_scan(merged: Aggregates, spec: Spec) -> Aggregates:
-    """Return merged folds as the statistics that a scan of the spec itself would have given."""
+def _merge_folds(by_fold: Aggregates, spec: Spec) -> Aggregates:
+    """Return the statistics that a scan of the spec itself would have given."""
+    merged = merge_partitions(by_fold)
     return replace(merged, spec=spec, partitions=[""] * len(merged.partitions), scan_counts=())

@@ -88,13 +88,16 @@ def _compute_scores(sample: FoldedSample, name: str) -> tuple[Floats, Floats]:
         if name in sample.spec.periodic:
             x = x % sample.spec.periodic[name].period
         is_finite = np.isfinite(x)
-        x = np.where(is_finite, x, np.median(x[is_finite]) if is_finite.any() else 0)
+        stand_in = np.median(x[is_finite]) if is_finite.any() else 0
+        x = np.where(is_finite, x, stand_in)
         _, codes, counts = np.unique(x, return_inverse=True, return_counts=True)
         ranks = (np.cumsum(counts) - counts / 2) / len(x)
         degree = min(_MOST_DEGREE, len(counts) - 1)
         columns = legendre.legvander(2 * ranks - 1, degree)[codes, 1:]
+        # A line is likelier than a bend, and a bend than a wiggle.
         priors = 1 / np.arange(1, degree + 1) ** 2
 
     columns -= columns.mean(axis=0)
-    factor = np.linalg.cholesky(columns.T @ columns / len(columns) + 1e-9 * np.eye(len(priors)))
+    covariance = columns.T @ columns / len(columns)
+    factor = np.linalg.cholesky(covariance + 1e-9 * np.eye(len(priors)))
     return (columns @ np.linalg.inv(factor).T).astype(np.float32), priors

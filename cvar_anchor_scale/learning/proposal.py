@@ -112,9 +112,8 @@ class Proposer:
         failed, *later = readings
         if column in self._named_columns:
             # It would be a guess to take numbers or dates that cannot be read for labels.
-            later = [reading for reading in later if reading.kind != "labels"]
-            if failed.kind == "labels":
-                later = readings[1:]
+            if failed.kind != "labels":
+                later = [reading for reading in later if reading.kind != "labels"]
             if not later:
                 return False
 
@@ -122,7 +121,7 @@ class Proposer:
         if not later:
             self.left_out[column] = f"it cannot be read ({problem.rstrip('.')})"
             warn(f"{column} is left out. {problem}")
-        elif later[0].kind == "labels" != failed.kind:
+        elif later[0].kind == "labels" and failed.kind != "labels":
             warn(f"{column} is taken for labels, as it cannot be read otherwise. {problem}")
         return True
 

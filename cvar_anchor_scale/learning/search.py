@@ -94,11 +94,16 @@ class _Search:
             self._all_terms = self._thin_splines(best)
             best = self._validate(self._all_terms, best.smooth)
 
-        ranker = PairRanker(self._sample, self._list_leading_terms(best))
+        leading_terms = self._list_leading_terms(best)
         best = self._prune(best)
+        if self._freedom.may_pair and len(leading_terms) > 1:
+            return self._add_pairs(best, PairRanker(self._sample, leading_terms))
+        return best
+
+    def _add_pairs(self, best: Trial, ranker: PairRanker) -> Trial:
         tried: set[tuple[str, str]] = set()
         has_failed = False
-        for most_pairs in _PAIRS_BY_ROUND if self._freedom.may_pair else ():
+        for most_pairs in _PAIRS_BY_ROUND:
             pairs = self._choose_pairs(best, ranker, most_pairs, tried)
             if not pairs:
                 break

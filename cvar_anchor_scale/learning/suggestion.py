@@ -125,7 +125,9 @@ def suggest_from(proposer: Proposer) -> Suggestion:
     spec = proposer.build_spec(tables | {"interaction": _name_formula_pairs(proposer, terms)})
     time_columns = [value.columns[0] for value in values if value.time_part == "days"]
     left_out |= explain_unread_times(spec, time_columns)
-    if unusual := [name for name, reason in left_out.items() if not reason.endswith("reads it")]:
+    base_names = collect_mentioned_names(proposer.base_spec)  # Nobody expects these as terms.
+    unusual = [name for name in left_out if fold_name(name) not in base_names]
+    if unusual:
         _log.info("Left out, for the reasons in the spec: %s.", format_list(unusual, 12))
 
     notes = {candidate.name: candidate.note for candidate in terms if candidate.note}
@@ -180,7 +182,8 @@ def _apply_scaling(
     if term.scaling and is_finite.sum() > 1:
         mean = np.average(x[is_finite], weights=weights[is_finite])
         variance = np.average((x[is_finite] - mean) ** 2, weights=weights[is_finite])
-        deviation = float(np.sqrt(variance * is_finite.sum() / (is_finite.sum() - 1)))
+        n_values = int(is_finite.sum())
+        deviation = float(np.sqrt(variance * n_values / (n_values - 1)))  # as R's scale() has it
         centre, divisor = (round_apart([value], deviation / 1e4)[0] for value in (mean, deviation))
         sql = f"({sql}) - ({centre!r})"
         x = x - centre
@@ -205,18 +208,29 @@ def _find_idle_time_parts(values: Mapping[Candidate, pa.Array]) -> dict[Candidat
     twins: dict[tuple[str, ...], str] = {}
     for index, (columns, later_days) in enumerate(days.items()):
         for (earlier_column,), earlier_days in list(days.items())[:index]:
-            if np.mean(np.abs(earlier_days - later_days) < _TWIN_DAYS) > _TWIN_SHARE:
+            n_close = np.sum(np.abs(earlier_days - later_days) < _TWIN_DAYS)
+            if n_close > _TWIN_SHARE * np.isfinite(later_days).sum():
                 twins.setdefault(columns, earlier_column)
 
     reasons = {}
     for candidate in values:
         if candidate.columns in twins:
             reasons[candidate] = f"it is nearly that of {twins[candidate.columns]}"
-        elif candidate.time_part == "month" and np.isfinite(days[candidate.columns]).any():
+        elif (
+            candidate.time_part and pc.count_distinct(_drop_missing(values[candidate])).as_py() < 2
+        ):
+            reasons[candidate] = "it is constant"
+        elif candidate.time_part == "month":
             first_day, last_day = np.nanquantile(days[candidate.columns], [0.01, 0.99])
             if last_day - first_day < _LEAST_DAYS_FOR_MONTHS:
                 reasons[candidate] = "too few months come round again"
     return reasons
+
+
+def _drop_missing(array: pa.Array) -> pa.Array:
+    if array.type == pa.float64():
+        return array.filter(pc.is_finite(array))
+    return array.drop_null()
 
 
 def _name_formula_pairs(proposer: Proposer, terms: Mapping[Candidate, object]) -> dict[str, object]:

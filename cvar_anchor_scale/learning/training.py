@@ -10,7 +10,7 @@ import numpy as np
 from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import SpecError, UnreadableValueError, format_list, warn
 from cvar_anchor_scale.learning.entries import to_floats
-from cvar_anchor_scale.learning.folds import N_FOLDS, FoldedSample
+from cvar_anchor_scale.learning.folds import N_FOLDS, FoldedSample, map_folds
 from cvar_anchor_scale.learning.full_pass import PassSettings, scan_and_smooth
 from cvar_anchor_scale.learning.holdout import exclude_holdout, remember_filter
 from cvar_anchor_scale.learning.knots import choose_knot_count, place_knots
@@ -28,6 +28,7 @@ from cvar_anchor_scale.models.arguments import check_number
 from cvar_anchor_scale.models.evaluation import evaluate_residuals
 from cvar_anchor_scale.models.grid import build_grid
 from cvar_anchor_scale.models.pipeline import fit_settings
+from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.setting import Setting
 from cvar_anchor_scale.scanning.request import InputReport, Request
 from cvar_anchor_scale.scanning.row_sample import RowSample
@@ -182,11 +183,12 @@ def _validate_grid(sample: FoldedSample, trial: Trial, by_fold: Aggregates, tail
     settings = build_grid(_GRID, smooth=trial.smooth)
     settings += list_references(settings)
     partitions = np.array(by_fold.partitions)
-    models_by_fold = []
-    for fold in range(N_FOLDS):
-        training_folds = select_strata(by_fold, np.flatnonzero(partitions != str(fold)))
-        models_by_fold.append(fit_settings(training_folds, settings, quiet=True))
 
+    def fit_without(fold: int) -> list[ModelRecord]:
+        training_folds = select_strata(by_fold, np.flatnonzero(partitions != str(fold)))
+        return fit_settings(training_folds, settings, quiet=True, is_rough=True)
+
+    models_by_fold = map_folds(fit_without, range(N_FOLDS))
     residuals = sample.compute_residuals(trial.spec, models_by_fold)
     scored_folds = []
     for fold, models in enumerate(models_by_fold):

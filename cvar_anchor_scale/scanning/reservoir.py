@@ -175,7 +175,7 @@ class Reservoir:
 
     def _look_up_chances(self, watch: _Watch, names: Sequence[Hashable]) -> Floats:
         """Return the chance of each group. One in which no usable row has been seen gets none."""
-        known_sizes = self._group_sizes[watch]
+        known_sizes = self._group_sizes.get(watch, Counter())
         sizes = np.array([known_sizes.get(name, np.inf) for name in names], float)
         return np.asarray(self._rows_per_group / sizes)
 

@@ -1,5 +1,6 @@
 """`init` takes each kind of column as it comes, and accounts for those that it leaves out."""
 
+import uuid
 import warnings
 
 import duckdb
@@ -95,8 +96,10 @@ def test_dates_with_marks_are_times(tmp_path):
         [f"{m % 4 + 1}.{m % 3 + 1}.1{m % 2}" for m in MINUTES],
         [["1", "2", "3 or more"][m % 3] for m in MINUTES],
         MINUTES % 2 == 0,
+        DAYS.to_period("Q"),
+        [uuid.UUID(int=int(m) % 4) for m in MINUTES],
     ],
-    ids=["category", "typed strings", "versions", "a last class", "booleans"],
+    ids=["category", "typed strings", "versions", "a last class", "booleans", "periods", "UUIDs"],
 )
 def test_labels(labels):
     assert "x" in cas.Spec.suggest(make_frame(x=labels), **OPTIONS).categorical
@@ -164,6 +167,17 @@ def test_a_huge_value_moves_no_knot_far():
     heights = MINUTES / 100
     heights[3] = 1e300
     assert max(cas.Spec.suggest(make_frame(x=heights), **OPTIONS).spline["x"].knots) < 100
+
+
+def test_a_huge_value_among_constant_ones_does_not_stop_learn():
+    frame = make_frame(x=np.where(np.arange(N_ROWS) == 3, 1e300, 0))
+    assert np.isfinite(cas.learn(frame, features=["x"], **OPTIONS).predict(frame)).all()
+
+
+def test_a_table_without_any_candidate_gives_its_mean():
+    frame = make_frame()[["site", "y"]]
+    mean = cas.learn(frame, **OPTIONS).candidates.get(gamma=1, alpha=1).intercept
+    assert mean == pytest.approx(frame.y.mean())
 
 
 def test_the_header_is_found_below_a_title(tmp_path):
