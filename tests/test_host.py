@@ -117,6 +117,7 @@ def test_deep_expressions_in_scan_predict_and_evaluate(deep_spec, frame, fixed_l
     assert model.evaluate(frame).mean_risk == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_deep_expressions_in_sql_and_export(deep_spec, frame, fixed_limit):
     assert '"x899"' in cas.sql(deep_spec, dialect="postgres", table="t")
     model = cas.fit(cas.scan(deep_spec, frame), alpha=0.5)
@@ -133,6 +134,7 @@ def test_a_long_sum_is_exported_with_its_value(frame, fixed_limit):
     assert exported.y.tolist() == pytest.approx(rows.y, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_deep_expressions_on_a_dask_worker(deep_spec, frame, fixed_limit, tmp_path):
     """Text files have their columns' uses inferred, and their plans travel by pickle."""
     frame[:30].to_csv(tmp_path / "a.csv", index=False)

@@ -41,7 +41,7 @@ _LEAST_VARIANCE = 1e-14  # of a column that varies, as a share of its mean squar
 def find_nearest_smooth(smooth: float) -> float:
     """Return the value on the grid of `SMOOTHS` that is nearest on a logarithmic scale."""
     distances = np.abs(np.log(SMOOTHS) - np.log(max(smooth, SMOOTHS[0])))
-    return SMOOTHS[distances.argmin()]
+    return SMOOTHS[int(distances.argmin())]
 
 
 class Price(NamedTuple):

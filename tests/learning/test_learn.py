@@ -142,6 +142,7 @@ def test_real_houses_from_a_package():
     assert chosen.model.gap <= 1e-9
 
 
+@pytest.mark.slow
 def test_caution_keeps_least_squares_without_shifts():
     kept = 0
     for seed in range(10):

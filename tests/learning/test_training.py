@@ -38,7 +38,9 @@ def draw_column(kind, rng):
 KINDS = ["number", "whole", "word", "flag", "time", "duration", "per cent", "constant", "name"]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))]
+)
 def test_every_column_and_row_is_accounted_for_and_all_forms_agree(seed, cli, monkeypatch):
     monkeypatch.setattr("cvar_anchor_scale.cli.learning.can_report", lambda: False)
     rng = np.random.default_rng(seed)

@@ -283,6 +283,7 @@ def test_other_knots_neither_merge_nor_evaluate():
     [{}, {"environment": None, "anchors": {"h": "h", "env": {"of": "env", "categorical": True}}}],
     ids=["environments", "anchors"],
 )
+@pytest.mark.slow
 def test_wide_fits_in_the_span_equal_plain_ones(monkeypatch, keys):
     frame = additive_rows(count=3000).assign(many=np.random.default_rng(0).integers(0, 250, 3000))
     categorical = TERMS["categorical"] | {

@@ -273,6 +273,7 @@ def test_one_row_group_is_shared_between_threads(tmp_path, monkeypatch):
         (('kind = "kind"', 'kind = "id"'), "'kind' has .* levels"),
     ],
 )
+@pytest.mark.slow
 def test_an_id_as_a_key_is_refused_under_a_memory_cap(tmp_path, change, advice):
     numeric = "".join(f'x{i} = "a + {i}"\n' for i in range(30))
     (tmp_path / "s.toml").write_text(
