@@ -112,9 +112,13 @@ def export():
 
     with _load_into_duckdb(month, SCORED_ROWS) as connection:
         query = f"SELECT avg(prediction) FROM ({model.to_sql('duckdb', table='t')})"
-        seconds = min(time_processor(lambda: connection.sql(query).fetchall()) for _ in range(3))
+
+        def score():
+            return connection.execute(query).fetchone()[0]
+
+        seconds = min(time_processor(score) for _ in range(3))
         here = model.predict(pq.read_table(month).slice(0, SCORED_ROWS))
-        agree(np.nanmean(here), connection.execute(query).fetchone()[0])
+        agree(np.nanmean(here), score())
     rows = [
         ("Coefficients", f"{len(model.coefficients):,}"),
         ("Characters, by dialect", f"{min(lengths.values()):,} to {max(lengths.values()):,}"),

@@ -163,10 +163,14 @@ def number(text: str) -> Node:
     return Node("number", template, detail=text)
 
 
+def quote_text(text: str) -> str:
+    """Write text as a string literal of DuckDB's SQL."""
+    return "'" + text.replace("'", "''") + "'"
+
+
 def string(text: str) -> Node:
     """Build a string literal."""
-    sql = "'" + text.replace("'", "''") + "'"
-    return Node("string", escape_braces(sql), detail=text, type=types.TEXT)
+    return Node("string", escape_braces(quote_text(text)), detail=text, type=types.TEXT)
 
 
 def operation(op: str, *operands: Node) -> Node:

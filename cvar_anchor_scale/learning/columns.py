@@ -22,6 +22,7 @@ from cvar_anchor_scale.arrays import Ints, Mask
 from cvar_anchor_scale.errors import format_list
 from cvar_anchor_scale.expr import engine, types
 from cvar_anchor_scale.expr.keys import MISSING
+from cvar_anchor_scale.expr.tree import quote_text
 from cvar_anchor_scale.learning.entries import can_be_levels
 from cvar_anchor_scale.scanning.row_sample import ColumnSample
 from cvar_anchor_scale.sources.text import dates, numbers
@@ -198,8 +199,7 @@ def _read_numbers_with_unit(sql: str, texts: _Texts) -> list[Reading]:
     values = texts.values
     for old, new in replacements.items():
         values = pc.replace_substring(values, old, new)
-        escaped = old.replace("'", "''")
-        sql = f"replace({sql}, '{escaped}', '{new}')"
+        sql = f"replace({sql}, {quote_text(old)}, {quote_text(new)})"
     fits = _to_mask(is_full_match(pc.utf8_trim_whitespace(values), _PLAIN_NUMBER))
     if not texts.are_others_marks(fits) or (unit != "%" and fits.sum() < _LEAST_NUMBERS):
         return []

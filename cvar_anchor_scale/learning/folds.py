@@ -36,6 +36,7 @@ from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 
 N_FOLDS = 5
+LEAST_GROWTH = 2  # With fewer times the sample's rows, its knots and its smoothing stand.
 
 Fold = TypeVar("Fold")
 Result = TypeVar("Result")
@@ -100,6 +101,11 @@ class FoldedSample:
         columns |= {"=y": self.y, "=weight": self.weights, "=fold": self.folds}
         self._table = pa.table(columns | {"=environment": names})
         self._sql_by_name = {name: f'"={index}"' for index, name in enumerate(self.inputs)}
+
+    @property
+    def is_source_larger(self) -> bool:
+        """Whether the source has so many more rows that they could show what these cannot."""
+        return self.n_source_rows >= LEAST_GROWTH * len(self.y)
 
     def _to_sample_spec(self, spec: Spec) -> Spec:
         """Return a spec with the same terms, which read the sample's columns."""

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
+from cvar_anchor_scale.expr.tree import quote_text
 from cvar_anchor_scale.learning.entries import encode_levels
 from cvar_anchor_scale.learning.fold_grams import FoldGrams, find_nearest_smooth
-from cvar_anchor_scale.learning.folds import N_FOLDS, FoldedSample, deal_into_folds
+from cvar_anchor_scale.learning.folds import LEAST_GROWTH, N_FOLDS, FoldedSample, deal_into_folds
 from cvar_anchor_scale.learning.spec_edits import set_keys
 from cvar_anchor_scale.scanning.acceptance import validate_scan
 from cvar_anchor_scale.scanning.api import build_reduction, run_pass
@@ -29,7 +30,6 @@ from cvar_anchor_scale.statistics.merging import merge_partitions
 _MOST_FOLDED_KEYS = 300  # The rows of any other environment are only trained on.
 _MOST_KEY_LENGTH = 100
 _MOST_VALIDATED_COLUMNS = 3_000
-_LEAST_GROWTH = 2  # With fewer times the sample's rows, its smoothing stands.
 
 
 class PassSettings(NamedTuple):
@@ -59,9 +59,8 @@ def scan_and_smooth(
             request, reduction, store=None, dask=settings.dask, progress=settings.progress
         ).aggregates
 
-    is_larger = sample.n_source_rows >= _LEAST_GROWTH * len(sample.y)
     fold_sql = None
-    if is_larger and sample_smooth and not spec.partition:
+    if sample.is_source_larger and sample_smooth and not spec.partition:
         fold_sql = _write_folds(spec, sample)
     by_fold = scan(set_keys(spec, partition=fold_sql) if fold_sql else spec)
 
@@ -69,7 +68,7 @@ def scan_and_smooth(
     validate_scan(aggregates, max_dropped=None)
 
     growth = aggregates.n_rows_in_strata / len(sample.y)
-    if growth < _LEAST_GROWTH or not sample_smooth:
+    if growth < LEAST_GROWTH or not sample_smooth:
         return aggregates, sample_smooth
     # Independent rows would call for this. It stands where there are no folds to say otherwise.
     smooth = find_nearest_smooth(sample_smooth / growth)
@@ -100,14 +99,10 @@ def _write_folds(spec: Spec, sample: FoldedSample) -> str | None:
     listed = [code for code in largest if len(names[code]) <= _MOST_KEY_LENGTH]
     arms = []
     for fold in range(N_FOLDS):
-        literals = [_write_text(names[code]) for code in listed if folds[code] == fold]
+        literals = [quote_text(names[code]) for code in listed if folds[code] == fold]
         if literals:
             arms.append(f"WHEN CAST({key_sql} AS VARCHAR) IN ({', '.join(literals)}) THEN {fold}")
     return f"CASE {' '.join(arms)} ELSE {N_FOLDS} END" if arms else None
-
-
-def _write_text(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
 
 
 def _merge_folds(by_fold: Aggregates, spec: Spec) -> Aggregates:

@@ -15,6 +15,7 @@ from sqlglot import exp
 
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.expr import expression
+from cvar_anchor_scale.expr.tree import quote_text
 from cvar_anchor_scale.spec.resolve import write_column
 
 _MODULES = ("np", "numpy", "math")
@@ -166,7 +167,7 @@ class _Translator:
 
 def _write_constant(value: object) -> str:
     if isinstance(value, str):
-        return "'" + value.replace("'", "''") + "'"
+        return quote_text(value)
     if value is None:
         return "NULL"
     if isinstance(value, int | float) and math.isfinite(value):

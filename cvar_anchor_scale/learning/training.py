@@ -45,7 +45,6 @@ from cvar_anchor_scale.statistics.subsetting import select_strata
 _GRID = ((0.25, 0.5, 1, 2, 4), (1, 0.2, 0.1))  # of γ and α
 _MOST_UNPOOLED_BYTES = 100_000_000
 _MOST_REFINED_COLUMNS = 600
-_LEAST_GROWTH_FOR_KNOTS = 2
 
 _log = logging.getLogger(__name__)
 
@@ -204,7 +203,7 @@ def _refine_knots(spec: Spec, sample: FoldedSample) -> Spec:
     All rows can show what the sample could not, and knots cost the pass next to nothing. A spline
     in a pair stays as it is, since each of its knots would bring many columns.
     """
-    if sample.n_source_rows < _LEAST_GROWTH_FOR_KNOTS * len(sample.y):
+    if not sample.is_source_larger:
         return spec
     paired = {name for pair in spec.interaction.values() for name in pair}
     names = [name for name in spec.spline if name not in paired]

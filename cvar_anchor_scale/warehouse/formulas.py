@@ -124,9 +124,11 @@ class FormulaWriter:
             return sql(clip, value, *numbers)
         if formula.op == "bucket":
             tests = [sql("{} < {}", value, bound) for bound in numbers]
-            return write_case(tests, [Sql(str(count)) for count in range(len(numbers) + 1)])
+            cells = [Sql(str(cell)) for cell in range(len(numbers) + 1)]
+            return write_case(tests, cells)
         if formula.op == "pick":
-            return write_case([sql("{} <= {}", value, i) for i in range(len(numbers) - 1)], numbers)
+            tests = [sql("{} <= {}", value, cell) for cell in range(len(numbers) - 1)]
+            return write_case(tests, numbers)
         return self._write_wave(value, *formula.numbers)
 
     def _write_wave(self, value: Sql, period: float, harmonic: float, is_cosine: float) -> Sql:

@@ -23,6 +23,7 @@ import pyarrow.compute as pc
 from cvar_anchor_scale.arrow_buffers import numbers_to_arrow, texts_to_arrow
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.expr import engine
+from cvar_anchor_scale.expr.tree import quote_text
 from cvar_anchor_scale.sources.text.fields import FieldError, find_first, is_full_match, quote_field
 
 ORDERS = frozenset({"mdy", "dmy", "ymd"})
@@ -374,8 +375,7 @@ def _parse_with_format(values: pa.Array, date_format: str) -> pa.Array:
 
 def _write_strptime_sql(date_format: str) -> str:
     """Return the SQL that reads the column `v` in one format."""
-    literal = date_format.replace("'", "''")
-    return f"try_strptime(v, '{literal}')"
+    return f"try_strptime(v, {quote_text(date_format)})"
 
 
 def _choose_type(formats: Sequence[str]) -> pa.DataType:

@@ -244,5 +244,9 @@ def _parse_part(text: str) -> Part:
     monomials = []
     for monomial_text in monomials_text.split():
         value_texts = [] if monomial_text == "one" else monomial_text.split("*")
-        monomials.append(tuple(Value(*map(int, value.split("."))) for value in value_texts))
+        monomials.append(tuple(map(_parse_value, value_texts)))
     return Part(keys=tuple(keys), monomials=tuple(monomials))
+
+
+def _parse_value(text: str) -> Value:
+    return Value(*map(int, text.split(".")))
