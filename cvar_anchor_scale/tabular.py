@@ -44,25 +44,35 @@ class Tabular:
             raise SpecError("This needs pandas: pip install pandas") from error
 
     def _repr_html_(self) -> str:
-        """Return what a notebook displays: the `repr`, and the top left corner of the table."""
-        table = self.to_arrow()
-        n_shown_columns = min(table.num_columns, _MOST_COLUMNS)
-        corner = table.select(list(range(n_shown_columns))).slice(0, _MOST_ROWS)
-
-        content = f"<p><code>{html.escape(repr(self))}</code></p>{_format_html_table(corner)}"
-        if corner.shape != table.shape:
-            content += f"<p>{len(table):,} rows × {table.num_columns} columns</p>"
-
+        """Return what a notebook displays."""
         # These classes keep a notebook from reading names with dollar signs as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><code>{html.escape(repr(self))}</code></p>{self._format_html()}</div>"
+        )
+
+    def _format_html(self) -> str:
+        """Return what a notebook displays below the `repr`."""
+        return format_html_table(self.to_arrow())
 
 
-def _format_html_table(table: pa.Table) -> str:
-    """Write a whole table as HTML."""
-    head = _format_html_row(table.column_names, tag="th")
-    columns = [column.to_pylist() for column in table.columns]
+def format_html_paragraph(text: str) -> str:
+    """Write text as a paragraph of HTML."""
+    return f"<p>{html.escape(text)}</p>"
+
+
+def format_html_table(table: pa.Table) -> str:
+    """Write the top left corner of a table as HTML, with the table's size if that is not all."""
+    n_shown_columns = min(table.num_columns, _MOST_COLUMNS)
+    corner = table.select(list(range(n_shown_columns))).slice(0, _MOST_ROWS)
+
+    head = _format_html_row(corner.column_names, tag="th")
+    columns = [column.to_pylist() for column in corner.columns]
     body = "".join(_format_html_row(row, tag="td") for row in zip(*columns, strict=True))
-    return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    content = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    if corner.shape != table.shape:
+        content += format_html_paragraph(f"{len(table):,} rows × {table.num_columns} columns")
+    return content
 
 
 def _format_html_row(values: Iterable[object], tag: str) -> str:

@@ -222,13 +222,13 @@ def _print_outcome(
     from cvar_anchor_scale.models.model import as_record
     from cvar_anchor_scale.models.record import with_least_squares
     from cvar_anchor_scale.models.residuals import has_training_rows
-    from cvar_anchor_scale.models.summary import group_coefficients_by_term
+    from cvar_anchor_scale.models.summary import list_terms
     from cvar_anchor_scale.selection import verdict
 
     model = learnt.selection.model
     record = as_record(model)
     display.summary(learnt.statistics.info())
-    display.paragraph(f"Terms: {', '.join(group_coefficients_by_term(record))}.")
+    display.paragraph(f"Terms: {', '.join(entry.term for entry in list_terms(record))}.")
     display.paragraph(
         f"R² is {model.r_squared or 0:.4f}, and the duality gap {model.gap:.0e}. "
         f"{verdict.in_full(learnt.selection)}"

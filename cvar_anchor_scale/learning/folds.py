@@ -18,11 +18,17 @@ from cvar_anchor_scale.expr.keys import cross_names
 from cvar_anchor_scale.expressions.batches import read_in_order
 from cvar_anchor_scale.kernel.outputs import RowFormat
 from cvar_anchor_scale.learning.entries import encode_levels, to_floats
+from cvar_anchor_scale.learning.spec_edits import set_keys
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import Residuals
 from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels
-from cvar_anchor_scale.prediction.residual_sums import ResidualSums, merge_residual_sums
+from cvar_anchor_scale.prediction.residual_sample import ResidualSampler, merge_samplers
+from cvar_anchor_scale.prediction.residual_sums import (
+    ResidualPass,
+    ResidualSums,
+    merge_residual_sums,
+)
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.api import build_reduction
 from cvar_anchor_scale.scanning.passes import reduce_frame
@@ -126,9 +132,15 @@ class FoldedSample:
 
     def scan(self, spec: Spec) -> Aggregates:
         """Return the pooled statistics of a spec's terms, with a partition for each fold."""
-        sample_spec = self._to_sample_spec(spec)
-        reduction = build_reduction(sample_spec, pooled=True, threads=None, memory=None)
-        return reduce_frame(self._table, reduction, progress=False, name="sample")
+        return _scan_pooled(self._table, self._to_sample_spec(spec))
+
+    def scan_by_key(self, spec: Spec, keys: Ints, weights: Floats) -> Aggregates:
+        """Return the pooled statistics of a spec's terms, with other environments and weights."""
+        table = self._table.drop_columns(["=environment", "=weight"])
+        table = table.append_column("=environment", numbers_to_arrow(keys))
+        table = table.append_column("=weight", numbers_to_arrow(weights))
+        keyed_spec = set_keys(self._to_sample_spec(spec), partition=None, weight='"=weight"')
+        return _scan_pooled(table, keyed_spec)
 
     def compute_residuals(
         self, spec: Spec, models_by_fold: Sequence[Sequence[ModelRecord]]
@@ -156,25 +168,26 @@ class FoldedSample:
         """Sum up some rows of an array of residuals, which has shape (n_rows, n_models)."""
         rows = rows[np.argsort(self.environment_codes[rows], kind="stable")]
         codes, counts = np.unique(self.environment_codes[rows], return_counts=True)
-        n_models = residuals.shape[1]
-        sums = ResidualSums(n_models)
+        with_targets = np.column_stack([residuals[rows], self.y[rows]])
+        sums = ResidualSums(with_targets.shape[1])
         names = [self.environments[code] for code in codes]
-        sums.add(names, counts, residuals[rows], self.weights[rows])
-        moments = merge_residual_sums([sums], n_models)
-        return Residuals(
-            spec=self.spec,
-            environments=moments.environments,
-            rows=moments.rows,
-            weights=moments.weights,
-            means=moments.means,
-            variances=moments.variances,
-            row_summary={
-                "rows": {"read": len(rows), "filtered": 0, "dropped": 0, "used": len(rows)},
-                "dropped_by": {},
-                "environments": len(codes),
-            },
-            digests=(),
+        sums.add(names, counts, with_targets, self.weights[rows])
+        sampler = ResidualSampler(residuals.shape[1])
+        sampler.add(self.y[rows], residuals[rows], self.weights[rows])
+        found = ResidualPass(
+            moments=merge_residual_sums([sums], with_targets.shape[1]),
+            row_counts={"read": len(rows), "filtered": 0, "dropped": 0, "used": len(rows)},
+            dropped_by={},
+            unseen_rows={},
+            missing_rows={},
+            sample=merge_samplers([sampler]),
         )
+        return Residuals.from_pass(found, self.spec, digests=())
+
+
+def _scan_pooled(table: pa.Table, spec: Spec) -> Aggregates:
+    reduction = build_reduction(spec, pooled=True, threads=None, memory=None)
+    return reduce_frame(table, reduction, progress=False, name="sample")
 
 
 def map_folds(work: Callable[[Fold], Result], folds: Iterable[Fold]) -> list[Result]:

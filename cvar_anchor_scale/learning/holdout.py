@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from cvar_anchor_scale.models.model import as_record
-from cvar_anchor_scale.models.model_grid import as_grid
-from cvar_anchor_scale.selection.result import Selection
+from cvar_anchor_scale.selection.result import Selection, replace_chosen
 
 
 def exclude_holdout(where: str | None, holdout_where: str | None) -> str | None:
@@ -27,10 +26,7 @@ def _join(where: str | None, condition: str) -> str:
 
 def remember_filter(selection: Selection, where: str | None) -> Selection:
     """Have models evaluate rows with the user's filter, and not with that of their training."""
-    training = as_record(selection.model).training
-    row_summary = {**training.row_summary, "where_for_evaluation": where}
-    training = replace(training, row_summary=row_summary)
-    records = [replace(as_record(model), training=training) for model in selection.candidates]
-    candidates = as_grid(records)
-    chosen = candidates[selection.candidates.index(selection.model)]
-    return replace(selection, model=chosen, candidates=candidates)
+    chosen = as_record(selection.model)
+    row_summary = {**chosen.training.row_summary, "where_for_evaluation": where}
+    training = replace(chosen.training, row_summary=row_summary)
+    return replace_chosen(selection, replace(chosen, training=training))

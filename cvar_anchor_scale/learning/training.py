@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import SpecError, UnreadableValueError, format_list, warn
 from cvar_anchor_scale.learning.entries import to_floats
@@ -24,9 +25,11 @@ from cvar_anchor_scale.learning.suggestion import (
     start_proposing,
     suggest_from,
 )
+from cvar_anchor_scale.learning.uncertainty import add_uncertainty
 from cvar_anchor_scale.models.arguments import check_number
 from cvar_anchor_scale.models.evaluation import evaluate_residuals
 from cvar_anchor_scale.models.grid import build_grid
+from cvar_anchor_scale.models.model import as_record
 from cvar_anchor_scale.models.pipeline import fit_settings
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.setting import Setting
@@ -34,7 +37,7 @@ from cvar_anchor_scale.scanning.request import InputReport, Request
 from cvar_anchor_scale.scanning.row_sample import RowSample
 from cvar_anchor_scale.selection.choice import Rule, choose_and_refit
 from cvar_anchor_scale.selection.held_out import HeldOut, list_references
-from cvar_anchor_scale.selection.result import Selection
+from cvar_anchor_scale.selection.result import Selection, replace_chosen
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics import limits
@@ -145,7 +148,7 @@ def _search_and_fit(task: Task, start: Suggestion, rows: RowSample, freedom: Fre
         trial = search_terms(sample, freedom)
     _log.info("Choosing γ and α.")
     by_fold = sample.scan(trial.spec)
-    held_out = _validate_grid(sample, trial, by_fold, task.tail)
+    held_out, residuals = _validate_grid(sample, trial, by_fold, task.tail)
 
     spec = trial.spec
     if task.spec is None:
@@ -169,6 +172,9 @@ def _search_and_fit(task: Task, start: Suggestion, rows: RowSample, freedom: Fre
         cautious=True,
     )
     selection = choose_and_refit(held_out, build_grid(_GRID, smooth=smooth), rule, aggregates)
+    chosen_residuals = residuals[:, selection.candidates.index(selection.model)]
+    chosen = add_uncertainty(as_record(selection.model), sample, chosen_residuals)
+    selection = replace_chosen(selection, chosen)
     return Learnt(
         suggestion=_describe(start, spec, selection.model, len(sample.y), pooled=pooled),
         statistics=Statistics(aggregates),
@@ -177,8 +183,13 @@ def _search_and_fit(task: Task, start: Suggestion, rows: RowSample, freedom: Fre
     )
 
 
-def _validate_grid(sample: FoldedSample, trial: Trial, by_fold: Aggregates, tail: float) -> HeldOut:
-    """Fit each γ and α without each fold, and score them on it."""
+def _validate_grid(
+    sample: FoldedSample, trial: Trial, by_fold: Aggregates, tail: float
+) -> tuple[HeldOut, Floats]:
+    """Fit each γ and α without each fold, and score them on it.
+
+    The rows' held-out residuals are returned too, with shape (n_rows, n_models).
+    """
     settings = build_grid(_GRID, smooth=trial.smooth)
     settings += list_references(settings)
     partitions = np.array(by_fold.partitions)
@@ -194,7 +205,7 @@ def _validate_grid(sample: FoldedSample, trial: Trial, by_fold: Aggregates, tail
         sums = sample.sum_by_environment(residuals, np.flatnonzero(sample.folds == fold))
         evaluations = evaluate_residuals(models, sums, tail, quiet=True)
         scored_folds.append((evaluations, list(sums.environments)))
-    return HeldOut.from_folds(scored_folds)
+    return HeldOut.from_folds(scored_folds), residuals
 
 
 def _refine_knots(spec: Spec, sample: FoldedSample) -> Spec:

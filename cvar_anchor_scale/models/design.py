@@ -64,7 +64,7 @@ class Design:
         rare_levels: For each categorical that has any, the levels that are pooled into one.
         baselines: For each categorical, the level that a model has no coefficient for.
         projection: The projection on the anchors, if the spec has any.
-        repeats: In a bootstrap draw, how often each stratum counts, with shape (n_strata,).
+        repeats: In a resample, how often each stratum counts, with shape (n_strata,).
     """
 
     aggregates: Aggregates
@@ -146,7 +146,11 @@ class Design:
 
         layout = self.aggregates.layout
         columns = np.array(self.columns)
-        if self.projection or not layout.categoricals:
+        # Where pooled environments are resampled, their means no longer imply that block.
+        is_resampled = self.aggregates.pooled and len(self.strata) < len(
+            self.aggregates.environments
+        )
+        if self.projection or is_resampled or not layout.categoricals:
             no_dummies = np.zeros(0, np.int64)
             others = np.arange(len(columns))
             return WideCovariance(no_dummies, others, self.within, self.means, self.weights)
@@ -175,6 +179,15 @@ class Design:
         """The parts of the penalty that `smooth` multiplies, one for each term that has any."""
         return build_roughness(self.aggregates, self.columns[:-1])
 
+    def build_penalty(self, ridge: float, smooth: float) -> Floats:
+        """Return the matrix P of the penalty b'Pb on the slopes, with a lasso taken as a ridge."""
+        # The ridge is on standardised coefficients, so each slope's penalty is times its variance.
+        feature_variances = self.aggregates.moments.total_variances()[self.columns[:-1]]
+        penalty: Floats = ridge * np.diag(feature_variances)
+        for part in self.roughness:
+            penalty[np.ix_(part.indices, part.indices)] += smooth * part.matrix
+        return penalty
+
     def multiply_within(self, directions: Floats) -> Floats:
         """Return `within @ directions`, without forming `within` if the design is wide."""
         if self.n_features > MOST_NARROW_COLUMNS:
@@ -201,6 +214,18 @@ class Design:
 
         expanded = self.aggregates.moments.covariances().take(self.strata, axis=0)
         return expanded.take(self.columns, axis=1).take(self.columns, axis=2)
+
+    def compute_means_of(self, other: Aggregates) -> Floats:
+        """Return the means of z in other statistics' strata: (n_strata, n_features + 1)."""
+        other = coding.pool_rare_levels(other, self.rare_levels)
+        expanded_means = other.moments.means()
+        feature_columns = other.layout.feature_columns()
+        means = np.zeros((len(expanded_means), self.n_features + 1))
+        for index, name in enumerate(self.names):
+            if name in feature_columns:  # A level that no other row has keeps the mean 0.
+                means[:, index] = expanded_means[:, feature_columns[name]]
+        means[:, -1] = expanded_means[:, other.layout.target_column]
+        return means
 
     def require_environments(self, purpose: str) -> None:
         """Refuse anchors and pooled statistics, for work that needs each environment's moments."""
@@ -274,13 +299,20 @@ class Design:
         )
 
     def with_repeats(self, repeats: Floats) -> Design:
-        """Return the design of a bootstrap draw, in which environment e occurs repeats[e] times."""
+        """Return the design of a resample, in which environment e occurs repeats[e] times.
+
+        Pooled statistics have one Gram matrix, so there only the environments' means change.
+        """
         strata = np.flatnonzero(repeats)
         weights = (self.weights * repeats)[strata]
-        return replace(
+        resampled = replace(
             self,
             means=self.means[strata],
             weights=weights / weights.sum(),
             strata=strata,
-            repeats=repeats,
+            repeats=None if self.aggregates.pooled else repeats,
         )
+        # These are cached properties that stay as they are, and would take longer than the refit.
+        unchanged = ("roughness", "within") if self.aggregates.pooled else ("roughness",)
+        vars(resampled).update({name: getattr(self, name) for name in unchanged})
+        return resampled

@@ -2,6 +2,7 @@
 
 A model's coefficients are a flat dict that leaves out the baselines and says nothing of rare or
 unseen levels. `Effects` settles all of that once. Prediction, evaluation, SQL and the figures read
+from cvar_anchor_scale.models.term_columns import compute_table_shape
 from its tables, and so cannot disagree.
 """
 
@@ -14,10 +15,10 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.expr.keys import MISSING_LEVEL, OTHER_LEVEL
 from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.models.term_columns import compute_table_shape
 from cvar_anchor_scale.prediction.effect_tables import EffectTables
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.statistics.layout import Layout, index_cross_levels, split_cross_levels
-from cvar_anchor_scale.terms.term import Factor
 
 # A matrix with a row for each expanded column gets a spare last row, which stands for any column
 # that the layout lacks. Reading it gives zeros, and what is written to it is thrown away.
@@ -50,13 +51,9 @@ class Effects(EffectTables):
             missing_shares=training.missing_shares,
         )
 
-        # Spread the coefficients over the expanded columns, among which the baselines keep 0.
         feature_columns = training.layout.feature_columns()
-        expanded = np.zeros((training.layout.n_expanded + 1, len(records)))
-        for index, record in enumerate(records):
-            columns = [feature_columns[name] for name in record.coefficients]
-            expanded[columns, index] = list(record.coefficients.values())
-
+        expanded = training.layout.spread_coefficients([record.coefficients for record in records])
+        expanded = np.vstack([expanded, np.zeros(len(records))])  # This is the spare row.
         for name in records[0].term_names:
             term_columns = self._find_columns(name, training.layout, feature_columns)
             table = self._build_table(name, expanded[term_columns])
@@ -97,24 +94,6 @@ class Effects(EffectTables):
             table = np.concatenate([table, np.expand_dims(unseen_effect, axis)], axis)
         return table
 
-    def compute_mean_effect(self, name: str, *, without: str = "") -> Floats:
-        """Return a factor's table plus its interactions, each averaged over the other factor.
-
-        The average is over the training rows. The interaction named by `without` is left out.
-        """
-        table = self.tables[name].copy()
-        for interaction in self._training.spec.interaction:
-            if interaction == without or interaction not in self.tables:
-                continue
-            factor_names = [factor.name for factor in self._features.terms[interaction]]
-            if name not in factor_names:
-                continue
-            other_axis = 1 - factor_names.index(name)
-            means = self._training.column_means[factor_names[other_axis]]
-            without_unseen = self.tables[interaction].take(range(len(means)), other_axis)
-            table += np.tensordot(means, without_unseen, (0, other_axis))
-        return table
-
     def expand_to(self, layout: Layout) -> Floats:
         """Return the coefficient of each expanded column of other statistics.
 
@@ -135,12 +114,6 @@ class Effects(EffectTables):
             term_columns = self._find_columns(name, layout, feature_columns)
             expanded[term_columns] = table[indices].reshape(len(term_columns), -1)
         return expanded[:_SPARE_ROW]
-
-
-def compute_table_shape(layout: Layout, factors: Sequence[Factor]) -> list[int]:
-    """Return how many levels or columns each factor of a term has."""
-    levels = layout.feature_levels()  # A categorical has these, and no columns of its own.
-    return [len(factor.columns or levels[factor.name]) for factor in factors]
 
 
 def _index_booleans(level_indices: Mapping[str, int]) -> dict[str, int]:

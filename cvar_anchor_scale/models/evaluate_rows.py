@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
-from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_aggregates
@@ -45,7 +44,7 @@ def compute_residuals_on_source(
     if spec is None:
         spec = _build_evaluation_spec(records[0])
     if isinstance(source, Request):
-        return _to_residuals(_run_in_warehouse(records, source, spec), spec, digests=())
+        return Residuals.from_pass(_run_in_warehouse(records, source, spec), spec, digests=())
     sources = as_list(source)
 
     locations = cast("list[Location]", sources)  # That holds if the first one is a location.
@@ -81,7 +80,7 @@ def _run_pass(
     digests: list[str] = []
     planner = ReadPlanner(spec, whole_files=whole_files, trained=records[0].training.readings)
     chunks = plan_chunks(sources, planner, usable_cores(), digests)
-    return _to_residuals(run_residual_pass(Effects(records), spec, chunks), spec, digests)
+    return Residuals.from_pass(run_residual_pass(Effects(records), spec, chunks), spec, digests)
 
 
 def _run_in_warehouse(records: Sequence[ModelRecord], request: Request, spec: Spec) -> ResidualPass:
@@ -90,35 +89,9 @@ def _run_in_warehouse(records: Sequence[ModelRecord], request: Request, spec: Sp
 
     with open_table(request) as table:
         if not request.fetch:
-            return query_residuals(Effects(records), spec, table)
+            typical_target = records[0].training.target_mean or 0.0
+            return query_residuals(Effects(records), spec, table, typical_target=typical_target)
         planner = ReadPlanner(spec, trained=records[0].training.readings)
         with table.fetch(planner) as rows:
             chunks = plan_chunks(rows, planner, usable_cores())
             return run_residual_pass(Effects(records), spec, chunks)
-
-
-def _to_residuals(found: ResidualPass, spec: Spec, digests: Sequence[str]) -> Residuals:
-    moments = found.moments
-    row_counts = found.row_counts
-    if not moments.environments:
-        raise DataError(
-            f"No row is left of {row_counts['read']:,} to evaluate on. "
-            "Check the source and the spec's `where`."
-        )
-    return Residuals(
-        spec=spec,
-        environments=moments.environments,
-        rows=moments.rows,
-        weights=moments.weights,
-        means=moments.means,
-        variances=moments.variances,
-        row_summary={
-            "rows": row_counts,
-            "dropped_by": found.dropped_by,
-            "environments": len(moments.environments),
-        },
-        digests=digests,
-        unseen_rows=found.unseen_rows,
-        missing_rows=found.missing_rows,
-        reading_changes=found.reading_changes,
-    )

@@ -6,14 +6,17 @@ An evaluation takes two steps. `compute_residuals` reduces the data to `Residual
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.errors import warn
 from cvar_anchor_scale.models.arguments import check_number
-from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.models.record import ModelRecord, Training
 from cvar_anchor_scale.models.residuals import (
     Residuals,
     compute_residuals_on_aggregates,
@@ -28,6 +31,8 @@ from cvar_anchor_scale.tabular import Tabular
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +51,8 @@ class Evaluation(Setting, Tabular):
         weights: Each environment's total weight, which is its count of rows if rows have none.
         mean_residuals: Each environment's mean of the target less the prediction.
         variances: The variance of the residuals in each environment.
+        r_squared: The share of the target's variance on these rows that the model explains. It is
+            below 0 if their own mean would have done better, and None if the target is constant.
 
     Examples:
         >>> test = cas.Statistics.load("test.parquet")
@@ -63,6 +70,12 @@ class Evaluation(Setting, Tabular):
     weights: Floats
     mean_residuals: Floats
     variances: Floats
+    r_squared: float | None = field(default=None, kw_only=True)
+
+    @property
+    def rmse(self) -> float:
+        """The root of the mean risk, which is the size of a typical error in the target's units."""
+        return math.sqrt(self.mean_risk)
 
     @property
     def risks(self) -> Floats:
@@ -70,7 +83,7 @@ class Evaluation(Setting, Tabular):
         return self.mean_residuals**2 + self.variances
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the setting and the three risks as plain values.
+        """Give the setting, RMSE, R² and the three risks as plain values.
 
         Returns:
             One entry of what `cvar-anchor evaluate --json` prints.
@@ -80,11 +93,7 @@ class Evaluation(Setting, Tabular):
             >>> list(cas.Model.load("chosen.json").evaluate(test).to_dict())[-3:]
             ['mean_risk', 'tail_risk', 'worst_risk']
         """
-        return encode_setting(self) | {
-            "mean_risk": self.mean_risk,
-            "tail_risk": self.tail_risk,
-            "worst_risk": self.worst_risk,
-        }
+        return encode_setting(self) | _encode_figures(self)
 
     def to_arrow(self) -> pa.Table:
         """List the environments' risks.
@@ -121,9 +130,62 @@ class Evaluation(Setting, Tabular):
     def __repr__(self) -> str:
         return (
             f"<Evaluation of {self.label} on {len(self.environments):,} environments: "
-            f"mean risk {self.mean_risk:.5g}, tail risk ({self.tail:g}) {self.tail_risk:.5g}, "
-            f"worst risk {self.worst_risk:.5g}>"
+            f"RMSE {self.rmse:.5g}, mean risk {self.mean_risk:.5g}, "
+            f"tail risk ({self.tail:g}) {self.tail_risk:.5g}, worst risk {self.worst_risk:.5g}>"
         )
+
+
+class ConstantModel(NamedTuple):
+    """The floor for any model: one number for every row. Its figures are those of an `Evaluation`.
+
+    The number is the target's mean in training. A model's file may be too old to have that, and
+    then it is the mean of the evaluated rows.
+    """
+
+    label: str
+    value: float
+    rmse: float
+    r_squared: float | None
+    mean_risk: float
+    tail_risk: float
+    worst_risk: float
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the number and its figures, as `evaluate --json` has them."""
+        return {"value": self.value} | _encode_figures(self)
+
+
+def _encode_figures(evaluation: Evaluation | ConstantModel) -> dict[str, Any]:
+    names = ("rmse", "r_squared", "mean_risk", "tail_risk", "worst_risk")
+    return {name: getattr(evaluation, name) for name in names}
+
+
+def evaluate_constant(training: Training, residuals: Residuals, tail: float) -> ConstantModel:
+    """Evaluate the constant model on the rows behind some residuals."""
+    label = "constant (the training mean)"
+    value = training.target_mean
+    if value is None:
+        label = "constant (these rows' mean)"
+        value = residuals.target_mean
+    summary = summarise_risks(residuals.compute_constant_risks(value), residuals.weights, tail)
+    return ConstantModel(
+        label=label,
+        value=value,
+        rmse=math.sqrt(summary["mean_risk"]),
+        r_squared=_compute_r_squared(summary["mean_risk"], _compute_target_variance(residuals)),
+        **summary,
+    )
+
+
+def _compute_target_variance(residuals: Residuals) -> float:
+    """Return the target's variance over all rows, which is 0 if it is only that of rounding."""
+    mean = residuals.target_mean
+    variance = float(np.average(residuals.compute_constant_risks(mean), weights=residuals.weights))
+    return variance if math.sqrt(variance) > _ROUNDING * abs(mean) else 0.0
+
+
+def _compute_r_squared(mean_risk: float, target_variance: float) -> float | None:
+    return 1 - mean_risk / target_variance if target_variance else None
 
 
 def compute_residuals(records: Sequence[ModelRecord], data: object) -> Residuals:
@@ -155,6 +217,7 @@ def evaluate_residuals(
                 "For tail risks, scan with an `environment`."
             )
     tail = check_number("tail", tail)
+    target_variance = _compute_target_variance(residuals)
 
     evaluations = []
     for record, means, variances in zip(records, residuals.means, residuals.variances, strict=True):
@@ -170,6 +233,7 @@ def evaluate_residuals(
             weights=residuals.weights,
             mean_residuals=means,
             variances=variances,
+            r_squared=_compute_r_squared(summary["mean_risk"], target_variance),
         )
         evaluations.append(evaluation)
     return evaluations

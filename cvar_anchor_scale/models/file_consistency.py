@@ -201,6 +201,7 @@ def _check_ranges(training: Training) -> None:
     """Check that each usual range is an interval, and belongs to a number that the models have."""
     numbers = set(training.spec.numeric).intersection(training.layout.numeric)
     check_known("ranges", training.usual_ranges, numbers)
+    check_known("training.two_valued", training.two_valued, training.usual_ranges)
     for name, ends in training.usual_ranges.items():
         if len(ends) != 2:
             raise ValueError(f"ranges[{name!r}] is not two numbers")

@@ -29,9 +29,11 @@ from cvar_anchor_scale.models.file_consistency import (
     check_training,
     warn_of_lost_rare_levels,
 )
+from cvar_anchor_scale.models.file_explanations import ExplanationFormat, parse_residual_quantiles
 from cvar_anchor_scale.models.file_schema import check_representable, check_schema
 from cvar_anchor_scale.models.file_writing import FORMAT_VERSION
 from cvar_anchor_scale.models.grid import build_grid
+from cvar_anchor_scale.models.packed_arrays import unpack_doubles
 from cvar_anchor_scale.models.record import (
     Leaders,
     ModelRecord,
@@ -41,7 +43,7 @@ from cvar_anchor_scale.models.record import (
     Training,
 )
 from cvar_anchor_scale.models.setting import METHODS, Setting, as_setting, encode_setting
-from cvar_anchor_scale.models.tail_weights import unpack_shares, unpack_weights
+from cvar_anchor_scale.models.tail_weights import unpack_weights
 from cvar_anchor_scale.spec.order import depends_on_order, reorder_spec
 from cvar_anchor_scale.spec.readings import decode_readings
 from cvar_anchor_scale.spec.spec import Spec
@@ -134,6 +136,7 @@ def _parse_content(file_name: str, document: dict[str, Any]) -> ModelFile:
 
     training = _parse_training(spec, document)
     check_training(training)
+    training = _add_reference_parts(training, document["least_squares"])
     environments = _parse_environments(document)
     models = _parse_models(document, "models", training, environments)
     candidates = _parse_models(document, "candidates", training, environments)
@@ -203,6 +206,8 @@ def _parse_training(spec: Spec, document: Mapping[str, Any]) -> Training:
     stratum_hashes = row_summary.pop("strata", [])
     readings = decode_readings(row_summary.pop("readings", {}))
     missing_shares = row_summary.pop("missing_shares", {})
+    target_mean = _parse_optional(row_summary.pop("target_mean", None))
+    two_valued = row_summary.pop("two_valued", ())
     return Training(
         spec=spec,
         layout=layout,
@@ -215,7 +220,19 @@ def _parse_training(spec: Spec, document: Mapping[str, Any]) -> Training:
         usual_ranges=_parse_number_lists(document.get("ranges", {})),
         readings=readings,
         missing_shares={name: float(share) for name, share in missing_shares.items()},
+        target_mean=target_mean,
+        two_valued=two_valued,
     )
+
+
+def _add_reference_parts(training: Training, entry: Mapping[str, Any]) -> Training:
+    """Parse the parts of least squares, which takes a training that has been checked."""
+    try:
+        decomposition = ExplanationFormat(training).parse_parts(entry)
+    except ValueError as error:
+        raise ValueError(f"in least_squares, {error}") from error
+    least_squares = training.least_squares._replace(decomposition=decomposition)
+    return replace(training, least_squares=least_squares)
 
 
 def _parse_layout(spec: Spec, document: Mapping[str, Any]) -> Layout:
@@ -248,7 +265,7 @@ def _parse_environments(document: Mapping[str, Any]) -> _Environments | None:
     names = document["environments"]["names"]
     check_distinct("environments.names", names)
     try:
-        shares = unpack_shares(document["environments"]["shares"], len(names))
+        shares = unpack_doubles(document["environments"]["shares"], (len(names),))
     except ValueError as error:
         raise ValueError("environments.shares is not a share for each of its names") from error
     if not ((shares >= 0) & (shares <= _MOST_TAIL_WEIGHT)).all():
@@ -262,17 +279,21 @@ def _parse_models(
     document: Mapping[str, Any], key: str, training: Training, environments: _Environments | None
 ) -> list[ModelRecord]:
     """Parse the entries under the key `models` or `candidates`."""
+    explanations = ExplanationFormat(training)
     records = []
     for index, entry in enumerate(document.get(key, ())):
         try:
-            records.append(_parse_model(entry, training, environments))
+            records.append(_parse_model(entry, training, environments, explanations))
         except ValueError as error:
             raise ValueError(f"in {key}[{index}], {error}") from error
     return records
 
 
 def _parse_model(
-    entry: Mapping[str, Any], training: Training, environments: _Environments | None
+    entry: Mapping[str, Any],
+    training: Training,
+    environments: _Environments | None,
+    explanations: ExplanationFormat,
 ) -> ModelRecord:
     """Parse one model, which must have the same features as least squares."""
     features = list(training.least_squares.coefficients)
@@ -290,6 +311,9 @@ def _parse_model(
         training=training,
         tail=_parse_tail(entry, setting.alpha, environments),
         standard_errors=_parse_standard_errors(entry, features),
+        decomposition=explanations.parse_parts(entry),
+        bands=explanations.parse_bands(entry),
+        residual_quantiles=parse_residual_quantiles(entry),
     )
 
 

@@ -168,6 +168,27 @@ _LEADER = expect_record(
     required={"environment": check_text, "rows": _check_count, "mean_residual": check_finite}
 )
 
+_PARTS = expect_record(
+    required={
+        "importances": _NUMBERS_BY_NAME,
+        "means": _NUMBERS_BY_NAME,
+        "transfers": expect_table(expect_table(_NUMBERS)),
+    }
+)
+
+_BANDS = expect_record(
+    required={
+        "n_moves": _check_count,
+        "moves": check_text,
+        "groups": check_text,
+        "takes_rows_as_independent": check_flag,
+    }
+)
+
+_RESIDUAL_QUANTILES = expect_record(
+    required={"probabilities": _NUMBERS, "values": _NUMBERS, "of_new_environments": check_flag}
+)
+
 _MODEL = expect_record(
     required={
         **SETTING_KEYS,
@@ -184,6 +205,9 @@ _MODEL = expect_record(
         "smooth": check_finite,
         "r_squared": FINITE_OR_NULL,
         "standard_errors": expect_record({"method": check_text, "values": _NUMBERS_BY_NAME}),
+        "parts": _PARTS,
+        "bands": _BANDS,
+        "residual_quantiles": _RESIDUAL_QUANTILES,
         "tail": expect_list(_LEADER),
         "tail_weights": _NUMBERS_BY_NAME,
         "packed_tail_weights": expect_record(
@@ -211,6 +235,8 @@ _TRAINING = expect_record(
         "where_for_evaluation": expect_null_or(check_text),
         "readings": expect_table(_COLUMN_READINGS),
         "missing_shares": expect_table(_check_share),
+        "target_mean": check_finite,
+        "two_valued": _NAMES,
     },
 )
 
@@ -220,7 +246,7 @@ _DOCUMENT = expect_record(
         "training": _TRAINING,
         "least_squares": expect_record(
             required={"intercept": check_finite, "coefficients": _NUMBERS_BY_NAME},
-            optional={"smooth": check_finite},
+            optional={"smooth": check_finite, "parts": _PARTS},
         ),
         "models": expect_list(_MODEL),
     },

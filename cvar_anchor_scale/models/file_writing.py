@@ -11,9 +11,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from cvar_anchor_scale.models.file_checksums import add_checksums
+from cvar_anchor_scale.models.file_explanations import ExplanationFormat
+from cvar_anchor_scale.models.packed_arrays import pack_doubles
 from cvar_anchor_scale.models.record import ModelRecord, Training
 from cvar_anchor_scale.models.setting import encode_setting
-from cvar_anchor_scale.models.tail_weights import pack_shares, pack_weights
+from cvar_anchor_scale.models.tail_weights import pack_weights
 from cvar_anchor_scale.spec.order import spec_order
 from cvar_anchor_scale.spec.readings import encode_readings
 from cvar_anchor_scale.spec.spec import Spec
@@ -61,9 +63,11 @@ def build_document(records: Sequence[ModelRecord], *, may_pack: bool = False) ->
     # The shares of the environments that the weights are packed against, if they are packed.
     shares = records[0].tail.shares if may_pack and _has_many_weights(records) else None
 
-    entries = []
-    for record in records:
-        entry = encode_model(record)
+    entries = encode_models(records)
+    explanations = ExplanationFormat(training)
+    for entry, record in zip(entries, records, strict=True):
+        if record.bands:
+            entry["bands"] = explanations.encode_bands(record.bands)
         tail = record.tail
         if shares is None:
             entry["tail_weights"] = tail.weights_by_name
@@ -71,7 +75,15 @@ def build_document(records: Sequence[ModelRecord], *, may_pack: bool = False) ->
             packed = pack_weights(tail.indices, tail.weights, shares, record.alpha)
             entry["packed_tail_weights"] = packed
         entry["tail"] = tail.list_leaders()
-        entries.append(entry)
+
+    reference = training.least_squares
+    least_squares: dict[str, object] = {
+        "intercept": reference.intercept,
+        "coefficients": reference.coefficients,
+        "smooth": reference.smooth,
+    }
+    if reference.decomposition:
+        least_squares["parts"] = explanations.encode_parts(reference.decomposition)
 
     # A file gets the lowest version that can hold it, so that older releases can read it.
     is_format_1 = shares is None and _is_spec_of_format_1(training.spec)
@@ -86,22 +98,23 @@ def build_document(records: Sequence[ModelRecord], *, may_pack: bool = False) ->
             "strata": list(training.stratum_hashes),
             **_encode_habits(training),
         },
-        "least_squares": {
-            "intercept": training.least_squares.intercept,
-            "coefficients": training.least_squares.coefficients,
-            "smooth": training.least_squares.smooth,
-        },
+        "least_squares": least_squares,
         "models": entries,
         **_encode_term_details(training),
     }
     if shares is not None:
         names = list(records[0].tail.environments)
-        document["environments"] = {"names": names, "shares": pack_shares(shares)}
+        document["environments"] = {"names": names, "shares": pack_doubles(shares)}
     return add_checksums(document)
 
 
-def encode_model(record: ModelRecord) -> dict[str, object]:
-    """Return a model's entry without its tail, which is how a selection lists its candidates."""
+def encode_models(records: Sequence[ModelRecord]) -> list[dict[str, object]]:
+    """Return entries without tails and bands, which is how a selection lists its candidates."""
+    explanations = ExplanationFormat(records[0].training)
+    return [_encode_model(record, explanations) for record in records]
+
+
+def _encode_model(record: ModelRecord, explanations: ExplanationFormat) -> dict[str, object]:
     entry = encode_setting(record) | {
         "intercept": record.intercept,
         "coefficients": record.coefficients,
@@ -115,16 +128,25 @@ def encode_model(record: ModelRecord) -> dict[str, object]:
     errors = record.standard_errors
     if errors is not None:
         entry["standard_errors"] = {"method": errors.method, "values": errors.values}
+    if record.decomposition:
+        entry["parts"] = explanations.encode_parts(record.decomposition)
+    if record.residual_quantiles:
+        entry["residual_quantiles"] = record.residual_quantiles._asdict()
     return entry
 
 
 def _encode_habits(training: Training) -> dict[str, object]:
     """Return what new rows are compared with. Empty keys are left out."""
-    habits = {
-        "readings": encode_readings(training.readings),
-        "missing_shares": dict(training.missing_shares),
-    }
-    return {key: value for key, value in habits.items() if value}
+    habits: dict[str, object] = {}
+    if training.readings:
+        habits["readings"] = encode_readings(training.readings)
+    if training.missing_shares:
+        habits["missing_shares"] = dict(training.missing_shares)
+    if training.target_mean is not None:
+        habits["target_mean"] = training.target_mean
+    if training.two_valued:
+        habits["two_valued"] = list(training.two_valued)
+    return habits
 
 
 def _encode_term_details(training: Training) -> dict[str, object]:

@@ -7,22 +7,30 @@ work. Public functions elsewhere do the same, and wrap their results with `as_mo
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.models.bands import with_bands
+from cvar_anchor_scale.models.decomposition import Decomposition
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.evaluation import Evaluation, compute_residuals, evaluate_residuals
 from cvar_anchor_scale.models.file_reading import read_model_file
 from cvar_anchor_scale.models.file_writing import write_model_file
 from cvar_anchor_scale.models.grid import find_by_setting
+from cvar_anchor_scale.models.notebook import format_html_terms
+from cvar_anchor_scale.models.parts import require_decomposition
 from cvar_anchor_scale.models.record import (
+    Bands,
     FitResult,
     ModelRecord,
+    ResidualQuantiles,
     StandardErrors,
     TailDetail,
     Training,
 )
+from cvar_anchor_scale.models.refitting import with_statistics
 from cvar_anchor_scale.models.setting import as_setting
 from cvar_anchor_scale.models.standard_errors import with_cheap_errors
 from cvar_anchor_scale.models.summary import format_summary
@@ -34,6 +42,8 @@ from cvar_anchor_scale.tabular import Tabular
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+    from cvar_anchor_scale.models.predictor import ModelPredictor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +85,9 @@ class Model(FitResult, Tabular):
     _training: Training
     _tail: TailDetail
     _standard_errors: StandardErrors | None
+    _decomposition: Decomposition | None = None
+    _bands: Bands | None = None
+    _residual_quantiles: ResidualQuantiles | None = None
 
     @property
     def spec(self) -> Spec:
@@ -89,6 +102,22 @@ class Model(FitResult, Tabular):
         """
         return self._tail.weights_by_name
 
+    @property
+    def importances(self) -> dict[str, float]:
+        """How much each term matters, with the largest first.
+
+        A term's importance is the standard deviation of its column in `explain`, over the training
+        rows with their weights. It is in the units of the target.
+
+        Raises:
+            SpecError: The model's file is from a release that did not keep them.
+
+        Examples:
+            >>> next(iter(cas.Model.load("chosen.json").importances))
+            'log_distance'
+        """
+        return require_decomposition(as_record(self)).rank_parts()
+
     @classmethod
     def load(
         cls,
@@ -97,6 +126,7 @@ class Model(FitResult, Tabular):
         gamma: float | None = None,
         alpha: float | None = None,
         ridge: float | None = None,
+        radius: float | None = None,
         smooth: float | None = None,
     ) -> Model:
         """Read one model from a file. If the file has several, give enough to single one out.
@@ -106,6 +136,7 @@ class Model(FitResult, Tabular):
             gamma: The wanted model's weight γ of the penalty.
             alpha: The wanted model's share α of the rows in the tail.
             ridge: The wanted model's penalty on the coefficients.
+            radius: The size of the wanted model's χ² or KL ball.
             smooth: The wanted model's penalty on roughness.
 
         Returns:
@@ -120,7 +151,9 @@ class Model(FitResult, Tabular):
             4.0
         """
         records = read_model_file(path).models
-        record = find_by_setting(records, gamma=gamma, alpha=alpha, ridge=ridge, smooth=smooth)
+        record = find_by_setting(
+            records, gamma=gamma, alpha=alpha, ridge=ridge, radius=radius, smooth=smooth
+        )
         return as_model(record)
 
     def save(self, path: Location) -> None:
@@ -135,7 +168,7 @@ class Model(FitResult, Tabular):
         Examples:
             >>> cas.Model.load("models.json", gamma=4, alpha=0.1).save("one.json")
         """
-        write_model_file(path, with_cheap_errors([as_record(self)]))
+        write_model_file(path, with_cheap_errors([as_record_with_bands(self)]))
 
     def evaluate(
         self,
@@ -188,15 +221,19 @@ class Model(FitResult, Tabular):
         self,
         source: object,
         *,
+        original_scale: bool = False,
         table: str | None = None,
         query: str | None = None,
         dialect: str | None = None,
         max_bytes_billed: str | int | None = None,
     ) -> Floats:
-        """Predict the target expression for every row. The spec's `where` is not applied.
+        """Predict the target for every row. The spec's `where` is not applied.
 
         Args:
-            source: The rows, as files or a frame. They need only the columns of the features.
+            source: The rows, as files or a frame. They need only the columns of the features. One
+                row may be a dict of scalars or a pandas Series, and several a list of those.
+            original_scale: Undo the target's logarithm or root, so that a model of ln(fare)
+                predicts a fare. That is a typical fare, and a little below the mean.
             table: A table in a warehouse, as SQL names it. The first argument is then the
                 warehouse, as a connection or its URI.
             query: A SELECT in the warehouse's own dialect, in place of `table`.
@@ -204,23 +241,105 @@ class Model(FitResult, Tabular):
             max_bytes_billed: On BigQuery, refuse to be billed for more, such as "100GB".
 
         Returns:
-            One number for each row, in order. It is NaN where a feature is missing. A warehouse's
-            rows have no order, unless a query gives them one.
+            An array with one number for each row, in order. It is NaN where a feature is missing.
+            A warehouse's rows have no order, unless a query gives them one.
 
         Raises:
-            SpecError: The source lacks a column.
-            DataError: It cannot be read.
+            SpecError: The source lacks a column, or `original_scale` cannot undo the target.
+            DataError: The source cannot be read.
 
         Examples:
-            >>> cas.Model.load("chosen.json").predict("test/").shape
+            >>> cas.Model.load("chosen.json").predict("test/", original_scale=True).shape
             (300000,)
         """
-        from cvar_anchor_scale.prediction.rows import predict
-
         rows = as_rows(
             source, table=table, query=query, dialect=dialect, max_bytes_billed=max_bytes_billed
         )
-        return predict(Effects([as_record(self)]), rows)
+        return self._predictor.predict(rows, original_scale=original_scale)
+
+    def predict_interval(
+        self,
+        source: object,
+        level: float = 0.9,
+        *,
+        original_scale: bool = False,
+        table: str | None = None,
+        query: str | None = None,
+        dialect: str | None = None,
+        max_bytes_billed: str | int | None = None,
+    ) -> tuple[Floats, Floats]:
+        """Give each row an interval that is likely to hold its target.
+
+        The intervals come from the errors on rows that validation held out, so they allow for
+        environments that training never saw. The model that `learn` or `select` chooses has them.
+
+        Args:
+            source: The rows, in any form that `predict` takes.
+            level: The share of rows whose target is to lie in the interval. It holds on average
+                over environments, and not in each one.
+            original_scale: Undo the target's logarithm or root, at both ends.
+            table: A table in a warehouse, as SQL names it. The first argument is then the
+                warehouse, as a connection or its URI.
+            query: A SELECT in the warehouse's own dialect, in place of `table`.
+            dialect: The warehouse's dialect, where the connection does not show it.
+            max_bytes_billed: On BigQuery, refuse to be billed for more, such as "100GB".
+
+        Returns:
+            The lower ends and the upper ends. Both are NaN where a feature is missing.
+
+        Raises:
+            SpecError: The model has no held-out errors, or too few for this level.
+            DataError: The source cannot be read.
+
+        Examples:
+            >>> lower, upper = cas.Model.load("chosen.json").predict_interval("test/", level=0.8)
+            >>> bool(lower[0] < upper[0])
+            True
+        """
+        rows = as_rows(
+            source, table=table, query=query, dialect=dialect, max_bytes_billed=max_bytes_billed
+        )
+        return self._predictor.predict_interval(rows, level, original_scale=original_scale)
+
+    def explain(
+        self,
+        source: object,
+        *,
+        table: str | None = None,
+        query: str | None = None,
+        dialect: str | None = None,
+        max_bytes_billed: str | int | None = None,
+    ) -> pa.Table:
+        """Split each row's prediction into a baseline and one part for each term.
+
+        The baseline is the mean prediction over the training rows, on which each part has the mean
+        zero. An interaction's part is what its two terms do not explain.
+
+        Args:
+            source: The rows, in any form that `predict` takes.
+            table: A table in a warehouse, as SQL names it. The first argument is then the
+                warehouse, as a connection or its URI.
+            query: A SELECT in the warehouse's own dialect, in place of `table`.
+            dialect: The warehouse's dialect, where the connection does not show it.
+            max_bytes_billed: On BigQuery, refuse to be billed for more, such as "100GB".
+
+        Returns:
+            A PyArrow table with the column `baseline`, and then the terms in order of importance.
+            A row's columns add up to its prediction. A part is null where its input is missing.
+
+        Raises:
+            SpecError: The source lacks a column, or the model's file is from a release that did
+                not keep the parts.
+            DataError: The source cannot be read.
+
+        Examples:
+            >>> cas.Model.load("chosen.json").explain("test/").column_names[:2]
+            ['baseline', 'log_distance']
+        """
+        rows = as_rows(
+            source, table=table, query=query, dialect=dialect, max_bytes_billed=max_bytes_billed
+        )
+        return self._predictor.explain(rows)
 
     def predict_to(
         self,
@@ -228,6 +347,9 @@ class Model(FitResult, Tabular):
         path: Location,
         *,
         keep: Sequence[str] = (),
+        explain: bool = False,
+        interval: float | None = None,
+        original_scale: bool = False,
         table: str | None = None,
         query: str | None = None,
         dialect: str | None = None,
@@ -239,6 +361,10 @@ class Model(FitResult, Tabular):
             source: The rows, as files or a frame.
             path: The .parquet or .csv file to write.
             keep: Columns of the source to copy beside the column `prediction`.
+            explain: Add the columns of `explain`. A term whose name is taken gets "_part" after it.
+            interval: Add the columns `lower` and `upper` of `predict_interval` at this level.
+            original_scale: Undo the target's logarithm or root in `prediction`, `lower` and
+                `upper`. The columns of `explain` stay on the scale on which they add up.
             table: A table in a warehouse, as SQL names it. The first argument is then the
                 warehouse, as a connection or its URI.
             query: A SELECT in the warehouse's own dialect, in place of `table`.
@@ -257,22 +383,22 @@ class Model(FitResult, Tabular):
             >>> model.predict_to("test/", "scored.parquet", keep=["PULocationID"])
             300000
         """
-        from cvar_anchor_scale.prediction.rows import write_predictions
-
         rows = as_rows(
             source, table=table, query=query, dialect=dialect, max_bytes_billed=max_bytes_billed
         )
-        return write_predictions(Effects([as_record(self)]), rows, path, keep)
+        return self._predictor.write(
+            rows, path, keep, explain=explain, level=interval, original_scale=original_scale
+        )
 
     def summary(self, statistics: Statistics | None = None) -> str:
         """Describe the model in a screen of text.
 
         Args:
-            statistics: The statistics that it was fitted on, for standard errors that its file
-                lacks.
+            statistics: The statistics that it was fitted on, for any standard errors or
+                importances that its file lacks.
 
         Returns:
-            The terms, the coefficients with their standard errors, R² and the tail.
+            The terms in order of importance, the coefficients that say much alone, and the fit.
 
         Examples:
             >>> "log_distance" in cas.Model.load("chosen.json").summary()
@@ -280,8 +406,7 @@ class Model(FitResult, Tabular):
         """
         record = as_record(self)
         if statistics is not None:
-            training = replace(record.training, aggregates=as_aggregates(statistics))
-            record = replace(record, training=training)
+            record = with_statistics(record, as_aggregates(statistics))
         return format_summary(record)
 
     def to_sql(
@@ -294,6 +419,7 @@ class Model(FitResult, Tabular):
         ref: str | None = None,
         keep: Sequence[str] = (),
         connect: object = None,
+        original_scale: bool = False,
     ) -> str:
         """Write the prediction as SQL.
 
@@ -306,6 +432,7 @@ class Model(FitResult, Tabular):
             keep: Columns of the table to select beside `prediction`.
             connect: The warehouse, as a connection or its URI. It is asked for the names and types
                 of the table's columns, which make the SQL shorter. No row is read.
+            original_scale: Undo the target's logarithm or root, as `predict` does.
 
         Returns:
             With `table`, `query` or `ref`, a whole SELECT with the column `prediction`. Without
@@ -330,6 +457,7 @@ class Model(FitResult, Tabular):
             ref=ref,
             keep=keep,
             connect=connect,
+            original_scale=original_scale,
         )
         return export_model(Effects([as_record(self)]), self.label, request)
 
@@ -351,6 +479,24 @@ class Model(FitResult, Tabular):
                 "coefficient": [self.intercept, *self.coefficients.values()],
             }
         )
+
+    @cached_property
+    def _predictor(self) -> ModelPredictor:
+        # This import loads Numba and the readers, which a fit does without.
+        from cvar_anchor_scale.models.predictor import ModelPredictor
+
+        return ModelPredictor(as_record(self))
+
+    @cached_property
+    def _record_with_bands(self) -> ModelRecord:
+        return with_bands(as_record(self))
+
+    def _format_html(self) -> str:
+        return format_html_terms(as_record(self))
+
+    def __getstate__(self) -> dict[str, object]:
+        # What is cached can be made again, and the predictor has compiled code.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):
@@ -380,7 +526,15 @@ def as_record(model: Model) -> ModelRecord:
         training=model._training,
         tail=model._tail,
         standard_errors=model._standard_errors,
+        decomposition=model._decomposition,
+        bands=model._bands,
+        residual_quantiles=model._residual_quantiles,
     )
+
+
+def as_record_with_bands(model: Model) -> ModelRecord:
+    """Unwrap a user's model with any bands that it can have. They are computed only once."""
+    return model._record_with_bands
 
 
 def as_model(record: ModelRecord) -> Model:
@@ -390,6 +544,9 @@ def as_model(record: ModelRecord) -> Model:
         _training=record.training,
         _tail=record.tail,
         _standard_errors=record.standard_errors,
+        _decomposition=record.decomposition,
+        _bands=record.bands,
+        _residual_quantiles=record.residual_quantiles,
     )
 
 

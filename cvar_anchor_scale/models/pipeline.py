@@ -14,10 +14,11 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.models.anchor_pass import open_anchor_pass
+from cvar_anchor_scale.models.decomposition import Decomposition, decompose
 from cvar_anchor_scale.models.design import Design, residual_directions
 from cvar_anchor_scale.models.fit_warnings import warn_before_fitting, warn_of_rank
 from cvar_anchor_scale.models.noise import estimate_noise_shares
-from cvar_anchor_scale.models.record import Leaders, ModelRecord, TailDetail
+from cvar_anchor_scale.models.record import Leaders, ModelRecord, ReferenceFit, TailDetail
 from cvar_anchor_scale.models.setting import Setting, least_squares_setting
 from cvar_anchor_scale.models.solving import solve_grid
 from cvar_anchor_scale.models.training import build_training
@@ -48,7 +49,7 @@ def fit_settings(
         aggregates: The training statistics.
         settings: What to fit. They must have one intercept mode.
         source: The scanned rows, for fits that need more anchor rows than the statistics keep.
-        quiet: Whether to give no warnings and no noise shares, as suits a fold of a validation.
+        quiet: Whether to give no warnings, noise shares or parts, as suits a validation's fold.
         is_rough: Whether near optima will do, without a certificate, as in the search of `learn`.
         advance: It is called after each fit, that of least squares included.
         reference_smooth: The `smooth` of least squares. The default is the least of the settings'.
@@ -70,12 +71,24 @@ def fit_settings(
         noise_shares = {} if quiet else estimate_noise_shares(design, settings, optima)
         r_squared = _compute_r_squared(design, optima)
 
-    training = build_training(aggregates, design, reference, reference_optimum)
+    intercept_mode = reference.intercept_mode
+    fits = [
+        design.to_coefficients(optimum.intercept, optimum.slopes, intercept_mode)
+        for optimum in (*optima, reference_optimum)
+    ]
+    decompositions: list[Decomposition | None] = [None] * len(fits)
+    if not quiet:
+        with limit_blas_threads(design.n_features):
+            of_all = decompose(design.aggregates, [coefficients for _, coefficients in fits])
+        decompositions = [of_all.take_model(index) for index in range(len(fits))]
+
+    least_squares = ReferenceFit(
+        *fits[-1], smooth=reference.smooth, decomposition=decompositions[-1]
+    )
+    training = build_training(aggregates, design, least_squares)
     records = []
     for index, (setting, optimum) in enumerate(zip(settings, optima, strict=True)):
-        intercept, coefficients = design.to_coefficients(
-            optimum.intercept, optimum.slopes, setting.intercept_mode
-        )
+        intercept, coefficients = fits[index]
         # The debiased fit's gap is only that of its last convex step, and certifies nothing.
         gap = None if setting.method == "debiased-anchor" else optimum.gap
         record = ModelRecord(
@@ -90,6 +103,7 @@ def fit_settings(
             r_squared=r_squared[index],
             training=training,
             tail=_build_tail(design, setting, optimum),
+            decomposition=decompositions[index],
         )
         records.append(record)
     return records
@@ -101,16 +115,8 @@ def record_slopes(design: Design, intercept: float, slopes: Floats) -> ModelReco
     It has no certificate, and its figures mean nothing, so it must not reach a user.
     """
     setting = least_squares_setting("joint", 0.0)
-    optimum = Optimum(
-        slopes=slopes,
-        intercept=intercept,
-        objective=math.nan,
-        gap=math.nan,
-        penalty=math.nan,
-        threshold=None,
-        q=design.weights,
-    )
-    training = build_training(design.aggregates, design, setting, optimum)
+    least_squares = ReferenceFit(*design.to_coefficients(intercept, slopes, "joint"), smooth=0.0)
+    training = build_training(design.aggregates, design, least_squares)
     return ModelRecord(
         **vars(setting),
         intercept=training.least_squares.intercept,

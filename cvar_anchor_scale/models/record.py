@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
+from cvar_anchor_scale.models.decomposition import Decomposition
 from cvar_anchor_scale.models.setting import Setting, as_setting, least_squares_setting
 from cvar_anchor_scale.spec.readings import Readings
 from cvar_anchor_scale.spec.spec import Spec
@@ -26,6 +27,7 @@ class ReferenceFit(NamedTuple):
     intercept: float
     coefficients: dict[str, float]
     smooth: float
+    decomposition: Decomposition | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,9 @@ class Training:
         readings: How the columns of text were read. Released files lack this.
         missing_shares: For each term that keeps rows with a missing value, their share in
             training. Released files lack this too.
+        target_mean: The mean of the target, which the constant model predicts. It is None in
+            released files.
+        two_valued: The numbers that took just two values, which are the ends of their usual range.
     """
 
     spec: Spec
@@ -63,6 +68,8 @@ class Training:
     aggregates: Aggregates | None = None
     readings: Readings = frozenset()
     missing_shares: Mapping[str, float] = field(default_factory=dict)
+    target_mean: float | None = None
+    two_valued: Sequence[str] = ()
 
     def __getstate__(self) -> dict[str, object]:
         # Statistics can be far larger than the models, so a pickle leaves them out.
@@ -168,6 +175,38 @@ class StandardErrors:
     values: Mapping[str, float]
 
 
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """How far a model's parts might be off. The module `bands` makes and reads this.
+
+    Attributes:
+        moves: Changes of the intercept and each coefficient, with shape (1 + n_features, n_moves).
+        decomposition: How those changes split into parts.
+        n_groups: For each term, a table of how many groups of environments each column rests on.
+        takes_rows_as_independent: Whether pooled statistics alone gave the moves. They then miss
+            any difference between the environments' own slopes and curves.
+    """
+
+    moves: Floats
+    decomposition: Decomposition
+    n_groups: Mapping[str, Floats]
+    takes_rows_as_independent: bool
+
+
+class ResidualQuantiles(NamedTuple):
+    """The distribution of a model's residuals on rows that were held out in validation.
+
+    Attributes:
+        probabilities: Rising numbers between 0 and 1, which are symmetric round one half.
+        values: The quantile at each.
+        of_new_environments: Whether whole environments were held out.
+    """
+
+    probabilities: list[float]
+    values: list[float]
+    of_new_environments: bool
+
+
 @dataclass(frozen=True)
 class FitResult(Setting):
     """A setting and the outcome of fitting it: the public fields of `Model`, which describes them.
@@ -193,11 +232,18 @@ class ModelRecord(FitResult):
         training: What it shares with the other models of its grid.
         tail: The environments in its worst case.
         standard_errors: Those that came with its file, or that were computed to be saved.
+        decomposition: How it splits into parts. The fits of a validation's folds lack this, and so
+            do released files.
+        bands: Those that came with its file, or that were computed to be saved or drawn.
+        residual_quantiles: What its intervals come from. Only a chosen model has them.
     """
 
     training: Training
     tail: TailDetail
     standard_errors: StandardErrors | None = None
+    decomposition: Decomposition | None = None
+    bands: Bands | None = None
+    residual_quantiles: ResidualQuantiles | None = None
 
     @property
     def spec(self) -> Spec:
@@ -212,8 +258,8 @@ class ModelRecord(FitResult):
     def to_least_squares(self) -> ModelRecord:
         """Return least squares on the same training rows, to predict and evaluate with.
 
-        Only its setting, intercept and coefficients are known. The other fields, such as the
-        objective and the tail, remain those of this model and must not be read.
+        Only its setting, intercept, coefficients and parts are known. The other fields, such as
+        the objective and the tail, remain those of this model and must not be read.
         """
         reference = self.training.least_squares
         setting = least_squares_setting(self.intercept_mode, reference.smooth)
@@ -222,6 +268,7 @@ class ModelRecord(FitResult):
             **vars(setting),
             intercept=reference.intercept,
             coefficients=reference.coefficients,
+            decomposition=reference.decomposition,
         )
 
 

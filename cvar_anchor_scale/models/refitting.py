@@ -7,24 +7,42 @@ of `selection` are built on these refits.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from cvar_anchor_scale.arrays import Floats, Mask
+from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.models.arguments import check_whole_number
+from cvar_anchor_scale.models.column_support import MORE_THAN_ONE, ColumnSupport
+from cvar_anchor_scale.models.decomposition import decompose
 from cvar_anchor_scale.models.design import Design
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import check_comparable
 from cvar_anchor_scale.models.setting import as_setting
 from cvar_anchor_scale.models.solving import solve_grid
+from cvar_anchor_scale.spec.wording import name_environments
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.subsetting import select_columns
 
 FEW_ENVIRONMENTS = 30  # With fewer, standard errors and intervals come out too small.
+_MOST_REFITTED_COEFFICIENTS = 2_000
+
+
+def explain_no_refits(record: ModelRecord) -> str | None:
+    """Return why a model can have no standard errors or bands computed, or None if it can.
+
+    The reason completes a sentence such as "There are no bands, as ...".
+    """
+    if record.spec.anchors or record.training.row_summary["environments"] < 2:
+        return f"they need several {name_environments(record.spec)} to compare"
+    if len(record.coefficients) > _MOST_REFITTED_COEFFICIENTS:
+        return f"the model has more than {_MOST_REFITTED_COEFFICIENTS:,} coefficients"
+    if record.training.aggregates is None:
+        return "the model's file lacks them; to compute them, give its statistics with --train"
+    return None
 
 
 def rebuild_design(record: ModelRecord, aggregates: Aggregates) -> Design:
@@ -53,6 +71,19 @@ def rebuild_design(record: ModelRecord, aggregates: Aggregates) -> Design:
     return design
 
 
+def with_statistics(record: ModelRecord, aggregates: Aggregates) -> ModelRecord:
+    """Give a model the statistics that it was fitted on, and any parts that its file lacks."""
+    design = rebuild_design(record, aggregates)
+    training = replace(record.training, aggregates=aggregates)
+    if record.decomposition is not None:
+        return replace(record, training=training)
+
+    reference = training.least_squares
+    both = decompose(design.aggregates, [record.coefficients, reference.coefficients])
+    training = replace(training, least_squares=reference._replace(decomposition=both.take_model(1)))
+    return replace(record, training=training, decomposition=both.take_model(0))
+
+
 def draw_resamples(n_units: int, n_draws: int, seed: int) -> Iterator[Floats]:
     """Yield, for each bootstrap draw, how often each unit occurs in it, with shape (n_units,)."""
     rng = np.random.default_rng(check_whole_number("seed", seed, 0, 2**63))
@@ -72,6 +103,7 @@ def refit_on_resamples(record: ModelRecord, design: Design, n_draws: int, seed: 
     n_environments = len(design.weights)
     estimates = np.full((n_draws, len(features) + 1), np.nan)
 
+    support = ColumnSupport(design)
     resamples = draw_resamples(n_environments, n_draws if n_environments > 1 else 0, seed)
     for draw, repeats in enumerate(resamples):
         with limit_blas_threads(len(features)):
@@ -81,25 +113,10 @@ def refit_on_resamples(record: ModelRecord, design: Design, n_draws: int, seed: 
         )
         estimates[draw, 0] = intercept
         estimates[draw, 1:] = [coefficients[name] for name in features]
-        estimates[draw, _find_undetermined(design, features, repeats)] = np.nan
+        is_absent = support.find_absent_columns(repeats)
+        estimates[draw, support.find_undetermined(features, is_absent)] = np.nan
+
+    # Every draw that has a level of one environment has the same rows of it, and shows no noise.
+    is_alone = support.find_thin_columns(MORE_THAN_ONE)
+    estimates[:, support.find_undetermined(features, is_alone)] = np.nan
     return estimates
-
-
-def _find_undetermined(design: Design, features: Sequence[str], repeats: Floats) -> Mask:
-    """Mark the estimates that a draw says nothing of: first the intercept, then each feature.
-
-    A level that the draw lacks has no coefficient in it. If the draw lacks a baseline, the
-    categorical's other levels and the intercept have nothing to be measured against.
-    """
-    level_weights = design.aggregates.moments.level_weight
-    undetermined: set[str] = set()
-    lacks_baseline = False
-    # The categorical features are the first of the keys.
-    for key, (name, levels) in enumerate(design.aggregates.layout.feature_levels().items()):
-        drawn_weights = repeats @ level_weights[key]
-        lacking = {f"{name}={levels[index]}" for index in np.flatnonzero(drawn_weights == 0)}
-        if not lacking.issubset(features):  # The baseline is the one level that is no feature.
-            lacks_baseline = True
-            lacking = {f"{name}={level}" for level in levels}
-        undetermined |= lacking
-    return np.array([lacks_baseline, *(feature in undetermined for feature in features)])

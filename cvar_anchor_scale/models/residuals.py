@@ -1,6 +1,8 @@
 """`Residuals`: the mean and variance of some models' residuals in each environment.
 
 They are all that an evaluation or a report needs of the data. This module computes them exactly
+from cvar_anchor_scale.prediction.residual_sample import ResidualSample
+from cvar_anchor_scale.prediction.residual_sums import ResidualPass
 from statistics, `evaluate_rows` computes them from rows, and `evaluation` turns them into risks.
 """
 
@@ -14,9 +16,11 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.blas import limit_blas_threads
-from cvar_anchor_scale.errors import SpecError, format_list
+from cvar_anchor_scale.errors import DataError, SpecError, format_list
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.prediction.residual_sample import ResidualSample
+from cvar_anchor_scale.prediction.residual_sums import ResidualPass
 from cvar_anchor_scale.spec.meaning import feature_meanings
 from cvar_anchor_scale.spec.readings import describe_changes
 from cvar_anchor_scale.spec.spec import Spec
@@ -41,6 +45,8 @@ class Residuals:
         weights: Each one's total weight, with shape (n_environments,).
         means: The mean residuals, with shape (n_models, n_environments).
         variances: The residuals' variances, with shape (n_models, n_environments).
+        target_means: The target's own means, with shape (n_environments,).
+        target_variances: Its variances, with shape (n_environments,).
         row_summary: The keys `rows`, `dropped_by` and `environments`, as a model's training has.
         digests: The digest of each input, to notice training rows.
         unseen_rows: How many rows have each level that training never saw, under names such as
@@ -48,6 +54,7 @@ class Residuals:
         aggregates: The statistics, if that is what the residuals are from.
         missing_rows: How many rows lack the value of each term that keeps such rows.
         reading_changes: How text was read otherwise than in training.
+        sample: Some of the rows. Statistics and a warehouse's sums have none.
     """
 
     spec: Spec
@@ -56,12 +63,54 @@ class Residuals:
     weights: Floats
     means: Floats
     variances: Floats
+    target_means: Floats
+    target_variances: Floats
     row_summary: Mapping[str, Any]
     digests: Sequence[str]
     unseen_rows: Mapping[str, int] = field(default_factory=dict)
     aggregates: Aggregates | None = None
     missing_rows: Mapping[str, int] = field(default_factory=dict)
     reading_changes: Sequence[str] = ()
+    sample: ResidualSample | None = None
+
+    @classmethod
+    def from_pass(cls, found: ResidualPass, spec: Spec, digests: Sequence[str]) -> Residuals:
+        """Return the residuals that a pass over rows has found."""
+        moments = found.moments
+        if not moments.environments:
+            raise DataError(
+                f"No row is left of {found.row_counts['read']:,} to evaluate on. "
+                "Check the source and the spec's `where`."
+            )
+        return cls(
+            spec=spec,
+            environments=moments.environments,
+            rows=moments.rows,
+            weights=moments.weights,
+            means=moments.means[:-1],
+            variances=moments.variances[:-1],
+            target_means=moments.means[-1],
+            target_variances=moments.variances[-1],
+            row_summary={
+                "rows": found.row_counts,
+                "dropped_by": found.dropped_by,
+                "environments": len(moments.environments),
+            },
+            digests=digests,
+            unseen_rows=found.unseen_rows,
+            missing_rows=found.missing_rows,
+            reading_changes=found.reading_changes,
+            sample=found.sample,
+        )
+
+    @property
+    def target_mean(self) -> float:
+        """The target's mean over all the rows."""
+        return float(np.average(self.target_means, weights=self.weights))
+
+    def compute_constant_risks(self, constant: float) -> Floats:
+        """Return each environment's risk under a model that predicts one number for all rows."""
+        return np.asarray((self.target_means - constant) ** 2 + self.target_variances)
 
 
 def compute_residuals_on_aggregates(
@@ -84,6 +133,7 @@ def compute_residuals_on_aggregates(
     with limit_blas_threads(layout.n_expanded):
         means = directions.T @ moments.means().T - effects.intercepts[:, None]
         variances = np.ascontiguousarray(moments.variances(directions).T)
+    target_scatters = moments.scatter[:, layout.target_column, layout.target_column]
 
     return Residuals(
         spec=merged.spec,
@@ -92,6 +142,8 @@ def compute_residuals_on_aggregates(
         weights=moments.weight,
         means=means,
         variances=variances,
+        target_means=moments.mean[:, layout.target_column],
+        target_variances=np.maximum(target_scatters / moments.weight, 0),
         row_summary=merged.row_summary(),
         digests=[digest for _, digest in merged.inputs],
         unseen_rows=_count_unseen_rows(effects, merged),

@@ -29,7 +29,6 @@ from cvar_anchor_scale.solve.adversaries import Tail
 from cvar_anchor_scale.solve.coverage import find_covering_gammas
 from cvar_anchor_scale.solve.whitening import weighted_mean
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.coding import pool_rare_levels
 from cvar_anchor_scale.statistics.merging import merge_partitions
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.tabular import Tabular
@@ -184,13 +183,13 @@ def compute_coverage(
     check_choice("intercept", intercept_mode, INTERCEPTS)
     alpha = check_number("alpha", alpha)
     check_comparable(design.aggregates.spec, design.aggregates.layout.without_anchors(), new)
-    new = pool_rare_levels(merge_partitions(new), design.rare_levels)
+    new = merge_partitions(new)
 
     # Shifts are measured from the training mean, or from zero if there is no intercept.
     training_means, weights = _compute_training_means(design, alpha)
     centre = _compute_centre(training_means, weights, intercept_mode)
     training_shifts = training_means - centre
-    new_shifts = _compute_new_means(design, new) - centre
+    new_shifts = design.compute_means_of(new) - centre
 
     # The solver wants columns of unit scale. Scaling a column changes no answer.
     variances = np.maximum(design.within.diagonal(), 0) + weights @ training_shifts**2
@@ -296,15 +295,3 @@ def _compute_centre(means: Floats, weights: Floats, intercept_mode: str) -> Floa
     if intercept_mode == "none":
         return np.zeros(means.shape[1])
     return weighted_mean(means, weights)
-
-
-def _compute_new_means(design: Design, new: Aggregates) -> Floats:
-    """Return other statistics' means in a design's columns: (n_environments, n_features + 1)."""
-    expanded_means = new.moments.means()
-    feature_columns = new.layout.feature_columns()
-    means = np.zeros((len(expanded_means), design.n_features + 1))
-    for index, name in enumerate(design.names):
-        if name in feature_columns:  # A level that no new row has keeps the mean 0.
-            means[:, index] = expanded_means[:, feature_columns[name]]
-    means[:, -1] = expanded_means[:, new.layout.target_column]
-    return means

@@ -14,11 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.models.effects import compute_table_shape
+from cvar_anchor_scale.models.term_columns import TermColumns, locate_columns
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.layout import index_cross_levels, list_present_terms
+from cvar_anchor_scale.statistics.layout import list_present_terms
 from cvar_anchor_scale.terms.interaction import build_penalty
-from cvar_anchor_scale.terms.term import Factor
 
 
 class PenaltyPart(NamedTuple):
@@ -26,22 +25,6 @@ class PenaltyPart(NamedTuple):
 
     indices: Ints
     matrix: Floats
-
-
-class _TermColumns(NamedTuple):
-    """Some columns of a term, and where each lies in the term's table (see `Effects`).
-
-    Attributes:
-        factors: The term's one or two factors.
-        shape: The number of levels or columns of each factor.
-        columns: The expanded columns, with shape (n_columns,).
-        positions: Each column's index along each factor, with shape (n_factors, n_columns).
-    """
-
-    factors: Sequence[Factor]
-    shape: Sequence[int]
-    columns: Ints
-    positions: Ints
 
 
 def build_roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[PenaltyPart]:
@@ -65,7 +48,7 @@ def build_roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[Pena
     slope_index[columns] = np.arange(len(columns))
     terms = {}
     for name in names:
-        term = _locate_columns(aggregates, name)
+        term = locate_columns(aggregates.features, aggregates.layout, name)
         has_slope = slope_index[term.columns] >= 0
         terms[name] = term._replace(
             columns=term.columns[has_slope], positions=term.positions[:, has_slope]
@@ -90,29 +73,10 @@ def build_roughness(aggregates: Aggregates, columns: Sequence[int]) -> list[Pena
     return parts
 
 
-def _locate_columns(aggregates: Aggregates, name: str) -> _TermColumns:
-    """Return all the columns of a term, those of baselines included."""
-    layout = aggregates.layout
-    features = aggregates.features
-    factors = features.terms[name]
-    shape = compute_table_shape(layout, factors)
-
-    if name in layout.group_columns:
-        columns = np.array(layout.group_columns[name])
-    else:
-        columns = np.array([layout.numeric.index(column) for column in features.columns(name)])
-
-    if name in features.crosses:  # A cross has columns only for the pairs of levels that occur.
-        positions = index_cross_levels(layout, name)
-    else:
-        positions = np.array(np.unravel_index(np.arange(len(columns)), shape))
-    return _TermColumns(factors=factors, shape=shape, columns=columns, positions=positions)
-
-
 def _build_mean_curves(
     aggregates: Aggregates,
-    spline: _TermColumns,
-    interactions: Sequence[_TermColumns],
+    spline: TermColumns,
+    interactions: Sequence[TermColumns],
     means: Floats,
 ) -> tuple[Ints, Floats]:
     """Return the expanded columns that shape a spline's mean curve, and the curve of each.
@@ -134,14 +98,18 @@ def _build_mean_curves(
             continue
         axis = interaction.factors.index(factor)
         other_axis = 1 - axis
-        other = _locate_columns(aggregates, interaction.factors[other_axis].name)
-        other_means = means[other.columns[interaction.positions[other_axis]]]
+        other = locate_columns(
+            aggregates.features, aggregates.layout, interaction.factors[other_axis].name
+        )
+        means_along_other = np.zeros(other.shape[0])
+        means_along_other[other.positions[0]] = means[other.columns]
+        other_means = means_along_other[interaction.positions[other_axis]]
         columns.append(interaction.columns)
         curves.append(identity[:, interaction.positions[axis]] * other_means)
     return np.concatenate(columns), np.hstack(curves)
 
 
-def _list_variances(term: _TermColumns, variances: Mapping[str, float]) -> list[Floats]:
+def _list_variances(term: TermColumns, variances: Mapping[str, float]) -> list[Floats]:
     """Return for each factor the variances of its dense columns, and ones for other columns."""
     variances_by_factor = []
     for factor, size in zip(term.factors, term.shape, strict=True):

@@ -1,8 +1,9 @@
 """A model's standard errors, from the statistics that it was fitted on.
 
 Environments are the independent units. A fit that is linear in the target gets the sandwich,
-clustered by environment, and any other gets the bootstrap of `refitting`. Summaries show the
-errors, and model files keep those that were cheap to find.
+clustered by environment, and any other gets the bootstrap of `refitting`. Pooled statistics allow
+neither, and get the moves of their `bands`. Summaries show the errors, and model files keep those
+that were cheap to find.
 """
 
 from __future__ import annotations
@@ -13,22 +14,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.arrays import Floats, Mask
 from cvar_anchor_scale.blas import MOST_NARROW_COLUMNS, limit_blas_threads
 from cvar_anchor_scale.errors import CertificateError
+from cvar_anchor_scale.models.bands import with_bands
+from cvar_anchor_scale.models.column_support import MORE_THAN_ONE, ColumnSupport, count_effective
+from cvar_anchor_scale.models.decomposition import invert_square_root
 from cvar_anchor_scale.models.design import Design
 from cvar_anchor_scale.models.record import ModelRecord, StandardErrors
-from cvar_anchor_scale.models.refitting import rebuild_design, refit_on_resamples
+from cvar_anchor_scale.models.refitting import explain_no_refits, rebuild_design, refit_on_resamples
 from cvar_anchor_scale.models.setting import Setting
 
-MOST_COEFFICIENTS_WITH_ERRORS = 2_000
 _MOST_MODELS_SAVED_WITH_ERRORS = 12
 # The bootstrap takes fewer draws for a model whose refits are slow.
 _N_DRAWS = 100
 _N_FEWER_DRAWS = 25
 _MOST_FEATURES_FOR_ALL_DRAWS = 200
-# Eigenvalues of the scaled Hessian below this share of the largest belong to collinear columns.
-_LEAST_RELATIVE_EIGENVALUE = 1e-12
+# A clustered error that rests on 5 environments covers 85% of the time, and on 3 only 75%.
+_LEAST_ENVIRONMENTS = 4.5
+# If there are few in all, the summary says so, and only a column with far fewer is left out.
+_LEAST_SHARE_OF_ENVIRONMENTS = 1 / 3
 
 
 def with_standard_errors(record: ModelRecord) -> ModelRecord:
@@ -42,8 +47,10 @@ def with_cheap_errors(records: Sequence[ModelRecord]) -> list[ModelRecord]:
     """Return the models of a grid as its file holds them.
 
     A few models that are not wide get the standard errors that take no refits. Any more would
-    make saving slower than fitting.
+    make saving slower than fitting. A model that is alone is there to be used, and gets bands.
     """
+    if len(records) == 1:
+        records = [with_bands(records[0])]
     if (
         len(records) > _MOST_MODELS_SAVED_WITH_ERRORS
         or len(records[0].coefficients) > MOST_NARROW_COLUMNS
@@ -52,7 +59,9 @@ def with_cheap_errors(records: Sequence[ModelRecord]) -> list[ModelRecord]:
 
     saved = []
     for record in records:
-        if _has_sandwich(record):
+        aggregates = record.training.aggregates
+        is_pooled = aggregates is not None and aggregates.pooled
+        if record.bands if is_pooled else _has_sandwich(record):
             record = with_standard_errors(record)
         saved.append(record)
     return saved
@@ -68,17 +77,19 @@ def _has_sandwich(setting: Setting) -> bool:
 
 
 def _compute_standard_errors(record: ModelRecord) -> StandardErrors | None:
-    """Return a model's standard errors, or None without each of several environments' moments."""
-    aggregates = record.training.aggregates
-    if aggregates is None or aggregates.pooled or aggregates.spec.anchors:
+    """Return a model's standard errors, or None if its statistics allow none."""
+    if explain_no_refits(record):
         return None
-    if len(record.coefficients) > MOST_COEFFICIENTS_WITH_ERRORS:
-        return None
-    design = rebuild_design(record, aggregates)
-    if len(design.weights) < 2:
-        return None
+    assert record.training.aggregates
+    design = rebuild_design(record, record.training.aggregates)
 
-    if _has_sandwich(record):
+    if design.aggregates.pooled:
+        bands = with_bands(record).bands
+        if bands is None:
+            return None
+        method = f"from {bands.moves.shape[1]} refits that each leave out some environments"
+        errors = np.sqrt(np.square(bands.moves).sum(axis=1))
+    elif _has_sandwich(record):
         method = "clustered by environment"
         with limit_blas_threads(design.n_features):
             errors = _compute_clustered_errors(record, design)
@@ -91,10 +102,20 @@ def _compute_standard_errors(record: ModelRecord) -> StandardErrors | None:
             return None
         errors = np.ma.masked_invalid(estimates).std(axis=0, ddof=1).filled(np.nan)
 
+    errors[_find_doubtful_estimates(record, design)] = np.nan
     names = ["(intercept)", *record.coefficients]
     named_errors = zip(names, errors.tolist(), strict=True)
     values = {name: error for name, error in named_errors if math.isfinite(error)}
     return StandardErrors(method=method, values=values)
+
+
+def _find_doubtful_estimates(record: ModelRecord, design: Design) -> Mask:
+    """Mark those of the intercept and the coefficients that rest on too few environments."""
+    share_of_all = _LEAST_SHARE_OF_ENVIRONMENTS * float(count_effective(design.weights))
+    least_environments = min(max(share_of_all, MORE_THAN_ONE), _LEAST_ENVIRONMENTS)
+    support = ColumnSupport(design)
+    is_thin = support.find_thin_columns(least_environments)
+    return support.find_undetermined(list(record.coefficients), is_thin)
 
 
 def _compute_clustered_errors(record: ModelRecord, design: Design) -> Floats:
@@ -120,7 +141,8 @@ def _compute_clustered_errors(record: ModelRecord, design: Design) -> Floats:
     scores = _compute_scores(record, design, centred_means)
     hessian = _compute_hessian(record, design, centred_means)
     weighted_scores = (scores - weights @ scores) * weights[:, None]
-    moves = weighted_scores @ _invert_hessian(hessian)
+    inverse_root = invert_square_root(hessian, hessian.diagonal())
+    moves = weighted_scores @ inverse_root @ inverse_root.T
 
     # A model's intercept and coefficients are a linear function of θ, so each d_e converts as a
     # fit does. Only the diagonal of the covariance is needed, and that is a sum of squares.
@@ -162,23 +184,5 @@ def _compute_scores(record: ModelRecord, design: Design, centred_means: Floats) 
 def _compute_hessian(setting: Setting, design: Design, centred_means: Floats) -> Floats:
     """Return the matrix H, with shape (n_features + 1, n_features + 1) and the intercept first."""
     hessian: Floats = setting.gamma * (centred_means.T * design.weights) @ centred_means
-    slope_block = hessian[1:, 1:]  # This is a view, so adding to it changes the Hessian.
-    slope_block += design.within[:-1, :-1]
-
-    # The ridge is on standardised coefficients, so each slope's penalty is times its variance.
-    feature_variances = design.aggregates.moments.total_variances()[design.columns[:-1]]
-    slope_block += setting.ridge * np.diag(feature_variances)
-    for part in design.roughness:
-        slope_block[np.ix_(part.indices, part.indices)] += setting.smooth * part.matrix
+    hessian[1:, 1:] += design.within[:-1, :-1] + design.build_penalty(setting.ridge, setting.smooth)
     return hessian
-
-
-def _invert_hessian(hessian: Floats) -> Floats:
-    """Return the pseudo-inverse of H, which constant or collinear columns make singular."""
-    # With a unit diagonal, the features' units do not decide which directions count as flat.
-    diagonal = hessian.diagonal()
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    scales = np.outer(scale, scale)
-    scaled_inverse = np.linalg.pinv(hessian / scales, _LEAST_RELATIVE_EIGENVALUE, hermitian=True)
-    inverse: Floats = scaled_inverse / scales
-    return inverse

@@ -10,46 +10,40 @@ import numpy as np
 
 from cvar_anchor_scale.models.design import Design
 from cvar_anchor_scale.models.record import ReferenceFit, Training
-from cvar_anchor_scale.models.setting import Setting
-from cvar_anchor_scale.models.whitened_design import Optimum
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 
 _MOST_STRATUM_HASHES = 32  # A sample of the strata will do to notice an overlap.
 _USUAL_DEVIATIONS = 3
+_ALL_BUT_EQUAL = 1 - 1e-7
 
 
-def build_training(
-    aggregates: Aggregates, design: Design, reference: Setting, reference_optimum: Optimum
-) -> Training:
+def build_training(aggregates: Aggregates, design: Design, least_squares: ReferenceFit) -> Training:
     """Return the record of a grid's training.
 
     `aggregates` are the statistics as they were given, while those of the design have their
-    partitions merged and their rare levels pooled. `reference` is the setting of least squares.
+    partitions merged and their rare levels pooled.
     """
-    intercept, coefficients = design.to_coefficients(
-        reference_optimum.intercept, reference_optimum.slopes, reference.intercept_mode
-    )
-
     # One whole scan overlaps every subset of itself, so only subsets and merges need hashes.
     stratum_hashes = []
     if aggregates.scan_counts:
         stratum_hashes = sorted(aggregates.stratum_hashes())[:_MOST_STRATUM_HASHES]
 
+    usual_ranges, two_valued = _describe_numbers(design.aggregates)
     return Training(
         spec=aggregates.spec,
         layout=design.aggregates.layout.without_anchors(),
         row_summary=aggregates.row_summary(),
         digests=[digest for _, digest in aggregates.inputs],
         stratum_hashes=stratum_hashes,
-        least_squares=ReferenceFit(
-            intercept=intercept, coefficients=coefficients, smooth=reference.smooth
-        ),
+        least_squares=least_squares,
         rare_levels=design.rare_levels,
         column_means=_compute_column_means(design),
-        usual_ranges=_compute_usual_ranges(design.aggregates),
+        usual_ranges=usual_ranges,
+        two_valued=two_valued,
         aggregates=aggregates,
         readings=aggregates.readings,
         missing_shares=aggregates.measure_missing_shares(),
+        target_mean=float(design.weights @ design.means[:, -1]),
     )
 
 
@@ -75,18 +69,30 @@ def _compute_column_means(design: Design) -> dict[str, list[float]]:
     return column_means
 
 
-def _compute_usual_ranges(aggregates: Aggregates) -> dict[str, list[float]]:
-    """Return three standard deviations round each number's mean, within its range."""
+def _describe_numbers(aggregates: Aggregates) -> tuple[dict[str, list[float]], list[str]]:
+    """Return each number's usual range, and the names of the numbers that take just two values.
+
+    The usual range is three standard deviations round the mean, within the least and the greatest
+    value. For a number with two values it has both, however rare one is.
+    """
     moments = aggregates.moments
     means = moments.weight @ moments.mean / moments.weight.sum()
     variances = moments.total_variances()[: len(means)]
-    reach = _USUAL_DEVIATIONS * np.sqrt(variances)
+    least = moments.low.min(axis=0)
+    greatest = moments.high.max(axis=0)
+
+    # No variance is above this, and only one of two values reaches it (Bhatia and Davis 2000).
+    most_variances = (means - least) * (greatest - means)
+    has_two_values = (variances > 0) & (variances >= _ALL_BUT_EQUAL * most_variances)
+    reach = np.where(has_two_values, np.inf, _USUAL_DEVIATIONS * np.sqrt(variances))
 
     # Statistics of format 1 have NaN for the least and greatest values, which fmax and fmin ignore.
-    lows = np.fmax(means - reach, moments.low.min(axis=0)).tolist()
-    highs = np.fmin(means + reach, moments.high.max(axis=0)).tolist()
-    return {
-        name: [lows[column], highs[column]]
-        for column, name in enumerate(aggregates.layout.numeric)
+    lows = np.fmax(means - reach, least).tolist()
+    highs = np.fmin(means + reach, greatest).tolist()
+    columns = {
+        name: column
+        for name, column in aggregates.layout.numeric_columns.items()
         if name in aggregates.spec.numeric
     }
+    usual_ranges = {name: [lows[column], highs[column]] for name, column in columns.items()}
+    return usual_ranges, [name for name, column in columns.items() if has_two_values[column]]

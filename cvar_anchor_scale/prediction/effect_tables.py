@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,18 @@ from cvar_anchor_scale.spec.readings import DATE_ORDER, Readings, find_answer, i
 from cvar_anchor_scale.spec.spec import Spec
 
 PREDICTION_COLUMN = "prediction"
+
+
+class PartTables(NamedTuple):
+    """One part of some models (see `models.decomposition`): a constant plus what some terms add.
+
+    Attributes:
+        tables: The table of each of those terms, in the form that `EffectTables` has it.
+        constants: The constants, with shape (n_models,).
+    """
+
+    tables: Mapping[str, Floats]
+    constants: Floats
 
 
 @dataclass(eq=False)
@@ -41,6 +54,17 @@ class EffectTables:
     readings: Readings = frozenset()
     missing_shares: Mapping[str, float] = field(default_factory=dict)
     _other_spellings: dict[str, dict[str, int]] = field(default_factory=dict, init=False)
+
+    def with_tables(self, intercepts: Floats, tables: dict[str, Floats]) -> EffectTables:
+        """Return other coefficients for the same terms and levels."""
+        return EffectTables(
+            spec=self.spec,
+            intercepts=intercepts,
+            tables=tables,
+            level_indices=self.level_indices,
+            readings=self.readings,
+            missing_shares=self.missing_shares,
+        )
 
     def index_other_spellings(self, name: str) -> dict[str, int]:
         """Return the index of each name that a categorical's levels have under another type."""

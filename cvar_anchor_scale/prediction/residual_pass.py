@@ -27,6 +27,7 @@ from cvar_anchor_scale.prediction.by_cell import (
     slice_batch,
 )
 from cvar_anchor_scale.prediction.effect_tables import EffectTables
+from cvar_anchor_scale.prediction.residual_sample import ResidualSampler, merge_samplers
 from cvar_anchor_scale.prediction.residual_sums import (
     ResidualPass,
     ResidualSums,
@@ -71,7 +72,7 @@ def run_residual_pass(effects: EffectTables, spec: Spec, chunks: Sequence[Chunk]
         missing_rows += worker.models.missing_rows
     row_counts["used"] = row_counts["read"] - row_counts["filtered"] - row_counts["dropped"]
 
-    moments = merge_residual_sums([worker.sums for worker in workers], len(effects.intercepts))
+    moments = merge_residual_sums([worker.sums for worker in workers], len(effects.intercepts) + 1)
     readings = collect_readings(chunks, spec, only_if_needed=True)
     return ResidualPass(
         moments=moments,
@@ -80,6 +81,7 @@ def run_residual_pass(effects: EffectTables, spec: Spec, chunks: Sequence[Chunk]
         unseen_rows=unseen_rows,
         missing_rows=missing_rows,
         reading_changes=describe_changes(effects.readings, readings),
+        sample=merge_samplers([worker.sampler for worker in workers]),
     )
 
 
@@ -107,7 +109,8 @@ class _Worker:
         self._evaluator = cell_format.make_evaluator()
         self._n_slice_rows = max(_SLICE_NUMBERS // n_models, _LEAST_SLICE_ROWS)
         self.models = CellModels(effects, cell_format)
-        self.sums = ResidualSums(n_models)
+        self.sums = ResidualSums(n_models + 1)  # The target is summed too, after the residuals.
+        self.sampler = ResidualSampler(n_models)
         self.n_read = 0
         self.n_filtered = 0
         self.n_dropped = 0
@@ -156,7 +159,9 @@ class _Worker:
         (weights,) = self._select_role(results, "weight") or [np.ones(n_rows)]
 
         order, names, counts = self._group_rows(self._select_role(results, "environment"), n_rows)
-        self.sums.add(names, counts, residuals[order], weights[order])
+        with_targets = np.column_stack([residuals, targets])
+        self.sums.add(names, counts, with_targets[order], weights[order])
+        self.sampler.add(targets, residuals, weights)
 
     def _select_role(self, results: Floats, role: Role) -> list[Floats]:
         return [results[output] for output in self._format.find_outputs(role)]

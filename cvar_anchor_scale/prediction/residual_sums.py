@@ -14,6 +14,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.expr.keys import rank_names
+from cvar_anchor_scale.prediction.residual_sample import ResidualSample
 
 
 class ResidualSums:
@@ -72,7 +73,10 @@ class ResidualSums:
 
 
 class ResidualMoments(NamedTuple):
-    """The merged sums of all threads. The fields are those of the same names in `Residuals`."""
+    """The merged sums of all threads. The fields are those of the same names in `Residuals`.
+
+    In the result of a pass, `means` and `variances` have one more row, which is the target's own.
+    """
 
     environments: list[str]
     rows: Ints
@@ -91,6 +95,7 @@ class ResidualPass(NamedTuple):
         unseen_rows: How many rows have each level that training never saw.
         missing_rows: How many used rows lack the value of each term that keeps such rows.
         reading_changes: How text was read otherwise than in training.
+        sample: Some of the used rows, if they were read here and not summed in a warehouse.
     """
 
     moments: ResidualMoments
@@ -99,6 +104,7 @@ class ResidualPass(NamedTuple):
     unseen_rows: Mapping[str, int]
     missing_rows: Mapping[str, int]
     reading_changes: Sequence[str] = ()
+    sample: ResidualSample | None = None
 
 
 def merge_residual_sums(parts: Sequence[ResidualSums], n_models: int) -> ResidualMoments:

@@ -1,4 +1,4 @@
-"""Streams rows through a model, for `Model.predict` and `Model.predict_to`.
+"""Streams rows through a model, for `Model.predict` and its relatives.
 
 Only the columns of the model's features are read, and the spec's filter is not applied. Batches are
 read one after another, so that every row gets one prediction, in the order of the input. A
@@ -23,11 +23,12 @@ from cvar_anchor_scale.expressions.batches import read_in_order
 from cvar_anchor_scale.kernel.outputs import FIRST_VALUE_OUTPUT, RowFormat
 from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels, slice_batch
 from cvar_anchor_scale.prediction.effect_tables import (
-    PREDICTION_COLUMN,
     EffectTables,
     list_kept,
 )
+from cvar_anchor_scale.prediction.explaining import Explainer
 from cvar_anchor_scale.prediction.novelty import warn_of_missing, warn_of_unseen
+from cvar_anchor_scale.prediction.outputs import Outputs
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.sources.arrays import decode_array
@@ -50,21 +51,23 @@ T = TypeVar("T")
 _MOST_KEY_NAMES = 1_000_000
 
 
-def predict(effects: EffectTables, source: object) -> Floats:
-    """Return a prediction for every row, with shape (n_rows,)."""
+def compute_outputs(effects: EffectTables, source: object, outputs: Outputs) -> Floats:
+    """Return the outputs for every row, with shape (n_outputs, n_rows)."""
 
     def gather(chunks: list[Chunk]) -> Floats:
-        parts = [predictions for _, predictions in _predict_batches(effects, chunks)]
-        return np.concatenate(parts) if parts else np.zeros(0)
+        no_rows = np.zeros((len(outputs.name_columns(kept=())), 0))
+        batches = _predict_batches(effects, chunks, outputs)
+        return np.hstack([no_rows, *(values for _, values in batches)])
 
     return _run_on_chunks(gather, effects, source, keep=())
 
 
 def write_predictions(
-    effects: EffectTables, source: object, path: Location, keep: Sequence[str]
+    effects: EffectTables, source: object, path: Location, keep: Sequence[str], outputs: Outputs
 ) -> int:
-    """Write the kept columns and `prediction` for every row, and return the number of rows."""
+    """Write the kept columns and the outputs for every row, and return the number of rows."""
     keep = list_kept(keep)
+    output_fields = [(name, pa.float64()) for name in outputs.name_columns(keep)]
     check_table_output(path)
     sources = as_list(source.source if isinstance(source, Request) else source)
     check_output(path, cast("Iterator[Location]", filter(is_location, sources)))
@@ -74,8 +77,10 @@ def write_predictions(
             raise DataError(
                 "The input has no rows. Check that the source is the right one and is not empty."
             )
-        schema = _build_output_schema(chunks, keep)
-        return write_tables(path, schema, _build_output_tables(effects, chunks, schema))
+        schema = pa.schema([*_list_kept_fields(chunks, keep), *output_fields])
+        batches = _predict_batches(effects, chunks, outputs)
+        tables = (_build_output_table(batch, values, schema) for batch, values in batches)
+        return write_tables(path, schema, tables)
 
     return _run_on_chunks(write, effects, source, keep=keep)
 
@@ -116,14 +121,14 @@ def _run_on_chunks(
 
 
 def _predict_batches(
-    effects: EffectTables, chunks: Sequence[Chunk]
+    effects: EffectTables, chunks: Sequence[Chunk], outputs: Outputs
 ) -> Iterator[tuple[pa.RecordBatch, Floats]]:
-    """Yield each batch of inputs with its predictions, and give any warnings after the last."""
-    predictor = _Predictor(effects)
+    """Yield each batch of inputs with its outputs, and give any warnings after the last."""
+    predictor = _Predictor(effects, outputs)
     with closing(read_in_order(chunks)) as batches:
         for chunk, batch in batches:
-            parts = [predictor.predict(chunk, rows) for rows in slice_batch(batch)]
-            yield batch, np.concatenate(parts)
+            slices = [predictor.compute_outputs(chunk, rows) for rows in slice_batch(batch)]
+            yield batch, np.hstack(slices)
     readings = collect_readings(chunks, effects.spec, only_if_needed=True)
     warn_of_changes(describe_changes(effects.readings, readings))
     predictor.warn()
@@ -132,21 +137,32 @@ def _predict_batches(
 class _Predictor:
     """Predicts batches, and counts what a user should be told of."""
 
-    def __init__(self, effects: EffectTables) -> None:
+    def __init__(self, effects: EffectTables, outputs: Outputs) -> None:
         self._effects = effects
+        self._outputs = outputs
         self._row_format = RowFormat(effects.spec, only=list(effects.tables))
         self._cell_format = CellFormat(self._row_format)
         self._evaluator = self._cell_format.make_evaluator()
         self._models = CellModels(effects, self._cell_format)
+        self._explainer = None
+        if outputs.explanation:
+            self._explainer = Explainer(effects, outputs.explanation, self._cell_format)
         self._n_rows = 0
         self._n_nulls = 0
         self._nulls_by_term = Counter[str]()
 
-    def predict(self, chunk: Chunk, batch: pa.RecordBatch) -> Floats:
-        """Return a batch's predictions, with shape (n_rows,) and NaN where a feature is missing."""
+    def compute_outputs(self, chunk: Chunk, batch: pa.RecordBatch) -> Floats:
+        """Return a batch's outputs, with shape (n_outputs, n_rows)."""
         if len(self._evaluator.encoder) > _MOST_KEY_NAMES:
             self._evaluator = self._cell_format.make_evaluator()
         results = self._evaluator.compute(chunk, batch)
+        values = self._outputs.finish_predictions(self._predict(results))
+        if self._explainer is None:
+            return values
+        return np.vstack([values, self._explainer.explain(results, self._evaluator.encoder)])
+
+    def _predict(self, results: Floats) -> Floats:
+        """Return predictions, with shape (n_rows,) and NaN where a feature is missing."""
         predictions = self._models.predict(results, self._evaluator.encoder)[:, 0]
 
         null_rows = np.flatnonzero(~np.isfinite(predictions))
@@ -174,14 +190,16 @@ class _Predictor:
         )
 
 
-def _build_output_schema(chunks: Sequence[Chunk], keep: Sequence[str]) -> pa.Schema:
-    """Return the schema of the kept columns, followed by `prediction`."""
+def _list_kept_fields(
+    chunks: Sequence[Chunk], keep: Sequence[str]
+) -> list[tuple[str, pa.DataType]]:
+    """Return the name and the type of each kept column."""
     fields = []
     # The kept columns are the last inputs, and files can differ in how many come before them.
     for input_index, name in enumerate(keep, start=-len(keep)):
         data_types = {_find_kept_type(chunk, input_index) for chunk in chunks}
         fields.append((name, _unify_types(data_types)))
-    return pa.schema([*fields, (PREDICTION_COLUMN, pa.float64())])
+    return fields
 
 
 def _find_kept_type(chunk: Chunk, input_index: int) -> pa.DataType:
@@ -209,18 +227,18 @@ def _unify_types(data_types: set[pa.DataType]) -> pa.DataType:
         return pa.string()
 
 
-def _build_output_tables(
-    effects: EffectTables, chunks: Sequence[Chunk], schema: pa.Schema
-) -> Iterator[pa.Table]:
-    """Yield a table of the output's schema for each batch."""
-    n_kept = len(schema) - 1
-    for batch, predictions in _predict_batches(effects, chunks):
-        kept_columns = list(map(decode_array, batch.columns[batch.num_columns - n_kept :]))
-        try:
-            prediction_column = pa.array(predictions, from_pandas=True)  # NaN becomes null.
-            table = pa.table([*kept_columns, prediction_column], names=schema.names).cast(schema)
-        except pa.ArrowException as error:
-            raise DataError(
-                f"The kept columns have types that differ too much between files: {error}"
-            ) from error
-        yield table
+def _build_output_table(batch: pa.RecordBatch, values: Floats, schema: pa.Schema) -> pa.Table:
+    """Return the kept columns of a batch of inputs, followed by its outputs."""
+    n_kept = len(schema) - len(values)
+    kept_columns = list(map(decode_array, batch.columns[batch.num_columns - n_kept :]))
+    try:
+        return pa.table([*kept_columns, *to_arrow_columns(values)], names=schema.names).cast(schema)
+    except pa.ArrowException as error:
+        raise DataError(
+            f"The kept columns have types that differ too much between files: {error}"
+        ) from error
+
+
+def to_arrow_columns(values: Floats) -> list[pa.Array]:
+    """Return a column for each row of an array, with null for NaN."""
+    return [pa.array(output, from_pandas=True) for output in values]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from importlib import resources
 from typing import Any
@@ -18,7 +17,7 @@ from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, rebuild_design
 from cvar_anchor_scale.models.residuals import Residuals, has_training_rows
 from cvar_anchor_scale.models.robustness import compute_coverage, compute_model_gammas
 from cvar_anchor_scale.models.setting import as_setting, needs_each_covariance
-from cvar_anchor_scale.models.summary import choose_shown_coefficients, compute_term_ranges
+from cvar_anchor_scale.models.summary import choose_shown_coefficients
 from cvar_anchor_scale.prediction.novelty import describe_unseen
 from cvar_anchor_scale.reporting import figures
 from cvar_anchor_scale.reporting.canvas import svg
@@ -27,7 +26,6 @@ from cvar_anchor_scale.scanning.request import as_rows
 from cvar_anchor_scale.selection import verdict
 from cvar_anchor_scale.selection.result import Selection
 from cvar_anchor_scale.selection.uncertainty import estimate_tail_difference
-from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.storage.files import Location, check_writable, write_text
@@ -125,13 +123,7 @@ def _paths(grid: Sequence[Model], model: ModelRecord, residuals: Residuals) -> s
 
 def _drawn_terms(model: ModelRecord) -> list[str]:
     """The terms that one coefficient does not describe: the largest first, each followed by its next interaction."""
-    ranges, features = compute_term_ranges(model), Features.of(model.spec)
-    mains = sorted(
-        (name for name in ranges if not features.factor(name).term.is_line),
-        key=lambda name: -ranges[name],
-    )
-    pairs = [name for name in model.spec.interaction if name in model.term_names]
-    return [name for both in itertools.zip_longest(mains, pairs) for name in both if name]
+    return []
 
 
 def _worst(own: Evaluation, plain: Evaluation) -> list[tuple[Any, ...]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from cvar_anchor_scale.blas import limit_blas_threads
@@ -13,6 +13,7 @@ from cvar_anchor_scale.models.arguments import Values, check_number, check_whole
 from cvar_anchor_scale.models.evaluation import summarise_risks
 from cvar_anchor_scale.models.fit_warnings import warn_of_weak_guarantees
 from cvar_anchor_scale.models.grid import build_grid
+from cvar_anchor_scale.models.intervals import summarise_moments
 from cvar_anchor_scale.models.model_grid import as_grid
 from cvar_anchor_scale.models.pipeline import fit_settings
 from cvar_anchor_scale.models.setting import Setting, encode_setting
@@ -226,6 +227,14 @@ def choose_and_refit(
     reference_smooth = list_references(settings)[reference - n_settings].smooth
     records = fit_settings(aggregates, settings, advance=advance, reference_smooth=reference_smooth)
     warn_of_weak_guarantees([records[chosen]])
+    means = held_out.mean_residuals[chosen]
+    quantiles = summarise_moments(
+        means=means,
+        variances=held_out.risks[chosen] - means**2,
+        weights=held_out.weights,
+        of_new_environments=rule.validation == "environments",
+    )
+    records[chosen] = replace(records[chosen], residual_quantiles=quantiles)
     candidates = as_grid(records)
 
     difference = estimate_tail_difference(

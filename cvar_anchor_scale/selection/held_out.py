@@ -24,6 +24,7 @@ class HeldOut:
 
     Attributes:
         risks: The mean squared errors, with shape (n_models, n_tests).
+        mean_residuals: The mean residuals, with shape (n_models, n_tests).
         weights: The weight of each test's rows, with shape (n_tests,).
         units: The number of each test's environment, with shape (n_tests,). Environments are
             numbered in the order of their names, and are the units that get resampled.
@@ -32,6 +33,7 @@ class HeldOut:
     """
 
     risks: Floats
+    mean_residuals: Floats
     weights: Floats
     units: Ints
     by_fold: list[list[dict[str, float]]]
@@ -50,12 +52,16 @@ class HeldOut:
             folds: For each fold, an evaluation of every model and the names of what it holds out.
         """
         risks = []
+        mean_residuals = []
         weights = []
         environments: list[str] = []
         summaries = []
         names = []
         for evaluations, held_out_names in folds:
             risks.append(np.array([evaluation.risks for evaluation in evaluations]))
+            mean_residuals.append(
+                np.array([evaluation.mean_residuals for evaluation in evaluations])
+            )
             # All of a fold's models are tested on the same environments.
             weights.append(evaluations[0].weights)
             environments.extend(evaluations[0].environments)
@@ -65,6 +71,7 @@ class HeldOut:
         summaries_by_model = zip(*summaries, strict=True)
         return cls(
             risks=np.hstack(risks),
+            mean_residuals=np.hstack(mean_residuals),
             weights=np.concatenate(weights),
             units=_number_by_name(environments),
             by_fold=[list(model_summaries) for model_summaries in summaries_by_model],

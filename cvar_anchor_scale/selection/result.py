@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.models.evaluation import Evaluation
 from cvar_anchor_scale.models.file_checksums import add_checksums
 from cvar_anchor_scale.models.file_reading import read_model_file
-from cvar_anchor_scale.models.file_writing import build_document, encode_model
-from cvar_anchor_scale.models.model import Model, as_model, as_record
+from cvar_anchor_scale.models.file_writing import build_document, encode_models
+from cvar_anchor_scale.models.model import Model, as_model, as_record, as_record_with_bands
 from cvar_anchor_scale.models.model_grid import ModelGrid, as_grid
+from cvar_anchor_scale.models.notebook import format_html_terms
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.standard_errors import with_standard_errors
 from cvar_anchor_scale.models.summary import format_summary
@@ -22,7 +23,10 @@ from cvar_anchor_scale.selection.file_checks import check_selection
 from cvar_anchor_scale.selection.uncertainty import Interval
 from cvar_anchor_scale.storage.documents import format_json
 from cvar_anchor_scale.storage.files import Location, locate, write_text
-from cvar_anchor_scale.tabular import Tabular
+from cvar_anchor_scale.tabular import Tabular, format_html_paragraph
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 # The columns of `to_arrow` that are copied from a score as they are.
 _SCORE_COLUMNS = (
@@ -78,13 +82,25 @@ class Selection(Tabular):
 
     @cached_property
     def _record_with_errors(self) -> ModelRecord:
-        return with_standard_errors(as_record(self.model))
+        return with_standard_errors(as_record_with_bands(self.model))
 
-    def predict(self, source: Any) -> Floats:
+    @property
+    def importances(self) -> dict[str, float]:
+        """How much each term of the chosen model matters, with the largest first.
+
+        Examples:
+            >>> next(iter(cas.Selection.load("chosen.json").importances))
+            'log_distance'
+        """
+        return self.model.importances
+
+    def predict(self, source: Any, *, original_scale: bool = False) -> Floats:
         """Predict with the chosen model.
 
         Args:
-            source: The rows to predict, as files or a data frame.
+            source: The rows to predict, as files, a frame, or one row as a dict of scalars.
+            original_scale: Undo the target's logarithm or root, so that a model of ln(fare)
+                predicts a fare.
 
         Returns:
             A prediction for each row. `Model.predict` has the details, and says what is raised.
@@ -93,7 +109,42 @@ class Selection(Tabular):
             >>> len(cas.Selection.load("chosen.json").predict("test/"))
             300000
         """
-        return self.model.predict(source)
+        return self.model.predict(source, original_scale=original_scale)
+
+    def predict_interval(
+        self, source: Any, level: float = 0.9, *, original_scale: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Give each row an interval that is likely to hold its target.
+
+        Args:
+            source: The rows, in any form that `predict` takes.
+            level: The share of rows whose target is to lie in the interval.
+            original_scale: Undo the target's logarithm or root, at both ends.
+
+        Returns:
+            The lower ends and the upper ends. `Model.predict_interval` has the details.
+
+        Examples:
+            >>> lower, upper = cas.Selection.load("chosen.json").predict_interval("test/")
+            >>> len(lower)
+            300000
+        """
+        return self.model.predict_interval(source, level, original_scale=original_scale)
+
+    def explain(self, source: Any) -> pa.Table:
+        """Split each row's prediction into a baseline and one part for each term.
+
+        Args:
+            source: The rows, in any form that `predict` takes.
+
+        Returns:
+            A PyArrow table whose columns add up to the prediction. `Model.explain` has the details.
+
+        Examples:
+            >>> cas.Selection.load("chosen.json").explain("test/").column_names[0]
+            'baseline'
+        """
+        return self.model.explain(source)
 
     def evaluate(self, statistics: Any, *, tail: float | None = None) -> Evaluation:
         """Evaluate the chosen model.
@@ -124,7 +175,7 @@ class Selection(Tabular):
             >>> "least squares" in cas.Selection.load("chosen.json").summary()
             True
         """
-        return format_summary(self._record_with_errors, [verdict.in_full(self)])
+        return format_summary(as_record(self.model), [verdict.in_full(self)])
 
     def to_dict(self) -> dict[str, Any]:
         """Give the selection as plain values.
@@ -147,7 +198,7 @@ class Selection(Tabular):
         document = build_document([self._record_with_errors])
         document["scores"] = self.scores
         document["selection"] = details
-        document["candidates"] = [encode_model(as_record(model)) for model in self.candidates]
+        document["candidates"] = encode_models([as_record(model) for model in self.candidates])
         return add_checksums(document)
 
     def save(self, path: Location) -> None:
@@ -186,7 +237,7 @@ class Selection(Tabular):
             raise DataError(f"{locate(path).name} holds fits, not a selection. Use ModelGrid.load.")
         return loaded
 
-    def to_arrow(self) -> Any:
+    def to_arrow(self) -> pa.Table:
         """List the scores.
 
         Returns:
@@ -210,11 +261,26 @@ class Selection(Tabular):
             rows.append(row)
         return pa.Table.from_pylist(rows)
 
+    def _format_html(self) -> str:
+        scores = format_html_paragraph("The settings that were tried:") + super()._format_html()
+        return format_html_terms(as_record(self.model)) + scores
+
     def __repr__(self) -> str:
         return (
             f"<Selection: {self.model.label} of {len(self.scores)} settings, "
             f"by {self.rule['by']} risk on {self.rule['validation']}; {verdict.in_brief(self)}>"
         )
+
+
+def replace_chosen(selection: Selection, chosen: ModelRecord) -> Selection:
+    """Return a selection with another record of its chosen model, and with that one's training."""
+    records = [
+        replace(as_record(model), training=chosen.training) for model in selection.candidates
+    ]
+    index = selection.candidates.index(selection.model)
+    records[index] = chosen
+    candidates = as_grid(records)
+    return replace(selection, model=candidates[index], candidates=candidates)
 
 
 def load_models(path: Location) -> ModelGrid | Selection:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.errors import warn
+from cvar_anchor_scale.errors import format_list, warn
 from cvar_anchor_scale.models.arguments import check_number, check_whole_number
 from cvar_anchor_scale.models.evaluation import evaluate_on_aggregates
 from cvar_anchor_scale.models.model import Model, as_record
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS, rebuild_design, refit_on_resamples
 from cvar_anchor_scale.selection.resampling import resample_tail_risks
+from cvar_anchor_scale.spec.wording import name_environments
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.tabular import Tabular
@@ -26,8 +28,8 @@ class Interval:
 
     Attributes:
         estimate: The value on the rows as they are.
-        low: The interval's lower end, or None if too few draws had the quantity.
-        high: Its upper end, or None if too few draws had the quantity.
+        low: The interval's lower end, or None if too few environments have the quantity.
+        high: Its upper end, which is None if `low` is.
 
     Examples:
         >>> train = cas.Statistics.load("train.parquet")
@@ -170,7 +172,17 @@ def bootstrap_coefficients(
     intervals = {}
     for name, draws in zip(estimates, refits.T, strict=True):
         intervals[name] = _build_interval(estimates[name], draws, level)
+    _warn_of_missing_intervals(record, intervals)
     return intervals
+
+
+def _warn_of_missing_intervals(record: ModelRecord, intervals: Mapping[str, Interval]) -> None:
+    names = [name for name, interval in intervals.items() if interval.low is None]
+    if names and record.training.row_summary["environments"] > 1:
+        warn(
+            f"No interval can be given for {format_list(names)}. Such a level, or its baseline, "
+            f"occurs in too few {name_environments(record.spec)} to tell its effect from theirs."
+        )
 
 
 def estimate_tail_difference(

@@ -7,14 +7,14 @@ themselves are described by `spec.features`.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from cvar_anchor_scale.arrays import Ints
+from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.expr.keys import split_crossed
 from cvar_anchor_scale.spec.features import Features
@@ -187,13 +187,30 @@ class Layout:
             start += size
         return columns
 
+    @cached_property
+    def numeric_columns(self) -> dict[str, int]:
+        """The expanded column of each of `numeric`, under its name."""
+        return {name: column for column, name in enumerate(self.numeric)}
+
+    def spread_coefficients(self, models: Sequence[Mapping[str, float]]) -> Floats:
+        """Arrange some models' coefficients by expanded column, among which baselines get 0.
+
+        The models must all have the same features. The result has shape (n_expanded, n_models).
+        """
+        names = list(models[0])
+        columns = [self._feature_columns[name] for name in names]
+        expanded = np.zeros((self.n_expanded, len(models)))
+        for index, coefficients in enumerate(models):
+            expanded[columns, index] = [coefficients[name] for name in names]
+        return expanded
+
     def feature_columns(self) -> dict[str, int]:
         """Return the expanded column of each feature, baselines included, under its name."""
         return dict(self._feature_columns)
 
     @cached_property
     def _feature_columns(self) -> dict[str, int]:
-        columns = {name: i for i, name in enumerate(self.numeric)}
+        columns = dict(self.numeric_columns)
         for group, names in self._name_group_features().items():
             if clashes := columns.keys() & names:
                 raise SpecError(f"Two columns would be named {min(clashes)!r}. Rename {group!r}.")

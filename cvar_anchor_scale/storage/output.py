@@ -104,7 +104,7 @@ def _prepare_for_csv(table: pa.Table) -> pa.Table:
     """Return a table with its bytes as text, and with formulas escaped in text and column names."""
     columns = []
     for column in table.columns:
-        if column.type in (pa.string(), pa.binary()):
+        if column.type in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
             columns.append(_escape_formulas(column.cast(pa.string())))
         else:
             columns.append(column)

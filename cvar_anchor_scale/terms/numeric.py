@@ -9,13 +9,10 @@ from __future__ import annotations
 import itertools
 import math
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
-from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.checks import is_number
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.expr import expression
@@ -56,7 +53,6 @@ class Numeric(NumberTerm):
 
     keyword: ClassVar[str] = "numeric"
     rank: ClassVar[int] = 1
-    is_line: ClassVar[bool] = True
 
     @classmethod
     def read(cls, value: object, where: str) -> Self | str:
@@ -80,12 +76,6 @@ class Numeric(NumberTerm):
     def names(self, name: str) -> list[str]:
         """Name the column as the term."""
         return [name]
-
-    def measure_reach(self, effects: Floats, usual_range: Sequence[float] | None) -> float | None:
-        """Return the slope times the width of the usual range."""
-        if usual_range is None:
-            return None
-        return abs(float(effects[0] * np.ptp(usual_range)))
 
 
 @dataclass(frozen=True)

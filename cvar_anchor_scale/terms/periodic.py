@@ -17,7 +17,6 @@ from cvar_anchor_scale.terms.formula import X
 from cvar_anchor_scale.terms.term import (
     MOST_DENSE_COLUMNS,
     N_PLOT_POINTS,
-    PlotAxis,
     Signature,
     Term,
     read_options,
@@ -78,11 +77,6 @@ class Periodic(Term):
         """Weigh each wave by its variance over a whole period, and not over the rows."""
         return super().build_variation(n_columns, positions, np.full(n_columns, _WAVE_VARIANCE))
 
-    def measure_reach(self, effects: Floats, usual_range: Sequence[float] | None) -> float:
-        """Return twice the amplitude."""
-        # a sin + b cos has the amplitude √(a² + b²). With more harmonics this is a rough guide.
-        return 2 * float(np.linalg.norm(effects))
-
-    def lay_out_axis(self, name: str, usual_range: Sequence[float] | None) -> PlotAxis:
+    def lay_out_points(self, usual_range: Sequence[float] | None) -> Floats:
         """Draw one period."""
-        return PlotAxis(title=self.of, points=np.linspace(0, self.period, N_PLOT_POINTS))
+        return np.linspace(0, self.period, N_PLOT_POINTS)

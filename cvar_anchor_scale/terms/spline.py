@@ -21,10 +21,9 @@ from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.terms.basis import Basis
 from cvar_anchor_scale.terms.formula import X
 from cvar_anchor_scale.terms.numeric import NumberTerm, check_clip_and_missing, read_rising
-from cvar_anchor_scale.terms.term import N_PLOT_POINTS, PlotAxis, Signature, read_options
+from cvar_anchor_scale.terms.term import N_PLOT_POINTS, Signature, read_options
 
 MOST_KNOTS = 200
-_MOST_TITLE_LENGTH = 28  # A longer expression gives way to the term's name on an axis.
 
 # This share of a spline's mean step is free, so that a steady rise costs far less than a wiggle. It
 # was set once, on the data sets of the benchmark that `learn` was tuned on.
@@ -86,11 +85,13 @@ class Spline(NumberTerm):
         """Measure the squared steps between neighbouring coefficients."""
         return _build_step_penalty(np.eye(n_columns)[:, positions], free_trend=0)
 
-    def lay_out_axis(self, name: str, usual_range: Sequence[float] | None) -> PlotAxis:
+    def lay_out_points(self, usual_range: Sequence[float] | None) -> Floats:
         """Draw from the first knot to the last, with a point at each, where the curve may bend."""
-        even_points = np.linspace(self.knots[0], self.knots[-1], N_PLOT_POINTS)
-        title = self.of if len(self.of) <= _MOST_TITLE_LENGTH else name
-        return PlotAxis(title=title, points=np.union1d(even_points, self.knots))
+        # Knots crowd where the rows do, and so then do the points.
+        n_spans = len(self.knots) - 1
+        n_steps = n_spans * math.ceil(N_PLOT_POINTS / n_spans)
+        positions = np.arange(n_steps + 1) * n_spans / n_steps
+        return np.asarray(np.interp(positions, np.arange(n_spans + 1), self.knots))
 
 
 def _build_step_penalty(curves: Floats, free_trend: float) -> Floats:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -27,13 +27,6 @@ Signature: TypeAlias = tuple[tuple[str, object], ...]
 """Some options of a term with their exact values, such as (("period", 24),)."""
 
 
-class PlotAxis(NamedTuple):
-    """Where a term's curve is drawn: the axis' title, and rising values of the input."""
-
-    title: str
-    points: Floats
-
-
 @dataclass(frozen=True)
 class Term:
     """The columns that one entry of a spec makes of the expression `of`.
@@ -44,13 +37,11 @@ class Term:
             two factors comes first. Files keep that order, so a kind's rank never changes.
         is_key: Whether the input names a level, and each level that the pass finds gets a column.
             Otherwise the input is a number, and the term has a `basis`.
-        is_line: Whether one coefficient says all there is to say, so that no curve is drawn.
     """
 
     keyword: ClassVar[str]
     rank: ClassVar[int] = 3
     is_key: ClassVar[bool] = False
-    is_line: ClassVar[bool] = False
 
     of: str
 
@@ -132,23 +123,17 @@ class Term:
 
     # Summaries and figures
 
-    def measure_reach(self, effects: Floats, usual_range: Sequence[float] | None) -> float | None:
-        """Return how far the term can move a prediction, or None if that is not known.
+    def lay_out_points(self, usual_range: Sequence[float] | None) -> Floats:
+        """Return rising values of the input at which to draw the term. A key has levels instead.
 
-        `effects` has the coefficient of each column. `usual_range` is where most values of the
-        input lie, if training kept that.
+        `usual_range` is where most values of the input lie, if training kept that.
         """
-        # Columns that are not negative and sum to 1 give values between their coefficients.
-        return float(np.ptp(effects)) if self.sums_to_one else None
-
-    def lay_out_axis(self, name: str, usual_range: Sequence[float] | None) -> PlotAxis:
-        """Say where to draw the term's curve. A key is drawn by its levels instead."""
         low, high = usual_range or (0, 1)
         if not usual_range and (breaks := self.basis.list_breaks()):
             margin = (breaks[-1] - breaks[0]) / 4 or 1
             low = breaks[0] - margin
             high = breaks[-1] + margin
-        return PlotAxis(title=name, points=np.linspace(low, high, N_PLOT_POINTS))
+        return np.linspace(low, high, N_PLOT_POINTS)
 
 
 @dataclass(frozen=True)

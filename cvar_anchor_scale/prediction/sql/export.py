@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.prediction.effect_tables import PREDICTION_COLUMN, EffectTables, list_kept
+from cvar_anchor_scale.prediction.original_scale import OriginalScale, require_original_scale
 from cvar_anchor_scale.prediction.sql.terms import TermWriter
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.spec.features import Features
@@ -36,13 +38,24 @@ class ExportRequest:
     ref: str | None
     keep: Sequence[str]
     connect: object
+    original_scale: bool
+
+
+class _Exported(NamedTuple):
+    """The model, with a `label` that describes its fit, and any way back to the original scale."""
+
+    effects: EffectTables
+    label: str
+    scale: OriginalScale | None
 
 
 def export_model(effects: EffectTables, label: str, request: ExportRequest) -> str:
     """Write a SELECT if the request names what to select from, and otherwise an expression."""
     keep = list_kept(request.keep)
+    scale = require_original_scale(effects.spec) if request.original_scale else None
+    model = _Exported(effects=effects, label=label, scale=scale)
     if request.connect is not None:
-        return _export_for_connection(effects, label, request, keep)
+        return _export_for_connection(model, request, keep)
     if request.dialect is None:
         raise SpecError("Give a dialect, or connect to the warehouse with a table or a query.")
 
@@ -56,9 +69,9 @@ def export_model(effects: EffectTables, label: str, request: ExportRequest) -> s
     if not (request.table or request.query or request.ref):
         if keep:
             raise SpecError("keep is for a whole SELECT, which needs a table, a query or ref.")
-        return _write_expression(effects, schema)
+        return _write_expression(model, schema)
     return write_for_relation(
-        lambda table: _write_select(effects, schema, table, keep, label),
+        lambda table: _write_select(model, schema, table, keep),
         schema.dialect,
         table=request.table,
         query=request.query,
@@ -66,9 +79,7 @@ def export_model(effects: EffectTables, label: str, request: ExportRequest) -> s
     )
 
 
-def _export_for_connection(
-    effects: EffectTables, label: str, request: ExportRequest, keep: Sequence[str]
-) -> str:
+def _export_for_connection(model: _Exported, request: ExportRequest, keep: Sequence[str]) -> str:
     from cvar_anchor_scale.scanning.warehouse_table import open_table
 
     if request.columns is not None or request.ref or not (request.table or request.query):
@@ -76,13 +87,12 @@ def _export_for_connection(
     with open_table(
         Request(request.connect, request.table, request.query, request.dialect)
     ) as table:
-        return _write_select(effects, table.schema, table.sql, keep, label)
+        return _write_select(model, table.schema, table.sql, keep)
 
 
-def _write_select(
-    effects: EffectTables, schema: TableSchema, table: str, keep: Sequence[str], label: str
-) -> str:
-    """Write a SELECT of some kept columns and the prediction. `label` describes the model's fit."""
+def _write_select(model: _Exported, schema: TableSchema, table: str, keep: Sequence[str]) -> str:
+    """Write a SELECT of some kept columns and the prediction."""
+    effects, label, scale = model
     dialect = schema.dialect
     resolver = Resolver(effects.spec, schema.columns)
     kept_columns = [resolver.find_kept_column(name) for name in keep]
@@ -97,7 +107,7 @@ def _write_select(
     }
     # Testing the terms also keeps a planner from merging them all into one huge expression.
     tests = [is_finite(term) for term in terms.values()]
-    outputs[PREDICTION_COLUMN] = writer.write_prediction(0, list(terms.values()), tests)
+    outputs[PREDICTION_COLUMN] = writer.write_prediction(0, list(terms.values()), tests, scale)
     _explain(layers, effects, rows, writer, terms)
 
     heading = [
@@ -106,6 +116,8 @@ def _write_select(
         "The steps compute each input once, and look up the effect of each term.",
         "The prediction is a constant plus those effects. It is NULL where an input is missing.",
     ]
+    if scale and scale.steps:
+        heading.append(f"That sum is then taken back to the scale of {scale.name}.")
     text = "\n".join([*map(write_comment, heading), layers.list_in_order(outputs, table)])
     advice = "Use fewer terms, knots or levels, or score with `predict --connect`."
     return finish_statement(text, dialect, n_columns=layers.n_columns, advice=advice)
@@ -138,17 +150,18 @@ def _explain(
             layers.explain(term, f"The further effect of {' and '.join(factor_names)} together.")
 
 
-def _write_expression(effects: EffectTables, schema: TableSchema) -> str:
+def _write_expression(model: _Exported, schema: TableSchema) -> str:
     """Write the prediction as one expression in the table's columns."""
+    effects = model.effects
     dialect = schema.dialect
 
     def name_column(column: str) -> Sql:
         return Sql(dialect.quoted(column))
 
     rows = RowSql(effects.spec, schema, name_column, write_again, only=list(effects.tables))
-    expression = _add_terms(TermWriter(effects, rows, write_again, share_input=None))
+    expression = _add_terms(TermWriter(effects, rows, write_again, share_input=None), model.scale)
     if len(expression.text) > _LONGEST_PLAIN_EXPRESSION and dialect.binding:
-        expression = _bind_inputs(effects, rows)
+        expression = _bind_inputs(model, rows)
 
     n_bytes = len(expression.text.encode())
     most_bytes = dialect.most_expression_bytes or dialect.most_bytes
@@ -161,14 +174,14 @@ def _write_expression(effects: EffectTables, schema: TableSchema) -> str:
     return expression.text
 
 
-def _add_terms(writer: TermWriter) -> Sql:
+def _add_terms(writer: TermWriter, scale: OriginalScale | None) -> Sql:
     terms = [
         sql("\n  ({})", writer.write_term(name, model=0)) for name in writer.list_terms(model=0)
     ]
-    return sql("({})", writer.write_prediction(0, terms))
+    return sql("({})", writer.write_prediction(0, terms, scale=scale))
 
 
-def _bind_inputs(effects: EffectTables, rows: RowSql) -> Sql:
+def _bind_inputs(model: _Exported, rows: RowSql) -> Sql:
     """Write the expression so that it computes the inputs and levels once, into an array."""
     binding = rows.dialect.binding
     assert binding
@@ -178,6 +191,6 @@ def _bind_inputs(effects: EffectTables, rows: RowSql) -> Sql:
         offset = offsets.setdefault(value, len(offsets))
         return Sql(binding.reference.format(offset=offset, position=offset + 1))
 
-    body = _add_terms(TermWriter(effects, rows, write_again, share_input=bind))
+    body = _add_terms(TermWriter(model.effects, rows, write_again, share_input=bind), model.scale)
     values = joined(",\n  ", map(rows.dialect.as_double, offsets))
     return sql(binding.template, values=values, body=body)

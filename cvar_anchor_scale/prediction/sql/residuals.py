@@ -64,7 +64,27 @@ class _ResidualQuery(NamedTuple):
     missing_terms: dict[str, str]
 
 
-def query_residuals(effects: EffectTables, spec: Spec, table: WarehouseTable) -> ResidualPass:
+def query_residuals(
+    effects: EffectTables, spec: Spec, table: WarehouseTable, *, typical_target: float
+) -> ResidualPass:
+    """Sum the residuals of each model, and then the target.
+
+    The target is summed as the residual of one more model, which predicts `typical_target`. Its
+    squares then keep their digits, however far from zero it lies.
+    """
+    padded_tables = {
+        name: np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1)
+        for name, values in effects.tables.items()
+    }
+    with_constant = effects.with_tables(
+        np.append(effects.intercepts, typical_target), padded_tables
+    )
+    found = _query_models(with_constant, spec, table)
+    found.moments.means[-1] += typical_target
+    return found
+
+
+def _query_models(effects: EffectTables, spec: Spec, table: WarehouseTable) -> ResidualPass:
     """Sum the residuals of each model, in as few statements as the engine's limits allow."""
     all_models = range(len(effects.intercepts))
     queries = _write_queries(effects, spec, table.schema, table.sql, all_models)

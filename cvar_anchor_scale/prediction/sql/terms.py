@@ -23,7 +23,9 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.expr.keys import MISSING_LEVEL
 from cvar_anchor_scale.prediction.effect_tables import EffectTables
+from cvar_anchor_scale.prediction.original_scale import OriginalScale
 from cvar_anchor_scale.prediction.sql.levels import LevelMatcher, LevelValues
+from cvar_anchor_scale.prediction.sql.original_scale import write_original_scale
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.spec.row_values import RowValue
 from cvar_anchor_scale.terms.basis import Basis
@@ -130,12 +132,21 @@ class TermWriter:
         return chain(f"{self._line_break or ' '}+ ", summands)
 
     def write_prediction(
-        self, model: int, terms: Sequence[Sql], further_tests: Sequence[Sql] = ()
+        self,
+        model: int,
+        terms: Sequence[Sql],
+        further_tests: Sequence[Sql] = (),
+        scale: OriginalScale | None = None,
     ) -> Sql:
-        """Write the sum of a model's intercept and terms. It is NULL where an input is missing."""
+        """Write the sum of a model's intercept and terms. It is NULL where an input is missing.
+
+        With a `scale`, the sum is taken back to that.
+        """
         intercept = Sql(number_literal(self._effects.intercepts[model]))
         line_break = self._line_break or " "
         total = chain(f"{line_break}  + ", [self._dialect.as_double(intercept), *terms])
+        if scale:
+            total = write_original_scale(self._dialect, scale, total)
 
         flags = self._features.flags
         tests = [is_finite(x) for name, x in self.inputs.items() if name not in flags]

@@ -1,0 +1,90 @@
+"""Bands round a model's curves and levels: where they might lie, given other environments.
+
+A band at one point is the estimate ± t × its standard error. That comes from the moves of the
+`jackknife`. The t quantile goes by the number of groups of environments that the point rests on,
+and a point that rests on too few gets no band.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.errors import CertificateError
+from cvar_anchor_scale.models.column_support import ColumnSupport, count_effective
+from cvar_anchor_scale.models.decomposition import decompose
+from cvar_anchor_scale.models.design import Design
+from cvar_anchor_scale.models.jackknife import MeasureScores, Moves, compute_moves
+from cvar_anchor_scale.models.parts import tabulate_parts
+from cvar_anchor_scale.models.record import Bands, ModelRecord
+from cvar_anchor_scale.models.refitting import explain_no_refits, rebuild_design
+from cvar_anchor_scale.prediction.effect_tables import PartTables
+
+LEVEL = 0.95
+# With fewer effective groups, t is above 6, and a band would say nothing but hide the curve.
+LEAST_GROUPS = 2.5
+
+
+def with_bands(record: ModelRecord, measure_scores: MeasureScores | None = None) -> ModelRecord:
+    """Return a model with its bands, if it had them or they can be computed."""
+    if record.bands is not None or explain_no_refits(record):
+        return record
+    assert record.training.aggregates
+    design = rebuild_design(record, record.training.aggregates)
+    try:
+        moves = compute_moves(record, design, measure_scores)
+    except CertificateError:
+        return record
+
+    intercepts = []
+    changes = []
+    for intercept, slopes in zip(moves.intercepts.tolist(), moves.slopes, strict=True):
+        intercept, coefficients = design.to_coefficients(intercept, slopes, record.intercept_mode)
+        intercepts.append(intercept)
+        changes.append({name: coefficients[name] for name in record.coefficients})
+
+    bands = Bands(
+        moves=np.vstack([intercepts, np.array([list(change.values()) for change in changes]).T]),
+        decomposition=decompose(design.aggregates, changes),
+        n_groups=_count_groups(design, moves),
+        takes_rows_as_independent=design.aggregates.pooled and measure_scores is None,
+    )
+    return replace(record, bands=bands)
+
+
+def _count_groups(design: Design, moves: Moves) -> dict[str, Floats]:
+    """Return each term's table of how many effective groups its columns rest on."""
+    support = ColumnSupport(design)
+    masses = np.zeros((len(moves.intercepts), support.masses.shape[1]))
+    np.add.at(masses, moves.groups, support.masses)
+    counts = count_effective(masses)
+
+    tables = {}
+    for name, term in support.terms.items():
+        tables[name] = np.zeros(term.shape)
+        tables[name][tuple(term.positions)] = counts[term.columns]
+    return tables
+
+
+def tabulate_moves(record: ModelRecord, bands: Bands) -> dict[str, PartTables]:
+    """Return what each move does to each part. The tables have the moves in place of models."""
+    moved = []
+    for intercept, *changes in bands.moves.T.tolist():
+        coefficients = dict(zip(record.coefficients, changes, strict=True))
+        moved.append(replace(record, intercept=intercept, coefficients=coefficients))
+    return tabulate_parts(moved, bands.decomposition)
+
+
+def compute_half_widths(moves: Floats, n_groups: Floats) -> Floats:
+    """Return how far a band reaches to either side of some points, or NaN where they have none.
+
+    `moves` has what each move does at each point, along its last axis. `n_groups` has the number of
+    groups that each point rests on.
+    """
+    from scipy.special import stdtrit  # This takes long to load.
+
+    standard_errors = np.sqrt(np.square(moves).sum(axis=-1))
+    degrees_of_freedom = np.where(n_groups >= LEAST_GROUPS, n_groups - 1, np.nan)
+    return np.asarray(stdtrit(degrees_of_freedom, (1 + LEVEL) / 2) * standard_errors)
