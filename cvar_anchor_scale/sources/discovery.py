@@ -28,6 +28,7 @@ from cvar_anchor_scale.sources.formats import (
 from cvar_anchor_scale.sources.frames import plan_frame_chunk
 from cvar_anchor_scale.sources.lakehouse import FoundFile, find_source_files
 from cvar_anchor_scale.sources.parquet import plan_parquet_chunks
+from cvar_anchor_scale.sources.scalar_rows import is_list_of_rows
 from cvar_anchor_scale.sources.text.compression import detect_compression
 from cvar_anchor_scale.sources.text.fields import SampleMisled
 from cvar_anchor_scale.spec.plan import ReadPlanner
@@ -48,14 +49,17 @@ def is_location(source: object) -> bool:
 
 
 def as_list(source: object) -> list[object]:
-    """Return one source, or a collection of them, as a list that is not empty."""
+    """Return one source, or a collection of them, as a list that is not empty.
+
+    A collection of rows, such as dicts of scalars, is one source.
+    """
     # Not every iterable is a collection of sources: strings and frames are iterable too.
     if not isinstance(source, list | tuple | set | Generator | map | filter):
         return [source]
     sources = list(source)
     if not sources:
         raise DataError("No source was given: the list is empty.")
-    return sources
+    return [sources] if is_list_of_rows(sources) else sources
 
 
 def _find_distinct_files(locations: Sequence[Location]) -> list[FoundFile]:

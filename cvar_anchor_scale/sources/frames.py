@@ -1,5 +1,7 @@
 """Makes a chunk of a *frame*: a table or a stream of Arrow, pandas, Polars or DuckDB.
 
+Rows of scalars (`scalar_rows`) count as a frame too.
+
 Only the columns that the spec needs are converted to Arrow. A frame that is in memory becomes an
 Arrow table, and a lazy one becomes a stream of batches, which is never in memory as a whole.
 
@@ -23,6 +25,7 @@ from cvar_anchor_scale.expr.keys import key_text
 from cvar_anchor_scale.sources.arrays import infer_stored_type
 from cvar_anchor_scale.sources.chunk import BatchLoader, choose_batch_size, convert_batch
 from cvar_anchor_scale.sources.columns import Converter
+from cvar_anchor_scale.sources.scalar_rows import ScalarRows
 from cvar_anchor_scale.spec.plan import ReadPlanner
 
 if TYPE_CHECKING:
@@ -108,13 +111,15 @@ def _accept_frame(source: Any, name: str, library: str) -> Any:
         return source
     raise SpecError(
         f"Cannot read rows from a {name}. Give paths, an Arrow table or reader, a pandas or Polars "
-        "DataFrame, a DuckDB relation or a dict of columns. For a database connection, add table= "
-        "or query=."
+        "DataFrame, a DuckDB relation, a dict of columns, or rows as dicts. For a database "
+        "connection, add table= or query=."
     )
 
 
 def _list_column_names(frame: Any, library: str) -> list[str]:
     """Return a frame's column names. The named levels of a pandas index follow as columns."""
+    if isinstance(frame, ScalarRows):
+        return frame.names
     if library == "pandas":
         names = [str(name) for name in frame.columns]
         index_names = [str(name) for name in frame.index.names if name is not None]
@@ -197,6 +202,8 @@ def _select_columns(
     frame: Any, library: str, names: list[str], needed: list[str]
 ) -> pa.Table | pa.RecordBatchReader:
     """Return the needed columns as an Arrow table or, if the frame is lazy, as a reader."""
+    if isinstance(frame, ScalarRows):
+        return frame.select(needed)
     if library == "pandas":
         return _select_from_pandas(frame, names, needed)
     if library == "polars":
@@ -250,7 +257,7 @@ def plan_frame_chunk(source: object, planner: ReadPlanner, name: str = "") -> Fr
     """
     name = name or type(source).__name__
     library = identify_library(source)
-    frame = _accept_frame(source, name, library)
+    frame = ScalarRows.of(source) or _accept_frame(source, name, library)
 
     names = _list_column_names(frame, library)
     # A spec that needs no column must still count the rows.
