@@ -12,7 +12,8 @@ from __future__ import annotations
 import functools
 import os
 import threading
-from collections.abc import Iterator
+import weakref
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -21,10 +22,15 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _RESULT_BATCH_ROWS = 1 << 20
+_MOST_PREPARED_STATEMENTS = 64  # for each connection
 
 _lock = threading.Lock()
 # By process ID, because a forked child must not use its parent's connections.
 _idle_connections: dict[int, list[duckdb.DuckDBPyConnection]] = {}
+# The name of each statement that a connection has prepared, by its SQL.
+_statement_names: weakref.WeakKeyDictionary[duckdb.DuckDBPyConnection, dict[str, str]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class QueryError(Exception):
@@ -109,6 +115,29 @@ def run_query(sql: str, table: pa.Table | pa.RecordBatch) -> pa.Table:
         result = duck.sql(sql).to_arrow_reader(_RESULT_BATCH_ROWS).read_all()
         duck.unregister("rows")
         return result
+
+
+def run_prepared(sql: str, literals: Sequence[str]) -> tuple[object, ...]:
+    """Return the one row of a query, whose parameters $1, $2, ... are given as SQL literals.
+
+    A connection plans the query only once. A short one then takes a third of the time that it
+    does with the parameters of DuckDB's Python interface, and a twentieth of `run_query`'s.
+    """
+    arguments = f"({', '.join(literals)})" if literals else ""
+    with _translate_errors(), connection() as duck:
+        return duck.execute(f"EXECUTE {_prepare(duck, sql)}{arguments}").fetchall()[0]
+
+
+def _prepare(duck: duckdb.DuckDBPyConnection, sql: str) -> str:
+    """Return the name under which a connection has prepared a query."""
+    names = _statement_names.setdefault(duck, {})
+    if sql not in names:
+        if len(names) >= _MOST_PREPARED_STATEMENTS:
+            names.clear()  # Their names are used again, which replaces the statements.
+        name = f"statement_{len(names)}"
+        duck.execute(f"PREPARE {name} AS {sql}")
+        names[sql] = name
+    return names[sql]
 
 
 @functools.lru_cache(maxsize=4096)

@@ -121,6 +121,24 @@ class Evaluator:
         return self._runners[mode, coded_inputs]
 
 
+def build_interpreter(program: Program, outputs: Sequence[int]) -> Interpreter:
+    """Give a program registers of its own. Its sources do not point at anything yet."""
+    registers = aligned_zeros(max(program.n_registers, 1), REGISTER_LENGTH)
+    for register, number in program.constants.items():
+        registers[register] = number
+    for register, numbers in program.lists.items():
+        registers[register, : len(numbers)] = numbers
+    return Interpreter(
+        steps=np.array(program.steps, np.int64).reshape(-1, STEP_WORDS),
+        n_steps=len(program.steps),
+        sources=np.zeros((program.n_sources, SOURCE_WORDS), np.int64),
+        registers=registers,
+        outputs=np.array(outputs, np.int64),
+        n_outputs=len(outputs),
+        generated=0,
+    )
+
+
 class _Runner:
     """A program with its registers and tables."""
 
@@ -133,21 +151,7 @@ class _Runner:
             source_input: _Tables(source_input, list(tables.table_sources), encoder)
             for source_input, tables in program.looked_up.items()
         }
-
-        registers = aligned_zeros(max(program.n_registers, 1), REGISTER_LENGTH)
-        for register, number in program.constants.items():
-            registers[register] = number
-        for register, numbers in program.lists.items():
-            registers[register, : len(numbers)] = numbers
-        self._interpreter = Interpreter(
-            steps=np.array(program.steps, np.int64).reshape(-1, STEP_WORDS),
-            n_steps=len(program.steps),
-            sources=np.zeros((program.n_sources, SOURCE_WORDS), np.int64),
-            registers=registers,
-            outputs=np.array(outputs, np.int64),
-            n_outputs=len(outputs),
-            generated=0,
-        )
+        self._interpreter = build_interpreter(program, outputs)
         if generate and len(program.steps) <= MOST_GENERATED_STEPS:
             self._code = generate_program(self._interpreter)
             self._interpreter = self._interpreter._replace(generated=entry_address(self._code))

@@ -24,12 +24,13 @@ def make_row_evaluator(
     extra_outputs: Sequence[Output] = (), *, generate: bool = False
 ) -> BatchEvaluator:
     """Return an evaluator of the outputs of a `RowFormat`, and then of some further ones."""
-    return BatchEvaluator(functools.partial(_request_outputs, extra_outputs), generate=generate)
+    return BatchEvaluator(functools.partial(request_row_outputs, extra_outputs), generate=generate)
 
 
-def _request_outputs(
+def request_row_outputs(
     extra_outputs: Sequence[Output], plan: ReadPlan, program: Program
 ) -> list[int]:
+    """Return the registers of the outputs of a `RowFormat`, and then of some further ones."""
     values = [_request_value(program, value, node) for value, node in plan.values]
     extras = [_request_extra(program, plan, output) for output in extra_outputs]
     return [_request_status(program, plan, values), *values, *extras]

@@ -62,31 +62,36 @@ def encode_distinct(values: Floats) -> tuple[Ints, Floats]:
 
 
 class CellFormat:
-    """The outputs of a `RowFormat`, which has each term's cell or token, and then local values."""
+    """The outputs of a `RowFormat`, which has each term's cell or token, and then local values.
+
+    Attributes:
+        extra_outputs: The outputs that follow those of the `RowFormat`.
+        local_outputs: For each factor that is not a key, the output of each of its local values.
+    """
 
     def __init__(self, row_format: RowFormat) -> None:
         self.row_format = row_format
-        self._extra_outputs: list[Output] = []
-        self._local_outputs: dict[str, list[int]] = {}
+        self.extra_outputs: list[Output] = []
+        self.local_outputs: dict[str, list[int]] = {}
         for value in row_format.values:
             if not value.term or value.term.is_key:
                 continue
-            outputs = self._local_outputs[value.name] = []
+            outputs = self.local_outputs[value.name] = []
             for formula in value.term.basis.local_values:
                 if formula == X and not value.term.has_cells:  # The row value's output has that.
                     outputs.append(row_format.find_term_output(value.name))
                 else:
-                    outputs.append(row_format.n_outputs + len(self._extra_outputs))
-                    self._extra_outputs.append(row_format.describe_formula(value.name, formula))
+                    outputs.append(row_format.n_outputs + len(self.extra_outputs))
+                    self.extra_outputs.append(row_format.describe_formula(value.name, formula))
 
     def make_evaluator(self) -> BatchEvaluator:
         """Return an evaluator whose results, of shape (n_outputs, n_rows), are in this format."""
-        return make_row_evaluator(self._extra_outputs)
+        return make_row_evaluator(self.extra_outputs)
 
     def place_rows(self, factor: Factor, results: Floats) -> _Placement:
         """Read the cells and monomials of a factor that is not a key."""
         basis = factor.term.basis
-        local_values = [results[output] for output in self._local_outputs[factor.name]]
+        local_values = [results[output] for output in self.local_outputs[factor.name]]
         monomials = [
             _multiply([local_values[index] for index in monomial]) for monomial in basis.monomials
         ]
@@ -118,7 +123,7 @@ class CellModels:
         self._terms = {name: features.terms[name] for name in effects.tables}
         self._factors = [factor for factor in features.factors if factor.name in effects.tables]
         self._polynomials = {
-            name: _convert_to_polynomials(table, self._terms[name])
+            name: convert_to_polynomials(table, self._terms[name])
             for name, table in effects.tables.items()
         }
         self._plain_numbers = [
@@ -185,7 +190,7 @@ class CellModels:
         factors = self._terms[name]
         cells = placements[factors[0].name].cells
         for axis, factor in enumerate(factors[1:], 1):
-            n_cells = _count_cells(factor, self._effects.tables[name].shape[axis])
+            n_cells = count_cells(factor, self._effects.tables[name].shape[axis])
             cells = cells * n_cells + placements[factor.name].cells
 
         monomial_grid = itertools.product(
@@ -225,11 +230,12 @@ class CellModels:
         return index_of_code.take(codes)
 
 
-def _count_cells(factor: Factor, axis_length: int) -> int:
+def count_cells(factor: Factor, axis_length: int) -> int:
+    """Return how many cells a factor has, given the length of its axis in a term's table."""
     return axis_length if factor.term.is_key else factor.term.basis.n_cells
 
 
-def _convert_to_polynomials(table: Floats, factors: Sequence[Factor]) -> Floats:
+def convert_to_polynomials(table: Floats, factors: Sequence[Factor]) -> Floats:
     """Turn a term's table into each cell's polynomial, of shape (n_monomials, n_cells, n_models).
 
     For an interaction, both the monomials and the cells are the grids of those of its factors.
