@@ -85,6 +85,8 @@ def compute_half_widths(moves: Floats, n_groups: Floats) -> Floats:
     """
     from scipy.special import stdtrit  # This takes long to load.
 
-    standard_errors = np.sqrt(np.square(moves).sum(axis=-1))
-    degrees_of_freedom = np.where(n_groups >= LEAST_GROUPS, n_groups - 1, np.nan)
-    return np.asarray(stdtrit(degrees_of_freedom, (1 + LEVEL) / 2) * standard_errors)
+    n_groups = np.where(n_groups >= LEAST_GROUPS, n_groups, np.nan)
+    # The moves have the jackknife's factor (G − 1) / G for all groups, and a point needs its own.
+    factors = (1 - 1 / n_groups) / (1 - 1 / moves.shape[-1])
+    standard_errors = np.sqrt(factors * np.square(moves).sum(axis=-1))
+    return np.asarray(stdtrit(n_groups - 1, (1 + LEVEL) / 2) * standard_errors)

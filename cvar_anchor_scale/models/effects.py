@@ -2,7 +2,6 @@
 
 A model's coefficients are a flat dict that leaves out the baselines and says nothing of rare or
 unseen levels. `Effects` settles all of that once. Prediction, evaluation, SQL and the figures read
-from cvar_anchor_scale.models.term_columns import compute_table_shape
 from its tables, and so cannot disagree.
 """
 

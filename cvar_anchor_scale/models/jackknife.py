@@ -78,8 +78,8 @@ def compute_moves(
         slopes = np.zeros((n_groups, design.n_features))
         for group in range(n_groups):
             refit = _fit(design.with_repeats((groups != group).astype(float)), setting)
-            intercepts[group] = refit.intercept - whole.intercept
-            slopes[group] = refit.slopes - whole.slopes
+            intercepts[group] = refit.intercept
+            slopes[group] = refit.slopes
 
         within_scores = None
         if design.aggregates.pooled and measure_scores:
@@ -87,11 +87,13 @@ def compute_moves(
             within_scores = measure_scores(design, dict(zip(names, groups.tolist(), strict=True)))
         further = _compute_further_moves(design, setting, whole, n_groups, within_scores)
 
-    # The jackknife's variance is (G − 1) / G times the sum of the squared moves.
+    # The jackknife's variance is (G − 1) / G times the refits' sum of squares round their mean.
     shrinkage = math.sqrt(1 - 1 / n_groups)
+    # A further move of the slopes leaves the prediction at the environments' mean where it is.
+    further_intercepts = -further @ (whole.q @ design.means[:, :-1])
     return Moves(
-        intercepts=shrinkage * intercepts - further @ (whole.q @ design.means[:, :-1]),
-        slopes=shrinkage * slopes + further,
+        intercepts=shrinkage * (intercepts - intercepts.mean()) + further_intercepts,
+        slopes=shrinkage * (slopes - slopes.mean(axis=0)) + further,
         groups=groups,
     )
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 import pyarrow as pa
 
 from cvar_anchor_scale.arrays import Floats
@@ -16,9 +17,11 @@ from cvar_anchor_scale.models.intervals import find_interval
 from cvar_anchor_scale.models.parts import build_parts, compute_baseline
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.prediction.explaining import Explanation
+from cvar_anchor_scale.prediction.one_row import OneRowPredictor
 from cvar_anchor_scale.prediction.original_scale import OriginalScale, require_original_scale
 from cvar_anchor_scale.prediction.outputs import BASELINE_COLUMN, Outputs, name_parts
 from cvar_anchor_scale.prediction.rows import compute_outputs, to_arrow_columns, write_predictions
+from cvar_anchor_scale.sources.scalar_rows import as_single_row
 from cvar_anchor_scale.storage.files import Location
 
 
@@ -28,6 +31,10 @@ class ModelPredictor:
     def __init__(self, record: ModelRecord) -> None:
         self._record = record
         self._effects = Effects([record])
+
+    @cached_property
+    def _one_row(self) -> OneRowPredictor:
+        return OneRowPredictor(self._effects)
 
     @cached_property
     def _scale(self) -> OriginalScale:
@@ -77,4 +84,9 @@ class ModelPredictor:
         return write_predictions(self._effects, rows, path, keep, outputs)
 
     def _compute_predictions(self, rows: object, outputs: Outputs) -> Floats:
-        return compute_outputs(self._effects, rows, outputs)
+        """Return the predictions with any interval, by the quick way if `rows` is a single one."""
+        row = as_single_row(rows)
+        prediction = None if row is None else self._one_row.predict(row)
+        if prediction is None:
+            return compute_outputs(self._effects, rows, outputs)
+        return outputs.finish_predictions(np.array([prediction]))

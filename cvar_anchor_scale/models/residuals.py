@@ -1,8 +1,6 @@
 """`Residuals`: the mean and variance of some models' residuals in each environment.
 
 They are all that an evaluation or a report needs of the data. This module computes them exactly
-from cvar_anchor_scale.prediction.residual_sample import ResidualSample
-from cvar_anchor_scale.prediction.residual_sums import ResidualPass
 from statistics, `evaluate_rows` computes them from rows, and `evaluation` turns them into risks.
 """
 

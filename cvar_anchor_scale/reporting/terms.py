@@ -59,7 +59,7 @@ def _axis(training: Training, factor: Factor, most_levels: int) -> _Axis:
             columns[:, :-1],
             [short(levels[i], 14) for i in shown],
         )
-    title, points = factor.term.lay_out_axis(name, training.usual_ranges.get(name))
+    title, points = name, factor.term.lay_out_points(training.usual_ranges.get(name))
     columns = factor.term.basis.evaluate(points)
     # The mean of a column that is a bump says how many rows lie under that bump.
     per_share = columns / np.trapezoid(columns, points, axis=0) if factor.term.sums_to_one else None
