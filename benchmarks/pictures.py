@@ -12,13 +12,13 @@ from benchmarks.data import HAS_SAMPLES, SAMPLES, SPEC
 from benchmarks.measure import command, table
 from benchmarks.paper import population_1, reduced
 from cvar_anchor_scale import plots
-from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, canvas, legend, svg
+from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, add_legend, make_figure, to_svg
 
 DOCS = Path(__file__).parents[1] / "docs"
 
 
 def _save(figure, name):
-    (DOCS / f"{name}.svg").write_text(svg(figure, name))
+    (DOCS / f"{name}.svg").write_text(to_svg(figure, name))
 
 
 def _robustness_set():
@@ -26,7 +26,7 @@ def _robustness_set():
     angles = np.linspace(0, 2 * np.pi, 361)
     units = np.column_stack([np.cos(angles), np.sin(angles)])
     directions = reduced(units, np.zeros(len(units)), np.arange(len(units)))
-    figure, axes = canvas("Shift in x₁", "Shift in x₂", 5.2)
+    figure, axes = make_figure("Shift in x₁", "Shift in x₂", 5.2)
     for (gamma, alpha), colour in zip(((1, 1), (10, 1), (1, 0.1)), (GREY, *COLOURS), strict=False):
         needed = cas.coverage(population_1(), directions, alpha=alpha, intercept="none").gammas
         axes.plot(
@@ -35,7 +35,7 @@ def _robustness_set():
     axes.plot([1, -1], [0, 0], "o", color="black", label="Common shifts, 90%")
     axes.plot([0, 0], [3, -3], "*", color="black", markersize=11, label="Rare shifts, 10%")
     axes.set_aspect("equal")
-    legend(figure, *axes.get_legend_handles_labels(), 2)
+    add_legend(figure, *axes.get_legend_handles_labels(), 2)
     return figure
 
 

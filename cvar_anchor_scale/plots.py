@@ -3,14 +3,13 @@
 Drawing them needs the `report` extra.
 """
 
-from cvar_anchor_scale.reporting.figures import (
+from cvar_anchor_scale.reporting.risk_figures import ranked_risks, trade_off
+from cvar_anchor_scale.reporting.shift_figures import (
     coefficient_paths,
-    ranked_risks,
     shift_coverage,
     tail_environments,
-    trade_off,
 )
-from cvar_anchor_scale.reporting.terms import term_effect
+from cvar_anchor_scale.reporting.term_figures import term_effect
 
 __all__ = [
     "coefficient_paths",

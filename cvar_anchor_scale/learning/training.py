@@ -88,12 +88,17 @@ class Task:
 
 @dataclass(frozen=True)
 class Learnt:
-    """All that `learn` leaves, and the sample on which it chose."""
+    """All that `learn` leaves, and the sample on which it chose.
+
+    `held_out_residuals` has each sampled row's residual under each candidate's setting and then
+    under least squares, all fitted without the row's fold.
+    """
 
     suggestion: Suggestion
     statistics: Statistics
     selection: Selection
     sample: FoldedSample
+    held_out_residuals: Floats
 
 
 def list_readings(task: Task) -> dict[str, list[InputReport]]:
@@ -180,6 +185,7 @@ def _search_and_fit(task: Task, start: Suggestion, rows: RowSample, freedom: Fre
         statistics=Statistics(aggregates),
         selection=selection,
         sample=sample,
+        held_out_residuals=residuals,
     )
 
 

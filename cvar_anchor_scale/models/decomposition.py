@@ -200,7 +200,7 @@ def _average_over_other(
         other_means = _fill_table(other, covariance.means[other.columns, None])
         weighted = interaction.coefficients * other_means[term.positions[1 - axis]]
         np.add.at(table, term.positions[axis], weighted)
-    return table.take(receiver.positions[0], axis=0)
+    return np.asarray(table[receiver.positions[0]])
 
 
 def _solve_normal_equations(

@@ -114,7 +114,7 @@ class Model(FitResult, Tabular):
 
         Examples:
             >>> next(iter(cas.Model.load("chosen.json").importances))
-            'log_distance'
+            'log_duration'
         """
         return require_decomposition(as_record(self)).rank_parts()
 
@@ -334,7 +334,7 @@ class Model(FitResult, Tabular):
 
         Examples:
             >>> cas.Model.load("chosen.json").explain("test/").column_names[:2]
-            ['baseline', 'log_distance']
+            ['baseline', 'log_duration']
         """
         rows = as_rows(
             source, table=table, query=query, dialect=dialect, max_bytes_billed=max_bytes_billed

@@ -34,6 +34,48 @@ def build_parts(record: ModelRecord) -> dict[str, PartTables]:
     return {name: parts[name] for name in decomposition.rank_parts()}
 
 
+def build_rough_parts(record: ModelRecord) -> dict[str, PartTables]:
+    """Return a model's parts or, if its file lacks them, ones that are good enough to draw."""
+    if record.decomposition is not None:
+        return build_parts(record)
+    return tabulate_parts([record], _guess_decomposition(record))
+
+
+def _guess_decomposition(record: ModelRecord) -> Decomposition:
+    """Split a model as if its factors were independent, from the means that old files have."""
+    training = record.training
+    features = Features.of(training.spec)
+    tables = Effects([record]).tables
+    parts = list_parts(training.spec, training.layout)
+
+    def find_means(name: str) -> Floats:
+        """Return a factor's mean columns, with a zero for the unseen level of a key."""
+        means = np.zeros(len(tables[name]))
+        middle = float(np.mean(training.usual_ranges.get(name, 0)))
+        known = training.column_means.get(name) or [middle]
+        means[: len(known)] = known
+        return means
+
+    part_means = {name: np.zeros(1) for name in parts}
+    transfers = {}
+    for name in tables:
+        factors = features.terms[name]
+        if len(factors) == 1:
+            part_means[factors[0].entry_name] += find_means(name) @ tables[name]
+            continue
+        for axis, factor in enumerate(factors):
+            averaged = np.tensordot(find_means(factors[1 - axis].name), tables[name], (0, 1 - axis))
+            transfers[name, factor.name] = averaged[:-1] if factor.term.is_key else averaged
+            # Both factors get the interaction's mean, which it has only once.
+            mean = find_means(factor.name) @ averaged
+            part_means[factor.entry_name] += mean
+            part_means[name] -= mean / 2
+
+    means = np.array(list(part_means.values())).reshape(len(parts), 1)
+    unknown = np.full(means.shape, np.nan)
+    return Decomposition(names=list(parts), means=means, importances=unknown, transfers=transfers)
+
+
 def compute_baseline(record: ModelRecord) -> float:
     """Return what a model's parts are added to: its mean prediction over the training rows."""
     return record.intercept + float(require_decomposition(record).means.sum())

@@ -53,6 +53,8 @@ class Residuals:
         missing_rows: How many rows lack the value of each term that keeps such rows.
         reading_changes: How text was read otherwise than in training.
         sample: Some of the rows. Statistics and a warehouse's sums have none.
+        is_cross_validated: Whether the rows are those of training, and each one's residuals are
+            from the models' settings fitted without it.
     """
 
     spec: Spec
@@ -70,6 +72,7 @@ class Residuals:
     missing_rows: Mapping[str, int] = field(default_factory=dict)
     reading_changes: Sequence[str] = ()
     sample: ResidualSample | None = None
+    is_cross_validated: bool = False
 
     @classmethod
     def from_pass(cls, found: ResidualPass, spec: Spec, digests: Sequence[str]) -> Residuals:

@@ -90,7 +90,7 @@ class Selection(Tabular):
 
         Examples:
             >>> next(iter(cas.Selection.load("chosen.json").importances))
-            'log_distance'
+            'log_duration'
         """
         return self.model.importances
 

@@ -50,7 +50,8 @@ class TotalCovariance:
 
         if (left_group, right_group) not in self._blocks:
             self._blocks[left_group, right_group] = self._compute_block(left_group, right_group)
-        return self._blocks[left_group, right_group][np.ix_(left_indices, right_indices)]
+        block = self._blocks[left_group, right_group]
+        return np.asarray(block[np.ix_(left_indices, right_indices)])
 
     def multiply(self, left: Ints, right: Ints, coefficients: Floats) -> Floats:
         """Return `take(left, right) @ coefficients`, which has shape (n_left, n_models).

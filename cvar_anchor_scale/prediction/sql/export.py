@@ -111,13 +111,13 @@ def _write_select(model: _Exported, schema: TableSchema, table: str, keep: Seque
     _explain(layers, effects, rows, writer, terms)
 
     heading = [
-        f"Predicts {effects.spec.target}. Written by `cvar-anchor export` for {dialect.name}.",
+        f"Predicts {scale.name if scale else effects.spec.target}. Written by `cvar-anchor export` for {dialect.name}.",
         f"The model is {label}.",
         "The steps compute each input once, and look up the effect of each term.",
         "The prediction is a constant plus those effects. It is NULL where an input is missing.",
     ]
     if scale and scale.steps:
-        heading.append(f"That sum is then taken back to the scale of {scale.name}.")
+        heading.append(f"That sum predicts {effects.spec.target}, which the last step undoes.")
     text = "\n".join([*map(write_comment, heading), layers.list_in_order(outputs, table)])
     advice = "Use fewer terms, knots or levels, or score with `predict --connect`."
     return finish_statement(text, dialect, n_columns=layers.n_columns, advice=advice)
