@@ -116,14 +116,23 @@ class Coverage(Tabular):
         )
 
     def __repr__(self) -> str:
-        return (
-            f"<Coverage at α={self.alpha:g}: {len(self.environments):,} environments need γ from "
-            f"{self.gammas.min():.3g} to {self.gammas.max():.3g}>"
-        )
+        finite = self.gammas[np.isfinite(self.gammas)]
+        n_beyond_reach = len(self.gammas) - len(finite)
+        findings = []
+        if len(finite):
+            findings.append(
+                f"{len(finite):,} groups need γ from {finite.min():.3g} to {finite.max():.3g}"
+            )
+        if n_beyond_reach:
+            findings.append(
+                f"for {n_beyond_reach:,} groups no γ will do, as they shift where no training "
+                "group did (try fewer features)"
+            )
+        return f"<Coverage at α={self.alpha:g}: {'; '.join(findings)}>"
 
 
-@dataclass(frozen=True)
-class Shift:
+@dataclass(frozen=True, repr=False)
+class Shift(Tabular):
     """A change in the means of the features and the target. It comes from `worst_case_shift`.
 
     Attributes:
@@ -144,6 +153,30 @@ class Shift:
     target: float
     mean_residual: float
     risk: float
+
+    def to_arrow(self) -> pa.Table:
+        """List the change in each mean.
+
+        Returns:
+            A PyArrow table with a row for each feature, and a last one for "(target)".
+
+        Examples:
+            >>> model = cas.Model.load("chosen.json")
+            >>> shift = cas.worst_case_shift(model, cas.Statistics.load("train.parquet"))
+            >>> shift.to_arrow().column_names
+            ['feature', 'shift']
+        """
+        import pyarrow as pa
+
+        names = [*self.features, "(target)"]
+        changes = [*self.features.values(), self.target]
+        return pa.table({"feature": names, "shift": changes})
+
+    def __repr__(self) -> str:
+        return (
+            f"<Shift of {len(self.features):,} features, and of the target by {self.target:+.4g}: "
+            f"mean residual {self.mean_residual:.4g}, risk {self.risk:.4g}>"
+        )
 
 
 def coverage(
