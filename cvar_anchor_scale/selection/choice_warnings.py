@@ -35,7 +35,10 @@ def warn_of_edges(chosen: Setting, settings: Sequence[Setting]) -> None:
 
     if edges:
         listed = " and ".join(edges)
-        warn(f"The choice lies on the edge of the grid: {listed}. A wider grid may do better.")
+        warn(
+            f"The chosen setting is at the edge of the grid: {listed}. "
+            "A value beyond that may do better, so try a wider grid."
+        )
 
 
 def warn_of_few_environments(n_environments: int, *, cautious: bool) -> None:
@@ -45,9 +48,10 @@ def warn_of_few_environments(n_environments: int, *, cautious: bool) -> None:
         return
 
     message = (
-        f"With {n_environments} environments to validate on, "
-        "the interval for the gain in tail risk is too narrow."
+        f"The settings were compared on only {n_environments} groups of rows. With fewer than "
+        f"{FEW_ENVIRONMENTS}, a gain over least squares looks more certain than it is."
     )
     if cautious and n_environments < LEAST_UNITS:
-        message += " So few cannot show a gain, and least squares is kept."
+        message += f" Fewer than {LEAST_UNITS} cannot show a gain at all, so least squares is kept."
+    message += " A finer `environment` gives more groups."
     warn(message)

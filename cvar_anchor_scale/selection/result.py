@@ -266,8 +266,9 @@ class Selection(Tabular):
         return format_html_terms(as_record(self.model)) + scores
 
     def __repr__(self) -> str:
+        setting = verdict.name_setting(self.model)
         return (
-            f"<Selection: {self.model.label} of {len(self.scores)} settings, "
+            f"<Selection: {setting} of {len(self.scores)} settings, "
             f"by {self.rule['by']} risk on {self.rule['validation']}; {verdict.in_brief(self)}>"
         )
 
