@@ -1,1 +1,4 @@
-"""The `cvar-anchor` command. Commands import what they need when they run, so that `--help` is quick."""
+"""The `cvar-anchor` command.
+
+Each command imports what it needs when it runs, so that `--help` is quick.
+"""

@@ -27,8 +27,8 @@ def run(job: str, dry_run: bool, log_json: bool, as_json: bool) -> None:
         else runner.run(loaded, progress=sys.stderr.isatty() and not log_json)
     )
     if as_json:
-        display.document(outcome)
+        display.print_document(outcome)
     elif dry_run:
-        display.preview({part: outcome[part]["inputs"] for part in loaded.requests})
+        display.print_preview({part: outcome[part]["inputs"] for part in loaded.requests})
     else:
         print(f"Published {outcome['folder']}: {', '.join(outcome['files'])}")

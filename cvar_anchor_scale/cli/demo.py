@@ -1,71 +1,26 @@
-"""The whole job on synthetic trips."""
+"""The demo: one comparison on synthetic trips, and a folder of files to go on with."""
 
 from __future__ import annotations
 
-import shlex
-import warnings
-from importlib import resources
+import os
+import sys
 from pathlib import Path
 
 import click
 
 import cvar_anchor_scale as cas
-from cvar_anchor_scale.cli import display, learning
+from cvar_anchor_scale.cli import display, learning, messages
+from cvar_anchor_scale.cli.launcher import format_command
 
-_MONTHS = {"train": ("2019-05", "2019-06", "2019-07"), "test": ("2020-04",)}
-_ROWS_A_MONTH = 300_000
-_LEARN = [
-    *("--target", "ln(total_amount)", "--environment", "PULocationID"),
-    *(
-        "--features",
-        "trip_distance,tpep_pickup_datetime,tpep_dropoff_datetime,RatecodeID,payment_type",
-    ),
+# The story's model may have this much more error over all rows than the best setting.
+_ALLOWANCE = 0.1
+_LEARNT_FEATURES = [
+    "trip_distance",
+    "tpep_pickup_datetime",
+    "tpep_dropoff_datetime",
+    "RatecodeID",
+    "payment_type",
 ]
-_MARK = ".cvar-anchor-demo"
-
-
-def _write_inputs(folder: Path) -> None:
-    import pyarrow.parquet as pq
-
-    from cvar_anchor_scale.demo.trips import synthetic_trips
-    from cvar_anchor_scale.storage.files import replace_atomically, write_text
-
-    if folder.exists() and not (folder / _MARK).exists() and not folder.is_dir():
-        raise cas.SpecError(f"{folder} is a file. Give a folder with -o.")
-    ours = (
-        "taxi.toml",
-        "job.toml",
-        "train.parquet",
-        "test.parquet",
-        "models.json",
-        "chosen.json",
-        "report.html",
-        "learnt",
-        *_MONTHS,
-    )
-    if not (folder / _MARK).exists() and (
-        taken := [name for name in ours if (folder / name).exists()]
-    ):
-        raise cas.SpecError(
-            f"{folder} already has {taken[0]}, which the demo would replace. Give another folder with -o."
-        )
-    for part, months in _MONTHS.items():
-        (folder / part).mkdir(parents=True, exist_ok=True)
-        (folder / _MARK).touch()
-        for month in months:
-            with replace_atomically(folder / part / f"synthetic_tripdata_{month}.parquet") as path:
-                trips = synthetic_trips(
-                    _ROWS_A_MONTH, month, int(month.replace("-", "")), shifted=part == "test"
-                )
-                pq.write_table(trips, path, compression="zstd")
-    for name in ("taxi.toml", "job.toml"):
-        if not (folder / name).exists():  # the user may have edited it
-            write_text(
-                folder / name,
-                resources.files("cvar_anchor_scale.demo")
-                .joinpath(name)
-                .read_text(encoding="utf-8"),
-            )
 
 
 @click.command()
@@ -79,63 +34,109 @@ def _write_inputs(folder: Path) -> None:
     help="Where to leave the files.",
 )
 def demo(folder: Path) -> None:
-    """Run the whole job on synthetic taxi trips."""
-    display.paragraph(
-        f"Writing SYNTHETIC taxi trips to {folder}: a few rare zones are shifted, and more so in the test month."
+    """See what the method gains, on synthetic taxi trips.
+
+    It leaves the trips, a spec, models and a job file in a folder. The manual's examples run there.
+    """
+    from cvar_anchor_scale.cli.demo_folder import check_folder, write_inputs
+
+    check_folder(folder)
+    display.print_paragraph(
+        "This demo predicts the cost of taxi trips. The trips are synthetic: none is real. "
+        "A shift is a change in what is typical for a group of rows. Here a few rare pickup zones "
+        "have far slower trips at no extra cost, which misleads a model that leans on the "
+        "duration. In the test month they are slower still, and busier."
     )
-    _write_inputs(folder)
-    print("\n1. From the raw files to a model in one command:\n")
-    display.paragraph(f"cvar-anchor learn train/ {shlex.join(_LEARN)} --holdout test/ -o learnt\n")
-    learning.learn.main(
-        [
-            str(folder / "train"),
-            *_LEARN,
-            "--holdout",
-            str(folder / "test"),
-            "-o",
-            str(folder / "learnt"),
-        ],
-        standalone_mode=False,
+    sys.stdout.flush()  # There is something to read while the work is done.
+
+    with messages.silence_notes():
+        write_inputs(folder)
+        _write_learnt_model(folder)
+        selection, test = _write_selection(folder)
+        _print_gain(selection, test)
+    _print_next_steps(folder)
+
+
+def _write_learnt_model(folder: Path) -> None:
+    """Do what `learn` does. The manual's examples use these files, though the story does not."""
+    from cvar_anchor_scale.learning.full_pass import PassSettings
+    from cvar_anchor_scale.learning.options import LearnOptions
+    from cvar_anchor_scale.learning.training import Task
+    from cvar_anchor_scale.scanning.request import Request
+
+    train = str(folder / "train")
+    test = str(folder / "test")
+    task = Task(
+        request=Request((train,)),
+        options=LearnOptions(
+            target="ln(total_amount)", environment=("PULocationID",), features=_LEARNT_FEATURES
+        ),
+        spec=None,
+        holdout_where=None,
+        tail=0.1,
+        pass_settings=PassSettings(threads=None, dask=None, progress=False),
     )
-    print("\n2. With a spec of your own: scan once, then fit any number of settings.\n")
-    train, test = (cas.scan(folder / "taxi.toml", folder / part) for part in _MONTHS)
+    paths = learning.prepare_outputs(str(folder / "learnt"), [train, test])
+    learning.learn_and_write(task, (test,), paths)
+
+
+def _write_selection(folder: Path) -> tuple[cas.Selection, cas.Statistics]:
+    """Scan and select with taxi.toml. Return the selection, and the test month's statistics."""
+    train = cas.scan(folder / "taxi.toml", folder / "train")
+    test = cas.scan(folder / "taxi.toml", folder / "test")
     train.save(folder / "train.parquet")
     test.save(folder / "test.parquet")
-    display.summary(train.info())
-    selection = cas.select(train, allowance=0.1)
-    rivals = [selection.candidates.get(gamma=1, alpha=1)]
-    with warnings.catch_warnings(action="ignore"):  # the same warnings again
-        rivals += [
-            cas.select(train, alpha=alpha, allowance=0.1).model
-            for alpha in (1, (0.5, 0.2, 0.1, 0.05))
-        ]
+
+    selection = cas.select(train, allowance=_ALLOWANCE)
     selection.candidates.save(folder / "models.json")
     selection.save(folder / "chosen.json")
-    gap = max(model.gap or 0 for model in selection.candidates)
-    print(
-        f"Fitted {len(selection.candidates)} settings of (γ, α); the largest duality gap is {gap:.0e}.\n"
-    )
-    display.paragraph(
-        "Cross-validation on the training months chose the lowest tail risk within 10% of the best mean risk, for "
-        "α = 1 and for α < 1. Mean squared errors on the synthetic test month:"
-    )
-    print()
-    display.risks([model.evaluate(test) for model in rivals])
-    print()
     if learning.can_report():
         cas.report(selection, test, folder / "report.html")
-        display.paragraph(
-            f"Open {folder / 'learnt/report.html'} and {folder / 'report.html'} for the pictures."
-        )
-    else:
-        display.paragraph(
-            "For a report with pictures, install the extra: pip install 'cvar-anchor-scale[report]'"
-        )
-    print(
-        f"\n3. To do the same by hand, and then as a job to schedule:\n  cd {shlex.quote(str(folder))}\n"
-        "  cvar-anchor scan taxi.toml train/ -o train.parquet\n"
-        "  cvar-anchor scan taxi.toml test/ -o test.parquet\n"
-        "  cvar-anchor fit train.parquet --gamma 1,4,16 --alpha 1,0.1 -o models.json\n"
-        "  cvar-anchor evaluate models.json test.parquet\n"
-        "  cvar-anchor run job.toml"
+    return selection, test
+
+
+def _print_gain(selection: cas.Selection, test: cas.Statistics) -> None:
+    from cvar_anchor_scale.models.model import as_record
+    from cvar_anchor_scale.selection import verdict
+
+    model = selection.model
+    chosen = selection.evaluate(test)
+    least_squares = selection.candidates.get(gamma=1, alpha=1).evaluate(test, tail=chosen.tail)
+    n_training_rows = as_record(model).training.row_summary["rows"]["used"]
+    display.print_section(
+        f"Both models below were fitted on {n_training_rows:,} earlier trips. These are their mean "
+        f"squared errors in {model.spec.target}, on the test month's {test.rows['used']:,}:"
     )
+
+    overall = verdict.compare_risks(chosen.mean_risk, least_squares.mean_risk)
+    in_tail = verdict.compare_risks(chosen.tail_risk, least_squares.tail_risk)
+    heads = ("model", "all trips", f"worst zones ({chosen.tail:.0%} of trips)")
+    rows = [
+        ("least squares", least_squares.mean_risk, least_squares.tail_risk),
+        ("CVaR anchor regression", chosen.mean_risk, chosen.tail_risk),
+        ("difference", overall, in_tail),
+    ]
+    display.print_table(heads, rows)
+
+    gain = verdict.compare_with_least_squares(chosen.tail_risk, least_squares.tail_risk)
+    display.print_section(
+        f"In the worst zones, the error of CVaR anchor regression is {gain}. Its setting "
+        f"(γ={model.gamma:g}, α={model.alpha:g}) was chosen without the test month."
+    )
+
+
+def _print_next_steps(folder: Path) -> None:
+    # A leading dash would be read as an option.
+    base = os.path.join(os.curdir, folder) if str(folder).startswith("-") else str(folder)
+    model = os.path.join(base, "chosen.json")
+    trips = os.path.join(base, "test")
+    predictions = os.path.join(base, "costs.csv")
+
+    display.print_section("Next, see the model's terms, predict costs, or start on your table:")
+    print(format_command("info", model))
+    print(format_command("predict", model, trips, "--original-scale", "-o", predictions))
+    print(format_command("learn", "--help"))
+    if learning.can_report():
+        display.print_section(f"For pictures, open {folder / 'report.html'}")
+    else:
+        display.print_section("For pictures too, install the extra cvar-anchor-scale[report].")

@@ -1,98 +1,103 @@
-"""Results on stdout."""
+"""Text, tables and JSON on stdout, and what several commands say of the rows that they read."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from cvar_anchor_scale.errors import format_list
+if TYPE_CHECKING:
+    from cvar_anchor_scale.statistics.statistics import Statistics
 
 
-def document(content: object) -> None:
-    """One strict JSON document."""
+def print_document(content: object) -> None:
+    """Print one strict JSON document."""
     from cvar_anchor_scale.storage.documents import format_json
 
     print(format_json(content), end="")
 
 
-def paragraph(text: str) -> None:
-    """Wrapped text."""
+def print_paragraph(text: str) -> None:
+    """Print text, wrapped to 80 columns."""
     from cvar_anchor_scale.terminal import wrap_text
 
     print(wrap_text(text))
 
 
-def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """A table within 80 columns."""
+def print_section(text: str) -> None:
+    """Print a blank line and then a paragraph."""
+    print()
+    print_paragraph(text)
+
+
+def print_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a blank line and then a table within 80 columns."""
     from cvar_anchor_scale.terminal import format_table
 
+    print()
     print(format_table(heads, rows))
 
 
-def summary(info: Mapping[str, Any]) -> None:
-    """The row accounting of statistics."""
-    paragraph(
-        "Rows: {read:,} read = {filtered:,} filtered + {dropped:,} dropped + {used:,} used".format(
-            **info["rows"]
-        )
-    )
-    if info["dropped_by"]:
-        paragraph(
-            "Dropped rows lack: "
-            + ", ".join(f"{name} ({count:,})" for name, count in info["dropped_by"].items())
-        )
-    for name, snapshot in info["snapshots"].items():
-        paragraph(f"Snapshot {snapshot} of {name}")
-    partitions = f", {len(info['partitions']):,} partitions" if info["partitions"] else ""
-    print(
-        f"{info['environments']:,} environments{partitions}, "
-        f"{len(info['features']):,} features{', pooled' * info['pooled']}"
-    )
+def format_count(count: int, noun: str) -> str:
+    """Return "1 row" or "1,200 rows"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def details(info: Mapping[str, Any]) -> None:
-    """The names and ranges in statistics."""
-    for title, key, most in (
-        ("Features", "features", 200),
-        ("Partitions", "partitions", 40),
-        ("Inputs", "inputs", 5),
-    ):
-        if info[key]:
-            paragraph(f"{title}: {format_list(info[key], most)}")
-    known = [(name, *span) for name, span in info["ranges"].items() if span]
-    if known:
-        print()
-        table(("column", "least", "greatest"), known[:200])
+def print_statistics(statistics: Statistics) -> None:
+    """Say what statistics are for, and which rows they hold."""
+    from cvar_anchor_scale.spec.wording import name_environments
+
+    info = statistics.info()
+    spec = statistics.spec
+    extent = format_count(info["rows"]["used"], "row")
+    if not spec.anchors:
+        extent += f" in {name_environments(spec, info['environments'])}"
+    if info["partitions"]:
+        extent += f", split into {format_count(len(info['partitions']), 'partition')}"
+    features = format_count(len(info["features"]), "feature")
+    print_paragraph(f"These statistics sum up {extent}, to predict {spec.target} from {features}.")
+    print_row_counts(info)
+    if info["pooled"]:
+        print_paragraph(
+            "They are pooled: the groups share one table of covariances. That is enough for "
+            "`fit`, but not to evaluate on or to cross-validate."
+        )
+
+
+def print_row_counts(info: Mapping[str, Any]) -> None:
+    """Say what became of the rows that were read. `info` is that of some statistics."""
+    rows = info["rows"]
+    losses = []
+    if rows["filtered"]:
+        losses.append(f"{rows['filtered']:,} filtered out")
+    if rows["dropped"]:
+        losses.append(f"{rows['dropped']:,} dropped for a missing or undefined value")
+
+    if losses:
+        text = f"Rows: {rows['read']:,} read, {', '.join(losses)}, {rows['used']:,} used."
     else:
-        paragraph(
-            "These statistics do not hold the columns' ranges. Scan the rows again to get them."
-        )
+        text = "Every row that was read is used."
+    if info["dropped_by"]:
+        counts = [f"{name} ({count:,})" for name, count in info["dropped_by"].items()]
+        text += f" The dropped rows lack: {', '.join(counts)}."
+    print_paragraph(text)
+
+    for name, snapshot in info["snapshots"].items():
+        print_paragraph(f"Snapshot {snapshot} of {name} was read.")
 
 
-def risks(evaluations: Sequence[Any], labels: Sequence[str] | None = None) -> None:
-    """A row for each evaluation."""
-    labels = labels or [own.label for own in evaluations]
-    heads = ("model", "mean risk", f"tail risk ({evaluations[0].tail:g})", "worst risk")
-    table(
-        heads,
-        (
-            (label, own.mean_risk, own.tail_risk, own.worst_risk)
-            for label, own in zip(labels, evaluations, strict=True)
-        ),
-    )
-
-
-def preview(inputs: Mapping[str, Sequence[Mapping[str, Any]]]) -> None:
-    """What a pass would read and reuse, for each of its purposes."""
+def print_preview(inputs: Mapping[str, Sequence[Mapping[str, Any]]]) -> None:
+    """Print what a pass would read and reuse. `inputs` has the inputs of each of its purposes."""
     from cvar_anchor_scale.resources import format_size
+    from cvar_anchor_scale.terminal import format_table
 
-    rows = (
-        (own["name"], part, own["chunks_read"], own["chunks_reused"])
-        for part in inputs
-        for own in inputs[part]
-    )
-    table(("input", "for", "chunks to read", "chunks to reuse"), rows)
-    if billed := [
-        own["bytes_billed"] for part in inputs.values() for own in part if "bytes_billed" in own
-    ]:
-        print(f"At most {format_size(sum(billed))} ({sum(billed):,} bytes) would be billed.")
+    rows = []
+    bills = []
+    for purpose, reports in inputs.items():
+        for report in reports:
+            rows.append((report["name"], purpose, report["chunks_read"], report["chunks_reused"]))
+            if "bytes_billed" in report:
+                bills.append(report["bytes_billed"])
+
+    print(format_table(("input", "for", "chunks to read", "chunks to reuse"), rows))
+    if bills:
+        print(f"At most {format_size(sum(bills))} ({sum(bills):,} bytes) would be billed.")

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import cvar_anchor_scale as cas
-from cvar_anchor_scale.cli import display, options
+from cvar_anchor_scale.cli import display, model_display, options, risk_display
+from cvar_anchor_scale.cli.launcher import format_command
 from cvar_anchor_scale.cli.messages import log
 
 if TYPE_CHECKING:
+    from cvar_anchor_scale.cli.risk_display import Comparison
     from cvar_anchor_scale.learning.options import LearnOptions
     from cvar_anchor_scale.learning.training import Learnt, Task
-    from cvar_anchor_scale.models.evaluation import Evaluation
     from cvar_anchor_scale.models.residuals import Residuals
     from cvar_anchor_scale.scanning.request import Request
 
@@ -55,7 +56,11 @@ def _read_learn_options(settings: dict[str, Any]) -> LearnOptions:
 @options.dry_run
 @options.output("the spec")
 def init(sources: tuple[str, ...], output: str, dry_run: bool, **settings: Any) -> None:
-    """Write a spec from a sample of the rows."""
+    """Suggest a spec from a sample of the rows, for you to edit.
+
+    A spec is a TOML file that names what to predict, the groups of rows, and the terms to predict
+    from. SOURCES are Parquet or CSV files, folders, globs or URLs.
+    """
     from cvar_anchor_scale.learning.source import preview_reading
     from cvar_anchor_scale.learning.suggestion import suggest
     from cvar_anchor_scale.storage.files import write_text
@@ -63,7 +68,7 @@ def init(sources: tuple[str, ...], output: str, dry_run: bool, **settings: Any) 
     request = _take_request(sources, settings)
     learn_options = _read_learn_options(settings)
     if dry_run:
-        display.preview({"sample": preview_reading(request, learn_options.request_sample())})
+        display.print_preview({"sample": preview_reading(request, learn_options.request_sample())})
         return
     write_text(output, suggest(request, **vars(learn_options)).to_toml())
     log.info("Wrote %s. Edit it, then use it in `scan` or `learn --spec`.", output)
@@ -77,8 +82,12 @@ def can_report() -> bool:
 @options.command()
 @click.argument("sources", nargs=-1)
 @options.learn_options
-@click.option("--spec", metavar="FILE", help="Take the terms from this spec.")
-@click.option("--holdout", multiple=True, metavar="SOURCE", help="Rows to test the model on.")
+@click.option(
+    "--spec", metavar="FILE", help="Take the target, the groups and the terms from this spec."
+)
+@click.option(
+    "--holdout", multiple=True, metavar="SOURCE", help="Other rows, to test the finished model on."
+)
 @click.option("--holdout-where", metavar="EXPR", help="Leave these rows out, and test on them.")
 @options.tail
 @options.warehouse
@@ -102,7 +111,14 @@ def learn(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Choose terms, gamma and alpha, and fit all rows."""
+    """Go from a raw table to a model and its report.
+
+    Name what to predict with --target, and with --environment a column that groups the rows, such
+    as a zone or a hospital. The terms are chosen on a sample, and then fitted on all rows. The
+    model is least squares, unless another fit does clearly better in the worst groups.
+
+    SOURCES are Parquet or CSV files, folders, globs or URLs.
+    """
     from cvar_anchor_scale.learning.full_pass import PassSettings
     from cvar_anchor_scale.learning.training import Task
 
@@ -124,20 +140,22 @@ def learn(
 
     request = task.request
     inputs = [request.source] if request.in_warehouse else list(request.source)
-    paths = _prepare_outputs(folder, [*inputs, *holdout, *filter(None, [settings["spec"]])])
-    learnt, residuals = _learn_and_write(task, holdout, paths)
+    inputs.extend(holdout)
+    if settings["spec"]:
+        inputs.append(settings["spec"])
+    paths = prepare_outputs(folder, inputs)
+    learnt, residuals = learn_and_write(task, holdout, paths)
 
-    holdout_risks = []
+    comparison = None
     if residuals and (holdout or task.holdout_where):
-        holdout_risks = _compare_on_holdout(learnt, residuals, task.tail)
+        comparison = _compare_on_holdout(learnt, residuals, task.tail)
     if as_json:
-        _print_document(learnt, holdout_risks, task.tail)
+        _print_document(learnt, comparison)
         return
-    _print_outcome(learnt, residuals, holdout_risks)
+    _print_outcome(learnt, comparison)
     written = ", ".join(_FILES if can_report() else _FILES[:-1])
-    display.paragraph(
-        f"Wrote {written} to {folder}. For the coefficients: cvar-anchor info {paths['model.json']}"
-    )
+    display.print_section(f"Wrote {written} to {folder}. For more on the model:")
+    print(format_command("info", paths["model.json"]))
 
 
 def _preview_learning(task: Task, *, as_json: bool) -> None:
@@ -147,12 +165,12 @@ def _preview_learning(task: Task, *, as_json: bool) -> None:
     readings = list_readings(task)
     if as_json:
         inputs = [report | {"for": step} for step in readings for report in readings[step]]
-        display.document({"dry_run": True, "inputs": inputs})
+        display.print_document({"dry_run": True, "inputs": inputs})
     else:
-        display.preview(readings)
+        display.print_preview(readings)
 
 
-def _prepare_outputs(folder: str, inputs: list[str]) -> dict[str, str]:
+def prepare_outputs(folder: str, inputs: list[str]) -> dict[str, str]:
     """Make the folder, and return the path of each file. None of them may replace an input."""
     from cvar_anchor_scale.storage.file_uris import is_file_uri
     from cvar_anchor_scale.storage.guard import check_output
@@ -167,7 +185,7 @@ def _prepare_outputs(folder: str, inputs: list[str]) -> dict[str, str]:
     return paths
 
 
-def _learn_and_write(
+def learn_and_write(
     task: Task, holdout: tuple[str, ...], paths: dict[str, str]
 ) -> tuple[Learnt, Residuals | None]:
     """Learn and write the files. Also return the residuals, if a holdout or report needs them."""
@@ -194,49 +212,49 @@ def _learn_and_write(
     return learnt, residuals
 
 
-def _compare_on_holdout(learnt: Learnt, residuals: Residuals, tail: float) -> list[Evaluation]:
-    """Return the evaluation of the chosen model, and then that of least squares."""
-    from cvar_anchor_scale.models.evaluation import evaluate_residuals
+def _compare_on_holdout(learnt: Learnt, residuals: Residuals, tail: float) -> Comparison:
+    """Evaluate the chosen model beside least squares and the constant model."""
+    from cvar_anchor_scale.models.evaluation import evaluate_constant, evaluate_residuals
+    from cvar_anchor_scale.models.model import as_record
     from cvar_anchor_scale.reporting.page import compared_models
 
     candidates = learnt.selection.candidates
-    evaluations = evaluate_residuals(compared_models(candidates), residuals, tail, quiet=True)
-    return [evaluations[candidates.index(learnt.selection.model)], evaluations[-1]]
-
-
-def _print_document(learnt: Learnt, holdout_risks: list[Evaluation], tail: float) -> None:
-    document = learnt.selection.to_dict()
-    if holdout_risks:
-        chosen, least_squares = holdout_risks
-        document["holdout"] = {
-            "tail": tail,
-            "model": chosen.to_dict(),
-            "least_squares": least_squares.to_dict(),
-        }
-    display.document(document)
-
-
-def _print_outcome(
-    learnt: Learnt, residuals: Residuals | None, holdout_risks: list[Evaluation]
-) -> None:
-    from cvar_anchor_scale.models.model import as_record
-    from cvar_anchor_scale.models.record import with_least_squares
-    from cvar_anchor_scale.models.residuals import has_training_rows
-    from cvar_anchor_scale.models.summary import list_terms
-    from cvar_anchor_scale.selection import verdict
-
     model = learnt.selection.model
     record = as_record(model)
-    display.summary(learnt.statistics.info())
-    display.paragraph(f"Terms: {', '.join(entry.term for entry in list_terms(record))}.")
-    display.paragraph(
-        f"R² is {model.r_squared or 0:.4f}, and the duality gap {model.gap:.0e}. "
-        f"{verdict.in_full(learnt.selection)}"
+    evaluations = evaluate_residuals(compared_models(candidates), residuals, tail, quiet=True)
+    return risk_display.Comparison(
+        records=[record],
+        residuals=residuals,
+        evaluations=[evaluations[candidates.index(model)]],
+        least_squares=evaluations[-1],
+        constant=evaluate_constant(record.training, residuals, tail),
     )
-    if holdout_risks and residuals:
-        heading = "On the holdout"
-        if has_training_rows(residuals, record):
-            heading += ", which shares rows with the training"
-        print(f"\n{heading}:")
-        display.risks(holdout_risks[: len(with_least_squares([record]))])
-    print()
+
+
+def _print_document(learnt: Learnt, comparison: Comparison | None) -> None:
+    document = learnt.selection.to_dict()
+    if comparison:
+        (chosen,) = comparison.evaluations
+        document["holdout"] = {
+            "tail": chosen.tail,
+            "model": chosen.to_dict(),
+            "least_squares": comparison.least_squares.to_dict(),
+            "constant": comparison.constant.to_dict(),
+        }
+    display.print_document(document)
+
+
+def _print_outcome(learnt: Learnt, comparison: Comparison | None) -> None:
+    from cvar_anchor_scale.models.model import as_record
+    from cvar_anchor_scale.models.summary import describe_certificate, describe_training
+    from cvar_anchor_scale.selection import verdict
+
+    record = as_record(learnt.selection.model)
+    display.print_paragraph(describe_training(record))
+    display.print_row_counts(learnt.statistics.info())
+    if comparison:
+        print()
+        risk_display.print_comparison(comparison, "Tested on the holdout, which has")
+    model_display.print_terms(record)
+    display.print_section(verdict.in_full(learnt.selection))
+    display.print_section(describe_certificate(record))

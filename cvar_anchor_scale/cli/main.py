@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import gc
 import os
-import re
 import signal
 import sys
 import traceback
@@ -12,140 +11,124 @@ from typing import NoReturn
 
 import click
 
-from cvar_anchor_scale.cli import batch, demo, inspecting, learning, messages, modelling, rows
-from cvar_anchor_scale.errors import Error
-from cvar_anchor_scale.resources import (
-    address_space_limit,
-    format_size,
-    limit_allocator_reservations,
+from cvar_anchor_scale.cli import (
+    batch,
+    coverage,
+    demo,
+    evaluating,
+    failures,
+    fitting,
+    inspecting,
+    learning,
+    messages,
+    predicting,
+    rows,
+    selecting,
 )
+from cvar_anchor_scale.resources import address_space_limit, limit_allocator_reservations
 from cvar_anchor_scale.storage.secrets import redact
 from cvar_anchor_scale.version import __version__
 
+_COMMANDS = [
+    demo.demo,
+    learning.learn,
+    learning.init,
+    rows.scan,
+    inspecting.info,
+    rows.merge,
+    fitting.fit,
+    evaluating.evaluate,
+    selecting.select,
+    evaluating.report,
+    coverage.coverage,
+    predicting.predict,
+    predicting.export,
+    rows.sql,
+    rows.import_,
+    batch.run,
+]
+_COMMANDS_WITHOUT_BLAS = ("scan", "predict")
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
 
-class _InOrder(click.Group):
+
+class _OrderedGroup(click.Group):
+    """Lists commands in the order in which they are used, and not by the alphabet."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
 
 @click.group(
-    cls=_InOrder,
-    commands=[
-        *(demo.demo, learning.learn, learning.init),
-        *(
-            rows.scan,
-            inspecting.info,
-            rows.merge,
-            modelling.fit,
-            modelling.evaluate,
-            modelling.select,
-        ),
-        *(
-            modelling.report,
-            modelling.coverage,
-            modelling.predict,
-            modelling.export,
-            rows.sql,
-            rows.import_,
-            batch.run,
-        ),
-    ],
+    cls=_OrderedGroup,
+    commands=_COMMANDS,
     context_settings={
         "help_option_names": ["-h", "--help"],
         "max_content_width": 80,
         "show_default": True,
     },
-    epilog="Exit codes: 0 done, 2 wrong call or spec, 3 bad or unreadable data, 4 not certified, 5 try again later.",
+    epilog="Exit codes: 0 done, 2 wrong call or spec, 3 bad or unreadable data, 4 a fit was not "
+    "proved optimal, 5 try again later.",
 )
 @click.version_option(__version__, prog_name="cvar-anchor")
 @click.option("--debug", is_flag=True, help="Show a traceback with any error.")
 def cli(debug: bool) -> None:
-    """Exact, certified CVaR anchor regression on data too big for memory. Start with `cvar-anchor demo`."""
+    """Regression that holds up when some groups of rows shift, on data of any size.
 
+    You name a column that groups the rows, such as a zone or a hospital. The method, CVaR anchor
+    regression, gives up a little accuracy over all rows to do better in the worst groups.
 
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which unwinds as Ctrl-C does: drivers cancel their query, and temporary files go."""
-
-
-# How libraries say that they could not get address space for their code, threads or buffers.
-_NO_ROOM = (
-    r"(?i)failed to map|load shared object|launch worker thread|start new thread|out ?of ?memory|bad_alloc|"
-    r"(cannot|could not|failed to|unable to) allocate|resource temporarily unavailable"
-)
-
-
-def _terminate(_signal: int, _frame: object) -> NoReturn:
-    raise _Terminated
-
-
-def _ending(error: BaseException) -> tuple[int, str]:
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(
-            cause, KeyboardInterrupt
-        ):  # libraries wrap an interrupt in errors of their own
-            return 143 if isinstance(
-                cause, _Terminated
-            ) else 130, "Stopped. Earlier outputs are unchanged."
-        cause = cause.__cause__ or cause.__context__
-    if (limit := address_space_limit()) and re.search(_NO_ROOM, f"{type(error).__name__}: {error}"):
-        return (
-            3,
-            f"Out of memory: `ulimit -v` allows {format_size(limit)}. Raise it, or use fewer --threads.",
-        )
-    if isinstance(error, Error):
-        return error.exit_code, str(error)
-    if isinstance(error, click.ClickException):
-        context = getattr(error, "ctx", None)
-        return 2, error.format_message() + (
-            f" See `{context.command_path} --help`." if context else ""
-        )
-    if isinstance(error, MemoryError):
-        return 3, "Out of memory. Use --pooled, a coarser key or fewer features."
-    if isinstance(error, OSError):
-        return 3, str(error)
-    return 1, f"Unexpected {type(error).__name__}: {error}. This is a bug; --debug shows where."
+    Start with `cvar-anchor demo`, and then use `learn` on your table.
+    """
 
 
 def execute(arguments: list[str]) -> int:
     """Run a command line and return its exit code."""
     messages.start(as_json="--log-json" in arguments)
+    # --debug may stand anywhere, though Click would take it only before the command.
+    other_arguments = [argument for argument in arguments if argument != "--debug"]
     try:
-        with cli.make_context(
-            "cvar-anchor", [a for a in arguments if a != "--debug"] or ["--help"]
-        ) as context:
+        with cli.make_context("cvar-anchor", other_arguments or ["--help"]) as context:
             cli.invoke(context)
         sys.stdout.flush()
     except click.exceptions.Exit as ending:
         return ending.exit_code
-    except BrokenPipeError:  # such as `| head`
+    except BrokenPipeError:
+        # A reader such as `head` has left. Python would complain when it flushes stdout at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return failures.BROKEN_PIPE
     except (Exception, KeyboardInterrupt) as error:
-        code, message = _ending(error)
+        exit_code, message = failures.describe_failure(error)
         if "--debug" in arguments:
             message = f"{message}\n{redact(traceback.format_exc())}"
-        messages.log.error("%s", message, extra={"fields": {"event": "failed", "exit_code": code}})
-        return code
+        fields = {"event": "failed", "exit_code": exit_code}
+        messages.log.error("%s", message, extra={"fields": fields})
+        return exit_code
     return 0
 
 
 def main() -> NoReturn:
-    """The `cvar-anchor` command."""
-    messages.reopen_closed_streams()
-    signal.signal(signal.SIGTERM, _terminate)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # a terminal without Greek letters
-    if sys.argv[1:2] in (["scan"], ["predict"]):
-        os.environ.setdefault(
-            "OPENBLAS_NUM_THREADS", "1"
-        )  # unused there, and its idle threads spin at start-up
+    """Run the `cvar-anchor` command, in a process that exists only for it."""
+    arguments = sys.argv[1:]
+    _prepare_streams()
+    signal.signal(signal.SIGTERM, _raise_terminated)
+    if arguments and arguments[0] in _COMMANDS_WITHOUT_BLAS:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin at start-up.
     if address_space_limit():
         limit_allocator_reservations()
-    gc.set_threshold(
-        200_000
-    )  # collecting during imports, and again at exit, takes a fifth of a second
-    code = execute(sys.argv[1:])
+
+    # Collecting garbage during imports, and again at exit, takes a fifth of a second.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    exit_code = execute(arguments)
     gc.freeze()
-    sys.exit(code)
+    sys.exit(exit_code)
+
+
+def _prepare_streams() -> None:
+    messages.reopen_closed_streams()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # A terminal may lack Greek letters.
+
+
+def _raise_terminated(_signal: int, _frame: object) -> NoReturn:
+    raise failures.Terminated

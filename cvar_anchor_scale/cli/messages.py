@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import json
 import logging
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 
 from cvar_anchor_scale.errors import CvarAnchorWarning
 from cvar_anchor_scale.storage.secrets import redact
@@ -15,54 +17,79 @@ from cvar_anchor_scale.storage.secrets import redact
 log = logging.getLogger("cvar_anchor_scale")
 
 
-class _Handler(logging.Handler):
-    def __init__(self, as_json: bool) -> None:
+class _StderrHandler(logging.Handler):
+    def __init__(self, *, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json
 
     def emit(self, record: logging.LogRecord) -> None:
-        message, level = redact(record.getMessage()), record.levelname.lower()
-        if self._as_json:
-            time = datetime.datetime.fromtimestamp(record.created, datetime.UTC).isoformat(
-                timespec="milliseconds"
-            )
-            line = json.dumps(
-                {"time": time, "level": level, "event": "message", "message": message}
-                | getattr(record, "fields", {})
-            )
-        else:
-            from cvar_anchor_scale.terminal import escape_unprintable, wrap_text
-
-            # In a log or a pipe a warning or error stays one line, so that it can be searched for.
-            shown = wrap_text if level == "info" or sys.stderr.isatty() else escape_unprintable
-            line = shown(message if level == "info" else f"{level.capitalize()}: {message}")
+        line = _format_json_line(record) if self._as_json else _format_text(record)
         try:
             print(line, file=sys.stderr, flush=True)
-        except (
-            OSError,
-            ValueError,
-        ):  # nobody is listening any more, which is no reason to lose the work
+        except (OSError, ValueError):
+            # Nobody is listening any more, which is no reason to lose the work.
             sys.stderr = open(os.devnull, "w")  # noqa: SIM115
 
 
+def _format_json_line(record: logging.LogRecord) -> str:
+    time = datetime.datetime.fromtimestamp(record.created, datetime.UTC)
+    entry = {
+        "time": time.isoformat(timespec="milliseconds"),
+        "level": record.levelname.lower(),
+        "event": "message",
+        "message": redact(record.getMessage()),
+    }
+    return json.dumps(entry | getattr(record, "fields", {}))
+
+
+def _format_text(record: logging.LogRecord) -> str:
+    from cvar_anchor_scale.terminal import escape_unprintable, wrap_text
+
+    message = redact(record.getMessage())
+    if record.levelno == logging.INFO:
+        return wrap_text(message)
+
+    message = f"{record.levelname.capitalize()}: {message}"
+    if sys.stderr.isatty():
+        return wrap_text(message)
+    # In a log or a pipe a warning or error stays one line, so that it can be searched for.
+    return escape_unprintable(message)
+
+
 def reopen_closed_streams() -> None:
-    """Put the null device where a scheduler has closed a stream, or the next file opened would take its number."""
-    for number, name in enumerate(("stdin", "stdout", "stderr")):
+    """Put the null device where a scheduler has closed a standard stream.
+
+    Otherwise the next file to be opened would take the stream's number, and get its output.
+    """
+    for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
         if getattr(sys, name) is None:
-            os.dup2(os.open(os.devnull, os.O_RDWR), number)
-            setattr(sys, name, open(number, "w" if number else "r", closefd=False))  # noqa: SIM115
+            os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
+            mode = "r" if name == "stdin" else "w"
+            setattr(sys, name, open(descriptor, mode, closefd=False))  # noqa: SIM115
 
 
 def start(*, as_json: bool) -> None:
-    """Send the package's log and all warnings to stderr."""
-    log.handlers, log.propagate = [_Handler(as_json)], False
+    """Send the package's log and all warnings to stderr. Each warning is shown once."""
+    log.handlers = [_StderrHandler(as_json=as_json)]
+    log.propagate = False
     log.setLevel(logging.INFO)
-    said: set[str] = set()
+    shown: set[str] = set()
 
-    def show(message: object, *_details: object, **_more: object) -> None:
-        if str(message) not in said:
-            said.add(str(message))
+    def show_warning(message: object, *_details: object, **_more: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
             log.warning("%s", message)
 
-    warnings.showwarning = show
+    warnings.showwarning = show_warning
     warnings.simplefilter("always", CvarAnchorWarning)
+
+
+@contextlib.contextmanager
+def silence_notes() -> Iterator[None]:
+    """Hide progress notes and warnings for a while. Errors are still shown."""
+    level = log.level
+    log.setLevel(logging.ERROR)  # Warnings go through the log too.
+    try:
+        yield
+    finally:
+        log.setLevel(level)

@@ -11,6 +11,16 @@ import click
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+DIALECT_HELP = (
+    "The kind of SQL: duckdb, postgres, clickhouse, spark, bigquery, snowflake, redshift, trino or "
+    "athena."
+)
+TAIL_HELP = "The share of the rows, from the worst groups, that the tail risk is measured on."
+
+_WAREHOUSE_SETTINGS = ("table", "query", "dialect", "fetch", "max_bytes_billed")
+_MODEL_PARAMETERS = ("gamma", "alpha", "ridge", "radius", "smooth")
+_COMMA_OUTSIDE_BRACKETS = r",(?![^()]*\))"
+
 
 class Input(click.Option):
     """An option that names something to read. Every argument does too."""
@@ -20,7 +30,9 @@ class Output(click.Option):
     """An option that names a file to write."""
 
 
-def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+def _combine(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    """Return one decorator that adds several options, in the order given."""
+
     def decorate(command: F) -> F:
         for option in reversed(options):
             command = option(command)
@@ -29,13 +41,12 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
     return decorate
 
 
-def _split(_context: object, _parameter: object, text: str | None) -> list[str] | None:
-    """At the commas that are not inside brackets."""
-    return (
-        None
-        if text is None
-        else [name.strip() for name in re.split(r",(?![^()]*\))", text) if name.strip()]
-    )
+def _split_names(_context: object, _parameter: object, text: str | None) -> list[str] | None:
+    """Split a list such as "a, max(b, c)" into its two names."""
+    if text is None:
+        return None
+    pieces = re.split(_COMMA_OUTSIDE_BRACKETS, text)
+    return [piece.strip() for piece in pieces if piece.strip()]
 
 
 def _take_only_one(_context: object, _parameter: object, texts: tuple[str, ...]) -> str | None:
@@ -48,27 +59,33 @@ def _take_only_one(_context: object, _parameter: object, texts: tuple[str, ...])
 def one_source(
     sources: tuple[str, ...], connect: str | None, settings: dict[str, Any]
 ) -> str | tuple[str, ...]:
-    """The files or the warehouse that a command was given."""
-    if bool(sources) == bool(connect) or bool(connect) != bool(
-        settings["table"] or settings["query"]
-    ):
-        raise click.UsageError("Give either files, or --connect with --table or --query.")
-    return connect or sources
+    """Return the files or the warehouse that a command was given, and refuse any mixture."""
+    has_relation = bool(settings["table"] or settings["query"])
+    if sources and not connect and not has_relation:
+        return sources
+    if connect and has_relation and not sources:
+        return connect
+    raise click.UsageError("Give either files, or --connect with --table or --query.")
 
 
 def take_warehouse_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """Take what a command was told of a warehouse's table out of its settings."""
-    names = ("table", "query", "dialect", "fetch", "max_bytes_billed")
-    return {name: settings.pop(name) for name in names if name in settings}
+    return {name: settings.pop(name) for name in _WAREHOUSE_SETTINGS if name in settings}
+
+
+def take_wanted_setting(settings: dict[str, Any]) -> dict[str, float]:
+    """Take the options of `which_model` out of a command's settings, and return those given."""
+    values = {name: settings.pop(name) for name in _MODEL_PARAMETERS}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def names(flag: str, description: str) -> Callable[[F], F]:
-    """An option that takes a comma-separated list."""
-    return click.option(flag, metavar="A,B", callback=_split, help=description)
+    """Return an option that takes a comma-separated list."""
+    return click.option(flag, metavar="A,B", callback=_split_names, help=description)
 
 
 def output(what: str, *, required: bool = True) -> Callable[[F], F]:
-    """-o, a path or URI."""
+    """Return the option -o, which takes a path or URI."""
     return click.option(
         "-o",
         "--output",
@@ -79,51 +96,73 @@ def output(what: str, *, required: bool = True) -> Callable[[F], F]:
     )
 
 
-def grid(gamma: str, alpha: str) -> Callable[[F], F]:
-    """The options of a fit."""
-    return _together(
+def grid(*, default_gammas: str, default_alphas: str) -> Callable[[F], F]:
+    """Return the options that list the settings to fit. The defaults are only for the help."""
+    return _combine(
         click.option(
             "--gamma",
             metavar="G,G",
-            help=f"Weights of the penalty, from 0 to inf.  [default: {gamma}]",
+            help="How large a shift to prepare for, from 0 to inf. It is the weight of the groups' "
+            f"mean errors in the fit.  [default: {default_gammas}]",
         ),
         click.option(
             "--alpha",
             metavar="A,A",
-            help=f"Tail shares in (0, 1]; 1 is anchor regression.  [default: {alpha}]",
+            help="The share of the rows, from the worst groups, to guard: above 0 and at most 1. "
+            "Smaller is for rarer shifts, and 1 is anchor regression.  "
+            f"[default: {default_alphas}]",
         ),
         click.option(
             "--ridge",
             metavar="R,R",
             default="0",
-            help="Penalties on the standardised coefficients.",
+            help="How strongly to shrink the standardised coefficients towards 0.",
         ),
         click.option(
             "--smooth",
             metavar="S,S",
             default="0",
-            help="Penalties on the roughness of splines and interactions.",
+            help="How strongly to smooth curves and to shrink interactions.",
         ),
-        click.option("--l1-ratio", default=0.0, help="The lasso's share of --ridge."),
+        click.option(
+            "--l1-ratio",
+            default=0.0,
+            help="The share of --ridge that is a lasso, which sets coefficients to 0.",
+        ),
         click.option(
             "--method",
             default="cvar-anchor",
-            help="Or group-cvar, group-dro, chi2-anchor, kl-anchor, debiased-anchor.",
+            help="What to minimise: cvar-anchor, group-cvar, group-dro, chi2-anchor, kl-anchor or "
+            "debiased-anchor.",
         ),
-        click.option("--radius", metavar="R,R", help="Sizes of the chi2 or KL ball.  [default: 1]"),
+        click.option(
+            "--radius",
+            metavar="R,R",
+            help="How far chi2-anchor and kl-anchor may reweight the groups.  [default: 1]",
+        ),
         intercept,
-        names("--features", "Use only these features."),
+        names("--features", "Use only these terms of the spec."),
     )
 
 
 as_json = click.option(
-    "--json", "as_json", is_flag=True, help="Print one JSON document in place of a table."
+    "--json", "as_json", is_flag=True, help="Print one JSON document in place of the text."
 )
-intercept = click.option("--intercept", default="joint", help="Or centered, none.")
-tail = click.option("--tail", default=0.1, help="The share of rows in the tail risk.")
-DIALECTS = "duckdb, postgres, clickhouse, spark, bigquery, snowflake, redshift, trino or athena."
+intercept = click.option(
+    "--intercept",
+    default="joint",
+    help="How to get the intercept: joint (fitted with the rest), centered (from the training "
+    "means) or none.",
+)
+tail = click.option("--tail", default=0.1, help=TAIL_HELP)
+original_scale = click.option(
+    "--original-scale",
+    is_flag=True,
+    help="Undo the target's logarithm or root, so that a model of ln(fare) predicts a fare. That "
+    "is a typical value, and not a mean.",
+)
 columns = names("--columns", "The table's column names, to settle aliases and letter case.")
-relation = _together(
+relation = _combine(
     click.option("--table", metavar="NAME", help="The table in the warehouse."),
     click.option("--query", metavar="SQL", help="A SELECT to read in place of a table."),
 )
@@ -131,12 +170,13 @@ ref = click.option("--ref", metavar="NAME", help="Write a dbt model that reads t
 fetch = click.option(
     "--fetch",
     is_flag=True,
-    help="Stream the needed columns out of the warehouse, and compute here. Any function then works.",
+    help="Stream the needed columns out of the warehouse, and compute here. The spec may then use "
+    "functions that have no translation to its SQL.",
 )
 dry_run = click.option(
     "--dry-run", is_flag=True, help="Show what would be read and billed, and change nothing."
 )
-warehouse = _together(
+warehouse = _combine(
     click.option(
         "--connect",
         cls=Input,
@@ -151,11 +191,13 @@ warehouse = _together(
         help="On BigQuery, the most that all queries together may be billed for, such as 100GB.",
     ),
 )
-workers = _together(
-    click.option("--threads", type=int, help="[default: the usable cores]"),
+workers = _combine(
+    click.option(
+        "--threads", type=int, help="How many threads read rows.  [default: the usable cores]"
+    ),
     click.option("--dask", metavar="local|ADDRESS", help="Scan on a Dask cluster."),
 )
-learn_options = _together(
+learn_options = _combine(
     click.option(
         "--target",
         metavar="EXPR",
@@ -167,59 +209,67 @@ learn_options = _together(
         "--environment",
         metavar="EXPR",
         multiple=True,
-        help="The groups that may shift. Repeat it to cross keys. Leave it out for a list.",
+        help="The column that groups the rows, such as a zone. The model is made to hold up in the "
+        "worst groups. Repeat it to group by several, or leave it out for suggestions.",
     ),
     click.option(
         "--formula", metavar="Y~X", help="The target and terms, such as 'log(y) ~ s(a) * C(b)'."
     ),
     names(
         "--features",
-        "The candidates.  [default: every column that the target and environment do not read]",
+        "The columns to predict from.  "
+        "[default: every column that the target and environment do not read]",
     ),
-    names("--categorical", "Columns whose values are labels."),
+    names("--categorical", "Columns whose values are labels, even if they look like numbers."),
     click.option("--where", metavar="EXPR", help="Use only these rows."),
     click.option("--weight", metavar="EXPR", help="How much each row counts."),
-    click.option("--seed", default=0, help="For the sample and the folds."),
+    click.option("--seed", default=0, help="The random seed of the sample and the folds."),
 )
 pooled = click.option(
     "--pooled",
     is_flag=True,
-    help="Keep one Gram matrix for all environments: enough to fit, not to evaluate.",
+    help="Save memory by keeping one table of covariances for all groups. That is enough for "
+    "`fit`, but not to evaluate on or to cross-validate.",
 )
-reduction = _together(
+reduction = _combine(
     pooled,
     click.option(
         "--max-dropped",
         type=float,
-        help="Fail if more than this share of unfiltered rows lack a value.",
+        help="Fail if more than this share of the rows that pass the filter lack a value.",
     ),
 )
-which_model = _together(
+which_model = _combine(
     *(
-        click.option(f"--{name}", type=float, help=f"Choose the model by its {name}.")
-        for name in ("gamma", "alpha", "ridge", "radius", "smooth")
+        click.option(f"--{name}", type=float, help=f"Pick the file's model with this {name}.")
+        for name in _MODEL_PARAMETERS
     )
 )
 
 
 class Guarded(click.Command):
-    """A command that first refuses outputs which cannot be written or would replace one of its inputs."""
+    """A command that first refuses any output that cannot be written, or is one of its inputs."""
 
     def invoke(self, ctx: click.Context) -> Any:
         from cvar_anchor_scale.storage.guard import check_output
 
-        def given(*kinds: type) -> list[str]:
-            values = (ctx.params[own.name or ""] for own in self.params if isinstance(own, kinds))
-            return [
-                own
-                for value in values
-                if value
-                for own in (value if isinstance(value, tuple) else [value])
-            ]
-
-        for own in given(Output):
-            check_output(own, given(click.Argument, Input))
+        inputs = self._list_values(ctx, click.Argument, Input)
+        for path in self._list_values(ctx, Output):
+            check_output(path, inputs)
         return super().invoke(ctx)
+
+    def _list_values(self, context: click.Context, *kinds: type[click.Parameter]) -> list[str]:
+        """List all that was given for the parameters of some kinds."""
+        values: list[str] = []
+        for parameter in self.params:
+            if not isinstance(parameter, kinds):
+                continue
+            value = context.params[parameter.name or ""]
+            if isinstance(value, tuple):
+                values.extend(value)
+            elif value:
+                values.append(value)
+        return values
 
 
 command = functools.partial(click.command, cls=Guarded)

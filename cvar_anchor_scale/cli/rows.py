@@ -1,4 +1,4 @@
-"""The commands that make and handle statistics."""
+"""The commands that turn rows into statistics, and add statistics up."""
 
 from __future__ import annotations
 
@@ -11,29 +11,6 @@ import cvar_anchor_scale as cas
 from cvar_anchor_scale.cli import display, options
 
 
-def _preview(
-    spec: str, source: Any, refresh: tuple[str, ...], settings: dict[str, Any]
-) -> list[dict[str, Any]]:
-    from cvar_anchor_scale.scanning.api import build_reduction, preview_pass
-    from cvar_anchor_scale.scanning.request import Request
-    from cvar_anchor_scale.scanning.store import Store
-
-    request = Request(
-        source,
-        refresh=refresh,
-        **{name: settings[name] for name in ("table", "query", "dialect", "snapshot", "fetch")},
-    )
-    reduction = build_reduction(
-        cas.Spec.load(spec), **{name: settings[name] for name in ("pooled", "threads", "memory")}
-    )
-    return preview_pass(request, reduction, Store(settings["store"]) if settings["store"] else None)
-
-
-def _save(statistics: cas.Statistics, output: str, as_json: bool) -> None:
-    statistics.save(output)
-    (display.document if as_json else display.summary)(statistics.info())
-
-
 @options.command()
 @click.argument("spec")
 @click.argument("sources", nargs=-1)
@@ -43,10 +20,12 @@ def _save(statistics: cas.Statistics, output: str, as_json: bool) -> None:
 @click.option(
     "--memory",
     metavar="SIZE",
-    help="What the statistics may take, such as 2GB.  [default: 60% of what is usable]",
+    help="The memory that the statistics may take, such as 2GB.  [default: 60% of what is usable]",
 )
 @click.option(
-    "--store", metavar="DIR", help="Keep each chunk's statistics here, and read only what changed."
+    "--store",
+    metavar="DIR",
+    help="Keep partial results in this folder, so that the next scan reads only what changed.",
 )
 @click.option(
     "--prune",
@@ -77,47 +56,92 @@ def scan(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Reduce rows to statistics in one pass.
+    """Read the rows once, and write the statistics that fits need.
 
-    SOURCES are Parquet or CSV files, folders, globs or URLs, or Delta Lake or Iceberg tables.
+    Statistics are a small file of counts, means and covariances for each group of rows. SPEC is a
+    TOML file that names the target, the groups and the terms; `init` suggests one. SOURCES are
+    Parquet or CSV files, folders, globs or URLs, or Delta Lake or Iceberg tables.
     """
     source = options.one_source(sources, connect, settings)
+    settings["refresh"] = tuple(refresh or ())
     if dry_run:
-        inputs = _preview(spec, source, tuple(refresh or ()), settings)
-        if as_json:
-            display.document({"dry_run": True, "inputs": inputs})
-        else:
-            display.preview({"scan": inputs})
+        _preview_scan(spec, source, settings, as_json=as_json)
         return
-    statistics = cas.scan(
-        spec, source, progress=sys.stderr.isatty(), refresh=refresh or (), **settings
+    statistics = cas.scan(spec, source, progress=sys.stderr.isatty(), **settings)
+    _save_and_show(statistics, output, as_json=as_json)
+
+
+def _preview_scan(
+    spec: str, source: str | tuple[str, ...], settings: dict[str, Any], *, as_json: bool
+) -> None:
+    from cvar_anchor_scale.scanning.api import build_reduction, preview_pass
+    from cvar_anchor_scale.scanning.request import Request
+    from cvar_anchor_scale.scanning.store import Store
+
+    request = Request(
+        source,
+        refresh=settings["refresh"],
+        table=settings["table"],
+        query=settings["query"],
+        dialect=settings["dialect"],
+        snapshot=settings["snapshot"],
+        fetch=settings["fetch"],
     )
-    _save(statistics, output, as_json)
+    reduction = build_reduction(
+        cas.Spec.load(spec),
+        pooled=settings["pooled"],
+        threads=settings["threads"],
+        memory=settings["memory"],
+    )
+    store = Store(settings["store"]) if settings["store"] else None
+    inputs = preview_pass(request, reduction, store)
+    if as_json:
+        display.print_document({"dry_run": True, "inputs": inputs})
+    else:
+        display.print_preview({"scan": inputs})
 
 
-@click.command()  # not guarded: the output holds all that its inputs do, so it may replace one, as a running total
+def _save_and_show(statistics: cas.Statistics, output: str, *, as_json: bool) -> None:
+    statistics.save(output)
+    if as_json:
+        display.print_document(statistics.info())
+    else:
+        display.print_statistics(statistics)
+
+
+# This command is not guarded. Its output holds all that its inputs do, so it may replace one of
+# them, as a running total.
+@click.command()
 @click.argument("stats", nargs=-1, required=True)
 @options.output("the merged statistics")
 @click.option("--allow-repeats", is_flag=True, help="Merge even if two files hold the same input.")
 @options.as_json
 def merge(stats: tuple[str, ...], output: str, allow_repeats: bool, as_json: bool) -> None:
-    """Merge statistics files of one spec, exactly."""
+    """Add up files of statistics, as if scanned together.
+
+    STATS are files that `scan` wrote with the same spec, such as one for each month.
+    """
     from cvar_anchor_scale.statistics.statistics import merge_checked
     from cvar_anchor_scale.storage.files import check_writable
 
     check_writable(output)
-    _save(merge_checked(stats, allow_repeats=allow_repeats), output, as_json)
+    statistics = merge_checked(stats, allow_repeats=allow_repeats)
+    _save_and_show(statistics, output, as_json=as_json)
 
 
 @options.command()
 @click.argument("spec")
 @options.relation
 @options.ref
-@click.option("--dialect", required=True, help=options.DIALECTS)
+@click.option("--dialect", required=True, help=options.DIALECT_HELP)
 @options.columns
 @options.pooled
 def sql(spec: str, **settings: Any) -> None:
-    """Print the query that computes the statistics in a warehouse."""
+    """Print a query that computes the statistics in a warehouse.
+
+    Run it yourself, export its result, and give that to `import`. If this machine can reach the
+    warehouse, `scan --connect` does all three.
+    """
     print(cas.sql(spec, **settings), end="")
 
 
@@ -130,9 +154,10 @@ def sql(spec: str, **settings: Any) -> None:
 def import_(
     spec: str, result: tuple[str, ...], output: str, as_json: bool, **settings: Any
 ) -> None:
-    """Turn that query's exported result into statistics."""
-    _save(
-        cas.import_result(spec, result if len(result) > 1 else result[0], **settings),
-        output,
-        as_json,
-    )
+    """Turn the exported result of `sql` into statistics.
+
+    SPEC is the spec that the query was made from, and RESULT the files that it was exported to.
+    """
+    source = result if len(result) > 1 else result[0]
+    statistics = cas.import_result(spec, source, **settings)
+    _save_and_show(statistics, output, as_json=as_json)

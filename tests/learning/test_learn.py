@@ -99,7 +99,7 @@ def test_learn_finds_the_terms_and_leaves_files_that_reproduce_it(cli):
     assert f"{risk:.6g}" in done.out
     with open("out/report.html") as file:
         assert "share inputs" not in file.read()
-    assert "R² on these rows" in cli("info out/model.json").out
+    assert "R² on those" in cli("info out/model.json").out
     assert "also an input" in cli("learn sales.parquet --spec out/spec.toml -o out").err
 
 
@@ -160,7 +160,7 @@ def test_caution_takes_a_tail_on_rare_shifts():
 
 
 def test_few_environments_are_warned_of():
-    with pytest.warns(cas.CvarAnchorWarning, match="With 6 environments .* least squares is kept"):
+    with pytest.warns(cas.CvarAnchorWarning, match="only 6 groups .* least squares is kept"):
         chosen = cas.select(
             cas.scan(spec(), rows(environments=6)), gamma=[4], alpha=[0.5], cautious=True
         )
@@ -199,7 +199,7 @@ def test_a_tail_gets_bootstrap_errors_and_tables_fit_80_columns(cli):
     ]
     assert max(len(line) for own in shown for line in own.splitlines()) <= 80
     assert "bootstrap draws" in shown[3]
-    assert "need the training statistics" in cli("info m.json --gamma 4 --alpha 0.1").out
+    assert "no standard errors" in cli("info m.json --gamma 4 --alpha 0.1").out
 
 
 @pytest.mark.parametrize("second", ["subset", "where", "same"])

@@ -67,6 +67,15 @@ def test_every_column_and_row_is_accounted_for_and_all_forms_agree(seed, cli, mo
         np.testing.assert_allclose(cas.learn(source, **OPTIONS).predict(frame), expected, atol=1e-6)
 
 
+def test_the_holdout_of_learn_has_the_constant_model(cli, monkeypatch):
+    monkeypatch.setattr("cvar_anchor_scale.cli.learning.can_report", lambda: False)
+    command = "learn rows.csv --spec spec.toml --holdout-where a>1 -o out --json"
+    constant = cli(command).json["holdout"]["constant"]
+    frame = pd.read_csv("rows.csv")
+    errors = frame.y[frame.a > 1] - frame.y[frame.a <= 1].mean()
+    assert constant["mean_risk"] == pytest.approx(np.mean(errors**2))
+
+
 def draw_curves(n_rows, seed=0):
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame({"site": rng.integers(20, size=n_rows), "x": rng.random(n_rows)})
