@@ -7,8 +7,10 @@ from pathlib import Path
 
 from benchmarks import (
     accuracy,
+    bands,
     batch,
     growth,
+    intervals,
     intrinsics,
     kernel,
     learning,
@@ -37,6 +39,8 @@ SECTIONS = {
     "splines": terms.splines,
     "levels": terms.many_levels,
     "accuracy": accuracy.accuracy,
+    "intervals": intervals.intervals,
+    "bands": bands.bands,
     "learn": learning.speed,
     "more-rows": learning.more_rows,
     "billion": scanning.billion,
@@ -53,6 +57,7 @@ SECTIONS = {
     "one-row": one_row.one_row,
     "curves": pictures.curves,
     "pictures": pictures.pictures,
+    "first-screen": pictures.first_screen,
     "examples": paper.examples,
     "taxi": paper.taxi_samples,
 }

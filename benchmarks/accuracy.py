@@ -1,5 +1,6 @@
 """The held-out risks of `learn` on real data, beside least squares and three kinds of trees."""
 
+import functools
 import multiprocessing
 import pickle
 from pathlib import Path
@@ -98,8 +99,13 @@ def measure_peer(peer, data_name, tasks):
     return pickle.loads(Path(written(f"peers/{data_name}-{peer}", write)).read_bytes())
 
 
-def _measure_learn(tasks):
-    selections = [cas.learn(task.train, target="y", environment="env") for task in tasks]
+@functools.cache
+def learn_each_task(load):
+    """Return what `learn` makes of each task of a data set. Two sections need that."""
+    return [cas.learn(task.train, target="y", environment="env") for task in load()]
+
+
+def _measure_learn(selections, tasks):
     models_by_name = {
         "`learn`'s terms, γ = α = 1": [s.candidates.get(gamma=1, alpha=1) for s in selections],
         "**`learn`**": [selection.model for selection in selections],
@@ -130,7 +136,7 @@ def accuracy():
         for peer in PEERS:
             if peer != "EBM" or load in UNSEEN:
                 risks[peer] = measure_peer(peer, name, tasks)
-        risks |= _measure_learn(tasks)
+        risks |= _measure_learn(learn_each_task(load), tasks)
 
         trees = risks.pop("LightGBM")
         ratios = [None if found is None else found / trees for found in risks.values()]

@@ -326,3 +326,17 @@ TUNED_ON = (
 # These were fixed before `learn` was last tuned, and first run when that was finished. Whoever
 # tunes it again must move them to the list above, and fix new ones first.
 UNSEEN = (pupils, households, texas, ridership, weather, health)
+# The test rows of these come after their training rows.
+SPLIT_BY_TIME = (
+    yellow,
+    green,
+    bike,
+    ames,
+    flights,
+    movies,
+    baseball,
+    humidity,
+    storms,
+    swabs,
+    ridership,
+)

@@ -1,6 +1,8 @@
 """The manual's pictures, and what its short spec with splines does on real trips."""
 
 import re
+import shutil
+import subprocess
 import tempfile
 import tomllib
 from pathlib import Path
@@ -63,3 +65,27 @@ def curves():
         rows.append((name, len(train.features), f"{test.rows['used']:,}", *risks))
     _save(plots.term_effect(grid[1], "distance_by_rate"), "curves")
     return table(["Terms", "Coefficients", "Test rows", "γ = α = 1", "γ = 1, α = 0.1"], rows)
+
+
+def first_screen():
+    """Photograph the top of the report on real trips, for the README. This needs Chromium."""
+    browser = shutil.which("chromium") or shutil.which("google-chrome")
+    if not (HAS_SAMPLES and browser):
+        return
+    features = "trip_distance,pickup_datetime,dropoff_datetime,rate_code_id,payment_type"
+    with tempfile.TemporaryDirectory() as folder:
+        command(
+            *("learn", SAMPLES / "yellow/*2019*", "--holdout", SAMPLES / "yellow/*2020*"),
+            *("--target", "ln(total_amount)", "--environment", "pickup_location_id"),
+            *("--features", features, "-o", folder),
+        )
+        subprocess.run(
+            [
+                *(browser, "--headless", "--no-sandbox", "--hide-scrollbars"),
+                *("--disable-background-networking", "--disable-component-update"),
+                *(f"--user-data-dir={folder}/browser", "--window-size=1080,790"),
+                *(f"--screenshot={DOCS}/report.png", Path(folder, "report.html").as_uri()),
+            ],
+            check=True,
+            capture_output=True,
+        )

@@ -191,7 +191,7 @@ def learn_and_write(
     """Learn and write the files. Also return the residuals, if a holdout or report needs them."""
     from cvar_anchor_scale.learning.report_rows import compute_report_residuals
     from cvar_anchor_scale.learning.training import train
-    from cvar_anchor_scale.reporting.page import compared_models
+    from cvar_anchor_scale.reporting.comparison import compared_models
     from cvar_anchor_scale.scanning.sampling import make_rereadable
     from cvar_anchor_scale.sources.discovery import list_files
     from cvar_anchor_scale.storage.files import write_text
@@ -216,7 +216,7 @@ def _compare_on_holdout(learnt: Learnt, residuals: Residuals, tail: float) -> Co
     """Evaluate the chosen model beside least squares and the constant model."""
     from cvar_anchor_scale.models.evaluation import evaluate_constant, evaluate_residuals
     from cvar_anchor_scale.models.model import as_record
-    from cvar_anchor_scale.reporting.page import compared_models
+    from cvar_anchor_scale.reporting.comparison import compared_models
 
     candidates = learnt.selection.candidates
     model = learnt.selection.model

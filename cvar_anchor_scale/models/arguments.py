@@ -31,6 +31,7 @@ _RANGES = {
     "alpha": _SHARE_OF_ROWS,
     "tail": _SHARE_OF_ROWS,
     "level": _Range("a number between 0 and 1", lambda value: 0 < value < 1),
+    "interval": _Range("a share between 0 and 1, such as 0.9", lambda value: 0 < value < 1),
     "l1_ratio": _Range("a number from 0 to 1", lambda value: 0 <= value <= 1),
 }
 

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.models.arguments import check_number
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.intervals import find_interval
 from cvar_anchor_scale.models.parts import build_parts, compute_baseline
@@ -76,6 +77,8 @@ class ModelPredictor:
         original_scale: bool,
     ) -> int:
         """Write the kept columns and the outputs to a file, and return the number of rows."""
+        if level is not None:
+            level = check_number("interval", level)
         outputs = Outputs(
             scale=self._scale if original_scale else None,
             interval=None if level is None else find_interval(self._record, level),

@@ -222,7 +222,7 @@ def choose_and_refit(
 
     if not rule.cautious:
         warn_of_edges(settings[chosen], settings)
-    warn_of_few_environments(held_out.n_units, cautious=rule.cautious)
+    warn_of_few_environments(aggregates.spec, held_out.n_units, cautious=rule.cautious)
 
     reference_smooth = list_references(settings)[reference - n_settings].smooth
     records = fit_settings(aggregates, settings, advance=advance, reference_smooth=reference_smooth)
@@ -255,7 +255,7 @@ def choose_and_refit(
         model=candidates[chosen],
         candidates=candidates,
         scores=scores,
-        rule=asdict(rule) | {"held_out": held_out.names},
+        rule=asdict(rule) | {"held_out": held_out.names, "environments": held_out.n_units},
         least_squares=summaries[reference],
         tail_risk_difference=difference,
         coefficient_intervals=intervals,

@@ -9,6 +9,8 @@ from cvar_anchor_scale.errors import warn
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS
 from cvar_anchor_scale.models.setting import Setting
 from cvar_anchor_scale.selection.caution import LEAST_UNITS
+from cvar_anchor_scale.spec.spec import Spec
+from cvar_anchor_scale.spec.wording import name_environments
 
 # No grid can go beyond these values, so a choice of one is no reason to widen it.
 _NATURAL_LIMITS = {
@@ -41,15 +43,15 @@ def warn_of_edges(chosen: Setting, settings: Sequence[Setting]) -> None:
         )
 
 
-def warn_of_few_environments(n_environments: int, *, cautious: bool) -> None:
+def warn_of_few_environments(spec: Spec, n_environments: int, *, cautious: bool) -> None:
     """Warn if resampling so few environments understates the noise."""
     # One environment gives no interval at all, which the verdict says.
     if not 1 < n_environments < FEW_ENVIRONMENTS:
         return
 
     message = (
-        f"The settings were compared on only {n_environments} groups of rows. With fewer than "
-        f"{FEW_ENVIRONMENTS}, a gain over least squares looks more certain than it is."
+        f"The settings were compared on only {name_environments(spec, n_environments)}. With "
+        f"fewer than {FEW_ENVIRONMENTS}, a gain over least squares looks more certain than it is."
     )
     if cautious and n_environments < LEAST_UNITS:
         message += f" Fewer than {LEAST_UNITS} cannot show a gain at all, so least squares is kept."

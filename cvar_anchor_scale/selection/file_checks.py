@@ -47,6 +47,7 @@ _RULE = expect_record(
     },
     optional={
         "seed": check_finite,
+        "environments": check_finite,
         "cautious": check_flag,
         "held_out": expect_list(expect_list(check_text)),
     },

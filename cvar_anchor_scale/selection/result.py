@@ -53,7 +53,8 @@ class Selection(Tabular):
             The flag `chosen` marks the choice, and `pareto` marks the candidates that no other
             beats in both mean and tail risk.
         rule: How the model was chosen: the arguments `by`, `allowance`, `tail`, `validation`,
-            `seed` and `cautious`, and under `held_out` the names of what each fold held out.
+            `seed` and `cautious`. `held_out` has the names of what each fold held out, and
+            `environments` the number of those that were tested.
         least_squares: The held-out `mean_risk`, `tail_risk` and `worst_risk` of least squares.
         tail_risk_difference: The chosen setting's held-out tail risk minus that of least squares,
             with a 95% interval. A negative difference is a gain.

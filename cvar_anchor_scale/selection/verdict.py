@@ -235,6 +235,10 @@ def _describe_selection_noise(selection: Outcome) -> str:
 
 def _count_validation_environments(selection: Outcome) -> int | None:
     """Return how many environments were resampled, or None if a selection does not show it."""
+    if "environments" in selection.rule:
+        return int(selection.rule["environments"])
+
+    # The files of earlier releases lack that key.
     validation = selection.rule["validation"]
     names = _list_held_out(selection)
     if validation == "environments" and names:

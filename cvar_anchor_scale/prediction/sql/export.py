@@ -110,8 +110,9 @@ def _write_select(model: _Exported, schema: TableSchema, table: str, keep: Seque
     outputs[PREDICTION_COLUMN] = writer.write_prediction(0, list(terms.values()), tests, scale)
     _explain(layers, effects, rows, writer, terms)
 
+    predicted = scale.name if scale else effects.spec.target
     heading = [
-        f"Predicts {scale.name if scale else effects.spec.target}. Written by `cvar-anchor export` for {dialect.name}.",
+        f"Predicts {predicted}. Written by `cvar-anchor export` for {dialect.name}.",
         f"The model is {label}.",
         "The steps compute each input once, and look up the effect of each term.",
         "The prediction is a constant plus those effects. It is NULL where an input is missing.",
