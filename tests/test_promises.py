@@ -91,6 +91,19 @@ def test_a_selection_of_format_2():
     assert "clustered by environment" in selection.summary()
 
 
+def test_parts_bands_and_intervals_of_format_2():
+    stored = cas.Selection.load(V2 / "explained.json")
+    source = V1 / "rows.csv"
+    fresh = cas.select(cas.scan(stored.model.spec, source), gamma=1, alpha=1, folds=3)
+    assert stored.importances == pytest.approx(fresh.importances)
+    np.testing.assert_allclose(stored.predict_interval(source), fresh.predict_interval(source))
+    pd.testing.assert_frame_equal(*(found.explain(source).to_pandas() for found in (stored, fresh)))
+    bands = [
+        plots.term_effect(found.model, "b").axes[0].collections[0] for found in (stored, fresh)
+    ]
+    np.testing.assert_allclose(*(band.get_paths()[0].vertices for band in bands))
+
+
 def test_packed_tail_weights_of_format_2():
     place = np.arange(1001)
     statistics = cas.scan({"target": "y", "environment": "env"}, {"y": np.sin(place), "env": place})

@@ -9,11 +9,15 @@ plain `ModelRecord` (in `record`), and a public function unwraps its argument wi
   `whitened_design` poses each method to the solver. `roughness` is the penalty on splines and
   interactions, and `anchors` and `anchor_pass` serve specs with continuous anchors.
 - Applying models: `effects` arranges the coefficients by term, for the package `prediction`.
-  `evaluate_rows` has that compute residuals.
-- Judging models: `residuals`, `evaluation`, `robustness`, `refitting`, `standard_errors` and
-  `summary`.
-- The model file: `file_writing`, `file_reading` and `tail_weights`. What a reader checks is in
-  `file_schema`, `file_consistency` and `file_checksums`.
+  `predictor` has that predict, and `evaluate_rows` has it compute residuals.
+- Explaining models: `decomposition` splits one into parts, `parts` tabulates those, and `profiles`
+  follows them along their inputs. `summary` and `notebook` put them into words.
+- Their uncertainty: `refitting` and `jackknife` fit again on other environments, for
+  `standard_errors` and `bands`. `column_support` says where that shows too little. `intervals` is
+  for the target of new rows.
+- Judging models: `residuals`, `evaluation` and `robustness`.
+- The model file: `file_writing` and `file_reading`, with `file_explanations` and `tail_weights`.
+  What a reader checks is in `file_schema`, `file_consistency` and `file_checksums`.
 
 A fit, and an evaluation on statistics, must start without loading Numba or the readers of rows.
 So the modules that read rows are imported inside the functions that need them.

@@ -108,7 +108,7 @@ def add_legend(
 
 
 def to_svg(figure: Figure, name: str) -> str:
-    """Return a figure as an <svg> element with real text. `name` keeps its ids apart from others'."""
+    """Return a figure as an <svg> element with real text. `name` makes its ids unique."""
     import matplotlib
 
     stream = io.StringIO()

@@ -142,7 +142,7 @@ def _list_tiles(comparison: Comparison, units: TargetUnits) -> list[Tile]:
         tile = Tile(
             title="Inside their interval",
             figure=f"{share:.0%}",
-            text=f"The model's intervals aim to hold {_INTERVAL_LEVEL:.0%} of rows like training's.",
+            text=f"The aim is {_INTERVAL_LEVEL:.0%}, for rows like those of training.",
         )
         tiles.append(tile)
     return tiles

@@ -131,11 +131,19 @@ def _load_template() -> Any:
         undefined=jinja.StrictUndefined,
     )
     environment.filters |= {
+        "breakable": _allow_breaks,
         "count": "{:,}".format,
         "decimals": _format_decimals,
         "figure": _format_figure,
     }
     return environment.get_template("page.html")
+
+
+def _allow_breaks(name: str) -> object:
+    """Return a name as HTML that a narrow screen breaks after an underscore, and not in a word."""
+    from markupsafe import Markup, escape  # This comes with Jinja.
+
+    return escape(name).replace("_", Markup("_<wbr>"))
 
 
 def _format_decimals(value: float | None) -> str:

@@ -1,4 +1,4 @@
-"""Lays out a number's axis so that it can be read: stretched where the rows crowd, with true labels."""
+"""Lays out a number's axis to be read: stretched where the rows crowd, with true labels."""
 
 from __future__ import annotations
 

@@ -43,7 +43,7 @@ class DrawnTerm(NamedTuple):
 
 
 class TermsSection(NamedTuple):
-    """The most important terms, how many there are in all, and what is to be said of their bands."""
+    """The most important terms, how many there are in all, and a note on their bands."""
 
     terms: list[DrawnTerm]
     n_terms: int
@@ -137,7 +137,7 @@ class ErrorsSection(NamedTuple):
 
 
 def describe_errors(comparison: Comparison) -> ErrorsSection:
-    """Compare the featured model with least squares, a constant and, in a grid, anchor regression."""
+    """Compare the featured model with least squares, a constant and any anchor regression."""
     evaluation = comparison.evaluation
     least_squares = comparison.least_squares
     compared = [evaluation]
@@ -185,8 +185,8 @@ def _compare_in_words(comparison: Comparison) -> list[str]:
     spec = comparison.residuals.spec
     sentences = [
         f"A risk is a mean squared error in {spec.target}. Over all rows, the mean risk, it is "
-        f"{evaluation.mean_risk:.4g}. That in {name_tail(spec, evaluation.tail)}, the tail risk, is "
-        f"{evaluation.tail_risk:.4g}."
+        f"{evaluation.mean_risk:.4g}. That in {name_tail(spec, evaluation.tail)}, the tail risk, "
+        f"is {evaluation.tail_risk:.4g}."
     ]
     if comparison.differs_from_least_squares:
         in_tail = verdict.compare_risks(evaluation.tail_risk, least_squares.tail_risk)

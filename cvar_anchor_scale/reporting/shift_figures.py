@@ -1,4 +1,4 @@
-"""Figures of the guard against shifts: what γ moves, which environments count, and what is covered."""
+"""Figures of the guard against shifts: what γ moves, which groups count, and what is covered."""
 
 from __future__ import annotations
 
@@ -77,7 +77,7 @@ def coefficient_paths(models: Sequence[Model], statistics: Statistics, *, chosen
 
 
 def _find_path(models: Sequence[Model], chosen: Model, parameter: str) -> list[Model]:
-    """Return in order the models that differ from one only in a parameter, where a log scale fits."""
+    """Return in order the models that differ from one only in a finite, positive parameter."""
     fixed = [name for name in _PARAMETERS if name != parameter]
     path = [
         model

@@ -155,7 +155,7 @@ class TermPlanner:
         return float(profiles.evaluate_parts(self._training, [part], axes).item())
 
     def _lay_out_pair(self, factors: Sequence[Factor]) -> list[PlotAxis]:
-        """Return an interaction's axes, with one discrete if it has few enough values for curves."""
+        """Return an interaction's axes, with one discrete if its values are few enough."""
         axes = [self._lay_out(factor, _MOST_LEVELS_IN_PAIR) for factor in factors]
         n_discrete = sum(plot_axis.axis.is_discrete for plot_axis in axes)
         if n_discrete == 2:
@@ -212,7 +212,7 @@ class TermPlanner:
         return PlotAxis(axis=axis, title=title, labels=None, scale=scale, positions=positions)
 
     def _spread_rows(self, name: str, axes: Sequence[PlotAxis]) -> Floats | None:
-        """Return the share of the rows that each point stands for, if the columns' means show it."""
+        """Return the share of the rows that each point stands for, if the model knows it."""
         means = self._training.column_means.get(name)
         if means is None or not all(axis.axis.factor.term.sums_to_one for axis in axes):
             return None

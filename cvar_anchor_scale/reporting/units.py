@@ -1,4 +1,4 @@
-"""Puts errors and effects into the target's own units, where the model works on a logarithm or root."""
+"""Puts errors and effects into the units of the quantity whose logarithm or root is the target."""
 
 from __future__ import annotations
 

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import warnings
 
 import numpy as np
@@ -181,21 +182,26 @@ def test_a_wrong_model_file(tmp_path, edit, error, message):
 
 def test_notebook_displays_and_tables():
     statistics = cas.scan(spec(), rows().replace({"kind": {"v": "<b>"}}))
-    grid, selection = cas.fit_grid(statistics), cas.select(statistics, gamma=1)
-    shown = {statistics: 12, grid: 6, grid[0]: 5, grid[0].evaluate(statistics): 12}
-    for own, count in [
-        *shown.items(),
-        (selection, 5),
-        (cas.coverage(statistics, statistics, alpha=1), 12),
-    ]:
-        assert (
-            len(own.to_pandas())
-            == len(own.to_arrow())
-            == own._repr_html_().count("<tr>") - 1
-            == count
-        )
-        assert "<b>" not in own._repr_html_()
-        assert len(repr(own)) < 160
+    grid = cas.fit_grid(statistics)
+    n_rows_by_result = {
+        statistics: 12,
+        grid: 6,
+        grid[0].evaluate(statistics): 12,
+        cas.coverage(statistics, statistics, alpha=1): 12,
+    }
+    for result, n_rows in n_rows_by_result.items():
+        assert len(result.to_pandas()) == len(result.to_arrow()) == n_rows
+        assert result._repr_html_().count("<tr>") == 1 + n_rows
+        assert "<b>" not in result._repr_html_()
+        assert len(repr(result)) < 160
+
+
+def test_a_notebook_lists_the_terms_by_importance():
+    selection = cas.select(cas.scan(spec(), rows()), gamma=1)
+    for result in (selection, selection.model):
+        assert len(result.to_pandas()) == 5
+        first_cells = re.findall("<tr><td>(.*?)</td>", result._repr_html_())
+        assert first_cells[:3] == list(selection.importances)
 
 
 def test_a_tail_of_noise_is_warned_of():

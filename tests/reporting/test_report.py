@@ -9,6 +9,7 @@ import pytest
 
 import cvar_anchor_scale as cas
 from cvar_anchor_scale import plots
+from tests.additive import PAIRS, additive_rows, additive_spec
 from tests.support import TAXI, public, rows, spec
 
 HOSTILE = [
@@ -45,7 +46,7 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path):
     cas.report(selection, test, tmp_path / "r.html", train=train)
     page = (tmp_path / "r.html").read_text()
     tags = tags_of(page)
-    assert [tag for tag, _ in tags].count("svg") == 6
+    assert [tag for tag, _ in tags].count("svg") == 9
     assert not [tag for tag, _ in tags if tag in ("script", "img", "iframe")]
     assert not [
         value
@@ -112,20 +113,24 @@ FAULTS = """() => {
 
 
 @pytest.mark.engines
-@pytest.mark.parametrize("case", ["yellow", "hostile", "many"])
+@pytest.mark.parametrize("case", ["yellow", "hostile", "many", "additive"])
 def test_in_a_browser(tmp_path, case):
     """Set REPORT_SCREENSHOTS to a folder to look at the pages."""
     from playwright.sync_api import sync_playwright
 
     if case == "yellow":
         train, test = (cas.scan(TAXI, public(f"yellow/*{year}-*")) for year in (2019, 2020))
+    elif case == "additive":
+        train, test = (cas.scan(additive_spec(PAIRS), additive_rows(seed)) for seed in (0, 1))
     else:
         train, test = (
             hostile(seed) if case == "hostile" else cas.scan(spec(), rows(seed, 100_000, 10_000))
             for seed in (0, 1)
         )
-    cas.report(cas.select(train, bootstrap=20), test, tmp_path / "r.html", train=train)
-    assert (tmp_path / "r.html").stat().st_size < 500_000
+    settings = {"gamma": 2, "smooth": 0.01} if case == "additive" else {"bootstrap": 20}
+    selection = cas.select(train, **settings)
+    cas.report(selection, test, tmp_path / "r.html", train=train)
+    assert (tmp_path / "r.html").stat().st_size < 300_000 + 25_000 * len(selection.importances)
     with sync_playwright() as playwright:
         quiet = [
             "--disable-background-networking",

@@ -146,7 +146,7 @@ def test_intervals_cover_near_their_nominal_rate():
 
 def test_a_rare_level_is_not_dragged_to_zero_by_draws_that_lack_it():
     frame = rows(0, 4000, 40)
-    rare = (frame.env == 3) & (frame.kind == "v")
+    rare = frame.env.isin([3, 4]) & (frame.kind == "v")
     statistics = cas.scan(
         spec(), frame.assign(kind=frame.kind.mask(rare, "z"), y=frame.y + 50 * rare)
     )

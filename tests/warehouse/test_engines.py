@@ -45,14 +45,14 @@ def same_as_local(engine, own, table, tolerance=1e-9, **options):
     return statistics
 
 
-def score_in_every_way(engine, model):
+def score_in_every_way(engine, model, **options):
     """Yield the predictions for the table t, in the order of its `id`, from each form of export."""
     queries = [
-        model.to_sql(engine.dialect, table="t", keep=["id"]),
-        model.to_sql(connect=engine.connection, table="t", keep=["id"]),
+        model.to_sql(engine.dialect, table="t", keep=["id"], **options),
+        model.to_sql(connect=engine.connection, table="t", keep=["id"], **options),
     ]
     try:
-        queries.append(f"SELECT id, {model.to_sql(engine.dialect)} AS prediction FROM t")
+        queries.append(f"SELECT id, {model.to_sql(engine.dialect, **options)} AS prediction FROM t")
     except cas.SpecError as error:
         # Only Trino's compiler gives up on one expression of the size that these tests have.
         assert engine.dialect == "trino" and "--table" in str(error)

@@ -78,6 +78,19 @@ def test_a_short_expression_can_define_a_generated_column(postgres):
     np.testing.assert_allclose(postgres.fetch("SELECT p FROM t")["p"], model.predict(rows()))
 
 
+@pytest.mark.parametrize("target", ["ln(price + 1) / 2", "3 - sqrt(price)"])
+def test_the_original_scale_is_that_of_local_predictions(engine, target):
+    frame = rows(0, 60).assign(price=lambda frame: np.exp(frame.y / 3))
+    model = cas.fit(cas.scan(spec(target=target), frame))
+    # These rows go far beyond training, where a root would be below zero, and some lack a value.
+    frame["a"] = (10 * frame.a).mask(frame.index < 3)
+    engine.load("t", arrow(frame.assign(id=range(len(frame)))))
+
+    expected = model.predict(frame, original_scale=True)
+    for predictions in score_in_every_way(engine, model, original_scale=True):
+        np.testing.assert_allclose(predictions, expected, rtol=1e-10, atol=1e-12)
+
+
 def test_levels_and_names_stay_text_in_comments(engine):
     levels = {"u": "*/ + 1 /* '", "v": "a\n-- ; ${x} \\", "w": "/*"}
     frame = rows().replace({"kind": levels})
