@@ -160,7 +160,7 @@ def test_caution_takes_a_tail_on_rare_shifts():
 
 
 def test_few_environments_are_warned_of():
-    with pytest.warns(cas.CvarAnchorWarning, match="only 6 groups .* least squares is kept"):
+    with pytest.warns(cas.CvarAnchorWarning, match="only 6 .*groups.* least squares is kept"):
         chosen = cas.select(
             cas.scan(spec(), rows(environments=6)), gamma=[4], alpha=[0.5], cautious=True
         )
