@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from cvar_anchor_scale.models.model import Model
     from cvar_anchor_scale.models.model_grid import ModelGrid
     from cvar_anchor_scale.models.robustness import Coverage, Shift, coverage, worst_case_shift
+    from cvar_anchor_scale.monitoring.drift import Drift, drift
     from cvar_anchor_scale.reporting.page import report
     from cvar_anchor_scale.scanning.api import scan
     from cvar_anchor_scale.scanning.offline import import_result, sql
@@ -44,6 +45,7 @@ _HOMES = {
     "models.model": ("Model",),
     "models.model_grid": ("ModelGrid",),
     "models.robustness": ("Coverage", "Shift", "coverage", "worst_case_shift"),
+    "monitoring.drift": ("Drift", "drift"),
     "selection.choice": ("select",),
     "selection.result": ("Selection",),
     "selection.uncertainty": ("Interval", "Uncertainty", "bootstrap"),
@@ -59,6 +61,7 @@ __all__ = [
     "Coverage",
     "CvarAnchorWarning",
     "DataError",
+    "Drift",
     "Error",
     "Evaluation",
     "Interval",
@@ -74,6 +77,7 @@ __all__ = [
     "__version__",
     "bootstrap",
     "coverage",
+    "drift",
     "fit",
     "fit_grid",
     "import_result",

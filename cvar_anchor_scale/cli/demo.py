@@ -82,6 +82,8 @@ def _write_learnt_model(folder: Path) -> None:
 
 def _write_selection(folder: Path) -> tuple[cas.Selection, cas.Statistics]:
     """Scan and select with taxi.toml. Return the selection, and the test month's statistics."""
+    from cvar_anchor_scale.reporting.page import can_report
+
     train = cas.scan(folder / "taxi.toml", folder / "train")
     test = cas.scan(folder / "taxi.toml", folder / "test")
     train.save(folder / "train.parquet")
@@ -90,7 +92,7 @@ def _write_selection(folder: Path) -> tuple[cas.Selection, cas.Statistics]:
     selection = cas.select(train, allowance=_ALLOWANCE)
     selection.candidates.save(folder / "models.json")
     selection.save(folder / "chosen.json")
-    if learning.can_report():
+    if can_report():
         cas.report(selection, test, folder / "report.html")
     return selection, test
 
@@ -126,6 +128,8 @@ def _print_gain(selection: cas.Selection, test: cas.Statistics) -> None:
 
 
 def _print_next_steps(folder: Path) -> None:
+    from cvar_anchor_scale.reporting.page import can_report
+
     # A leading dash would be read as an option.
     base = os.path.join(os.curdir, folder) if str(folder).startswith("-") else str(folder)
     model = os.path.join(base, "chosen.json")
@@ -136,7 +140,7 @@ def _print_next_steps(folder: Path) -> None:
     print(format_command("info", model))
     print(format_command("predict", model, trips, "--original-scale", "-o", predictions))
     print(format_command("learn", "--help"))
-    if learning.can_report():
+    if can_report():
         display.print_section(f"For pictures, open {folder / 'report.html'}")
     else:
         display.print_section("For pictures too, install the extra cvar-anchor-scale[report].")

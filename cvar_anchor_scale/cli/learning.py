@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import importlib.util
 import os
 import sys
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
@@ -22,7 +21,14 @@ if TYPE_CHECKING:
     from cvar_anchor_scale.models.residuals import Residuals
     from cvar_anchor_scale.scanning.request import Request
 
-_FILES = ("spec.toml", "statistics.parquet", "model.json", "report.html")
+_FILES = (
+    "spec.toml",
+    "statistics.parquet",
+    "model.json",
+    "job.toml",
+    "job-spec.toml",
+    "report.html",
+)
 
 
 def _take_request(sources: tuple[str, ...], settings: dict[str, Any]) -> Request:
@@ -74,11 +80,6 @@ def init(sources: tuple[str, ...], output: str, dry_run: bool, **settings: Any) 
     log.info("Wrote %s. Edit it, then use it in `scan` or `learn --spec`.", output)
 
 
-def can_report() -> bool:
-    """Whether the `report` extra is there."""
-    return all(importlib.util.find_spec(name) for name in ("matplotlib", "jinja2"))
-
-
 @options.command()
 @click.argument("sources", nargs=-1)
 @options.learn_options
@@ -100,7 +101,7 @@ def can_report() -> bool:
     "folder",
     metavar="DIR",
     required=True,
-    help="Where to write the spec, statistics, model and report.",
+    help="Where to write the spec, statistics, model, report and job.",
 )
 @options.as_json
 def learn(
@@ -121,6 +122,7 @@ def learn(
     """
     from cvar_anchor_scale.learning.full_pass import PassSettings
     from cvar_anchor_scale.learning.training import Task
+    from cvar_anchor_scale.storage.secrets import redact
 
     if holdout and settings["holdout_where"]:
         raise click.UsageError("Give --holdout or --holdout-where, not both.")
@@ -144,7 +146,7 @@ def learn(
     if settings["spec"]:
         inputs.append(settings["spec"])
     paths = prepare_outputs(folder, inputs)
-    learnt, residuals = learn_and_write(task, holdout, paths)
+    learnt, residuals, names = learn_and_write(task, holdout, paths)
 
     comparison = None
     if residuals and (holdout or task.holdout_where):
@@ -153,9 +155,12 @@ def learn(
         _print_document(learnt, comparison)
         return
     _print_outcome(learnt, comparison)
-    written = ", ".join(_FILES if can_report() else _FILES[:-1])
-    display.print_section(f"Wrote {written} to {folder}. For more on the model:")
-    print(format_command("info", paths["model.json"]))
+    display.print_section(
+        f"Wrote {', '.join(names)} to {redact(folder)}. For more on the model, and to fit it again "
+        "when there are new rows:"
+    )
+    print(format_command("info", redact(paths["model.json"])))
+    print(format_command("run", redact(paths["job.toml"])))
 
 
 def _preview_learning(task: Task, *, as_json: bool) -> None:
@@ -185,31 +190,60 @@ def prepare_outputs(folder: str, inputs: list[str]) -> dict[str, str]:
     return paths
 
 
-def learn_and_write(
-    task: Task, holdout: tuple[str, ...], paths: dict[str, str]
-) -> tuple[Learnt, Residuals | None]:
-    """Learn and write the files. Also return the residuals, if a holdout or report needs them."""
+class Written(NamedTuple):
+    """What was learnt, its residuals if a holdout or a report needed them, and the files' names."""
+
+    learnt: Learnt
+    residuals: Residuals | None
+    names: list[str]
+
+
+def learn_and_write(task: Task, holdout: tuple[str, ...], paths: dict[str, str]) -> Written:
+    """Learn, and write the files."""
     from cvar_anchor_scale.learning.report_rows import compute_report_residuals
     from cvar_anchor_scale.learning.training import train
     from cvar_anchor_scale.reporting.comparison import compared_models
+    from cvar_anchor_scale.reporting.page import can_report
     from cvar_anchor_scale.scanning.sampling import make_rereadable
     from cvar_anchor_scale.sources.discovery import list_files
     from cvar_anchor_scale.storage.files import write_text
 
     list_files(holdout)  # A wrong path should not wait for the training.
+    residuals = None
     with make_rereadable(task.request) as request:
-        task = replace(task, request=request)
-        learnt = train(task)
+        opened_task = replace(task, request=request)
+        learnt = train(opened_task)
         write_text(paths["spec.toml"], learnt.suggestion.to_toml())
         learnt.statistics.save(paths["statistics.parquet"])
         learnt.selection.save(paths["model.json"])
-        if not (holdout or task.holdout_where or can_report()):
-            return learnt, None
-        models = compared_models(learnt.selection.candidates)
-        residuals = compute_report_residuals(task, learnt, models, holdout)
+        names = ["spec.toml", "statistics.parquet", "model.json"]
+        names += _write_job(task, learnt, holdout, paths, report=can_report())
+        if holdout or task.holdout_where or can_report():
+            models = compared_models(learnt.selection.candidates)
+            residuals = compute_report_residuals(opened_task, learnt, models, holdout)
     if can_report():
         cas.report(learnt.selection, residuals, paths["report.html"])
-    return learnt, residuals
+        names.append("report.html")
+    return Written(learnt=learnt, residuals=residuals, names=names)
+
+
+def _write_job(
+    task: Task, learnt: Learnt, holdout: tuple[str, ...], paths: dict[str, str], *, report: bool
+) -> list[str]:
+    """Write the job file, and its spec if it needs its own. Return their names."""
+    from cvar_anchor_scale.job.writing import JOB_SPEC, write_job
+    from cvar_anchor_scale.storage.files import write_text
+
+    files = write_job(task, learnt, holdout, os.path.dirname(paths["job.toml"]), report=report)
+    if files.spec:
+        write_text(paths[JOB_SPEC], files.spec)
+    write_text(paths["job.toml"], files.job)
+    if files.unset_variables:
+        log.info(
+            "job.toml keeps no secret. Before you run it, set %s in the environment.",
+            ", ".join(files.unset_variables),
+        )
+    return ["job.toml", JOB_SPEC] if files.spec else ["job.toml"]
 
 
 def _compare_on_holdout(learnt: Learnt, residuals: Residuals, tail: float) -> Comparison:

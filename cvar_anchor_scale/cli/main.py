@@ -15,6 +15,7 @@ from cvar_anchor_scale.cli import (
     batch,
     coverage,
     demo,
+    drifting,
     evaluating,
     failures,
     fitting,
@@ -41,11 +42,14 @@ _COMMANDS = [
     selecting.select,
     evaluating.report,
     coverage.coverage,
+    drifting.drift,
     predicting.predict,
     predicting.export,
     rows.sql,
     rows.import_,
     batch.run,
+    batch.runs,
+    batch.rollback,
 ]
 _COMMANDS_WITHOUT_BLAS = ("scan", "predict")
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000

@@ -1,188 +1,246 @@
-"""Runs a job: scan, gates, fit or select, evaluate, report, publish."""
+"""Does one run of a job: scan, fit or select, judge on the holdout, report, and publish."""
 
 from __future__ import annotations
 
 import datetime
-import hashlib
 import logging
 import platform
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, replace
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.job.config import Job
-from cvar_anchor_scale.job.publishing import MANIFEST, publishing
+from cvar_anchor_scale.job.gates import FailedGate, list_failed_gates
+from cvar_anchor_scale.job.history import MANIFEST_FORMAT_VERSION, describe_file
+from cvar_anchor_scale.job.judging import Judgement, Published, judge, load_published
+from cvar_anchor_scale.job.outputs import (
+    EVALUATION,
+    MANIFEST,
+    MODELS,
+    REJECTED,
+    REPORT,
+    RUN_TIME_FORMAT,
+    RUNS,
+    Output,
+    open_output,
+)
+from cvar_anchor_scale.job.reading import Reader, Rows, preview_reading
+from cvar_anchor_scale.job.steps import Steps
 from cvar_anchor_scale.models.fitting import fit_grid
-from cvar_anchor_scale.models.model_grid import ModelGrid
+from cvar_anchor_scale.models.intervals import summarise_holdout
+from cvar_anchor_scale.models.model import as_record_with_bands
+from cvar_anchor_scale.models.model_grid import ModelGrid, as_grid
+from cvar_anchor_scale.models.residuals import compute_residuals_on_aggregates
 from cvar_anchor_scale.models.setting import encode_setting
-from cvar_anchor_scale.reporting.page import check_extra, report
-from cvar_anchor_scale.scanning.acceptance import validate_scan
-from cvar_anchor_scale.scanning.api import preview_pass, run_pass
+from cvar_anchor_scale.reporting.comparison import compare, compared_models, list_models
+from cvar_anchor_scale.reporting.page import can_report, check_extra, render_page
+from cvar_anchor_scale.reporting.run_review import RunReview
 from cvar_anchor_scale.scanning.store import Store
 from cvar_anchor_scale.selection.choice import select
 from cvar_anchor_scale.selection.result import Selection
-from cvar_anchor_scale.sources.discovery import list_files
-from cvar_anchor_scale.statistics.reduction import Reduction
 from cvar_anchor_scale.statistics.statistics import Statistics
 from cvar_anchor_scale.storage.documents import format_json
 from cvar_anchor_scale.storage.files import write_text
 from cvar_anchor_scale.storage.secrets import redact
 from cvar_anchor_scale.version import __version__
 
-_log = logging.getLogger(__name__)
 _LIBRARIES = ("duckdb", "numba", "numpy", "pyarrow", "sqlglot")
 
-
-@contextmanager
-def _step(name: str, seconds: dict[str, float]) -> Iterator[None]:
-    _log.info("Starting: %s.", name, extra={"fields": {"event": "step_started", "step": name}})
-    start = time.perf_counter()
-    yield
-    seconds[name] = round(time.perf_counter() - start, 3)
-    _log.info(
-        "Finished: %s, in %.1f s.",
-        name,
-        seconds[name],
-        extra={"fields": {"event": "step_finished", "step": name, "seconds": seconds[name]}},
-    )
+_log = logging.getLogger(__name__)
 
 
-def _reduction(job: Job, name: str) -> Reduction:
-    # Evaluation needs the full form, and no anchor rows.
-    return (
-        job.reduction
-        if name == "train"
-        else replace(job.reduction, pooled=False, anchor_rows_needed_by="")
-    )
+@dataclass(frozen=True)
+class Outcome:
+    """A run that came to its end. It was published unless it failed a gate.
+
+    Attributes:
+        manifest: The content of its manifest.
+        location: Where a person finds its folder.
+        judgement: What its holdout said, if it has one.
+        failed_gates: The gates that kept it from being published.
+    """
+
+    manifest: dict[str, Any]
+    location: str
+    judgement: Judgement | None
+    failed_gates: Sequence[FailedGate]
 
 
 def preview(job: Job) -> dict[str, Any]:
-    """What a run would read and what it would reuse. Nothing is written or locked."""
-    store = Store(job.store) if job.store else None
-    inputs = {
-        name: {"inputs": preview_pass(request, _reduction(job, name), store)}
-        for name, request in job.requests.items()
-    }
+    """Return what a run would read and what it would reuse. Nothing is written or locked."""
+    reports = preview_reading(job, Store(job.store) if job.store else None)
+    inputs = {part: {"inputs": reports[part]} for part in reports}
     return {"dry_run": True, "output": redact(job.output), **inputs}
 
 
-def _scan(
-    job: Job, store: Store | None, manifest: dict[str, Any], progress: bool
-) -> dict[str, Statistics]:
-    scanned = {}
-    if (holdout := job.requests.get("holdout")) and not holdout.in_warehouse:
-        list_files(holdout.sources)  # a wrong path should not wait for the training scan
-    for name, request in job.requests.items():
-        with _step(f"scan {name}", manifest["seconds"]):
-            dask = None if request.in_warehouse else job.dask
-            aggregates, inputs = run_pass(
-                request, _reduction(job, name), store=store, dask=dask, progress=progress
-            )
-            validate_scan(aggregates, max_dropped=job.gates.max_dropped)
-            scanned[name] = statistics = Statistics(aggregates)
-            _reduction(job, name).check_anchor_rows(aggregates.anchor_rows)
-            manifest[name] = {
-                key: statistics.info()[key] for key in ("rows", "dropped_by", "environments")
-            } | {"inputs": inputs}
-        if name == "train" and statistics.rows["used"] < (job.gates.min_rows or 0):
-            raise DataError(
-                f"Gate min_rows failed: {statistics.rows['used']:,} rows were used, "
-                f"below {job.gates.min_rows:,}. Nothing was published."
-            )
-    return scanned
-
-
-def _fit(job: Job, scanned: dict[str, Statistics]) -> ModelGrid | Selection:
-    if job.select is None:
-        request = job.requests["train"]
-        again = request.source if job.reduction.spec.anchors and not request.in_warehouse else None
-        return fit_grid(scanned["train"], **job.fit, source=again)
-    holdout = scanned["holdout"] if job.select["validation"] == "holdout" else None
-    return select(scanned["train"], **job.fit, **job.select, holdout=holdout, tail=job.tail)
-
-
-def _evaluate(job: Job, models: ModelGrid, holdout: Statistics) -> dict[str, Any]:
-    evaluations = models.evaluate(holdout, tail=job.tail)
-    worst = max(evaluations, key=lambda own: own.tail_risk)
-    if job.gates.max_tail_risk is not None and worst.tail_risk > job.gates.max_tail_risk:
-        raise DataError(
-            f"Gate max_tail_risk failed: {worst.label} has {worst.tail_risk:.6g} on the holdout, above "
-            f"{job.gates.max_tail_risk:g}. Nothing was published."
-        )
-    return {"tail": job.tail, "results": [own.to_dict() for own in evaluations]}
-
-
-def _describe(path: Path) -> dict[str, Any]:
-    with path.open("rb") as stream:
-        return {
-            "bytes": path.stat().st_size,
-            "sha256": hashlib.file_digest(stream, "sha256").hexdigest(),
-        }
-
-
-def run(job: Job, *, progress: bool) -> dict[str, Any]:
-    """Run the job and return its manifest. On any failure the earlier outputs stay current."""
+def run(job: Job, *, progress: bool) -> Outcome:
+    """Run a job. After an error or a failed gate, the published run is still the same."""
     if job.report:
         check_extra()
-    started = datetime.datetime.now(datetime.UTC)
-    name = started.strftime("%Y%m%dT%H%M%S.%fZ")
-    versions = {"cvar-anchor-scale": __version__, "python": platform.python_version()} | {
-        own: metadata.version(own) for own in _LIBRARIES
-    }
-    manifest: dict[str, Any] = {
-        "format_version": 1,
-        "run": name,
-        "folder": f"runs/{name}",
-        "started": started.isoformat(),
-    }
-    manifest |= {
-        "versions": versions,
-        "spec": job.reduction.spec.to_dict(),
-        "gates": asdict(job.gates),
-        "seconds": {},
-    }
-    with ExitStack() as stack:
-        store = stack.enter_context(Store(job.store).lock()) if job.store else None
-        with publishing(job.output, name, job.keep_runs) as folder:
-            scanned = _scan(job, store, manifest, progress)
-            with _step("fit" if job.select is None else "select", manifest["seconds"]):
-                fitted = _fit(job, scanned)
-            models = ModelGrid([fitted.model]) if isinstance(fitted, Selection) else fitted
-            manifest["models"] = [
+    output = open_output(job.output)
+    store_lock = Store(job.store).lock() if job.store else nullcontext()
+    with store_lock as store, output.lock(), output.stage() as staging:
+        outcome = _Run(job, output, store, staging, progress=progress).complete()
+        if store and job.prune and not outcome.failed_gates:
+            _log.info("Pruned %d stale entries from the store.", store.prune())
+    return outcome
+
+
+class _Run:
+    """One run, while it holds the locks."""
+
+    def __init__(
+        self, job: Job, output: Output, store: Store | None, staging: Path, *, progress: bool
+    ) -> None:
+        self._job = job
+        self._output = output
+        self._staging = staging
+        self._started = datetime.datetime.now(datetime.UTC)
+        self._name = self._started.strftime(RUN_TIME_FORMAT)
+        self._steps = Steps()
+        self._reader = Reader(job, store, self._steps, progress=progress)
+
+    def complete(self) -> Outcome:
+        """Do every step, and keep the run's files as published or as rejected."""
+        job = self._job
+        rows = self._reader.read()
+        with self._steps.time("fit" if job.select is None else "select"):
+            fitted = _fit(job, rows)
+
+        published = load_published(self._output, job.tail)
+        judgement = None
+        failed_gates = []
+        if rows.holdout:
+            with self._steps.time("evaluate"):
+                judgement = judge(fitted, rows.holdout, published, job.tail)
+            failed_gates = list_failed_gates(job.gates, judgement)
+            fitted = _add_intervals(fitted, judgement)
+            write_text(self._staging / EVALUATION, format_json(judgement.encode_evaluation()))
+            Statistics(rows.holdout.aggregates).save(self._staging / "holdout.parquet")
+
+        # Whoever is woken by a failed gate wants a report, even if the job asks for none.
+        if job.report or (failed_gates and can_report()):
+            with self._steps.time("report"):
+                self._write_report(fitted, rows, judgement, failed_gates)
+        Statistics(rows.train).save(self._staging / "train.parquet")
+        fitted.save(self._staging / MODELS)
+
+        folder = f"{REJECTED if failed_gates else RUNS}/{self._name}"
+        manifest = self._describe_run(folder, rows, fitted, published)
+        if judgement:
+            manifest |= _describe_judgement(judgement, failed_gates)
+        self._keep(manifest, published, is_rejected=bool(failed_gates))
+        return Outcome(
+            manifest=manifest,
+            location=self._output.name(folder),
+            judgement=judgement,
+            failed_gates=failed_gates,
+        )
+
+    def _write_report(
+        self,
+        fitted: ModelGrid | Selection,
+        rows: Rows,
+        judgement: Judgement | None,
+        failed_gates: Sequence[FailedGate],
+    ) -> None:
+        review = None
+        if judgement:
+            residuals = judgement.residuals
+            review = RunReview(
+                failures=[failed.message for failed in failed_gates],
+                new=judgement.evaluations,
+                published=judgement.published,
+                published_run=judgement.published_run,
+                sentences=[*judgement.not_compared, *judgement.remarks],
+                drift=judgement.drift,
+            )
+        else:
+            models = compared_models(list_models(fitted))
+            residuals = compute_residuals_on_aggregates(models, rows.train)
+        comparison = compare(fitted, residuals, tail=self._job.tail, quiet=True)
+        write_text(self._staging / REPORT, render_page(comparison, review=review))
+
+    def _describe_run(
+        self, folder: str, rows: Rows, fitted: ModelGrid | Selection, published: Published
+    ) -> dict[str, Any]:
+        """Return the part of the manifest that every run has (docs/formats.md)."""
+        versions = {"cvar-anchor-scale": __version__, "python": platform.python_version()}
+        versions |= {library: metadata.version(library) for library in _LIBRARIES}
+        models = [fitted.model] if isinstance(fitted, Selection) else fitted
+        return {
+            "format_version": MANIFEST_FORMAT_VERSION,
+            "run": self._name,
+            "folder": folder,
+            "previous": published.run,
+            "started": self._started.isoformat(),
+            "finished": datetime.datetime.now(datetime.UTC).isoformat(),
+            "versions": versions,
+            "spec": rows.train.spec.to_dict(),
+            "gates": asdict(self._job.gates),
+            "seconds": self._steps.seconds,
+            **rows.summaries,
+            "models": [
                 encode_setting(model) | {"objective": model.objective, "gap": model.gap}
                 for model in models
-            ]
-            if "holdout" in scanned:
-                with _step("evaluate", manifest["seconds"]):
-                    write_text(
-                        folder / "evaluation.json",
-                        format_json(_evaluate(job, models, scanned["holdout"])),
-                    )
-            if job.report:
-                with _step("report", manifest["seconds"]):
-                    report(
-                        fitted,
-                        scanned.get("holdout", scanned["train"]),
-                        folder / "report.html",
-                        tail=job.tail,
-                    )
-            for part, statistics in scanned.items():
-                statistics.save(folder / f"{part}.parquet")
-            fitted.save(folder / "models.json")
-            manifest["files"] = {path.name: _describe(path) for path in sorted(folder.iterdir())}
-            manifest["finished"] = datetime.datetime.now(datetime.UTC).isoformat()
-            write_text(folder / MANIFEST, format_json(manifest))
-        _log.info(
-            "Published run %s in %s.",
-            name,
-            redact(job.output),
-            extra={"fields": {"event": "published", "run": name}},
-        )
-        if store and job.prune:
-            _log.info("Pruned %d stale entries from the store.", store.prune())
-    return manifest
+            ],
+            "files": {path.name: describe_file(path) for path in sorted(self._staging.iterdir())},
+        }
+
+    def _keep(self, manifest: dict[str, Any], published: Published, *, is_rejected: bool) -> None:
+        """Move the staged files to the run's folder, and publish it unless it is rejected."""
+        text = format_json(manifest)
+        write_text(self._staging / MANIFEST, text)
+        self._output.keep(self._staging, manifest["folder"])
+        if is_rejected:
+            self._output.delete_old(REJECTED, self._job.keep_runs, spared=[self._name])
+            self._reader.forget_holdout()
+            return
+
+        self._output.point_to(self._name, text.encode())
+        fields = {"event": "published", "run": self._name}
+        where = redact(self._job.output)
+        _log.info("Published run %s in %s.", self._name, where, extra={"fields": fields})
+        # The run that this one replaces is where a rollback goes, however old it is.
+        spared = [self._name, published.run or self._name]
+        self._output.delete_old(RUNS, self._job.keep_runs, spared)
+
+
+def _fit(job: Job, rows: Rows) -> ModelGrid | Selection:
+    train = Statistics(rows.train)
+    if job.select is None:
+        # A tail of continuous anchors may have to read the rows again.
+        can_reread = rows.train.spec.anchors and not (job.train.in_warehouse or job.window)
+        return fit_grid(train, **job.fit, source=job.train.source if can_reread else None)
+
+    holdout = rows.holdout if job.selects_by_holdout else None
+    if holdout is None:
+        return select(train, **job.fit, **job.select, tail=job.tail)
+    test = (
+        holdout.compute_residuals if holdout.aggregates.pooled else Statistics(holdout.aggregates)
+    )
+    return select(train, **job.fit, **job.select, holdout=test, tail=job.tail)
+
+
+def _add_intervals(fitted: ModelGrid | Selection, judgement: Judgement) -> ModelGrid | Selection:
+    """Give a model that is published alone the intervals of its residuals on the holdout."""
+    if isinstance(fitted, Selection) or len(fitted) > 1:
+        return fitted
+    quantiles = summarise_holdout(judgement.residuals)
+    # The report and the file both need its bands, which take many refits.
+    record = as_record_with_bands(fitted[0])
+    return as_grid([replace(record, residual_quantiles=quantiles)])
+
+
+def _describe_judgement(judgement: Judgement, failed_gates: Sequence[FailedGate]) -> dict[str, Any]:
+    """Return the part of the manifest that a run with a holdout has."""
+    return {
+        "evaluation": judgement.encode_evaluation(),
+        "drift": judgement.drift.to_dict(),
+        "not_compared": judgement.not_compared,
+        "remarks": judgement.remarks,
+        "failed_gates": [failed._asdict() for failed in failed_gates],
+    }

@@ -90,6 +90,7 @@ class Task:
 class Learnt:
     """All that `learn` leaves, and the sample on which it chose.
 
+    `rows` is that sample as it was drawn, and `sample` has the rows of it that were used.
     `held_out_residuals` has each sampled row's residual under each candidate's setting and then
     under least squares, all fitted without the row's fold.
     """
@@ -97,6 +98,7 @@ class Learnt:
     suggestion: Suggestion
     statistics: Statistics
     selection: Selection
+    rows: RowSample
     sample: FoldedSample
     held_out_residuals: Floats
 
@@ -184,6 +186,7 @@ def _search_and_fit(task: Task, start: Suggestion, rows: RowSample, freedom: Fre
         suggestion=_describe(start, spec, selection.model, len(sample.y), pooled=pooled),
         statistics=Statistics(aggregates),
         selection=selection,
+        rows=rows,
         sample=sample,
         held_out_residuals=residuals,
     )

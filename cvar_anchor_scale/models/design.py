@@ -62,6 +62,7 @@ class Design:
         weights: Each environment's share of the weight, with shape (n_environments,).
         strata: The stratum behind each row of `means`, with shape (n_environments,).
         rare_levels: For each categorical that has any, the levels that are pooled into one.
+        rare_shares: The share of the rows that each of those has.
         baselines: For each categorical, the level that a model has no coefficient for.
         projection: The projection on the anchors, if the spec has any.
         repeats: In a resample, how often each stratum counts, with shape (n_strata,).
@@ -74,6 +75,7 @@ class Design:
     weights: Floats
     strata: Ints
     rare_levels: Mapping[str, list[str]]
+    rare_shares: Mapping[str, list[float]]
     baselines: Mapping[str, str]
     projection: Projection | None = None
     repeats: Floats | None = None
@@ -83,6 +85,7 @@ class Design:
         """Return the design of some statistics. Unless `quiet`, it warns of absent baselines."""
         aggregates = merge_partitions(aggregates)
         rare_levels = coding.find_rare_levels(aggregates)
+        rare_shares = coding.measure_rare_shares(aggregates, rare_levels)
         aggregates = coding.pool_rare_levels(aggregates, rare_levels)
         layout = aggregates.layout
         moments = aggregates.moments
@@ -117,6 +120,7 @@ class Design:
             weights=weights,
             strata=strata,
             rare_levels=rare_levels,
+            rare_shares=rare_shares,
             baselines=baselines,
             projection=projection,
         )

@@ -5,6 +5,7 @@ This module loads the readers and the kernel, so `evaluation` imports it only wh
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
@@ -12,6 +13,7 @@ from typing import cast
 from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_aggregates
+from cvar_anchor_scale.prediction.effect_tables import EffectTables
 from cvar_anchor_scale.prediction.residual_pass import run_residual_pass
 from cvar_anchor_scale.prediction.residual_sums import ResidualPass
 from cvar_anchor_scale.resources import usable_cores
@@ -38,13 +40,13 @@ def compute_residuals_on_source(
 ) -> Residuals:
     """Return the residuals of some models of one grid, on files, frames or a `Request`.
 
-    The files may hold rows or statistics, and the request is for a warehouse. `spec` says which
-    rows are used, and in which environments. The default is the models' own spec.
+    The files may hold rows or statistics. `spec` says which rows are used, and in which
+    environments. The default is the models' own spec.
     """
     if spec is None:
-        spec = _build_evaluation_spec(records[0])
+        spec = build_evaluation_spec(records[0])
     if isinstance(source, Request):
-        return Residuals.from_pass(_run_in_warehouse(records, source, spec), spec, digests=())
+        return compute_requested_residuals(Effects(records), records[0], source, spec)
     sources = as_list(source)
 
     locations = cast("list[Location]", sources)  # That holds if the first one is a location.
@@ -53,10 +55,19 @@ def compute_residuals_on_source(
     elif "dask" in map(identify_library, sources):
         aggregates = _scan_as_trained(records[0], spec, sources)
     else:
-        return retry_with_whole_files(
-            lambda whole_files: _run_pass(records, sources, spec, whole_files=whole_files), sources
-        )
+        return compute_requested_residuals(Effects(records), records[0], Request(sources), spec)
     return compute_residuals_on_aggregates(records, aggregates)
+
+
+def compute_requested_residuals(
+    effects: EffectTables, record: ModelRecord, request: Request, spec: Spec
+) -> Residuals:
+    """Return residuals from one pass over rows. `record` is one of the models of `effects`."""
+    if request.in_warehouse:
+        found = _run_in_warehouse(effects, request, spec, record.training.target_mean or 0.0)
+        return Residuals.from_pass(found, spec, digests=())
+    attempt = functools.partial(_run_pass, effects, request, spec)
+    return retry_with_whole_files(attempt, request.sources)
 
 
 def _scan_as_trained(record: ModelRecord, spec: Spec, sources: Sequence[object]) -> Aggregates:
@@ -68,30 +79,31 @@ def _scan_as_trained(record: ModelRecord, spec: Spec, sources: Sequence[object])
     return result.aggregates
 
 
-def _build_evaluation_spec(record: ModelRecord) -> Spec:
+def build_evaluation_spec(record: ModelRecord) -> Spec:
     """Return a model's spec, without the condition by which `learn` held rows out of training."""
     where = record.training.row_summary.get("where_for_evaluation", record.spec.where)
     return Spec.from_dict(record.spec.to_dict() | {"where": where})
 
 
-def _run_pass(
-    records: Sequence[ModelRecord], sources: Sequence[object], spec: Spec, *, whole_files: bool
-) -> Residuals:
+def _run_pass(effects: EffectTables, request: Request, spec: Spec, whole_files: bool) -> Residuals:
     digests: list[str] = []
-    planner = ReadPlanner(spec, whole_files=whole_files, trained=records[0].training.readings)
-    chunks = plan_chunks(sources, planner, usable_cores(), digests)
-    return Residuals.from_pass(run_residual_pass(Effects(records), spec, chunks), spec, digests)
+    planner = ReadPlanner(spec, whole_files=whole_files, trained=effects.readings)
+    chunks = plan_chunks(request.sources, planner, usable_cores(), digests, request.only_files)
+    found = run_residual_pass(effects, spec, chunks, request.only_partitions)
+    return Residuals.from_pass(found, spec, digests)
 
 
-def _run_in_warehouse(records: Sequence[ModelRecord], request: Request, spec: Spec) -> ResidualPass:
+def _run_in_warehouse(
+    effects: EffectTables, request: Request, spec: Spec, typical_target: float
+) -> ResidualPass:
     from cvar_anchor_scale.prediction.sql.residuals import query_residuals
     from cvar_anchor_scale.scanning.warehouse_table import open_table
 
     with open_table(request) as table:
         if not request.fetch:
-            typical_target = records[0].training.target_mean or 0.0
-            return query_residuals(Effects(records), spec, table, typical_target=typical_target)
-        planner = ReadPlanner(spec, trained=records[0].training.readings)
+            return query_residuals(effects, spec, table, typical_target=typical_target)
+
+        planner = ReadPlanner(spec, trained=effects.readings)
         with table.fetch(planner) as rows:
             chunks = plan_chunks(rows, planner, usable_cores())
-            return run_residual_pass(Effects(records), spec, chunks)
+            return run_residual_pass(effects, spec, chunks, request.only_partitions)

@@ -167,6 +167,9 @@ def _check_rare_levels(training: Training) -> None:
         unpooled = set(levels[name]) - {OTHER_LEVEL}
         if not rare_levels or OTHER_LEVEL not in levels[name] or unpooled & set(rare_levels):
             raise ValueError(f"{path} does not match levels[{name!r}]")
+    for name, shares in training.rare_shares.items():
+        if len(shares) != len(training.rare_levels.get(name, ())) or not shares:
+            raise ValueError(f"training.rare_shares[{name!r}] does not match rare")
 
 
 def _check_shares(training: Training, features: Features) -> None:

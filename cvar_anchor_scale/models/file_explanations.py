@@ -1,4 +1,4 @@
-"""The keys of a model's entry that explain it: `parts`, `bands` and `residual_quantiles`.
+"""The keys that explain a model: `parts`, `bands`, `residual_quantiles` and `mean_residuals`.
 
 Each is optional, and earlier releases ignore them (docs/formats.md). `file_writing` and
 `file_reading` call this module, and `file_schema` has checked the types by then.
@@ -14,7 +14,7 @@ import numpy as np
 
 from cvar_anchor_scale.models.decomposition import Decomposition, list_parts
 from cvar_anchor_scale.models.packed_arrays import pack_doubles, unpack_doubles
-from cvar_anchor_scale.models.record import Bands, ResidualQuantiles, Training
+from cvar_anchor_scale.models.record import Bands, MeanResiduals, ResidualQuantiles, Training
 from cvar_anchor_scale.models.term_columns import compute_table_shape
 from cvar_anchor_scale.spec.features import Features
 from cvar_anchor_scale.statistics.layout import list_present_terms
@@ -139,3 +139,19 @@ def parse_residual_quantiles(entry: Mapping[str, Any]) -> ResidualQuantiles | No
         values=values,
         of_new_environments=content["of_new_environments"],
     )
+
+
+def parse_mean_residuals(entry: Mapping[str, Any]) -> MeanResiduals | None:
+    """Return the mean residuals of training in a model's entry, if it has them."""
+    if "mean_residuals" not in entry:
+        return None
+    content = entry["mean_residuals"]
+    mean_residuals = MeanResiduals(
+        environments=content["environments"],
+        rows=list(map(int, content["rows"])),
+        means=list(map(float, content["means"])),
+    )
+    environments, rows, means = mean_residuals
+    if not len(environments) == len(rows) == len(means) or 0 in rows:
+        raise ValueError("mean_residuals does not give rows and a mean for each environment")
+    return mean_residuals

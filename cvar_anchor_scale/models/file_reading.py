@@ -29,7 +29,11 @@ from cvar_anchor_scale.models.file_consistency import (
     check_training,
     warn_of_lost_rare_levels,
 )
-from cvar_anchor_scale.models.file_explanations import ExplanationFormat, parse_residual_quantiles
+from cvar_anchor_scale.models.file_explanations import (
+    ExplanationFormat,
+    parse_mean_residuals,
+    parse_residual_quantiles,
+)
 from cvar_anchor_scale.models.file_schema import check_representable, check_schema
 from cvar_anchor_scale.models.file_writing import FORMAT_VERSION
 from cvar_anchor_scale.models.grid import build_grid
@@ -208,6 +212,10 @@ def _parse_training(spec: Spec, document: Mapping[str, Any]) -> Training:
     missing_shares = row_summary.pop("missing_shares", {})
     target_mean = _parse_optional(row_summary.pop("target_mean", None))
     two_valued = row_summary.pop("two_valued", ())
+    dense_means = row_summary.pop("means", {})
+    dense_deviations = row_summary.pop("deviations", {})
+    target_deviation = _parse_optional(row_summary.pop("target_deviation", None))
+    rare_shares = _parse_number_lists(row_summary.pop("rare_shares", {}))
     return Training(
         spec=spec,
         layout=layout,
@@ -222,6 +230,10 @@ def _parse_training(spec: Spec, document: Mapping[str, Any]) -> Training:
         missing_shares={name: float(share) for name, share in missing_shares.items()},
         target_mean=target_mean,
         two_valued=two_valued,
+        dense_means=dense_means,
+        dense_deviations=dense_deviations,
+        target_deviation=target_deviation,
+        rare_shares=rare_shares,
     )
 
 
@@ -314,6 +326,7 @@ def _parse_model(
         decomposition=explanations.parse_parts(entry),
         bands=explanations.parse_bands(entry),
         residual_quantiles=parse_residual_quantiles(entry),
+        mean_residuals=parse_mean_residuals(entry),
     )
 
 

@@ -189,6 +189,10 @@ _RESIDUAL_QUANTILES = expect_record(
     required={"probabilities": _NUMBERS, "values": _NUMBERS, "of_new_environments": check_flag}
 )
 
+_MEAN_RESIDUALS = expect_record(
+    required={"environments": _NAMES, "rows": expect_list(_check_count), "means": _NUMBERS}
+)
+
 _MODEL = expect_record(
     required={
         **SETTING_KEYS,
@@ -208,6 +212,7 @@ _MODEL = expect_record(
         "parts": _PARTS,
         "bands": _BANDS,
         "residual_quantiles": _RESIDUAL_QUANTILES,
+        "mean_residuals": _MEAN_RESIDUALS,
         "tail": expect_list(_LEADER),
         "tail_weights": _NUMBERS_BY_NAME,
         "packed_tail_weights": expect_record(
@@ -237,6 +242,10 @@ _TRAINING = expect_record(
         "missing_shares": expect_table(_check_share),
         "target_mean": check_finite,
         "two_valued": _NAMES,
+        "means": _NUMBERS_BY_NAME,
+        "deviations": _NUMBERS_BY_NAME,
+        "target_deviation": check_finite,
+        "rare_shares": expect_table(expect_list(_check_share)),
     },
 )
 

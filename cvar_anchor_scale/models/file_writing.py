@@ -12,6 +12,7 @@ from typing import Any
 
 from cvar_anchor_scale.models.file_checksums import add_checksums
 from cvar_anchor_scale.models.file_explanations import ExplanationFormat
+from cvar_anchor_scale.models.mean_residuals import with_mean_residuals
 from cvar_anchor_scale.models.packed_arrays import pack_doubles
 from cvar_anchor_scale.models.record import ModelRecord, Training
 from cvar_anchor_scale.models.setting import encode_setting
@@ -68,6 +69,8 @@ def build_document(records: Sequence[ModelRecord], *, may_pack: bool = False) ->
     for entry, record in zip(entries, records, strict=True):
         if record.bands:
             entry["bands"] = explanations.encode_bands(record.bands)
+        if len(records) == 1 and (mean_residuals := with_mean_residuals(record).mean_residuals):
+            entry["mean_residuals"] = mean_residuals._asdict()
         tail = record.tail
         if shares is None:
             entry["tail_weights"] = tail.weights_by_name
@@ -146,6 +149,13 @@ def _encode_habits(training: Training) -> dict[str, object]:
         habits["target_mean"] = training.target_mean
     if training.two_valued:
         habits["two_valued"] = list(training.two_valued)
+    if training.dense_means:
+        habits["means"] = dict(training.dense_means)
+        habits["deviations"] = dict(training.dense_deviations)
+    if training.target_deviation is not None:
+        habits["target_deviation"] = training.target_deviation
+    if training.rare_shares:
+        habits["rare_shares"] = dict(training.rare_shares)
     return habits
 
 

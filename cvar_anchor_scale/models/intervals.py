@@ -12,6 +12,7 @@ from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.models.arguments import check_number
 from cvar_anchor_scale.models.record import ModelRecord, ResidualQuantiles
+from cvar_anchor_scale.models.residuals import Residuals
 
 # The probabilities below one half, in thousandths. They crowd where the quantiles change fastest.
 _LOWER_THOUSANDTHS = (0.5, 1, 2.5, 5, 7.5, 10, 15, 20, 25, 30, 40, *range(50, 500, 25))
@@ -77,14 +78,24 @@ def summarise_moments(
     )
 
 
+def summarise_holdout(residuals: Residuals) -> ResidualQuantiles:
+    """Return the quantiles of the first model's residuals on a holdout, from rows if it has any."""
+    sample = residuals.sample
+    if sample:
+        return summarise_rows(sample.residuals[:, 0], sample.weights, of_new_environments=False)
+    return summarise_moments(
+        residuals.means[0], residuals.variances[0], residuals.weights, of_new_environments=False
+    )
+
+
 def find_interval(record: ModelRecord, level: float) -> tuple[float, float]:
     """Return what to add to a prediction for the two ends of an interval with this coverage."""
     quantiles = record.residual_quantiles
     if quantiles is None:
         raise SpecError(
             "Intervals come from the errors on rows that were held out, and this model has none. "
-            "The model that `learn` or `select` chooses has them, unless an earlier release "
-            "saved it."
+            "The model that `learn` or `select` chooses has them, and so does the one model of a "
+            "job with a holdout, unless an earlier release saved it."
         )
     level = check_number("level", level)
     outside = (1 - level) / 2

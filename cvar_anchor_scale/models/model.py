@@ -24,6 +24,7 @@ from cvar_anchor_scale.models.parts import require_decomposition
 from cvar_anchor_scale.models.record import (
     Bands,
     FitResult,
+    MeanResiduals,
     ModelRecord,
     ResidualQuantiles,
     StandardErrors,
@@ -88,6 +89,7 @@ class Model(FitResult, Tabular):
     _decomposition: Decomposition | None = None
     _bands: Bands | None = None
     _residual_quantiles: ResidualQuantiles | None = None
+    _mean_residuals: MeanResiduals | None = None
 
     @property
     def spec(self) -> Spec:
@@ -529,6 +531,7 @@ def as_record(model: Model) -> ModelRecord:
         decomposition=model._decomposition,
         bands=model._bands,
         residual_quantiles=model._residual_quantiles,
+        mean_residuals=model._mean_residuals,
     )
 
 
@@ -547,6 +550,7 @@ def as_model(record: ModelRecord) -> Model:
         _decomposition=record.decomposition,
         _bands=record.bands,
         _residual_quantiles=record.residual_quantiles,
+        _mean_residuals=record.mean_residuals,
     )
 
 

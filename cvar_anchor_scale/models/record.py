@@ -54,6 +54,11 @@ class Training:
         target_mean: The mean of the target, which the constant model predicts. It is None in
             released files.
         two_valued: The numbers that took just two values, which are the ends of their usual range.
+        dense_means: The mean of each plain number and each wave. Released files lack this and the
+            next three, which `drift` compares new rows with.
+        dense_deviations: The standard deviation of each of those.
+        target_deviation: That of the target.
+        rare_shares: The share of the rows that each of `rare_levels` has.
     """
 
     spec: Spec
@@ -70,14 +75,20 @@ class Training:
     missing_shares: Mapping[str, float] = field(default_factory=dict)
     target_mean: float | None = None
     two_valued: Sequence[str] = ()
+    dense_means: Mapping[str, float] = field(default_factory=dict)
+    dense_deviations: Mapping[str, float] = field(default_factory=dict)
+    target_deviation: float | None = None
+    rare_shares: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, object]:
         # Statistics can be far larger than the models, so a pickle leaves them out.
         return vars(self) | {"aggregates": None}
 
     def __setstate__(self, state: Mapping[str, object]) -> None:
-        # The pickle of an earlier release lacks this field, whose default is not in the class.
-        vars(self).update({"missing_shares": {}, **state})
+        # The pickle of an earlier release lacks these fields, whose defaults are not in the class.
+        for name in ("missing_shares", "dense_means", "dense_deviations", "rare_shares"):
+            vars(self)[name] = {}
+        vars(self).update(state)
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
@@ -207,6 +218,14 @@ class ResidualQuantiles(NamedTuple):
     of_new_environments: bool
 
 
+class MeanResiduals(NamedTuple):
+    """Each environment's name, its count of rows, and a model's mean residual in it."""
+
+    environments: list[str]
+    rows: list[int]
+    means: list[float]
+
+
 @dataclass(frozen=True)
 class FitResult(Setting):
     """A setting and the outcome of fitting it: the public fields of `Model`, which describes them.
@@ -236,6 +255,7 @@ class ModelRecord(FitResult):
             do released files.
         bands: Those that came with its file, or that were computed to be saved or drawn.
         residual_quantiles: What its intervals come from. Only a chosen model has them.
+        mean_residuals: Those of training that came with its file, or were computed to be saved.
     """
 
     training: Training
@@ -244,6 +264,7 @@ class ModelRecord(FitResult):
     decomposition: Decomposition | None = None
     bands: Bands | None = None
     residual_quantiles: ResidualQuantiles | None = None
+    mean_residuals: MeanResiduals | None = None
 
     @property
     def spec(self) -> Spec:

@@ -6,9 +6,9 @@ from statistics, `evaluate_rows` computes them from rows, and `evaluation` turns
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -112,6 +112,10 @@ class Residuals:
     def compute_constant_risks(self, constant: float) -> Floats:
         """Return each environment's risk under a model that predicts one number for all rows."""
         return np.asarray((self.target_means - constant) ** 2 + self.target_variances)
+
+
+ComputeResiduals: TypeAlias = Callable[[Sequence[ModelRecord]], Residuals]
+"""A function that tests some models of one grid on certain rows."""
 
 
 def compute_residuals_on_aggregates(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.models.design import Design
 from cvar_anchor_scale.models.record import ReferenceFit, Training
 from cvar_anchor_scale.statistics.aggregates import Aggregates
@@ -28,7 +29,12 @@ def build_training(aggregates: Aggregates, design: Design, least_squares: Refere
     if aggregates.scan_counts:
         stratum_hashes = sorted(aggregates.stratum_hashes())[:_MOST_STRATUM_HASHES]
 
-    usual_ranges, two_valued = _describe_numbers(design.aggregates)
+    moments = design.aggregates.moments
+    means = moments.weight @ moments.mean / moments.weight.sum()  # (n_dense,)
+    variances = moments.total_variances()[: len(means)]
+    deviations = np.sqrt(variances)
+    dense_columns = _find_dense_features(design.aggregates)
+    usual_ranges, two_valued = _describe_numbers(design.aggregates, means, variances)
     return Training(
         spec=aggregates.spec,
         layout=design.aggregates.layout.without_anchors(),
@@ -44,7 +50,26 @@ def build_training(aggregates: Aggregates, design: Design, least_squares: Refere
         readings=aggregates.readings,
         missing_shares=aggregates.measure_missing_shares(),
         target_mean=float(design.weights @ design.means[:, -1]),
+        dense_means={name: float(means[column]) for name, column in dense_columns.items()},
+        dense_deviations={
+            name: float(deviations[column]) for name, column in dense_columns.items()
+        },
+        target_deviation=float(deviations[design.aggregates.layout.target_column]),
+        rare_shares=design.rare_shares,
     )
+
+
+def _find_dense_features(aggregates: Aggregates) -> dict[str, int]:
+    """Return the column of each plain number and each wave, by name."""
+    features = aggregates.features
+    names = {
+        name
+        for factor in features.factors
+        if factor.name not in features.flags
+        for name in factor.columns
+    }
+    columns = aggregates.layout.numeric_columns
+    return {name: column for name, column in columns.items() if name in names}
 
 
 def _compute_column_means(design: Design) -> dict[str, list[float]]:
@@ -69,15 +94,15 @@ def _compute_column_means(design: Design) -> dict[str, list[float]]:
     return column_means
 
 
-def _describe_numbers(aggregates: Aggregates) -> tuple[dict[str, list[float]], list[str]]:
+def _describe_numbers(
+    aggregates: Aggregates, means: Floats, variances: Floats
+) -> tuple[dict[str, list[float]], list[str]]:
     """Return each number's usual range, and the names of the numbers that take just two values.
 
     The usual range is three standard deviations round the mean, within the least and the greatest
     value. For a number with two values it has both, however rare one is.
     """
     moments = aggregates.moments
-    means = moments.weight @ moments.mean / moments.weight.sum()
-    variances = moments.total_variances()[: len(means)]
     least = moments.low.min(axis=0)
     greatest = moments.high.max(axis=0)
 

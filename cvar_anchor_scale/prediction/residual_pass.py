@@ -8,7 +8,7 @@ by the same `row_rule`.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,11 +46,19 @@ _LEAST_SLICE_ROWS = 4_096
 _MOST_THREADS = 8
 
 
-def run_residual_pass(effects: EffectTables, spec: Spec, chunks: Sequence[Chunk]) -> ResidualPass:
-    """Read chunks, which were planned for `spec`, on several threads, and merge what those find."""
+def run_residual_pass(
+    effects: EffectTables,
+    spec: Spec,
+    chunks: Sequence[Chunk],
+    only_partitions: Collection[str] | None = None,
+) -> ResidualPass:
+    """Read chunks, which were planned for `spec`, on several threads, and merge what those find.
+
+    With `only_partitions`, the rows of any other partition count as filtered.
+    """
 
     def work(share: Share) -> _Worker:
-        worker = _Worker(effects, spec)
+        worker = _Worker(effects, spec, only_partitions)
         for chunk, batch in share:
             for rows in slice_batch(batch):
                 worker.add_batch(chunk, rows)
@@ -102,8 +110,11 @@ class _Grouping(NamedTuple):
 class _Worker:
     """One thread's share of a pass: its sums of residuals, and where its rows went."""
 
-    def __init__(self, effects: EffectTables, spec: Spec) -> None:
+    def __init__(
+        self, effects: EffectTables, spec: Spec, only_partitions: Collection[str] | None
+    ) -> None:
         n_models = len(effects.intercepts)
+        self._only_partitions = only_partitions
         self._format = RowFormat(spec)
         cell_format = CellFormat(self._format)
         self._evaluator = cell_format.make_evaluator()
@@ -132,9 +143,20 @@ class _Worker:
         self._count_lacking(results[:, is_dropped])
 
         used = np.flatnonzero(status == row_status.USED)
+        if self._only_partitions is not None and len(used):
+            is_wanted = self._mark_partitions(results, used, self._only_partitions)
+            self.n_filtered += len(used) - int(is_wanted.sum())
+            used = used[is_wanted]
         for start in range(0, len(used), self._n_slice_rows):
             rows = used[start : start + self._n_slice_rows]
             self._add_residuals(results.take(rows, axis=1))
+
+    def _mark_partitions(self, results: Floats, rows: Ints, names: Collection[str]) -> Mask:
+        """Return which of some rows are in one of the named partitions."""
+        (tokens,) = self._select_role(results, "partition")
+        codes, distinct_tokens = encode_distinct(tokens[rows])
+        distinct_names = self._evaluator.encoder.decode(distinct_tokens)
+        return np.array([name in names for name in distinct_names])[codes]
 
     def _count_lacking(self, dropped_results: Floats) -> None:
         """Count under each name the dropped rows that lack its value."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from cvar_anchor_scale.prediction.novelty import describe_unseen
 from cvar_anchor_scale.reporting import sections
 from cvar_anchor_scale.reporting.comparison import Comparison, compare, compared_models, list_models
 from cvar_anchor_scale.reporting.headline import write_headline
+from cvar_anchor_scale.reporting.run_review import RunReview
 from cvar_anchor_scale.reporting.term_plots import TermPlanner
 from cvar_anchor_scale.scanning.request import as_rows
 from cvar_anchor_scale.selection.result import Selection
@@ -26,12 +28,18 @@ from cvar_anchor_scale.statistics.statistics import Statistics, as_aggregates
 from cvar_anchor_scale.storage.files import Location, check_writable, write_text
 from cvar_anchor_scale.version import __version__
 
+_EXTRA_MODULES = ("jinja2", "matplotlib")
 _MOST_LISTED_FITS = 300
+
+
+def can_report() -> bool:
+    """Whether the `report` extra is there."""
+    return all(map(importlib.util.find_spec, _EXTRA_MODULES))
 
 
 def check_extra() -> None:
     """Refuse early if the `report` extra is missing."""
-    for module in ("jinja2", "matplotlib"):
+    for module in _EXTRA_MODULES:
         import_extra(module, "report")
 
 
@@ -97,8 +105,10 @@ def report(
     write_text(path, render_page(comparison, train=train_aggregates))
 
 
-def render_page(comparison: Comparison, *, train: Aggregates | None = None) -> str:
-    """Return the report's HTML."""
+def render_page(
+    comparison: Comparison, *, train: Aggregates | None = None, review: RunReview | None = None
+) -> str:
+    """Return the report's HTML. A job adds the `review` of its run."""
     record = comparison.record
     residuals = comparison.residuals
     planner = TermPlanner(record)
@@ -107,6 +117,7 @@ def render_page(comparison: Comparison, *, train: Aggregates | None = None) -> s
         version=__version__,
         model=record,
         comparison=comparison,
+        review=review,
         groups=name_environments(residuals.spec),
         training_groups=name_environments(record.spec),
         headline=write_headline(comparison, list(planner.parts)),

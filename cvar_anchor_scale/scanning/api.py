@@ -16,6 +16,7 @@ from cvar_anchor_scale.resources import parse_size, usable_cores
 from cvar_anchor_scale.scanning.acceptance import check_max_dropped, validate_scan
 from cvar_anchor_scale.scanning.request import InputReport, PassResult, Request
 from cvar_anchor_scale.scanning.store import Store
+from cvar_anchor_scale.scanning.window import Window
 from cvar_anchor_scale.spec.meaning import warn_of_base_ten
 from cvar_anchor_scale.spec.spec import Spec, as_spec
 from cvar_anchor_scale.statistics.limits import default_budget
@@ -154,12 +155,14 @@ def run_pass(
         ) from error
 
 
-def preview_pass(request: Request, reduction: Reduction, store: Store | None) -> list[InputReport]:
-    """Report what `run_pass` would read and what it would reuse, without running it."""
+def preview_pass(
+    request: Request, reduction: Reduction, store: Store | None, window: Window | None = None
+) -> list[InputReport]:
+    """Report what a pass would read and reuse. A window narrows it only in a warehouse."""
     if request.in_warehouse:
         from cvar_anchor_scale.scanning.warehouse_pass import preview_warehouse
 
-        return preview_warehouse(request, reduction, store)
+        return preview_warehouse(request, reduction, store, window)
 
     from cvar_anchor_scale.scanning.survey import survey_files
     from cvar_anchor_scale.spec.plan import ReadPlanner

@@ -19,7 +19,7 @@ from cvar_anchor_scale.progress import progress_bar
 from cvar_anchor_scale.scanning import cluster, local
 from cvar_anchor_scale.scanning.request import InputReport, PassResult
 from cvar_anchor_scale.scanning.store import Store
-from cvar_anchor_scale.scanning.survey import ChunkTask, survey_files
+from cvar_anchor_scale.scanning.survey import ChunkTask, Survey, survey_files
 from cvar_anchor_scale.sources.discovery import is_location, retry_with_whole_files
 from cvar_anchor_scale.sources.frames import identify_library, plan_frame_chunk
 from cvar_anchor_scale.spec.plan import ReadPlanner
@@ -109,20 +109,60 @@ def _scan_files(
 ) -> PassResult:
     """Make one attempt at the files. `retry_with_whole_files` explains `whole_files`."""
     total = RunningMerge(reduction.budget)
+    survey = scan_files_by_chunk(
+        locations,
+        reduction,
+        total.add,
+        whole_files=whole_files,
+        store=store,
+        dask=dask,
+        progress=progress,
+        may_merge=store is None,
+    )
+    aggregates = merge_pass_parts(total.parts(), reduction)
+    digests = (*survey.table_digests.items(), *survey.file_digests)
+    return PassResult(aggregates=replace(aggregates, inputs=digests), inputs=survey.reports)
+
+
+def scan_files_by_chunk(
+    locations: Sequence[Location],
+    reduction: Reduction,
+    add_part: Callable[[Aggregates], None],
+    *,
+    whole_files: bool,
+    store: Store | None,
+    dask: Client | str | None,
+    progress: bool,
+    may_merge: bool = False,
+) -> Survey:
+    """Hand the statistics of each chunk to `add_part`, with its file as their input.
+
+    With `may_merge`, the chunks are merged where they are read, which a store rules out.
+    """
+    level_names: set[str] = set()
+
+    def take_part(aggregates: Aggregates) -> None:
+        level_names.update(*aggregates.names_by_key())
+        add_part(aggregates)
+
     planner = ReadPlanner(reduction.spec, whole_files=whole_files, trained=reduction.trained)
-    survey = survey_files(locations, reduction, store=store, planner=planner, reuse=total.add)
+    survey = survey_files(locations, reduction, store=store, planner=planner, reuse=take_part)
     _warn_of_copies(survey.file_digests)
     if store:
         n_reused = sum(report["chunks_reused"] for report in survey.reports)
         _log.info("Reading %d chunks; %d come from the store.", len(survey.tasks), n_reused)
 
-    _run_tasks(survey.tasks, reduction, total.add, store=store, dask=dask, progress=progress)
-    aggregates = merge_pass_parts(total.parts(), reduction)
-
-    level_names = {name for names in aggregates.names_by_key() for name in names}
+    _run_tasks(
+        survey.tasks,
+        reduction,
+        take_part,
+        store=store,
+        dask=dask,
+        progress=progress,
+        may_merge=may_merge,
+    )
     planner.spellings.check_against(level_names)
-    digests = (*survey.table_digests.items(), *survey.file_digests)
-    return PassResult(aggregates=replace(aggregates, inputs=digests), inputs=survey.reports)
+    return survey
 
 
 def _run_tasks(
@@ -133,6 +173,7 @@ def _run_tasks(
     store: Store | None,
     dask: Client | str | None,
     progress: bool,
+    may_merge: bool,
 ) -> None:
     """Read the tasks' chunks, and hand their statistics to `add_part`, in one part or many."""
     chunks = [task.chunk for task in tasks]
@@ -143,8 +184,7 @@ def _run_tasks(
     ):
         if not chunks:
             return
-        if store is None:
-            # Nobody needs the statistics of single chunks, so they are merged where they are made.
+        if may_merge:
             if client:
                 add_part(cluster.reduce_on_cluster(client, chunks, reduction, advance))
             else:
@@ -159,9 +199,10 @@ def _run_tasks(
         with closing(finished):
             for index, aggregates in finished:
                 task = tasks[index]
-                if task.entry is not None:
-                    store.put(task.entry, replace(aggregates, inputs=(task.file_digest,)))
-                add_part(aggregates)
+                part = replace(aggregates, inputs=(task.file_digest,))
+                if store and task.entry is not None:
+                    store.put(task.entry, part)
+                add_part(part)
 
 
 def _connect_if_asked(

@@ -26,7 +26,13 @@ a Delta Lake or Iceberg table, "table" and "snapshot". The preview of a billed q
 class Request:
     """The rows to scan: files and frames, or a warehouse's table or query.
 
-    The fields are the arguments of the same names of `scan`.
+    The first fields are the arguments of the same names of `scan`. With the last three, a job reads
+    the partitions of its holdout again for their residuals.
+
+    Attributes:
+        condition: SQL in the warehouse's dialect, which the rows of its table must meet.
+        only_files: The names of the files to read, of all that the source has.
+        only_partitions: The partitions whose rows are used. The others count as filtered.
     """
 
     source: Any
@@ -37,6 +43,9 @@ class Request:
     max_bytes_billed: str | int | None = None
     snapshot: int | None = None
     fetch: bool = False
+    condition: str | None = None
+    only_files: frozenset[str] | None = None
+    only_partitions: frozenset[str] | None = None
 
     @property
     def sources(self) -> list[Any]:

@@ -12,7 +12,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -119,6 +119,12 @@ class Store:
         self._present_names.add(name)
         self._used_names.add(name)
         self._n_chunks_of[entry.fingerprint] = entry.n_chunks
+
+    def discard(self, entries: Iterable[EntryId]) -> None:
+        """Delete some entries, so that their rows are read again."""
+        for entry in entries:
+            (self._entry_folder / entry.file_name).unlink(missing_ok=True)
+        self._list_entries()
 
     def prune(self) -> int:
         """Delete the entries that this run neither read nor wrote, and return how many."""

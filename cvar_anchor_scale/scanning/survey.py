@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from cvar_anchor_scale.scanning.request import InputReport
@@ -144,7 +144,8 @@ def _load_stored_chunks(
         if aggregates is not None:
             state.reused_chunks.add(index)
             _file_name, state.digest = aggregates.inputs[0]
-            reuse(aggregates)
+            # The entry has the name by which the file went when it was read.
+            reuse(replace(aggregates, inputs=(state.named_digest,)))
 
 
 def _list_tasks(state: _FileState, chunks: Sequence[Chunk]) -> list[ChunkTask]:

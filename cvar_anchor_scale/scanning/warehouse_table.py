@@ -89,10 +89,11 @@ def open_table(request: Request) -> Iterator[WarehouseTable]:
     """Connect to a request's warehouse, and yield its table or query."""
     with connect_to(request) as warehouse:
         relation = warehouse.find_relation(request.table, request.query)
-        yield WarehouseTable(
+        table = WarehouseTable(
             warehouse=warehouse,
             name=relation.name,
             sql=relation.sql,
             columns=relation.columns,
             types=relation.types,
         )
+        yield table.restrict(request.condition) if request.condition else table

@@ -16,6 +16,7 @@ from cvar_anchor_scale.models.grid import build_grid
 from cvar_anchor_scale.models.intervals import summarise_moments
 from cvar_anchor_scale.models.model_grid import as_grid
 from cvar_anchor_scale.models.pipeline import fit_settings
+from cvar_anchor_scale.models.residuals import ComputeResiduals
 from cvar_anchor_scale.models.setting import Setting, encode_setting
 from cvar_anchor_scale.progress import Advance, ignore_progress, progress_bar
 from cvar_anchor_scale.selection.caution import choose_cautiously
@@ -65,7 +66,7 @@ def select(
     allowance: float | None = None,
     tail: float = 0.1,
     validation: str | None = None,
-    holdout: Statistics | None = None,
+    holdout: Statistics | ComputeResiduals | None = None,
     include_holdout: bool = False,
     folds: int = 5,
     seed: int = 0,
@@ -158,12 +159,13 @@ def select(
         raise SpecError("include_holdout needs a holdout.")
 
     refit_statistics = statistics
-    if include_holdout and holdout:
+    if include_holdout and holdout and not callable(holdout):
         refit_statistics = statistics + holdout
     aggregates = _keep_features(statistics, features)
     refit_aggregates = _keep_features(refit_statistics, features)
-    holdout_aggregates = as_aggregates(holdout) if holdout else None
-    splits = make_splits(aggregates, validation, holdout_aggregates, folds, seed)
+    # A job with pooled statistics gives a function, which reads the holdout's rows.
+    test = holdout if holdout is None or callable(holdout) else as_aggregates(holdout)
+    splits = make_splits(aggregates, validation, test, folds, seed)
 
     if cautious:
         # The cautious choice falls back on least squares, so that has to be a candidate.

@@ -8,7 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
-from cvar_anchor_scale.models.evaluation import Evaluation, evaluate_on_aggregates
+from cvar_anchor_scale.models.evaluation import (
+    Evaluation,
+    evaluate_on_aggregates,
+    evaluate_residuals,
+)
 from cvar_anchor_scale.models.pipeline import fit_settings
 from cvar_anchor_scale.models.setting import Setting, least_squares_setting
 from cvar_anchor_scale.progress import Advance
@@ -106,7 +110,10 @@ def evaluate_splits(
     with_references = [*settings, *list_references(settings)]
     for split in splits:
         records = fit_settings(split.train, with_references, quiet=True, advance=advance)
-        evaluations = evaluate_on_aggregates(records, split.test, tail, quiet=quiet)
+        if callable(split.test):
+            evaluations = evaluate_residuals(records, split.test(records), tail, quiet=quiet)
+        else:
+            evaluations = evaluate_on_aggregates(records, split.test, tail, quiet=quiet)
         yield evaluations, split.held_out
 
 

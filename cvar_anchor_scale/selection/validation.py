@@ -9,6 +9,7 @@ import numpy as np
 
 from cvar_anchor_scale.errors import SpecError, check_choice, warn
 from cvar_anchor_scale.models.arguments import check_whole_number
+from cvar_anchor_scale.models.residuals import ComputeResiduals
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates, require_full
 from cvar_anchor_scale.statistics.limits import default_budget
@@ -25,12 +26,12 @@ class Split:
 
     Attributes:
         train: The statistics to fit on.
-        test: The statistics to score on.
+        test: The statistics to score on, or a function that reads a holdout's rows.
         held_out: The names of the environments or partitions in `test`. A holdout has none.
     """
 
     train: Aggregates
-    test: Aggregates
+    test: Aggregates | ComputeResiduals
     held_out: list[str]
 
 
@@ -50,14 +51,18 @@ def check_validation(spec: Spec, validation: str) -> None:
 
 
 def make_splits(
-    aggregates: Aggregates, validation: str, holdout: Aggregates | None, n_folds: int, seed: int
+    aggregates: Aggregates,
+    validation: str,
+    holdout: Aggregates | ComputeResiduals | None,
+    n_folds: int,
+    seed: int,
 ) -> Iterator[Split]:
     """Return the folds of a validation. They are made one at a time, as each may be large.
 
     Args:
         aggregates: The training statistics.
         validation: What to hold out, which is one of `VALIDATIONS`.
-        holdout: The test statistics for validation by "holdout", and None for any other.
+        holdout: What to test on for validation by "holdout", and None for any other.
         n_folds: The number of folds for validation by "environments".
         seed: The seed with which the environments are dealt into those folds.
     """
@@ -66,7 +71,8 @@ def make_splits(
         raise SpecError("Give holdout statistics if and only if validation is 'holdout'.")
 
     if holdout is not None:
-        _warn_of_shared_rows(aggregates, holdout)
+        if isinstance(holdout, Aggregates):
+            _warn_of_shared_rows(aggregates, holdout)
         return iter([Split(train=aggregates, test=holdout, held_out=[])])
 
     require_full(aggregates, "Cross-validation")

@@ -11,7 +11,7 @@ import hashlib
 import itertools
 import logging
 import os
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Container, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -239,17 +239,27 @@ def retry_with_whole_files(run: Callable[[bool], T], sources: Sequence[object] =
 
 
 def plan_chunks(
-    source: object, planner: ReadPlanner, threads: int, digests: list[str] | None = None
+    source: object,
+    planner: ReadPlanner,
+    threads: int,
+    digests: list[str] | None = None,
+    only_files: Container[str] | None = None,
 ) -> list[Chunk]:
     """Plan one source or several, and return their chunks in the order of the sources.
 
     Files and frames can be mixed. If `digests` is given, each file's digest is appended to it.
+    `only_files` has the names of the files to keep, if not all are wanted.
     """
     chunks: list[Chunk] = []
     for are_locations, neighbours in itertools.groupby(as_list(source), is_location):
         if are_locations:
             locations = list(cast(Iterable[Location], neighbours))
-            for planned in plan_files(list_files(locations), planner, threads):
+            files = list_files(locations)
+            wanted = [
+                found for found in files if only_files is None or found.file.name in only_files
+            ]
+            n_others = len(files) - len(wanted)
+            for planned in plan_files(wanted, planner, threads, n_stored_files=n_others):
                 chunks.extend(planned.chunks)
                 if digests is not None:
                     digests.append(planned.digest)

@@ -43,6 +43,20 @@ def find_rare_levels(aggregates: Aggregates) -> dict[str, list[str]]:
     return rare_by_categorical
 
 
+def measure_rare_shares(
+    aggregates: Aggregates, rare: Mapping[str, list[str]]
+) -> dict[str, list[float]]:
+    """Return the share of the rows that each rare level has, before they are pooled."""
+    rare_shares = {}
+    for name, rare_levels in rare.items():
+        key = aggregates.layout.key_names.index(name)
+        weights = aggregates.moments.level_weight[key].sum(axis=0)
+        shares = (weights / weights.sum()).tolist()
+        share_by_level = dict(zip(aggregates.layout.levels[key], shares, strict=True))
+        rare_shares[name] = [share_by_level[level] for level in rare_levels]
+    return rare_shares
+
+
 def pool_rare_levels(aggregates: Aggregates, rare: Mapping[str, list[str]]) -> Aggregates:
     """Return the statistics in which each categorical's `rare` levels are one, named "(other)".
 

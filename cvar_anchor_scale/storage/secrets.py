@@ -8,6 +8,7 @@ Use `scrub` on another library's message, which may quote any part of one.
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from urllib.parse import unquote
 
 _MASK = "***"
@@ -28,6 +29,13 @@ _SECRET_SETTING = re.compile(
     r"\b(?P<name>\w*(?:password|pwd|token|secret))\s*=\s*(?P<value>'[^']*'|[^\s&]+)", re.IGNORECASE
 )
 _LOGIN = re.compile(r"[^/]*//[^:/]*:(?P<password>.*)@", re.DOTALL)
+# A password may have any sign unescaped, but one that starts like "5432/" is a port.
+_WHOLE_LOGIN = re.compile(r"(?P<user>[^:/?]*)(:(?!\d+/[^@]*\?)(?P<password>.*))?@", re.DOTALL)
+_SCHEMES_WITH_SECRET_USER = ("http", "https", "s3", "gs")  # There it is a token or a key.
+_SECRET_OPTION = re.compile(
+    r"(?P<name>[\w.-]*(pass|pwd|token|secret|key|sig|credential)[\w.-]*)=(?P<value>[^&]+)",
+    re.IGNORECASE,
+)
 _URI_DELIMITER = re.compile(r"[@/:?#\s]")
 
 # Shorter text is not masked, because it would also match the ordinary words of a message.
@@ -48,6 +56,32 @@ def redact(text: str) -> str:
     """
     text = _URI_IN_TEXT.sub(r"\g<scheme>\g<host_and_path>", text)
     return _SECRET_SETTING.sub(rf"\g<name>={_MASK}", text)
+
+
+def replace_secrets(uri: str, write_stand_in: Callable[[str, str], str]) -> str:
+    """Return a URI with something else for each secret, and all that is no secret as it was.
+
+    `write_stand_in` is given a word for the kind of secret, such as "password", and the secret.
+    """
+    scheme, separator, rest = uri.partition("://")
+    login = ""
+    if match := _WHOLE_LOGIN.match(rest):
+        rest = rest[match.end() :]
+        user = match["user"]
+        if scheme in _SCHEMES_WITH_SECRET_USER:
+            user = write_stand_in("user", user)
+        password = match["password"]
+        login = f"{user}:{write_stand_in('password', password)}@" if password else f"{user}@"
+
+    address, question_mark, query = rest.partition("?")
+    if scheme in ("http", "https") and query:  # Any part of a signed address may be secret.
+        query = write_stand_in("query", query)
+    else:
+        query = _SECRET_OPTION.sub(
+            lambda option: f"{option['name']}={write_stand_in(option['name'], option['value'])}",
+            query,
+        )
+    return f"{scheme}{separator}{login}{address}{question_mark}{query}"
 
 
 def scrub(message: object, uri: str) -> str:

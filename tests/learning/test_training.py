@@ -42,7 +42,7 @@ KINDS = ["number", "whole", "word", "flag", "time", "duration", "per cent", "con
     "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))]
 )
 def test_every_column_and_row_is_accounted_for_and_all_forms_agree(seed, cli, monkeypatch):
-    monkeypatch.setattr("cvar_anchor_scale.cli.learning.can_report", lambda: False)
+    monkeypatch.setattr("cvar_anchor_scale.reporting.page.can_report", lambda: False)
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame({"site": rng.integers(8, size=N_ROWS), "y": rng.normal(0, 0.3, N_ROWS)})
     for index, kind in enumerate(rng.permutation(KINDS)[:6]):
@@ -68,7 +68,7 @@ def test_every_column_and_row_is_accounted_for_and_all_forms_agree(seed, cli, mo
 
 
 def test_the_holdout_of_learn_has_the_constant_model(cli, monkeypatch):
-    monkeypatch.setattr("cvar_anchor_scale.cli.learning.can_report", lambda: False)
+    monkeypatch.setattr("cvar_anchor_scale.reporting.page.can_report", lambda: False)
     command = "learn rows.csv --spec spec.toml --holdout-where a>1 -o out --json"
     constant = cli(command).json["holdout"]["constant"]
     frame = pd.read_csv("rows.csv")

@@ -1,0 +1,67 @@
+"""Finds the environments whose mean residual has moved most since training."""
+
+from __future__ import annotations
+
+import math
+from typing import TypedDict
+
+import numpy as np
+
+from cvar_anchor_scale.models.effects import Effects
+from cvar_anchor_scale.models.mean_residuals import compute_mean_residuals, with_mean_residuals
+from cvar_anchor_scale.models.record import ModelRecord
+from cvar_anchor_scale.statistics.aggregates import Aggregates
+
+MOST_LISTED = 20
+_N_STANDARD_ERRORS = 2
+
+
+class EnvironmentDrift(TypedDict):
+    """An environment's mean residual in the new rows, and in training if that is known."""
+
+    environment: str
+    rows: int
+    mean_residual: float
+    training_mean_residual: float | None
+    change: float
+
+
+def rank_environments(
+    record: ModelRecord, effects: Effects, new: Aggregates
+) -> list[EnvironmentDrift]:
+    """List the environments that moved most. One that training lacks counts as moved from zero."""
+    if new.spec.anchors:
+        return []
+    now = compute_mean_residuals(effects, new)
+    known: dict[str, tuple[int, float]] = {}
+    then = with_mean_residuals(record, most_environments=math.inf).mean_residuals
+    if then and new.spec.environment == record.spec.environment:
+        known = dict(zip(then.environments, zip(then.rows, then.means, strict=True), strict=True))
+
+    # Ranked by their changes alone, the smallest environments would lead by noise. So each change
+    # is first reduced by what noise could give.
+    old_rows, old_means = np.array([known.get(name, (np.inf, 0)) for name in now.environments]).T
+    changes = np.array(now.means) - old_means
+    noise = _estimate_residual_deviation(record) * np.sqrt(1 / np.array(now.rows) + 1 / old_rows)
+    order = np.argsort(_N_STANDARD_ERRORS * noise - np.abs(changes), kind="stable")
+
+    listed = []
+    for index in order[:MOST_LISTED].tolist():
+        name = now.environments[index]
+        entry = EnvironmentDrift(
+            environment=name,
+            rows=now.rows[index],
+            mean_residual=now.means[index],
+            training_mean_residual=known[name][1] if name in known else None,
+            change=float(changes[index]),
+        )
+        listed.append(entry)
+    return listed
+
+
+def _estimate_residual_deviation(record: ModelRecord) -> float:
+    """Return the size of a row's residual in training, or 0 if the model's file does not say."""
+    target_deviation = record.training.target_deviation
+    if target_deviation is None or record.r_squared is None:
+        return 0.0
+    return target_deviation * math.sqrt(max(1 - record.r_squared, 0))
