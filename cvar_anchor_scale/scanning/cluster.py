@@ -12,7 +12,6 @@ from __future__ import annotations
 import functools
 import logging
 import math
-import time
 import uuid
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -21,6 +20,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from cvar_anchor_scale.errors import DataError, Error, RetryLaterError, SpecError, import_extra
 from cvar_anchor_scale.progress import Advance
+from cvar_anchor_scale.scanning.cluster_results import await_results
 from cvar_anchor_scale.scanning.local import reduce_chunks
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.frames import plan_frame_chunk
@@ -35,12 +35,10 @@ if TYPE_CHECKING:
     import dask.dataframe as dd
     import pandas as pd
     from dask.delayed import Delayed
-    from distributed import Client, Future
+    from distributed import Client
 
 _PARTS_PER_MERGE = 8
 _THREADS_PER_WORKER = 4
-_WORKER_WAIT_SECONDS = 300
-_POLL_SECONDS = 0.1
 
 # Without a dashboard nobody reads these monitors, and both take the GIL many times a second.
 _CONFIG_WITHOUT_MONITORS = {
@@ -130,10 +128,7 @@ def reduce_on_cluster(
     try:
         if client is None:
             return _compute_without_client(total, row_counts, advance)
-        total_future, *count_futures = client.compute([total, *row_counts])
-        for _, n_rows in _await_results(client, count_futures, also_cancel=[total_future]):
-            advance(n_rows)
-        return cast(Aggregates, total_future.result())
+        return _compute_with_client(client, total, row_counts, advance)
     except Error:
         raise
     except (FileNotFoundError, ValueError) as error:
@@ -145,7 +140,7 @@ def reduce_each_on_cluster(
 ) -> Generator[tuple[int, Aggregates]]:
     """Yield the index and the statistics of each chunk, in the order in which they finish."""
     futures = client.compute(_delay_reductions(chunks, reduction))
-    for index, aggregates in _await_results(client, futures):
+    for index, aggregates in await_results(client, futures):
         advance(aggregates.rows["read"])
         yield index, aggregates
 
@@ -191,6 +186,18 @@ def _delay_merge_tree(parts: list[Delayed]) -> Delayed:
     return parts[0]
 
 
+def _compute_with_client(
+    client: Client, total: Delayed, row_counts: Sequence[Delayed], advance: Advance
+) -> Aggregates:
+    futures = client.compute([total, *row_counts])
+    for index, result in await_results(client, futures):
+        if index == 0:
+            aggregates = result
+        else:
+            advance(result)
+    return cast(Aggregates, aggregates)
+
+
 def _compute_without_client(
     total: Delayed, row_counts: Sequence[Delayed], advance: Advance
 ) -> Aggregates:
@@ -206,37 +213,6 @@ def _compute_without_client(
     with Callback(posttask=report_progress):
         aggregates, *_ = dask.compute(total, *row_counts)
     return cast(Aggregates, aggregates)
-
-
-def _await_results(
-    client: Client, futures: list[Future], also_cancel: Sequence[Future] = ()
-) -> Iterator[tuple[int, Any]]:
-    """Yield the index and the result of each future, in the order in which they finish.
-
-    Workers keep a result for as long as its future is referred to, so this empties the list
-    `futures`. On a failure or an interrupt, it cancels those that are left, and `also_cancel`.
-    """
-    import distributed
-
-    index_of = {future.key: index for index, future in enumerate(futures)}
-    pending = {future.key: future for future in futures}
-    arrivals = distributed.as_completed(futures, loop=client.loop)
-    futures.clear()
-    try:
-        # Wait for a worker only now, since an adaptive cluster starts none before it has work.
-        deadline = time.monotonic() + _WORKER_WAIT_SECONDS
-        while not client.nthreads() and not arrivals.has_ready():
-            if time.monotonic() > deadline:
-                raise TimeoutError(f"no worker came within {_WORKER_WAIT_SECONDS} seconds")
-            time.sleep(_POLL_SECONDS)
-
-        for future in arrivals:
-            yield index_of[future.key], future.result()
-            del pending[future.key]
-    except BaseException:
-        if client.status == "running":
-            client.cancel([*pending.values(), *also_cancel])
-        raise
 
 
 # The functions below run on the workers.
