@@ -84,6 +84,7 @@ class _ClusterWatch:
         self._client = client
         self._question: concurrent.futures.Future[bool] | None = None
         self._asked_at = 0.0
+        self._answered_at = time.monotonic()
         self._no_worker_since: float | None = None
         self._has_warned = False
 
@@ -94,19 +95,14 @@ class _ClusterWatch:
 
         if self._question is None:
             self._ask()
-            return
+        elif self._question.done():
+            # An overloaded scheduler may refuse a question and still finish the scan.
+            if self._question.exception() is None:
+                self._note_answer(has_workers=self._question.result())
+            self._ask()
 
-        if not self._question.done():
-            if time.monotonic() - self._asked_at >= _WAIT_SECONDS:
-                raise RetryLaterError(SCHEDULER_LOST)
-            return
-
-        has_workers = self._question.result()
-        if has_workers:
-            self.note_worker()
-        else:
-            self._note_no_worker()
-        self._ask()
+        if time.monotonic() - self._answered_at >= _WAIT_SECONDS:
+            raise RetryLaterError(SCHEDULER_LOST)
 
     def note_worker(self) -> None:
         """Record that there is a worker, so that a later loss gets its own warning and limit."""
@@ -124,7 +120,12 @@ class _ClusterWatch:
         self._question = _start(self._client, _has_workers(self._client))
         self._asked_at = time.monotonic()
 
-    def _note_no_worker(self) -> None:
+    def _note_answer(self, *, has_workers: bool) -> None:
+        self._answered_at = time.monotonic()
+        if has_workers:
+            self.note_worker()
+            return
+
         if self._no_worker_since is None:
             self._no_worker_since = self._asked_at
         waited = time.monotonic() - self._no_worker_since
