@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from cvar_anchor_scale.errors import DataError, Error, RetryLaterError, SpecError, import_extra
 from cvar_anchor_scale.progress import Advance
-from cvar_anchor_scale.scanning.cluster_results import await_results
+from cvar_anchor_scale.scanning.cluster_results import SCHEDULER_LOST, await_results
 from cvar_anchor_scale.scanning.local import reduce_chunks
 from cvar_anchor_scale.sources.chunk import Chunk
 from cvar_anchor_scale.sources.frames import plan_frame_chunk
@@ -29,7 +29,7 @@ from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.limits import default_budget
 from cvar_anchor_scale.statistics.merging import merge
 from cvar_anchor_scale.statistics.reduction import Reduction
-from cvar_anchor_scale.storage.secrets import redact
+from cvar_anchor_scale.storage.secrets import is_uri, redact, scrub
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -63,11 +63,11 @@ def connect(dask: Client | str, n_threads: int) -> Iterator[Client]:
                 cluster = stack.enter_context(_start_local_cluster(n_threads))
                 yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
             elif isinstance(dask, str) and ":" in dask:
-                yield stack.enter_context(distributed.Client(dask, set_as_default=False))
+                yield stack.enter_context(_open_client(dask))
             else:
                 raise SpecError(
                     "dask must be 'local', an address such as tcp://host:8786 or a Client, "
-                    f"not {dask!r}."
+                    f"not {_hide_login(dask)!r}."
                 )
         except Error:
             raise  # Ours are already worded, and must not be caught by a base class below.
@@ -80,10 +80,50 @@ def connect(dask: Client | str, n_threads: int) -> Iterator[Client]:
                     "every worker."
                 ) from error
             raise
+        except distributed.client.ClosedClientError as error:
+            raise RetryLaterError(SCHEDULER_LOST) from error
         except (OSError, distributed.KilledWorker, distributed.CancelledError) as error:
+            if _is_scheduler_lost(error):
+                raise RetryLaterError(SCHEDULER_LOST) from error
             raise RetryLaterError(
                 f"Dask could not finish the scan: {redact(str(error))}"
             ) from error
+
+
+def _open_client(address: str) -> Client:
+    """Connect to a running scheduler."""
+    import distributed
+
+    # Secrets are recognised only in a URI, and Dask takes a bare host:port for TCP.
+    uri = address if is_uri(address) else f"tcp://{address}"
+    # Dask's errors quote the address with its secrets, so they are not kept as causes.
+    try:
+        return distributed.Client(address, set_as_default=False)
+    except ValueError:
+        raise SpecError(
+            f"Dask cannot use the address given for {redact(uri)}. "
+            "Write it as tcp://host:8786, without a login or a query."
+        ) from None
+    except OSError as error:
+        reason = scrub(error, uri).removesuffix(".") or "it does not answer"
+        raise RetryLaterError(
+            f"Cannot reach the Dask scheduler: {reason}. "
+            "Check the address and that the scheduler is running, and then try again."
+        ) from None
+
+
+def _hide_login(dask: object) -> object:
+    """Drop the login from a text that is too malformed for `redact` to see a URI in it."""
+    return redact(dask.rpartition("@")[2]) if isinstance(dask, str) else dask
+
+
+def _is_scheduler_lost(error: BaseException) -> bool:
+    """Whether a request broke off, or a task was cancelled, for want of the scheduler."""
+    from distributed.comm import CommClosedError
+
+    if isinstance(error, CommClosedError):
+        return True
+    return getattr(error, "reason", None) == "scheduler-connection-lost"
 
 
 @contextmanager
