@@ -114,6 +114,7 @@ def main() -> NoReturn:
     """Run the `cvar-anchor` command, in a process that exists only for it."""
     arguments = sys.argv[1:]
     _prepare_streams()
+    messages.take_over_library_logs(as_json="--log-json" in arguments)
     signal.signal(signal.SIGTERM, _raise_terminated)
     if arguments and arguments[0] in _COMMANDS_WITHOUT_BLAS:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin at start-up.

@@ -16,6 +16,9 @@ from cvar_anchor_scale.storage.secrets import redact
 
 log = logging.getLogger("cvar_anchor_scale")
 
+# Dask's client, and the libraries that run its event loop.
+_DASK_LOGGERS = ("distributed", "tornado", "asyncio")
+
 
 class _StderrHandler(logging.Handler):
     def __init__(self, *, as_json: bool) -> None:
@@ -82,6 +85,33 @@ def start(*, as_json: bool) -> None:
 
     warnings.showwarning = show_warning
     warnings.simplefilter("always", CvarAnchorWarning)
+
+
+def take_over_library_logs(*, as_json: bool) -> None:
+    """Hide Dask's log, and write other libraries' warnings in the form of ours.
+
+    Dask logs tracebacks for failures that it also raises, and those we put in our own words. This
+    lasts as long as the process, so it is only for one that exists to run the command. It must
+    come before Dask is imported, which adds its own handlers unless the root logger has one.
+    """
+    handler = _StderrHandler(as_json=as_json)
+    handler.setLevel(logging.WARNING)
+    handler.addFilter(_is_worth_showing)
+    logging.getLogger().addHandler(handler)
+
+
+def _is_worth_showing(record: logging.LogRecord) -> bool:
+    library = record.name.partition(".")[0]
+    if library in _DASK_LOGGERS:
+        return False
+
+    # A library with a handler of its own has shown the record already, or wants to be silent.
+    logger = logging.getLogger(record.name)
+    while logger.parent is not None:
+        if logger.handlers:
+            return False
+        logger = logger.parent
+    return True
 
 
 @contextlib.contextmanager
