@@ -1,17 +1,36 @@
-"""A real scheduler with two worker processes, on loopback."""
+"""Scans on real Dask schedulers and workers, on loopback."""
 
+import concurrent.futures
+import contextlib
+import json
 import logging
 import os
 import signal
+import subprocess
 import sys
 import threading
+import time
 
+import dask
 import dask.dataframe as dd
 import distributed
 import pytest
 
 import cvar_anchor_scale as cas
-from tests.support import assert_matches_rows, assert_same, free_port, listening, rows, spec
+from cvar_anchor_scale.scanning import cluster_results
+from tests.support import (
+    SPEC_TEXT,
+    assert_matches_rows,
+    assert_same,
+    free_port,
+    listening,
+    rows,
+    spec,
+)
+
+NO_WORKER = "The Dask cluster has no worker. Waiting up to 300 seconds for one."
+LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+PATIENCE = 60  # seconds, after which a test that would hang fails
 
 
 @pytest.fixture(scope="module")
@@ -117,3 +136,219 @@ def test_a_scheduler_without_the_package(tmp_path):
         pytest.raises(cas.SpecError, match="Install this version"),
     ):
         cas.scan(spec(), tmp_path, dask=f"tcp://127.0.0.1:{port}")
+
+
+# Clusters that fail. Their schedulers and workers are processes, so that they can be killed.
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)
+
+
+class Cluster:
+    """A `dask scheduler` with a client, which starts without workers."""
+
+    def __init__(self, stack):
+        self._stack = stack
+        port = str(free_port())
+        self.address = f"tcp://127.0.0.1:{port}"
+        self.scheduler = self._start("dask", "scheduler", "--port", port, *LOOPBACK)
+        client = distributed.Client(self.address, set_as_default=False, timeout=PATIENCE)
+        self.client = stack.enter_context(client)
+
+    def _start(self, *arguments, stderr=subprocess.DEVNULL):
+        command = [sys.executable, "-m", *map(str, arguments)]
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=stderr, text=True)
+        self._stack.enter_context(process)
+        self._stack.callback(process.kill)
+        return process
+
+    def add_worker(self):
+        self._start("dask", "worker", self.address, "--no-nanny", "--nthreads", 1, *LOOPBACK)
+        self.client.wait_for_workers(1, timeout=PATIENCE)
+
+    def start_command(self, *arguments):
+        return self._start("cvar_anchor_scale", *arguments, stderr=subprocess.PIPE)
+
+    def start_scan(self, source, **options):
+        """Scan on another thread, which ends with the client if the test fails."""
+        executor = concurrent.futures.ThreadPoolExecutor(1)
+        self._stack.callback(executor.shutdown, wait=False)
+        return executor.submit(cas.scan, spec(), source, dask=self.client, **options)
+
+    def wait_for_tasks(self):
+        wait_until(
+            lambda: self.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+        )
+
+    def kill_workers_at(self, task_name, state):
+        """Make the present workers die when a task of that name reaches that state."""
+
+        def install(dask_worker):
+            class Killer(distributed.WorkerPlugin):
+                def transition(self, key, start, finish, **kwargs):
+                    if str(key).startswith(task_name) and finish == state:
+                        os.kill(os.getpid(), signal.SIGKILL)
+
+            dask_worker.plugins["killer"] = Killer()
+
+        self.client.run(install)
+
+    def kill_workers_when_asked_for_a_result(self):
+        def install(dask_worker):
+            dask_worker.handlers["get_data"] = lambda **_: os.kill(os.getpid(), signal.SIGKILL)
+
+        self.client.run(install)
+
+
+@pytest.fixture
+def cluster():
+    with contextlib.ExitStack() as stack:
+        yield Cluster(stack)
+
+
+@pytest.fixture
+def log(caplog, monkeypatch):
+    """The package's log, which an earlier command in this process may have cut off from pytest."""
+    monkeypatch.setattr(logging.getLogger("cvar_anchor_scale"), "propagate", True)
+    return caplog
+
+
+@pytest.fixture
+def short_limit(monkeypatch):
+    monkeypatch.setattr(cluster_results, "_WAIT_SECONDS", 3)
+
+
+@pytest.fixture
+def spec_file(tmp_path):
+    (tmp_path / "spec.toml").write_text(SPEC_TEXT)
+    return tmp_path / "spec.toml"
+
+
+@pytest.fixture
+def job_file(cluster, data, spec_file):
+    path = spec_file.with_name("job.toml")
+    path.write_text(
+        f'spec = "spec.toml"\noutput = "published"\nstore = "store"\n'
+        f'[train]\nsources = ["{data}"]\n[scan]\ndask = "{cluster.address}"\n'
+    )
+    return path
+
+
+@pytest.mark.slow
+def test_a_busy_worker_is_not_reported(client, data, log):
+    naps = [client.submit(time.sleep, 5, workers=[name], pure=False) for name in client.nthreads()]
+    log.set_level(logging.INFO, "cvar_anchor_scale")
+    cas.scan(spec(), data / "1.parquet", dask=client)
+    client.gather(naps)
+    assert "Dask" not in log.text
+
+
+@pytest.mark.slow
+def test_a_worker_that_comes_after_the_warning_does_the_scan(cluster, data, log):
+    scan = cluster.start_scan(data)
+    wait_until(lambda: NO_WORKER in log.messages)
+    cluster.add_worker()
+    assert_same(scan.result(PATIENCE), cas.scan(spec(), data))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moment", ["reading", "reading for a store", "merging", "sending"])
+def test_a_scan_outlives_its_last_worker(cluster, data, log, tmp_path, moment):
+    cluster.add_worker()
+    if moment == "sending":
+        cluster.kill_workers_when_asked_for_a_result()
+    elif moment == "merging":
+        cluster.kill_workers_at("_merge_parts", "executing")
+    else:
+        cluster.kill_workers_at("_reduce_chunk", "memory")
+    store = tmp_path if moment == "reading for a store" else None
+
+    scan = cluster.start_scan(data, store=store)
+    wait_until(lambda: NO_WORKER in log.messages)
+    cluster.add_worker()
+    assert_same(scan.result(PATIENCE), cas.scan(spec(), data))
+
+
+@pytest.mark.slow
+def test_the_scan_gives_up_when_no_worker_comes_back(cluster, data, short_limit):
+    cluster.add_worker()
+    cluster.kill_workers_at("_merge_parts", "executing")
+    with pytest.raises(cas.RetryLaterError, match="No worker is left.*Start one"):
+        cluster.start_scan(data).result(PATIENCE)
+
+
+@pytest.mark.slow
+def test_the_scan_gives_up_on_a_frozen_scheduler(cluster, data, short_limit):
+    scan = cluster.start_scan(data)
+    cluster.wait_for_tasks()
+    cluster.scheduler.send_signal(signal.SIGSTOP)
+    with pytest.raises(cas.RetryLaterError, match="scheduler was lost"):
+        scan.result(PATIENCE)
+    cluster.scheduler.send_signal(signal.SIGCONT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM], ids=["kill", "term"])
+def test_a_lost_scheduler_gives_one_message(cluster, data, spec_file, tmp_path, ending):
+    command = cluster.start_command(
+        "scan", spec_file, data, "-o", tmp_path / "s.parquet", "--dask", cluster.address
+    )
+    cluster.wait_for_tasks()
+    cluster.scheduler.send_signal(ending)
+    _, stderr = command.communicate(timeout=PATIENCE)
+    # On a slow machine the warning has time to come first.
+    lines = [line for line in stderr.splitlines() if line != f"Warning: {NO_WORKER}"]
+    assert (command.returncode, lines) == (5, [f"Error: {cluster_results.SCHEDULER_LOST}"])
+
+
+@pytest.mark.slow
+def test_a_failing_cluster_is_logged_as_json(cluster, job_file):
+    command = cluster.start_command("run", job_file, "--log-json")
+    entries = []
+    for line in command.stderr:
+        entries.append(json.loads(line))
+        if entries[-1]["level"] == "warning":
+            cluster.scheduler.kill()
+    problems = [(entry["level"], entry["message"]) for entry in entries if entry["level"] != "info"]
+    assert problems == [("warning", NO_WORKER), ("error", cluster_results.SCHEDULER_LOST)]
+
+
+@pytest.mark.slow
+def test_a_callers_client_still_logs_its_lost_scheduler(cluster, data, caplog, monkeypatch):
+    logger = logging.getLogger("distributed.client")
+    monkeypatch.setattr(logger, "handlers", [caplog.handler])
+    caplog.set_level(logging.INFO, logger.name)
+    scan = cluster.start_scan(data)
+    cluster.wait_for_tasks()
+    cluster.scheduler.kill()
+    assert isinstance(scan.exception(PATIENCE), cas.RetryLaterError)
+    assert "Client report stream closed to scheduler" in caplog.messages
+
+
+def test_a_scheduler_that_cannot_be_reached(cli):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    with dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
+        outcome = cli(f"scan spec.toml rows.csv -o s.parquet --dask {address}")
+    assert outcome.code == 5
+    (line,) = outcome.err.splitlines()
+    assert line.startswith("Error: Cannot reach the Dask scheduler")
+
+
+@pytest.mark.parametrize(
+    "address",
+    [
+        "tcp://me:hunter2@127.0.0.1:{port}",
+        "me:hunter2@127.0.0.1:{port}",
+        "tcp://127.0.0.1:{port}?key=hunter2",
+        "hunter2@127.0.0.1",
+    ],
+)
+def test_a_secret_in_an_address_is_not_shown(cli, address):
+    address = address.format(port=free_port())
+    outcome = cli(f"--debug scan spec.toml rows.csv -o s.parquet --dask {address}")
+    assert outcome.code == 2
+    assert "hunter2" not in outcome.err
