@@ -18,7 +18,9 @@ from cvar_anchor_scale.models.residuals import (
     Residuals,
     check_comparable,
     compute_residuals_on_aggregates,
+    count_unseen_rows,
 )
+from cvar_anchor_scale.prediction.joining import join_effects
 from cvar_anchor_scale.scanning.request import Request
 from cvar_anchor_scale.spec.document import list_term_tables
 from cvar_anchor_scale.spec.meaning import list_differences
@@ -51,11 +53,34 @@ class Holdout:
         """Return the residuals of some models that this run has fitted."""
         if not self.aggregates.pooled:
             return compute_residuals_on_aggregates(records, self.aggregates)
-        residuals = self._read_rows(records)
-        # The statistics know the holdout apart from the other rows of the same files.
+        return self._describe_as_scanned(self._read_rows(records), records)
+
+    def compute_in_one_pass(
+        self, records: Sequence[ModelRecord], earlier: Sequence[ModelRecord]
+    ) -> tuple[Residuals, Residuals] | None:
+        """Return the residuals of this run's models and an earlier one's, if one pass serves both.
+
+        Reading the holdout is the larger part of a night, and in a warehouse it is billed.
+        """
+        if not (self.aggregates.pooled and earlier):
+            return None
+        effects = join_effects(Effects(records), Effects(earlier))
+        if effects is None:
+            return None
+        both = compute_requested_residuals(effects, records[0], self.request, effects.spec)
+        new = self._describe_as_scanned(both.take_models(slice(len(records))), records)
+        return new, both.take_models(slice(len(records), None))
+
+    def _describe_as_scanned(
+        self, residuals: Residuals, records: Sequence[ModelRecord]
+    ) -> Residuals:
+        """Take what is said of the rows from the statistics, which have only those held out."""
         return replace(
             residuals,
+            spec=self.aggregates.spec,
             row_summary=self.aggregates.row_summary(),
+            unseen_rows=count_unseen_rows(Effects(records[:1]), self.aggregates),
+            # Training may have read other partitions of the same files.
             digests=() if self.request.only_partitions else residuals.digests,
         )
 

@@ -121,7 +121,8 @@ def judge(
     """Test what a run has fitted, and what is published, on the run's holdout."""
     grid = list_models(fitted)
     records = compared_models(grid)
-    residuals = holdout.compute_residuals(records)
+    both = holdout.compute_in_one_pass(records, published.records)
+    residuals, published_residuals = both or (holdout.compute_residuals(records), None)
     *evaluations, _ = evaluate_residuals(records, residuals, tail)
     featured = 0
     if isinstance(fitted, Selection):
@@ -132,10 +133,11 @@ def judge(
     not_compared = []
     remarks = []
     try:
-        earlier = _evaluate_published(published, holdout, residuals, tail)
+        published_residuals = published_residuals or _test_published(published, holdout, residuals)
     except NotComparableError as error:
         not_compared.append(f"There is no comparison with a published model, as {error}.")
     else:
+        earlier = evaluate_residuals(published.records, published_residuals, tail, quiet=True)
         remarks += _remark_on_spec(published.records[0].spec, holdout)
         remarks += _remark_on_growth(earlier, published.tail_risks)
 
@@ -156,9 +158,8 @@ def judge(
     )
 
 
-def _evaluate_published(
-    published: Published, holdout: Holdout, new_residuals: Residuals, tail: float
-) -> list[Evaluation]:
+def _test_published(published: Published, holdout: Holdout, new_residuals: Residuals) -> Residuals:
+    """Return the published models' residuals, if they can be had for the same rows."""
     if published.problem:
         raise NotComparableError(published.problem)
     try:
@@ -176,7 +177,7 @@ def _evaluate_published(
         raise NotComparableError(
             f"its spec uses {n_used:,} of the holdout's rows, and the new one {n_new_used:,}"
         )
-    return evaluate_residuals(published.records, residuals, tail, quiet=True)
+    return residuals
 
 
 def _pair_up(new: Sequence[Evaluation], published: Sequence[Evaluation]) -> list[Pair]:

@@ -78,7 +78,9 @@ def plan_job(task: Task, learnt: Learnt) -> tuple[Spec, Rolling | None]:
     typical_rows = float(np.median(list(found.sizes.values())))
     least_holdout_rows = int(float(f"{min(typical_rows / 3, _ENOUGH_HOLDOUT_ROWS):.0e}"))
     return found.spec, Rolling(
-        n_training=max(n_partitions, _LEAST_WINDOW[found.unit]) if found.unit else None,
+        n_training=max(n_partitions + n_unseen - 1, _LEAST_WINDOW[found.unit])
+        if found.unit
+        else None,
         n_partitions=n_partitions,
         least_holdout_rows=max(least_holdout_rows, 1),
         trend=_find_trend(found.spec),

@@ -7,7 +7,7 @@ from statistics, `evaluate_rows` computes them from rows, and `evaluation` turns
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -109,6 +109,13 @@ class Residuals:
         """The target's mean over all the rows."""
         return float(np.average(self.target_means, weights=self.weights))
 
+    def take_models(self, models: slice) -> Residuals:
+        """Return the residuals of some of the models."""
+        sample = self.sample and self.sample._replace(residuals=self.sample.residuals[:, models])
+        return replace(
+            self, means=self.means[models], variances=self.variances[models], sample=sample
+        )
+
     def compute_constant_risks(self, constant: float) -> Floats:
         """Return each environment's risk under a model that predicts one number for all rows."""
         return np.asarray((self.target_means - constant) ** 2 + self.target_variances)
@@ -151,7 +158,7 @@ def compute_residuals_on_aggregates(
         target_variances=np.maximum(target_scatters / moments.weight, 0),
         row_summary=merged.row_summary(),
         digests=[digest for _, digest in merged.inputs],
-        unseen_rows=_count_unseen_rows(effects, merged),
+        unseen_rows=count_unseen_rows(effects, merged),
         aggregates=aggregates,
         missing_rows={
             name: round(share * merged.n_rows_in_strata)
@@ -161,7 +168,7 @@ def compute_residuals_on_aggregates(
     )
 
 
-def _count_unseen_rows(effects: Effects, aggregates: Aggregates) -> dict[str, int]:
+def count_unseen_rows(effects: Effects, aggregates: Aggregates) -> dict[str, int]:
     """Return how many rows of some statistics have each level that training never saw."""
     unseen_rows = {}
     # The categorical features are the first of the keys.

@@ -23,7 +23,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.arrays import Floats, Mask
 from cvar_anchor_scale.blas import MOST_NARROW_COLUMNS
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.models.design import Design
@@ -106,7 +106,19 @@ def can_use_span(design: Design, setting: Setting) -> bool:
     return has_few_environments or is_least_squares(setting)
 
 
-def _whiten_design(design: Design, settings: Sequence[Setting]) -> Whitening:
+def can_leave_out(design: Design, setting: Setting) -> bool:
+    """Whether the coordinates of a whole design also serve a fit without some environments.
+
+    Pooled statistics keep their one covariance whichever are left out. But a centred intercept and
+    a ridge go by the mean and the spread of those that stay.
+    """
+    is_plain = setting.intercept_mode == "joint" and not setting.ridge
+    return design.aggregates.pooled and is_plain and 0 < setting.gamma < math.inf
+
+
+def _whiten_design(
+    design: Design, settings: Sequence[Setting], *, will_leave_out: bool
+) -> Whitening:
     """Return the coordinates for settings that have the same penalties and intercept mode."""
     first = settings[0]
     ridge = first.ridge * (1 - first.l1_ratio)
@@ -122,7 +134,7 @@ def _whiten_design(design: Design, settings: Sequence[Setting]) -> Whitening:
             ridge=ridge,
             intercept=first.intercept_mode,
             penalties=penalties,
-            with_means=not all(map(is_least_squares, settings)),
+            with_means=will_leave_out or not all(map(is_least_squares, settings)),
         )
 
     within = design.within  # It comes first, since it checks that square matrices fit in memory.
@@ -151,13 +163,18 @@ class WhitenedDesign:
     """
 
     def __init__(
-        self, design: Design, settings: Sequence[Setting], *, is_rough: bool = False
+        self,
+        design: Design,
+        settings: Sequence[Setting],
+        *,
+        is_rough: bool = False,
+        will_leave_out: bool = False,
     ) -> None:
         self._is_rough = is_rough
         if needs_each_covariance(settings[0]):
             design.require_environments(settings[0].method)
         self.design = design
-        self.whitening = _whiten_design(design, settings)
+        self.whitening = _whiten_design(design, settings, will_leave_out=will_leave_out)
         self._squared_means = self.whitening.build_squares(design.means)
         self._base = self.whitening.within + self.whitening.shrinkage
         self._last_adversary: dict[tuple[float, float | None], Adversary] = {}
@@ -275,6 +292,17 @@ class WhitenedDesign:
         if problem.lasso:
             return self._refit_with_zeros(setting, solution), solution
         return self._to_optimum(solution), solution
+
+    def solve_without(self, setting: Setting, is_left_out: Mask) -> Optimum:
+        """Return a setting's optimum without some environments' means, if it `can_leave_out`."""
+        kept = np.flatnonzero(~is_left_out)
+        weights = self.design.weights[kept]
+        problem = replace(
+            self._pose(setting),
+            losses=self._squared_means.take(kept),
+            adversary=build_adversary(setting, weights / weights.sum()),
+        )
+        return self._to_optimum(solve(problem))
 
     def _refit_with_zeros(self, setting: Setting, solution: Solution) -> Optimum:
         """Fit a lasso again without the coefficients that tend to zero, so that they are zero.
