@@ -26,6 +26,6 @@ plugins:
 nav:
   - index.md
   - Tutorial: [getting-started.md]
-  - How to: [learn.md, terms.md, explaining.md, selection.md, prediction.md, warehouse.md, lakehouse.md, batch.md, cluster.md, python.md]
+  - How to: [learn.md, terms.md, explaining.md, selection.md, prediction.md, warehouse.md, lakehouse.md, batch.md, drift.md, cluster.md, python.md]
   - Reference: [spec.md, input.md, commands.md, api.md, formats.md, performance.md, glossary.md]
   - Background: [method.md, robustness.md, variants.md, paper.md, architecture.md, kernel.md, warehouse-design.md]

@@ -117,7 +117,6 @@ class _Run:
             with self._steps.time("evaluate"):
                 judgement = judge(fitted, rows.holdout, published, job.tail)
             failed_gates = list_failed_gates(job.gates, judgement)
-            fitted = _add_intervals(fitted, judgement)
             write_text(self._staging / EVALUATION, format_json(judgement.encode_evaluation()))
             Statistics(rows.holdout.aggregates).save(self._staging / "holdout.parquet")
 
@@ -125,6 +124,8 @@ class _Run:
         if job.report or (failed_gates and can_report()):
             with self._steps.time("report"):
                 self._write_report(fitted, rows, judgement, failed_gates)
+        if judgement:  # This comes after the report, which would test them on their own rows.
+            fitted = _add_intervals(fitted, judgement)
         Statistics(rows.train).save(self._staging / "train.parquet")
         fitted.save(self._staging / MODELS)
 
@@ -230,7 +231,7 @@ def _add_intervals(fitted: ModelGrid | Selection, judgement: Judgement) -> Model
     if isinstance(fitted, Selection) or len(fitted) > 1:
         return fitted
     quantiles = summarise_holdout(judgement.residuals)
-    # The report and the file both need its bands, which take many refits.
+    # The report may have computed its bands already, which take many refits.
     record = as_record_with_bands(fitted[0])
     return as_grid([replace(record, residual_quantiles=quantiles)])
 

@@ -13,7 +13,7 @@ from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 
 MOST_LISTED = 20
-_N_STANDARD_ERRORS = 2
+_N_UNMOVED_ROWS = 20
 
 
 class EnvironmentDrift(TypedDict):
@@ -38,12 +38,12 @@ def rank_environments(
     if then and new.spec.environment == record.spec.environment:
         known = dict(zip(then.environments, zip(then.rows, then.means, strict=True), strict=True))
 
-    # Ranked by their changes alone, the smallest environments would lead by noise. So each change
-    # is first reduced by what noise could give.
+    # Ranked by their changes alone, the smallest environments would lead by noise. So each is
+    # ranked as though it had some more rows, which had not moved.
     old_rows, old_means = np.array([known.get(name, (np.inf, 0)) for name in now.environments]).T
     changes = np.array(now.means) - old_means
-    noise = _estimate_residual_deviation(record) * np.sqrt(1 / np.array(now.rows) + 1 / old_rows)
-    order = np.argsort(_N_STANDARD_ERRORS * noise - np.abs(changes), kind="stable")
+    n_rows = 1 / (1 / np.array(now.rows) + 1 / old_rows)  # The noise is that of a mean of so many.
+    order = np.argsort(-np.abs(changes) * n_rows / (n_rows + _N_UNMOVED_ROWS), kind="stable")
 
     listed = []
     for index in order[:MOST_LISTED].tolist():
@@ -57,11 +57,3 @@ def rank_environments(
         )
         listed.append(entry)
     return listed
-
-
-def _estimate_residual_deviation(record: ModelRecord) -> float:
-    """Return the size of a row's residual in training, or 0 if the model's file does not say."""
-    target_deviation = record.training.target_deviation
-    if target_deviation is None or record.r_squared is None:
-        return 0.0
-    return target_deviation * math.sqrt(max(1 - record.r_squared, 0))
