@@ -60,7 +60,6 @@ def measure_job(folder, months, arguments):
         nights.append(command("run", job, "--json"))
 
     manifest = json.loads(nights[-1].out)
-    print(manifest["seconds"])
     assert len(manifest["train"]["partitions"]) == 12
     assert manifest["evaluation"]["published"]
     assert "report.html" in manifest["files"]

@@ -13,8 +13,8 @@ from cvar_anchor_scale.job.gates import check_min_rows
 from cvar_anchor_scale.job.holdout import Holdout
 from cvar_anchor_scale.job.steps import Steps
 from cvar_anchor_scale.scanning.acceptance import validate_scan
-from cvar_anchor_scale.scanning.api import preview_pass, run_pass
-from cvar_anchor_scale.scanning.partition_pass import PartitionedScan, merge_window, scan_partitions
+from cvar_anchor_scale.scanning.api import preview_pass, run_pass, scan_partitions
+from cvar_anchor_scale.scanning.partition_pass import PartitionedScan, merge_window
 from cvar_anchor_scale.scanning.request import InputReport, Request
 from cvar_anchor_scale.scanning.store import EntryId, Store
 from cvar_anchor_scale.scanning.window import Window

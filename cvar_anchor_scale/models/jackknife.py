@@ -26,14 +26,12 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.blas import limit_blas_threads
-from cvar_anchor_scale.errors import CertificateError
 from cvar_anchor_scale.models.decomposition import invert_square_root
 from cvar_anchor_scale.models.design import Design
 from cvar_anchor_scale.models.setting import Setting
 from cvar_anchor_scale.models.solving import solve_grid
 from cvar_anchor_scale.models.whitened_design import Optimum, WhitenedDesign, can_leave_out
 from cvar_anchor_scale.resources import usable_cores
-from cvar_anchor_scale.solve.problem import PROMISED_GAP
 
 _MOST_GROUPS = 20
 _MOST_THREADS = 4
@@ -79,7 +77,8 @@ def compute_moves(
     groups = _deal_into_groups(design.weights)
     n_groups = int(groups.max()) + 1
     with limit_blas_threads(design.n_features):
-        whole, refits = _refit_without_each(design, setting, groups)
+        whole = _fit(design, setting)
+        refits = _refit_without_each(design, setting, groups)
         intercepts = np.array([refit.intercept for refit in refits])
         slopes = np.array([refit.slopes for refit in refits])
 
@@ -109,23 +108,19 @@ def _deal_into_groups(weights: Floats) -> Ints:
     return np.asarray(np.minimum(turns, 2 * n_groups - 1 - turns), np.int64)
 
 
-def _refit_without_each(
-    design: Design, setting: Setting, groups: Ints
-) -> tuple[Optimum, list[Optimum]]:
-    """Return the fit on all environments, and one without each group."""
+def _refit_without_each(design: Design, setting: Setting, groups: Ints) -> list[Optimum]:
+    """Return a fit without each group."""
     masks = [groups == group for group in range(groups.max() + 1)]
-    if not can_leave_out(design, setting):
-        refits = [_fit(design.with_repeats((~mask).astype(float)), setting) for mask in masks]
-        return _fit(design, setting), refits
-
-    # Finding coordinates takes as long as solving, and once they are shared a refit is small.
-    whitened = WhitenedDesign(design, [setting], will_leave_out=True)
-    whole, _ = whitened.solve(setting, start=None)
-    with limit_blas_threads(0), ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
-        refits = list(pool.map(functools.partial(whitened.solve_without, setting), masks))
-    if not all(refit.gap <= PROMISED_GAP for refit in refits):
-        raise CertificateError("A refit without some environments was not certified.")
-    return whole, refits
+    refits: list[Optimum | None] = [None] * len(masks)
+    if can_leave_out(design, setting):
+        # Finding coordinates takes as long as solving, and once they are shared a refit is small.
+        whitened = WhitenedDesign(design, [setting], will_leave_out=True)
+        with limit_blas_threads(0), ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
+            refits = list(pool.map(functools.partial(whitened.solve_without, setting), masks))
+    return [
+        refit or _fit(design.with_repeats((~mask).astype(float)), setting)
+        for refit, mask in zip(refits, masks, strict=True)
+    ]
 
 
 def _fit(design: Design, setting: Setting) -> Optimum:

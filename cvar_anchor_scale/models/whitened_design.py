@@ -53,6 +53,9 @@ _ROOT_FLOOR_SHARE = 1e-6
 _MOST_ENVIRONMENTS_PER_FEATURE = 0.7
 # An environment of one row has no variance and no degree of freedom, which would give 0 / 0.
 _LEAST_DEGREES_OF_FREEDOM = 1e-6
+# With all environments, every whitened direction has a curvature of 1.
+_LEAST_CURVATURE_LEFT = 1e-4
+
 _COPIES_OF_ANCHOR_ROWS = 3  # About how many a fit holds at once, for the check of memory.
 
 
@@ -293,16 +296,24 @@ class WhitenedDesign:
             return self._refit_with_zeros(setting, solution), solution
         return self._to_optimum(solution), solution
 
-    def solve_without(self, setting: Setting, is_left_out: Mask) -> Optimum:
-        """Return a setting's optimum without some environments' means, if it `can_leave_out`."""
+    def solve_without(self, setting: Setting, is_left_out: Mask) -> Optimum | None:
+        """Return the optimum without some environments' means, for a setting that `can_leave_out`.
+
+        It is None if these coordinates do not serve, as when only those environments have a level.
+        """
         kept = np.flatnonzero(~is_left_out)
-        weights = self.design.weights[kept]
-        problem = replace(
-            self._pose(setting),
-            losses=self._squared_means.take(kept),
-            adversary=build_adversary(setting, weights / weights.sum()),
-        )
-        return self._to_optimum(solve(problem))
+        weights = self.design.weights[kept] / self.design.weights[kept].sum()
+        losses = self._squared_means.take(kept)
+        curvature = (self._base + losses.mix(weights))[:-1, :-1]
+        try:
+            np.linalg.cholesky(curvature - _LEAST_CURVATURE_LEFT * np.eye(len(curvature)))
+            problem = replace(
+                self._pose(setting), losses=losses, adversary=build_adversary(setting, weights)
+            )
+            optimum = self._to_optimum(solve(problem))
+        except np.linalg.LinAlgError:
+            return None
+        return optimum if optimum.gap <= PROMISED_GAP else None
 
     def _refit_with_zeros(self, setting: Setting, solution: Solution) -> Optimum:
         """Fit a lasso again without the coefficients that tend to zero, so that they are zero.

@@ -14,6 +14,7 @@ from typing import Any
 from cvar_anchor_scale.errors import DataError, SpecError
 from cvar_anchor_scale.resources import parse_size, usable_cores
 from cvar_anchor_scale.scanning.acceptance import check_max_dropped, validate_scan
+from cvar_anchor_scale.scanning.partition_pass import PartitionedScan, scan_file_window
 from cvar_anchor_scale.scanning.request import InputReport, PassResult, Request
 from cvar_anchor_scale.scanning.store import Store
 from cvar_anchor_scale.scanning.window import Window
@@ -153,6 +154,26 @@ def run_pass(
         raise DataError(
             "The scan ran out of memory. Use --pooled, a coarser key or fewer --threads."
         ) from error
+
+
+def scan_partitions(
+    request: Request,
+    reduction: Reduction,
+    window: Window,
+    *,
+    store: Store | None,
+    dask: str | None,
+    progress: bool,
+) -> PartitionedScan:
+    """Reduce the partitions that a window chooses, each apart. The caller locks the store."""
+    if not request.in_warehouse:
+        return scan_file_window(
+            request, reduction, window, store=store, dask=dask, progress=progress
+        )
+
+    from cvar_anchor_scale.scanning.warehouse_window import scan_warehouse_window
+
+    return scan_warehouse_window(request, reduction, window, store, progress=progress)
 
 
 def preview_pass(

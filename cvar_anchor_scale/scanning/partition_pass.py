@@ -2,7 +2,7 @@
 
 Nothing tells which partitions a file has before it is read. So all files go through the ordinary
 pass and its store, and each chunk's statistics are dealt out to the partitions afterwards. A
-warehouse lists its partitions, and only the chosen ones are queried.
+warehouse lists its partitions, and `warehouse_window` queries only the chosen ones.
 """
 
 from __future__ import annotations
@@ -42,7 +42,7 @@ class PartitionedScan:
     holdout_entries: Sequence[EntryId] = ()
 
 
-def scan_partitions(
+def scan_file_window(
     request: Request,
     reduction: Reduction,
     window: Window,
@@ -51,12 +51,8 @@ def scan_partitions(
     dask: str | None,
     progress: bool,
 ) -> PartitionedScan:
-    """Reduce the partitions that a window chooses. The caller locks the store."""
-    if request.in_warehouse:
-        from cvar_anchor_scale.scanning.warehouse_window import scan_warehouse_window
-
-        return scan_warehouse_window(request, reduction, window, store, progress=progress)
-
+    """Reduce some files, and keep the partitions that a window chooses."""
+    # These load the readers and the kernel, which a warehouse does without.
     from cvar_anchor_scale.scanning.passes import scan_files_by_chunk
     from cvar_anchor_scale.sources.discovery import retry_with_whole_files
 

@@ -102,6 +102,35 @@ def test_a_holdout_with_its_own_source_gets_the_same_knots(cli, months):
     assert result["mean_risk"] == pytest.approx(compute_mean_risk(load_current(), test))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["Delta", "Dask", "no store", "zoned times", "folders"])
+def test_a_window_rolls_over_any_source(cli, kind):
+    import deltalake
+
+    months = [draw_month(index, count=300).assign(m=index + 8) for index in range(5)]
+    for index, frame in enumerate(months):
+        if kind == "Delta":
+            deltalake.write_deltalake("rows", frame, mode="append")
+        elif kind == "folders":
+            frame.to_parquet("rows", partition_cols=["m"])
+        elif kind == "zoned times":
+            write_month(index, frame.assign(t=frame.t.dt.tz_localize("UTC").dt.tz_convert("EST")))
+        else:
+            write_month(index, frame)
+
+    more = "[scan]\npooled = true\n" + ("dask = 'local'" if kind == "Dask" else "")
+    if kind == "folders":
+        write_job(train="last = 3", more=more, spec=SPEC.replace("date_trunc('month', t)", "m"))
+    else:
+        write_job(more=more)
+    if kind == "no store":
+        Path("job.toml").write_text(Path("job.toml").read_text().replace("store = 'store'", ""))
+
+    (result,) = cli("run job.toml --json").json["evaluation"]["results"]
+    assert_fitted_on(load_current(), months[1:4])
+    assert result["mean_risk"] == pytest.approx(compute_mean_risk(load_current(), months[4]))
+
+
 def test_dropped_rows_count_against_the_partition_of_their_file(cli, months):
     write_month(4, months[4].assign(y=months[4].y.where(months[4].index >= 40)))
     write_job()
@@ -128,6 +157,7 @@ def test_the_published_holdout_is_not_taken_for_training_rows(cli, months):
     assert "training read these rows" not in " ".join(outcome.out.split())
 
 
+@pytest.mark.slow
 def test_a_wide_pooled_job_keeps_one_gram_matrix_for_its_holdout(cli):
     frame = draw_month(0, count=3000).assign(zone=np.arange(3000) % 600)
     write_month(0, frame[:1500])

@@ -11,7 +11,10 @@ from sklearn.metrics import r2_score
 import cvar_anchor_scale as cas
 from cvar_anchor_scale import plots
 from cvar_anchor_scale.learning import training
-from cvar_anchor_scale.models.model import as_record_with_bands
+from cvar_anchor_scale.models.design import Design
+from cvar_anchor_scale.models.model import as_record, as_record_with_bands
+from cvar_anchor_scale.models.solving import solve_grid
+from cvar_anchor_scale.models.whitened_design import WhitenedDesign
 from cvar_anchor_scale.reporting.term_plots import TermPlanner
 from tests import bands
 from tests.support import ROOT, rows, spec
@@ -215,3 +218,14 @@ def test_damage_is_noticed_even_without_checksums(tmp_path, key, change):
     (tmp_path / "model.json").write_text(json.dumps(document))
     with pytest.raises(cas.DataError, match=key):
         cas.Model.load(tmp_path / "model.json")
+
+
+@pytest.mark.parametrize("setting", [{}, {"gamma": 3, "alpha": 0.3}])
+def test_refits_in_shared_coordinates_equal_those_in_their_own(setting):
+    model = cas.fit(cas.scan(spec(), rows(), pooled=True), **setting)
+    design = Design.of(as_record(model).training.aggregates)
+    is_left_out = np.arange(len(design.weights)) < 2
+    shared = WhitenedDesign(design, [model], will_leave_out=True).solve_without(model, is_left_out)
+    (alone,) = solve_grid(design.with_repeats(1.0 * ~is_left_out), [model])
+    np.testing.assert_allclose(shared.slopes, alone.optimum.slopes, atol=1e-8)
+    assert shared.intercept == pytest.approx(alone.optimum.intercept)

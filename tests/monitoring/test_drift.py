@@ -243,5 +243,4 @@ def test_april_2020_stands_out_from_the_months_of_2019():
 
     usual = [find_largest(months[:i] + months[i + 1 :], month) for i, month in enumerate(months)]
     april = find_largest(months, cas.scan(spec, str(public("yellow/*2020-04*"))))
-    print(max(usual), april)
     assert april > 3 * max(usual)

@@ -39,7 +39,9 @@ def months(cli):
     return frames
 
 
-@pytest.mark.parametrize("route", ["duckdb", "fetch", "postgres"])
+@pytest.mark.parametrize(
+    "route", ["duckdb", "fetch", pytest.param("postgres", marks=pytest.mark.slow)]
+)
 def test_a_night_queries_the_new_partition_and_equals_work_on_the_rows(cli, request, route):
     load = load_duckdb
     source = f"connect = 'trips.duckdb'\nfetch = {str(route == 'fetch').lower()}"
