@@ -189,7 +189,8 @@ def measure_drift(
 
     return Drift(
         rows=new.rows["used"],
-        features=sorted(features, key=lambda feature: -feature["drift"]),
+        # Features that differ only by rounding stay in the order of the spec.
+        features=sorted(features, key=lambda feature: -round(feature["drift"], 12)),
         target=comparer.compare_target(),
         environments=rank_environments(record, effects, new),
         not_compared=not_compared,
