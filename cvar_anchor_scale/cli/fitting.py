@@ -120,6 +120,7 @@ def _format_column_head(record: ModelRecord) -> str:
 
 
 def _print_certificates(records: Sequence[ModelRecord]) -> None:
+    from cvar_anchor_scale.models.methods import METHODS
     from cvar_anchor_scale.spec.wording import name_environments
 
     rows = []
@@ -132,10 +133,9 @@ def _print_certificates(records: Sequence[ModelRecord]) -> None:
         print(f"... and {len(records) - _MOST_MODELS:,} more models, which --json and -o give.")
 
     sentences = [f"The tail is the {name_environments(records[0].spec)} that a fit guards most."]
-    if any("γ" in record.label for record in records):
-        sentences.append("γ says how large a shift it prepares for.")
-    if any("α" in record.label for record in records):
-        sentences.append("α is the tail's share of the rows.")
+    meanings = METHODS[records[0].method].parameters.values()
+    if meanings:
+        sentences.append(f"In a setting, {', and '.join(meanings)}.")
     sentences.append(
         "The objective is what the fit minimises, so it cannot rank the models. The gap is the "
         "most by which the objective can exceed its true minimum, as a share of it."

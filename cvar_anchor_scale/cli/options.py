@@ -132,8 +132,8 @@ def grid(*, default_gammas: str, default_alphas: str) -> Callable[[F], F]:
         click.option(
             "--method",
             default="cvar-anchor",
-            help="What to minimise: cvar-anchor, group-cvar, group-dro, chi2-anchor, kl-anchor or "
-            "debiased-anchor.",
+            help="What to minimise: cvar-anchor, group-cvar, group-dro, chi2-anchor, kl-anchor, "
+            "debiased-anchor, maximin, minimax-regret, v-rex or quantile-risk.",
         ),
         click.option(
             "--radius",

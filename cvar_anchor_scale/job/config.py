@@ -23,6 +23,7 @@ from cvar_anchor_scale.job.trend import Trend
 from cvar_anchor_scale.models import fitting
 from cvar_anchor_scale.models.arguments import check_number, check_whole_number
 from cvar_anchor_scale.models.grid import build_grid
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.setting import Setting, can_stream, has_tail
 from cvar_anchor_scale.resources import parse_size
 from cvar_anchor_scale.scanning.api import build_reduction
@@ -268,7 +269,7 @@ def _check_statistics_serve(job: Job, method: str) -> None:
     """Refuse a method or a bootstrap for which the statistics will not be enough."""
     if job.select and job.select.get("bootstrap"):
         user = "The bootstrap"
-    elif method.startswith(("group", "debiased")):
+    elif METHODS[method].needs_each_covariance:
         user = method
     else:
         return

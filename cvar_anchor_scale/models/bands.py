@@ -20,16 +20,26 @@ from cvar_anchor_scale.models.jackknife import MeasureScores, Moves, compute_mov
 from cvar_anchor_scale.models.parts import tabulate_parts
 from cvar_anchor_scale.models.record import Bands, ModelRecord
 from cvar_anchor_scale.models.refitting import explain_no_refits, rebuild_design
+from cvar_anchor_scale.models.setting import needs_each_covariance
 from cvar_anchor_scale.prediction.effect_tables import PartTables
 
 LEVEL = 0.95
 # With fewer effective groups, t is above 6, and a band would say nothing but hide the curve.
 LEAST_GROUPS = 2.5
+_MOST_REFITTED_NUMBERS = 2_000_000  # in the covariances of all environments
+
+
+def explain_no_bands(record: ModelRecord) -> str | None:
+    """Return why no bands can be computed for a model, as `explain_no_refits` does, or None."""
+    n_numbers = record.training.row_summary["environments"] * len(record.coefficients) ** 2
+    if needs_each_covariance(record) and n_numbers > _MOST_REFITTED_NUMBERS:
+        return f"refitting so large a model with {record.method} would take minutes"
+    return explain_no_refits(record)
 
 
 def with_bands(record: ModelRecord, measure_scores: MeasureScores | None = None) -> ModelRecord:
     """Return a model with its bands, if it had them or they can be computed."""
-    if record.bands is not None or explain_no_refits(record):
+    if record.bands is not None or explain_no_bands(record):
         return record
     assert record.training.aggregates
     design = rebuild_design(record, record.training.aggregates)

@@ -37,6 +37,7 @@ from cvar_anchor_scale.models.file_explanations import (
 from cvar_anchor_scale.models.file_schema import check_representable, check_schema
 from cvar_anchor_scale.models.file_writing import FORMAT_VERSION
 from cvar_anchor_scale.models.grid import build_grid
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.packed_arrays import unpack_doubles
 from cvar_anchor_scale.models.record import (
     Leaders,
@@ -46,7 +47,7 @@ from cvar_anchor_scale.models.record import (
     TailDetail,
     Training,
 )
-from cvar_anchor_scale.models.setting import METHODS, Setting, as_setting, encode_setting
+from cvar_anchor_scale.models.setting import Setting, as_setting, encode_setting
 from cvar_anchor_scale.models.tail_weights import unpack_weights
 from cvar_anchor_scale.spec.order import depends_on_order, reorder_spec
 from cvar_anchor_scale.spec.readings import decode_readings
@@ -351,7 +352,7 @@ def _parse_setting(entry: Mapping[str, Any]) -> Setting:
     entry = {"smooth": 0.0, **entry}  # The first release lacks it.
 
     # Build the setting as `fit` would, from only the arguments that the method takes.
-    names = (*METHODS[method], "ridge", "l1_ratio", "smooth")
+    names = (*METHODS[method].parameters, "ridge", "l1_ratio", "smooth")
     arguments = {name: check_number(name, entry[name]) for name in names}
     (setting,) = build_grid((1, 1), method=method, intercept=entry["intercept_mode"], **arguments)
 

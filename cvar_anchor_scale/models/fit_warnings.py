@@ -12,13 +12,17 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats, Mask
 from cvar_anchor_scale.errors import format_list, warn
 from cvar_anchor_scale.models.design import Design
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.setting import Setting
 from cvar_anchor_scale.solve.whitening import Whitening
+from cvar_anchor_scale.spec.wording import name_environments
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.outliers import warn_of_outliers
 
 _MOST_NOISE_SHARE = 0.5
+# With fewer, least squares takes away more than half of the noise, on average.
+_LEAST_ROWS_PER_COEFFICIENT = 2
 _MOST_LISTED_COLUMNS = 20
 _MOST_LISTED_DROPS = 8
 # A column takes part in a flat direction, a unit vector, if its entry there is larger than this.
@@ -30,12 +34,29 @@ _LEAST_SHARE_TO_DROP = 0.01
 def warn_before_fitting(design: Design, settings: Sequence[Setting]) -> None:
     """Warn of outliers, and of settings that cannot do on these statistics what they should."""
     warn_of_outliers(design.aggregates)
-    if settings[0].method == "debiased-anchor" and lacks_effective_sizes(design.aggregates):
+    method = METHODS[settings[0].method]
+    if method.fits_each_environment and not (design.aggregates.pooled or design.projection):
+        _warn_of_small_environments(design, settings[0].method)
+    if method.loss == "debiased shift" and lacks_effective_sizes(design.aggregates):
         warn_of_unknown_sizes(
             "so the row counts stand in, and too little noise is removed. Scan the rows again."
         )
     if any(setting.smooth for setting in settings) and not design.roughness:
         warn("smooth has no effect, as there is no [spline] or [interaction]. Did you mean ridge?")
+
+
+def _warn_of_small_environments(design: Design, method: str) -> None:
+    """Say so if some environments' own best models would mostly fit their noise."""
+    n_coefficients = design.n_features + 1
+    least_rows = _LEAST_ROWS_PER_COEFFICIENT * n_coefficients
+    is_small = design.aggregates.moments.effective_rows() < least_rows
+    if is_small.any():
+        groups = name_environments(design.aggregates.spec, len(is_small))
+        warn(
+            f"{is_small.sum():,} of the {groups} have too few rows for a best model of their own: "
+            f"fewer than {least_rows:,}, for {n_coefficients:,} coefficients. Such a model fits "
+            f"their noise, so {method} overstates their regret. Use fewer terms or larger groups."
+        )
 
 
 def lacks_effective_sizes(aggregates: Aggregates) -> bool:
@@ -149,5 +170,5 @@ def warn_of_weak_guarantees(records: Sequence[ModelRecord]) -> None:
             "The environments in the tail are there mostly through sampling noise (σ²/n is "
             f"comparable to μ²) for {labels}. Use a larger alpha or larger environments."
         )
-    if any(record.gap is None for record in records):
-        warn("debiased-anchor is not convex: each fit is a local optimum and has no certificate.")
+    for method in {record.method for record in records if record.gap is None}:
+        warn(f"{method} is not convex: each fit is a local optimum and has no certificate.")

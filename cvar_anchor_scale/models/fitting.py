@@ -53,8 +53,8 @@ def fit(
         ridge: The strength of the penalty on the standardised coefficients.
         intercept: "joint" fits the intercept inside the penalty, "centered" makes the mean residual
             zero, and "none" fits no intercept.
-        method: The objective. Beside "cvar-anchor" there are "group-cvar", "group-dro",
-            "chi2-anchor", "kl-anchor" and "debiased-anchor" (docs/variants.md).
+        method: The objective. Beside "cvar-anchor" there are others to compare it with, such as
+            "group-cvar" and "maximin". docs/variants.md lists them.
         l1_ratio: The lasso's share of the ridge penalty, which becomes
             ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio |b|₁).
         radius: The size of the ball of "chi2-anchor" or "kl-anchor". The default is 1.
@@ -129,8 +129,8 @@ def fit_grid(
         ridge: The strengths of the penalty on the standardised coefficients.
         intercept: "joint" fits the intercept inside the penalty, "centered" makes the mean residual
             zero, and "none" fits no intercept.
-        method: The objective. Beside "cvar-anchor" there are "group-cvar", "group-dro",
-            "chi2-anchor", "kl-anchor" and "debiased-anchor" (docs/variants.md).
+        method: The objective. Beside "cvar-anchor" there are others to compare it with, such as
+            "group-cvar" and "maximin". docs/variants.md lists them.
         l1_ratio: The lasso's share of the ridge penalty, from 0 to 1. The whole grid has one value.
         radius: The sizes of the ball of "chi2-anchor" or "kl-anchor". The default is 1.
         features: The names of the features to use. The default is all of them.

@@ -13,7 +13,8 @@ from typing import TypeVar, cast
 
 from cvar_anchor_scale.errors import SpecError, check_choice, format_list, warn
 from cvar_anchor_scale.models.arguments import Values, check_number, parse_numbers
-from cvar_anchor_scale.models.setting import INTERCEPTS, METHODS, Setting
+from cvar_anchor_scale.models.methods import METHODS
+from cvar_anchor_scale.models.setting import INTERCEPTS, Setting
 from cvar_anchor_scale.solve.whitening import Intercept
 
 MOST_SETTINGS = 100_000
@@ -47,13 +48,15 @@ def build_grid(
     intercept_mode = cast(Intercept, intercept)
 
     default_gammas, default_alphas = defaults
-    fixed_alpha = 0.0 if method == "group-dro" else 1.0
+    fixed_alpha = METHODS[method].fixed_alpha
+    if not METHODS[method].takes_whole_tail:
+        default_alphas = [value for value in parse_numbers("alpha", default_alphas) if value < 1]
     gammas = _parse_parameter(method, "gamma", gamma, default=default_gammas, fixed=1.0)
     alphas = _parse_parameter(method, "alpha", alpha, default=default_alphas, fixed=fixed_alpha)
     radii = _parse_parameter(method, "radius", radius, default=1.0, fixed=None)
     ridges = parse_numbers("ridge", ridge)
     l1_ratio = check_number("l1_ratio", l1_ratio)
-    _check_compatible(method, gammas, ridges, l1_ratio)
+    _check_compatible(method, gammas, alphas, ridges, l1_ratio)
     smooths = parse_numbers("smooth", smooth)
 
     axes = (gammas, alphas, radii, ridges, smooths)
@@ -81,7 +84,7 @@ def _parse_parameter(
 ) -> Sequence[float | Fixed]:
     """Return the values of γ, α or the radius, or just `fixed` if the method lacks it."""
     values = parse_numbers(name, default if given is None else given)
-    if name in METHODS[method]:
+    if name in METHODS[method].parameters:
         return values
 
     fixed_values: list[float | Fixed] = [fixed]
@@ -91,22 +94,29 @@ def _parse_parameter(
 
 
 def _check_compatible(
-    method: str, gammas: Sequence[float], ridges: Sequence[float], l1_ratio: float
+    method: str,
+    gammas: Sequence[float],
+    alphas: Sequence[float],
+    ridges: Sequence[float],
+    l1_ratio: float,
 ) -> None:
     """Refuse values that are each in range, but cannot be fitted together."""
-    is_debiased = method == "debiased-anchor"
+    is_convex = METHODS[method].is_convex
     has_limit = 0 in gammas or math.inf in gammas
     if l1_ratio and not any(ridges):
         raise SpecError(
             "l1_ratio is the lasso's share of the penalty whose strength is ridge. "
             "Give a ridge above 0."
         )
-    if has_limit and (l1_ratio or is_debiased):
+    if has_limit and (l1_ratio or not is_convex):
+        obstacle = "l1_ratio" if l1_ratio else method
+        raise SpecError(f"The limits gamma = 0 and inf are not available with {obstacle}.")
+    if l1_ratio and not is_convex:
+        raise SpecError(f"l1_ratio is not available with {method}. Use ridge alone.")
+    if 1 in alphas and not METHODS[method].takes_whole_tail:
         raise SpecError(
-            "The limits gamma = 0 and inf are not available with l1_ratio or debiased-anchor."
+            f"{method} needs an alpha below 1, such as 0.1: with 1 its quantile is minus infinity."
         )
-    if l1_ratio and is_debiased:
-        raise SpecError("l1_ratio is not available with debiased-anchor. Use ridge alone.")
 
 
 def find_by_setting(models: Sequence[HasSetting], **given: float | None) -> HasSetting:

@@ -28,6 +28,7 @@ from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.models.decomposition import invert_square_root
 from cvar_anchor_scale.models.design import Design
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.setting import Setting
 from cvar_anchor_scale.models.solving import solve_grid
 from cvar_anchor_scale.models.whitened_design import Optimum, WhitenedDesign, can_leave_out
@@ -151,7 +152,8 @@ def _compute_further_moves(
     shifts = design.means[:, :-1]
     if setting.intercept_mode != "none":
         shifts = shifts - optimum.q @ shifts
-    between = min(setting.gamma, _NEAR_INFINITY) * (shifts.T * optimum.q) @ shifts
+    gamma = 1.0 if METHODS[setting.method].loss == "risk" else setting.gamma
+    between = min(gamma, _NEAR_INFINITY) * (shifts.T * optimum.q) @ shifts
     hessian = within + between + penalty
     root = invert_square_root(hessian, hessian.diagonal())  # H⁻¹ = root root'
 

@@ -68,8 +68,9 @@ class Model(FitResult, Tabular):
         gap: How far above the true minimum the objective can be, relative to it. It is None for a
             local optimum, which has no certificate.
         penalty: The worst-case mean that γ multiplies, such as the CVaR of the squared mean
-            residuals.
-        threshold: The value at which the tail begins. It is None for χ² and KL balls.
+            residuals. For "v-rex" and "quantile-risk" it is what they add to or make of the risks:
+            their variance over the risk of least squares, and their quantile.
+        threshold: The value at which the tail begins. It is None for a method without a tail.
         noise_share: The share of the penalty that sampling noise alone would give. It is None
             unless the fit has a tail of environments' mean residuals.
         r_squared: The share of the target's variance that the model explains on the training

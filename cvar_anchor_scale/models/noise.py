@@ -14,11 +14,9 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.models.design import Design, residual_directions
 from cvar_anchor_scale.models.fit_warnings import lacks_effective_sizes, warn_of_unknown_sizes
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.setting import Setting, has_tail
 from cvar_anchor_scale.models.whitened_design import Optimum, build_adversary
-
-# The methods that penalise the estimated squared mean residuals as they are.
-_PLUG_IN_METHODS = ("cvar-anchor", "chi2-anchor", "kl-anchor")
 
 _N_DRAWS = 3
 _MANY_ENVIRONMENTS = 10_000  # From so many on, one draw is steady enough.
@@ -67,7 +65,7 @@ def estimate_noise_shares(
 
 def _has_plug_in_tail(setting: Setting) -> bool:
     """Whether noise in the mean residuals can decide which environments steer the fit."""
-    return setting.method in _PLUG_IN_METHODS and has_tail(setting) and setting.gamma != 0
+    return METHODS[setting.method].loss == "shift" and has_tail(setting) and setting.gamma != 0
 
 
 def _compute_sampling_variances(design: Design, slopes: Floats) -> Floats:

@@ -17,6 +17,7 @@ from cvar_anchor_scale.models.anchor_pass import open_anchor_pass
 from cvar_anchor_scale.models.decomposition import Decomposition, decompose
 from cvar_anchor_scale.models.design import Design, residual_directions
 from cvar_anchor_scale.models.fit_warnings import warn_before_fitting, warn_of_rank
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.noise import estimate_noise_shares
 from cvar_anchor_scale.models.record import Leaders, ModelRecord, ReferenceFit, TailDetail
 from cvar_anchor_scale.models.setting import Setting, least_squares_setting
@@ -89,8 +90,8 @@ def fit_settings(
     records = []
     for index, (setting, optimum) in enumerate(zip(settings, optima, strict=True)):
         intercept, coefficients = fits[index]
-        # The debiased fit's gap is only that of its last convex step, and certifies nothing.
-        gap = None if setting.method == "debiased-anchor" else optimum.gap
+        # The gap of a local optimum is only that of its last step, and certifies nothing.
+        gap = optimum.gap if METHODS[setting.method].is_convex else None
         record = ModelRecord(
             **vars(setting),
             intercept=intercept,
@@ -199,7 +200,7 @@ def _build_tail(design: Design, setting: Setting, optimum: Optimum) -> TailDetai
         weights = optimum.q[indices]
         means = design.means[indices]
 
-    if setting.radius is None and not is_mean:
+    if setting.radius is None and not (is_mean or METHODS[setting.method].criterion):
         # A weight that is its cap but for rounding becomes the cap, which a file holds in one bit.
         caps = Tail(design.weights[indices], setting.alpha).caps
         weights = np.where(weights > caps * _ALL_BUT_FULL, caps, weights)

@@ -10,19 +10,11 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import TypeVar
 
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.solve.whitening import Intercept
 
 T = TypeVar("T")
 
-# Each method with its parameters. The penalties ridge, l1_ratio and smooth belong to no one method.
-METHODS = {
-    "cvar-anchor": ("gamma", "alpha"),
-    "group-cvar": ("alpha",),
-    "group-dro": (),
-    "chi2-anchor": ("gamma", "radius"),
-    "kl-anchor": ("gamma", "radius"),
-    "debiased-anchor": ("gamma", "alpha"),
-}
 INTERCEPTS = ("joint", "centered", "none")
 
 _SYMBOLS = {"gamma": "γ", "alpha": "α", "radius": "radius"}
@@ -48,7 +40,9 @@ class Setting:
     @property
     def label(self) -> str:
         """The setting in a few words, such as "CVaR anchor γ=2 α=0.1 ridge=0.01"."""
-        parameters = [f"{_SYMBOLS[name]}={getattr(self, name):g}" for name in METHODS[self.method]]
+        parameters = [
+            f"{_SYMBOLS[name]}={getattr(self, name):g}" for name in METHODS[self.method].parameters
+        ]
         if self.method != "cvar-anchor":
             words = [self.method, *parameters]
         elif self.alpha < 1:
@@ -92,14 +86,9 @@ def has_tail(setting: Setting) -> bool:
     return setting.alpha < 1 or bool(setting.radius)
 
 
-def is_group_method(setting: Setting) -> bool:
-    """Whether the worst case is over environments' whole risks, and not their mean residuals."""
-    return setting.method in ("group-cvar", "group-dro")
-
-
 def needs_each_covariance(setting: Setting) -> bool:
     """Whether a fit needs each environment's covariance, and not only their average."""
-    return is_group_method(setting) or setting.method == "debiased-anchor"
+    return METHODS[setting.method].needs_each_covariance
 
 
 def can_stream(setting: Setting) -> bool:

@@ -27,11 +27,11 @@ from cvar_anchor_scale.arrays import Floats, Mask
 from cvar_anchor_scale.blas import MOST_NARROW_COLUMNS
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.models.design import Design
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.setting import (
     Setting,
     can_stream,
     has_tail,
-    is_group_method,
     is_least_squares,
     needs_each_covariance,
 )
@@ -39,8 +39,10 @@ from cvar_anchor_scale.solve.adversaries import Adversary, Ball, Tail
 from cvar_anchor_scale.solve.core import solve
 from cvar_anchor_scale.solve.cutting import AnchorPass, StreamedFit, solve_streamed
 from cvar_anchor_scale.solve.debiased import solve_debiased
+from cvar_anchor_scale.solve.descent import solve_locally
 from cvar_anchor_scale.solve.losses import Quadratics, Squares
 from cvar_anchor_scale.solve.problem import PROMISED_GAP, Problem, Solution
+from cvar_anchor_scale.solve.references import EnvironmentMoments
 from cvar_anchor_scale.solve.whitening import Whitening, factorise_covariance, whiten
 from cvar_anchor_scale.statistics.limits import MOST_ANCHOR_ROWS, check_matrix_memory
 
@@ -79,9 +81,10 @@ class Optimum:
 
 def build_adversary(setting: Setting, weights: Floats) -> Adversary:
     """Return the set of weights that a method's worst case ranges over, round these weights."""
-    if setting.radius is None:
+    divergence = METHODS[setting.method].divergence
+    if divergence is None or setting.radius is None:
         return Tail(weights, setting.alpha)
-    return Ball(weights, setting.radius, "kl" if setting.method == "kl-anchor" else "chi2")
+    return Ball(weights, setting.radius, divergence)
 
 
 def _needs_anchor_rows(design: Design, setting: Setting) -> bool:
@@ -174,18 +177,19 @@ class WhitenedDesign:
         will_leave_out: bool = False,
     ) -> None:
         self._is_rough = is_rough
-        if needs_each_covariance(settings[0]):
-            design.require_environments(settings[0].method)
+        for setting in filter(needs_each_covariance, settings):
+            design.require_environments(setting.method)
         self.design = design
         self.whitening = _whiten_design(design, settings, will_leave_out=will_leave_out)
         self._squared_means = self.whitening.build_squares(design.means)
         self._base = self.whitening.within + self.whitening.shrinkage
+        self._references: dict[str, Floats] = {}  # by method, in the data's own units
         self._last_adversary: dict[tuple[float, float | None], Adversary] = {}
 
     @cached_property
     def _risks(self) -> Quadratics:
         """Each environment's risk, which is its residual variance plus its squared mean."""
-        covariances = self.design.compute_covariances("Group CVaR or DRO")
+        covariances = self.design.compute_covariances("A fit on whole risks")
         variances = self.whitening.build_variances(covariances)
         means = self._squared_means.rows
         return Quadratics(variances.matrices + means[:, :, None] * means[:, None, :])
@@ -221,6 +225,26 @@ class WhitenedDesign:
         losses = Squares(anchors @ self._anchor_map[:-1] + self._anchor_map[-1])
         return losses, weights / weights.sum()
 
+    def _subtract_references(self, setting: Setting) -> tuple[Quadratics, Floats]:
+        """Return each risk less its method's reference, and those references."""
+        compute_references = METHODS[setting.method].reference
+        design = self.design
+        if compute_references is None:
+            return self._risks, np.zeros(len(design.weights))
+        if setting.method not in self._references:
+            moments = EnvironmentMoments(
+                weights=design.weights,
+                means=design.means,
+                covariances=design.compute_covariances(setting.method),
+                is_centred=np.array(design.columns) < design.aggregates.layout.n_dense,
+                has_intercept=setting.intercept_mode != "none",
+            )
+            self._references[setting.method] = compute_references(moments)
+        references = self._references[setting.method] / self.whitening.unit**2
+        matrices = self._risks.matrices.copy()
+        matrices[:, -1, -1] -= references  # As points end in 1, the corner is the constant.
+        return Quadratics(matrices), references
+
     def _get_adversary(self, setting: Setting, weights: Floats) -> Adversary:
         """Return a setting's adversary, which is the last one again if α and the radius are.
 
@@ -248,8 +272,15 @@ class WhitenedDesign:
         problem = Problem(
             self._base, losses, adversary, setting.gamma, floor, is_rough=self._is_rough
         )
-        if is_group_method(setting):
-            problem = replace(problem, base=whitening.shrinkage, losses=self._risks)
+        method = METHODS[setting.method]
+        if method.loss == "risk":
+            risks, references = self._subtract_references(setting)
+            problem = replace(problem, base=whitening.shrinkage, losses=risks)
+            if method.reference:
+                # A difference can pass through 0, so its gap is relative to at least the size of
+                # its two sides. The mean risk of least squares is 1.
+                floor = max(floor, 1.0, float(weights @ references))
+                problem = replace(problem, floor=floor, least_loss=-float(references.max()))
 
         lasso_strength = 2 * setting.ridge * setting.l1_ratio
         if lasso_strength:
@@ -287,7 +318,11 @@ class WhitenedDesign:
     def solve(self, setting: Setting, start: Solution | None) -> tuple[Optimum, Solution]:
         """Return one setting's optimum, and the solution from which to start its neighbour."""
         problem = self._pose(setting)
-        if setting.method == "debiased-anchor":
+        method = METHODS[setting.method]
+        if method.criterion:
+            criterion = method.criterion(self.design.weights, setting.gamma, setting.alpha)
+            solution = solve_locally(problem, criterion)
+        elif method.loss == "debiased shift":
             solution = solve_debiased(problem, self._sampling_variances)
         else:
             solution = solve(problem, start)
@@ -324,8 +359,7 @@ class WhitenedDesign:
         assert solution.shrunk is not None
         whitening = self.whitening
         whole = self._to_optimum(solution)
-        floor = whitening.floor * whitening.unit**2 * min(1.0, setting.gamma)
-        gap_scale = max(whole.objective, floor)
+        gap_scale = max(abs(whole.objective), self._pose(setting).floor * whitening.unit**2)
         # The standardised coefficients, in standard deviations of the target.
         sizes = np.abs(solution.shrunk) * _ROOT_FLOOR_SHARE / math.sqrt(whitening.floor)
 
@@ -335,6 +369,7 @@ class WhitenedDesign:
             if len(kept) == len(sizes):
                 break
             smaller = WhitenedDesign(self.design.with_features(kept.tolist()), [setting])
+            smaller._references = self._references  # They are those of all the features.
             refit = smaller._to_optimum(solve(smaller._pose(setting)))
 
             gap = whole.gap + (refit.objective - whole.objective) / gap_scale

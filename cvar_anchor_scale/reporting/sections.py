@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvar_anchor_scale.models.bands import explain_no_bands
 from cvar_anchor_scale.models.evaluation import ConstantModel, Evaluation
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.model import as_model
 from cvar_anchor_scale.models.record import LeaderEntry, ModelRecord
-from cvar_anchor_scale.models.refitting import explain_no_refits, rebuild_design
+from cvar_anchor_scale.models.refitting import rebuild_design
 from cvar_anchor_scale.models.robustness import compute_coverage, compute_model_gammas
 from cvar_anchor_scale.models.setting import is_least_squares, needs_each_covariance
 from cvar_anchor_scale.models.summary import choose_shown_coefficients
@@ -105,7 +107,7 @@ def _describe_term(
 def _describe_bands(record: ModelRecord) -> str:
     groups = name_environments(record.spec)
     if record.bands is None:
-        reason = explain_no_refits(record) or "a refit could not be certified"
+        reason = explain_no_bands(record) or "a refit could not be certified"
         return f"There are no bands round the effects, as {reason}."
     note = f"A band shows how far the effect might differ, had training met other {groups}."
     if record.bands.takes_rows_as_independent:
@@ -283,6 +285,11 @@ def _describe_setting(comparison: Comparison) -> list[str]:
     sentences = [f"The fit is {record.label}."]
     if is_least_squares(record):
         sentences.append("It makes the squared error over all training rows as small as it can.")
+    elif record.method != "cvar-anchor":
+        method = METHODS[record.method]
+        sentences.append(f"It minimises {method.aim}.")
+        if method.parameters:
+            sentences.append(f"Here {', and '.join(method.parameters.values())}.")
     if record.smooth:
         sentences.append("The setting smooth says how strongly its curves are smoothed.")
     if record.method == "cvar-anchor" and (

@@ -111,8 +111,8 @@ def select(
             chosen model's coefficients. With 0 there are no such intervals.
         intercept: "joint" fits the intercept inside the penalty, "centered" makes the mean residual
             zero, and "none" fits no intercept.
-        method: The objective. Beside "cvar-anchor" there are "group-cvar", "group-dro",
-            "chi2-anchor", "kl-anchor" and "debiased-anchor" (docs/variants.md).
+        method: The objective. Beside "cvar-anchor" there are others to compare it with, such as
+            "group-cvar" and "maximin". docs/variants.md lists them.
         l1_ratio: The lasso's share of the ridge penalty, which becomes
             ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio |b|₁).
         radius: The sizes of the ball of "chi2-anchor" or "kl-anchor" to try. The default is 1.

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.model import Model, as_record
 from cvar_anchor_scale.models.refitting import FEW_ENVIRONMENTS
-from cvar_anchor_scale.models.setting import METHODS, Setting, is_least_squares
+from cvar_anchor_scale.models.setting import Setting, is_least_squares
 from cvar_anchor_scale.selection.caution import LEAST_UNITS
 from cvar_anchor_scale.selection.uncertainty import Interval
 from cvar_anchor_scale.spec.spec import Spec
@@ -16,12 +17,6 @@ from cvar_anchor_scale.spec.wording import name_environments, name_tail
 # A smaller relative difference would be shown as 0.0%.
 _LEAST_DIFFERENCE = 5e-4
 _SAME = "about the same"
-
-_PARAMETER_MEANINGS = {
-    "gamma": "γ says how large a shift the fit prepares for",
-    "alpha": "α is the share of the rows, from the worst groups, that it guards",
-    "radius": "the radius says how far it may reweight the groups",
-}
 
 
 class Outcome(Protocol):
@@ -204,7 +199,7 @@ def _name_criterion(selection: Outcome) -> str:
 
 def _describe_setting(setting: Setting) -> str:
     opening = f"The chosen setting is {name_setting(setting)}"
-    meanings = [_PARAMETER_MEANINGS[name] for name in METHODS[setting.method]]
+    meanings = METHODS[setting.method].parameters.values()
     if is_least_squares(setting) or not meanings:
         return f"{opening}."
     return f"{opening}, where {', and '.join(meanings)}."

@@ -52,7 +52,8 @@ not make it wrong. After those, `core` shows which algorithm runs when.
     active_set                      Exact and quick, for the CVaR of squares
     interior, dual, newton          The interior-point method, which takes any problem
     cutting                         More losses than fit in memory, by cutting planes
-    debiased                        The one objective that is not convex
+    references                      What maximin and minimax regret subtract from each risk
+    debiased, descent, criteria     The objectives that are not convex, and their local optima
     coverage                        The smallest γ whose robustness set holds a shift
     linear_algebra                  The factorisations that the others share
 

@@ -99,7 +99,8 @@ class Tail:
     def make_feasible(self, q: Floats) -> Floats:
         """Return q without the rounding errors that would let it overstate a lower bound.
 
-        A sum below 1 is left alone. It can only understate the bound, as no loss is negative.
+        A sum below 1 is left alone. It understates the bound unless a loss is negative, which the
+        certificate allows for.
         """
         q = np.minimum(np.maximum(q, 0), self.caps)
         return q / max(float(q.sum()), 1.0)

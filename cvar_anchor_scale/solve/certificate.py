@@ -75,6 +75,10 @@ def certify(
 
     q = adversary.make_feasible(q)
     scale = max(abs(objective), problem.floor)
+    # Any weight that q lacks must go to some loss, and that may be negative.
+    unspent_slack = (
+        -gamma * problem.least_loss * max(1 - float(q.sum()), 0) if problem.least_loss else 0
+    )
     slack = np.inf
     for blend in _BLENDS:
         blended = q + blend * (adversary.weights - q) if blend else q
@@ -87,7 +91,7 @@ def certify(
             continue
 
         adversary_slack = gamma * (penalty - float(blended @ loss_values))
-        blended_slack = adversary_slack + lasso_slack + float(descent @ descent)
+        blended_slack = adversary_slack + unspent_slack + lasso_slack + float(descent @ descent)
         if np.isfinite(blended_slack):
             slack = min(slack, max(blended_slack, 0.0))
         if slack <= AIMED_GAP * scale:

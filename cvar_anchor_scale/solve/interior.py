@@ -92,7 +92,7 @@ class _PathFollower:
 
         # Start with the prices of the central path for the slack that there is. That slack can be
         # infinite or 0, so it is bounded on both sides.
-        slack = min(self.best.slack, 10 * abs(self.best.objective))
+        slack = min(self.best.slack, 10 * self.scale)
         slack = max(slack, 1e-300)
         self._prices = slack / self._total_share * dual.shares / self._point.room
         self._barrier_weight = float(self._point.room @ self._prices) / self._total_share

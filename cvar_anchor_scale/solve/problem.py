@@ -61,6 +61,7 @@ class Problem:
     floor: float
     lasso: Lasso | None = None
     is_rough: bool = False  # whether a near solution will do, as in a search among settings
+    least_loss: float = 0.0  # No loss is below this at any point. It is 0 or less.
 
     @property
     def aimed_gap(self) -> float:
