@@ -19,6 +19,7 @@ from benchmarks import (
     one_row,
     paper,
     pictures,
+    rivals,
     scanning,
     shapes,
     solver,
@@ -62,6 +63,7 @@ SECTIONS = {
     "first-screen": pictures.first_screen,
     "examples": paper.examples,
     "taxi": paper.taxi_samples,
+    "rivals": rivals.rivals,
 }
 
 

@@ -14,6 +14,16 @@ from benchmarks.measure import table
 
 SEEDS, ALPHAS = range(20), [1, 0.5, 0.2, 0.1, 0.05]
 GAMMAS = {2: [0.25, 0.5, 1, 2, 4, 8, 16], 3: [0.25, 0.5, 1, 2, 4, 8, 16, 32]}
+TAXI_SAMPLES = {
+    "Yellow samples, 2019 → April and May 2020": (
+        SAMPLES / "yellow/*2019-*",
+        SAMPLES / "yellow/*2020-*",
+    ),
+    "Green, March → April 2020": (
+        SAMPLES / "green/*2020-03.csv.gz",
+        SAMPLES / "green/*2020-04.csv.gz",
+    ),
+}
 # The paper's two tables: a row for each γ and one for group CVaR, then each α, then each test shift.
 PUBLISHED = {
     2: """6.52 2.54 16.75 6.14 2.60 16.90 5.66 2.88 16.41 5.31 3.09 16.21 5.41 3.15 15.94
@@ -219,17 +229,7 @@ def taxi(cases):
 
 def taxi_samples():
     """None, which leaves the table as it is, where the public samples are absent."""
-    cases = {
-        "Yellow samples, 2019 → April and May 2020": (
-            SAMPLES / "yellow/*2019-*",
-            SAMPLES / "yellow/*2020-*",
-        ),
-        "Green, March → April 2020": (
-            SAMPLES / "green/*2020-03.csv.gz",
-            SAMPLES / "green/*2020-04.csv.gz",
-        ),
-    }
-    return taxi(cases) if HAS_SAMPLES else None
+    return taxi(TAXI_SAMPLES) if HAS_SAMPLES else None
 
 
 if __name__ == "__main__":
