@@ -217,7 +217,7 @@ def learn_and_write(task: Task, holdout: tuple[str, ...], paths: dict[str, str])
         learnt.statistics.save(paths["statistics.parquet"])
         learnt.selection.save(paths["model.json"])
         names = ["spec.toml", "statistics.parquet", "model.json"]
-        names += _write_job(task, learnt, holdout, paths, report=can_report())
+        names += _write_job(task, request, learnt, holdout, paths)
         if holdout or task.holdout_where or can_report():
             models = compared_models(learnt.selection.candidates)
             residuals = compute_report_residuals(opened_task, learnt, models, holdout)
@@ -228,13 +228,24 @@ def learn_and_write(task: Task, holdout: tuple[str, ...], paths: dict[str, str])
 
 
 def _write_job(
-    task: Task, learnt: Learnt, holdout: tuple[str, ...], paths: dict[str, str], *, report: bool
+    task: Task, opened: Request, learnt: Learnt, holdout: tuple[str, ...], paths: dict[str, str]
 ) -> list[str]:
-    """Write the job file, and its spec if it needs its own. Return their names."""
-    from cvar_anchor_scale.job.writing import JOB_SPEC, write_job
+    """Write the job file, and its spec if it needs its own. Return their names.
+
+    `opened` is the task's request with its warehouse open. The job gets the address that was given.
+    """
+    from cvar_anchor_scale.job.writing import JOB_SPEC, is_users_job, write_job
+    from cvar_anchor_scale.learning.source import make_spec_check
+    from cvar_anchor_scale.reporting.page import can_report
     from cvar_anchor_scale.storage.files import write_text
 
-    files = write_job(task, learnt, holdout, os.path.dirname(paths["job.toml"]), report=report)
+    if is_users_job(paths["job.toml"]):
+        log.info("The job.toml that is there is kept. For a new one, move it and learn again.")
+        return []
+    folder = os.path.dirname(paths["job.toml"])
+    files = write_job(
+        task, learnt, holdout, folder, report=can_report(), check_spec=make_spec_check(opened)
+    )
     if files.spec:
         write_text(paths[JOB_SPEC], files.spec)
     write_text(paths["job.toml"], files.job)

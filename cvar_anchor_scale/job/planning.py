@@ -6,7 +6,7 @@ trains on a window of those before, and moves the knots of any trend along.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -62,22 +62,30 @@ class _Partitioning(NamedTuple):
     sizes: dict[str, float]
 
 
-def plan_job(task: Task, learnt: Learnt) -> tuple[Spec, Rolling | None]:
-    """Return the job's spec, whose filter holds no rows out, and how it follows time if it can."""
+def plan_job(
+    task: Task, learnt: Learnt, check_spec: Callable[[Spec], object]
+) -> tuple[Spec, Rolling | None]:
+    """Return the job's spec, whose filter holds no rows out, and how it follows time if it can.
+
+    `check_spec` refuses a spec that the source's warehouse could not compute.
+    """
     spec = set_keys(learnt.suggestion.spec, where=task.where)
     rows = learnt.rows
     # The rows that were held out of the sample make at least one more partition.
     n_unseen = 1 if task.holdout_where else 0
-    partitionings = _list_partitionings(spec, rows, n_unseen)
-    found = next(partitionings, None)
-    if found is None:
-        return spec, None
+    for found in _list_partitionings(spec, rows, n_unseen):
+        with suppress(SpecError):
+            check_spec(found.spec)
+            return found.spec, _plan_rolling(found, rows, n_unseen)
+    return spec, None
 
+
+def _plan_rolling(found: _Partitioning, rows: RowSample, n_unseen: int) -> Rolling:
     n_partitions = len(found.sizes)
     # A partition that has only begun is too small to judge by: its drift would be mostly noise.
     typical_rows = float(np.median(list(found.sizes.values())))
     least_holdout_rows = int(float(f"{min(typical_rows / 3, _ENOUGH_HOLDOUT_ROWS):.0e}"))
-    return found.spec, Rolling(
+    return Rolling(
         n_training=max(n_partitions + n_unseen - 1, _LEAST_WINDOW[found.unit])
         if found.unit
         else None,

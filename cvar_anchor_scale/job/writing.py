@@ -5,19 +5,22 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.job.calibration import USUAL_LIMIT
 from cvar_anchor_scale.job.entries import escape_variables
 from cvar_anchor_scale.job.planning import Rolling, plan_job
 from cvar_anchor_scale.learning.training import Learnt, Task
 from cvar_anchor_scale.scanning.request import Request
+from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.writing import format_toml
 from cvar_anchor_scale.statistics import limits
 from cvar_anchor_scale.statistics.statistics import as_aggregates
 from cvar_anchor_scale.storage.file_uris import is_file_uri
+from cvar_anchor_scale.storage.files import read_bytes
 from cvar_anchor_scale.storage.secrets import is_uri, replace_secrets
 
 JOB_SPEC = "job-spec.toml"
@@ -29,8 +32,10 @@ _MAX_WORSENING = 0.25
 _SECRET_VARIABLE = re.compile(r"PASS|PW|TOKEN|SECRET|KEY|AUTH|CRED|SAS|SIG|UR[IL]|DSN|CONN", re.I)
 _DATABASE_FILE = re.compile(r"(?P<scheme>duckdb|sqlite)://(?P<path>.+)")
 
+_OPENING = "`learn` wrote this job, and replaces it while this line is here."
+_MOST_JOB_BYTES = 10_000_000
 _NOTES = {
-    "": "This job fits the learnt model again on the rows that are there by then, and publishes it "
+    "": f"{_OPENING} It fits the model again on the rows that are there by then, and publishes it "
     "if it passes the gates. Schedule `cvar-anchor run` with this file. Paths are relative to it.",
     "[fit]": "The setting that `learn` chose.",
     "[gates]": "A run that fails one of these is not published.",
@@ -63,10 +68,16 @@ class JobFiles(NamedTuple):
 
 
 def write_job(
-    task: Task, learnt: Learnt, holdout: Sequence[str], folder: str, *, report: bool
+    task: Task,
+    learnt: Learnt,
+    holdout: Sequence[str],
+    folder: str,
+    *,
+    report: bool,
+    check_spec: Callable[[Spec], object],
 ) -> JobFiles:
     """Write the job that refits a learnt model. Its file will lie in `folder`."""
-    spec, rolling = plan_job(task, learnt)
+    spec, rolling = plan_job(task, learnt, check_spec)
     has_own_spec = spec.to_dict() != learnt.suggestion.spec.to_dict()
     locations = _Locations(folder)
     pooled = _needs_pooling(learnt, rolling)
@@ -107,6 +118,15 @@ def write_job(
         spec=spec_text,
         unset_variables=locations.unset_variables,
     )
+
+
+def is_users_job(location: str) -> bool:
+    """Whether there is a job file that `learn` did not write. A scheduler may be running it."""
+    try:
+        content = read_bytes(location, most=_MOST_JOB_BYTES)
+    except DataError:
+        return False
+    return _OPENING.encode() not in content
 
 
 def _add_rolling(document: dict[str, Any], notes: dict[str, str], rolling: Rolling) -> None:

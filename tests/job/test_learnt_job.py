@@ -34,6 +34,13 @@ def test_without_a_time_the_job_fits_the_same_model_from_any_folder(cli, monkeyp
     assert load_current("../m/published").coefficients == pytest.approx(learnt.coefficients)
 
 
+def test_a_job_file_that_the_user_wrote_is_left_alone(cli):
+    os.mkdir("m")
+    Path("m/job.toml").write_text("# mine")
+    assert cli("learn rows.csv --target y --environment env --features a -o m").code == 0
+    assert Path("m/job.toml").read_text() == "# mine"
+
+
 def test_the_condition_of_the_holdout_does_not_shut_out_new_rows(cli):
     for index in range(3):
         write_month(index, draw_month(index, count=200))
