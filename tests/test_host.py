@@ -111,6 +111,7 @@ def deep_spec():
     )
 
 
+@pytest.mark.slow
 def test_deep_expressions_in_scan_predict_and_evaluate(deep_spec, frame, fixed_limit):
     model = cas.fit(cas.scan(deep_spec, frame, threads=2), alpha=0.5)
     assert model.predict(frame) == pytest.approx(frame.y, abs=1e-6)

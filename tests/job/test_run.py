@@ -155,6 +155,7 @@ def test_writes_that_fail_leave_the_earlier_outputs(cli, job):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
 def test_a_signal_stops_the_run_cleanly(cli, job, number, code):
     cli("run job/job.toml")

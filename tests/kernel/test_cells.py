@@ -171,6 +171,7 @@ def assert_matches_design(statistics, frame, factor_columns):
 PAIRS = list(itertools.combinations_with_replacement(KINDS, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(PAIRS)), ids=lambda seed: "-".join(PAIRS[seed]))
 def test_every_pair_of_kinds_gives_the_statistics_of_the_rows(seed, scan_as_large):
     frame, drawn_spec, columns = draw_case([*PAIRS[seed], KINDS[seed * 5 % len(KINDS)]], seed)

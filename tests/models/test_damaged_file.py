@@ -137,6 +137,7 @@ def sample_damages(document, n_samples):
     return [*one_for_each_path, *others][:n_samples]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["grid", "packed", "learnt"])
 def test_any_damage_is_refused_by_its_key(documents, tmp_path, name):
     document = documents[name]
@@ -150,6 +151,7 @@ def test_any_damage_is_refused_by_its_key(documents, tmp_path, name):
             assert path[0] in str(refusal.value), (path, kind)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["grid", *RELEASED])
 def test_damage_without_checksums_is_refused_or_leaves_a_working_model(
     documents, new_rows, tmp_path, name

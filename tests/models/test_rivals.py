@@ -190,6 +190,7 @@ def test_a_perfect_fit_stays_perfect(method):
     np.testing.assert_allclose(model.predict(frame), frame.y, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RIVALS)
 def test_a_rival_can_be_selected_saved_and_loaded(cli, method):
     cli("scan spec.toml rows.csv -o s.parquet")

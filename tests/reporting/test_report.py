@@ -64,6 +64,7 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path):
     assert f"the tail risk, is {selection.model.evaluate(test).tail_risk:.4g}" in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

@@ -59,6 +59,7 @@ def data(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_cluster_equals_the_local_scan(client, data, tmp_path):
     expected = cas.scan(spec(), data)
     assert_same(cas.scan(spec(), data, dask=client), expected)
@@ -82,6 +83,7 @@ def test_a_cluster_equals_the_local_scan(client, data, tmp_path):
         cas.scan(spec(), [data, tmp_path / "bad.csv"], dask=client)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_during_the_scan(client, data):
     victim, pid = next(iter(client.run(os.getpid).items()))
     killed = threading.Event()

@@ -135,6 +135,7 @@ def worst_in_ball(values, shares, radius, kind):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize(
     "penalty", [{}, {"ridge": 0.05, "l1_ratio": 1}, {"ridge": 0.3, "l1_ratio": 0.4}]

@@ -259,6 +259,7 @@ def test_a_footer_that_counts_fewer_rows_than_its_row_groups(tmp_path):
         assert_matches_rows(cas.scan(spec(), tmp_path / "t.parquet"), rows(count=61))
 
 
+@pytest.mark.slow
 def test_a_stream_is_not_kept_in_memory():
     held = []
 

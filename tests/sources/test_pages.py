@@ -127,6 +127,7 @@ def fenced(data):
     return whole[size - len(data) : size]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("codec", "version"), [("none", "1.0"), ("none", "2.0"), ("gzip", "1.0"), ("zstd", "2.0")]
 )

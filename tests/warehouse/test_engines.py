@@ -318,6 +318,7 @@ def test_only_new_and_refreshed_partitions_are_queried(engine, tmp_path):
     assert_same(scan(shrunk, refresh="latest"), cas.scan(own, shrunk))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pairs", "pooled"), [(PAIRS[:6], False), (PAIRS[6:], True), ([("kind", "code")], False)]
 )

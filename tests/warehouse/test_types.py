@@ -13,6 +13,7 @@ from tests.support import rows, spec
 from tests.warehouse.test_engines import arrow, same_as_local, score_in_every_way
 
 
+@pytest.mark.slow
 def test_generated_expressions_equal_the_local_scan(engine):
     tables = [generated.table(seed) for seed in range(2)]
     for i, table in enumerate(tables):

@@ -159,6 +159,7 @@ def test_each_form(scan, name, value):
     assert_same(scan(in_dialect(table(), {name: value})), clean(table()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_a_table_in_a_random_dialect(scan, seed):
     random = np.random.default_rng(seed)
@@ -167,6 +168,7 @@ def test_a_table_in_a_random_dialect(scan, seed):
     assert_same(scan(in_dialect(frame[random.permutation(frame.columns)], chosen)), clean(frame))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_damaged_files_end_in_a_result_or_one_of_our_errors(scan, seed):
     random, outcomes = np.random.default_rng(seed), set()
