@@ -51,6 +51,9 @@ def test_wide_integers_float32_and_decimals(engine):
         "low": "s <= 0.3",
         "sum": "p + 0.2 = 0.3",
         "cents": "floor(p * 100)",
+        "odd_cents": "floor(100 * (p % 2))",
+        "eighths": "floor(1000 * (p % 0.125))",
+        "left_of_two": "floor(100 * (2 % p))",
     }
     typed_spec = cas.Spec(
         target="n * n",
@@ -68,6 +71,9 @@ def test_wide_integers_float32_and_decimals(engine):
         "low": [1, 1, 0, 1],
         "sum": [1, 0, 0, 0],
         "cents": [10, 70, 1999, 29],
+        "odd_cents": [10, 70, 199, 29],
+        "eighths": [100, 75, 115, 40],
+        "left_of_two": [0, 60, 200, 26],
     }
     assert {name: means[f"mean_{name}"] for name in numeric} == expected
     assert statistics.info()["levels"]["s_key"] == ["0.1", "0.3", "0.7"]

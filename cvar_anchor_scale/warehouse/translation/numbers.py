@@ -27,8 +27,12 @@ def write_exact(context: Context, node: Node) -> Sql | None:
     if fits_double(node) or not _are_operands_exact(node):
         return as_wide_decimal(dialect, context.write(node, "number"), node)
 
+    # ClickHouse takes the remainder of two decimals' digits, wherever their points are. So both
+    # get the places of the result.
     operands = [
-        as_wide_decimal(dialect, context.write(operand, "exact"), operand)
+        as_wide_decimal(
+            dialect, context.write(operand, "exact"), node if node.op == "mod" else operand
+        )
         for operand in node.operands
     ]
     if node.op in ("add", "sub", "mul", "neg", "abs", "guard"):
