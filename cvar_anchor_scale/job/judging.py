@@ -95,13 +95,18 @@ class Judgement:
         }
 
 
-def load_published(output: Output, tail: float) -> Published:
-    """Read the current run. One that is damaged must not keep the job from replacing it."""
+def load_published(output: Output, tail: float, *, with_models: bool) -> Published:
+    """Read the current run. One that is damaged must not keep the job from replacing it.
+
+    A run without a holdout has nothing to test models on, and needs only the name.
+    """
     run = None
     try:
         run = output.find_current()
         if run is None:
             return Published(run, problem="no run has been published yet")
+        if not with_models:
+            return Published(run, problem="there is no holdout")
         with output.fetch(f"{RUNS}/{run}/{MODELS}") as file:
             records = [as_record(model) for model in ModelGrid.load(file)]
     except (DataError, SpecError) as error:

@@ -60,9 +60,11 @@ class Reader:
             list_files(job.holdout.sources)  # A wrong path should not wait for the training scan.
 
         with self._steps.time("scan train"):
-            train, holdout = (
-                self._read_window(job.window) if job.window else (self._read_all(), None)
-            )
+            if job.window:
+                train, holdout = self._read_window(job.window)
+            else:
+                train = self._read_all()
+                holdout = None
         check_min_rows(job.gates, train.rows["used"])
         if job.holdout:
             with self._steps.time("scan holdout"):
@@ -151,11 +153,9 @@ class Reader:
             validate_scan(aggregates, max_dropped=self._job.gates.max_dropped)
         except DataError as error:
             self.forget_holdout()
-            where = (
-                f"[{part}]"
-                if part == "train" or not partitions
-                else f"[{part}], which is {format_list(partitions)}"
-            )
+            where = f"[{part}]"
+            if part == "holdout" and partitions:
+                where += f", which is {format_list(partitions)}"
             raise DataError(f"In {where}: {error} Nothing was published.") from error
         if part == "train":
             self._job.reduction.check_anchor_rows(aggregates.anchor_rows)

@@ -110,7 +110,7 @@ class _Run:
         with self._steps.time("fit" if job.select is None else "select"):
             fitted = _fit(job, rows)
 
-        published = load_published(self._output, job.tail)
+        published = load_published(self._output, job.tail, with_models=job.has_holdout)
         judgement = None
         failed_gates = []
         if rows.holdout:

@@ -49,13 +49,14 @@ def compute_residuals_on_source(
         return compute_requested_residuals(Effects(records), records[0], source, spec)
     sources = as_list(source)
 
-    locations = cast("list[Location]", sources)  # That holds if the first one is a location.
-    if is_location(sources[0]) and is_statistics_file(locations[0]):
-        aggregates = as_aggregates(merge_checked(locations))
-    elif "dask" in map(identify_library, sources):
-        aggregates = _scan_as_trained(records[0], spec, sources)
-    else:
-        return compute_requested_residuals(Effects(records), records[0], Request(sources), spec)
+    aggregates = load_if_statistics(sources)
+    if aggregates is None:
+        request = Request(sources)
+        if "dask" not in map(identify_library, sources):
+            return compute_requested_residuals(Effects(records), records[0], request, spec)
+        # Only a scan can run where a Dask frame's rows are.
+        aggregates = scan_as_trained(records[0], spec, request, pooled=False)
+        validate_scan(aggregates, max_dropped=None)
     return compute_residuals_on_aggregates(records, aggregates)
 
 
@@ -70,13 +71,21 @@ def compute_requested_residuals(
     return retry_with_whole_files(attempt, request.sources)
 
 
-def _scan_as_trained(record: ModelRecord, spec: Spec, sources: Sequence[object]) -> Aggregates:
-    """Reduce rows to statistics, since only a scan can run where a Dask frame's rows are."""
-    reduction = build_reduction(spec, pooled=False, threads=None, memory=None)
+def load_if_statistics(sources: Sequence[object]) -> Aggregates | None:
+    """Return the merged content of some files of statistics, or None if the sources are rows."""
+    locations = cast("list[Location]", sources)  # That holds if the first one is a location.
+    if is_location(sources[0]) and is_statistics_file(locations[0]):
+        return as_aggregates(merge_checked(locations))
+    return None
+
+
+def scan_as_trained(
+    record: ModelRecord, spec: Spec, request: Request, *, pooled: bool
+) -> Aggregates:
+    """Reduce rows to statistics, reading text as a model's training did. They are not validated."""
+    reduction = build_reduction(spec, pooled=pooled, threads=None, memory=None)
     reduction = replace(reduction, trained=record.training.readings)
-    result = run_pass(Request(sources), reduction, store=None, dask=None, progress=False)
-    validate_scan(result.aggregates, max_dropped=None)
-    return result.aggregates
+    return run_pass(request, reduction, store=None, dask=None, progress=False).aggregates
 
 
 def build_evaluation_spec(record: ModelRecord) -> Spec:

@@ -8,24 +8,24 @@ beyond those knots, and 0 from one to the other. This module loads the readers a
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.models.evaluate_rows import build_evaluation_spec
+from cvar_anchor_scale.models.evaluate_rows import (
+    build_evaluation_spec,
+    load_if_statistics,
+    scan_as_trained,
+)
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.monitoring.features import BeyondKnots
 from cvar_anchor_scale.scanning.acceptance import validate_scan
-from cvar_anchor_scale.scanning.api import build_reduction, run_pass
 from cvar_anchor_scale.scanning.request import Request
-from cvar_anchor_scale.sources.discovery import as_list, is_location
+from cvar_anchor_scale.sources.discovery import as_list
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates
-from cvar_anchor_scale.statistics.file import is_statistics_file
-from cvar_anchor_scale.statistics.statistics import as_aggregates, merge_checked
 from cvar_anchor_scale.statistics.subsetting import select_features
-from cvar_anchor_scale.storage.files import Location
 
 # A counter rises from 0 to 1 within this share of the outer knots' size.
 _RAMP = 1e-12
@@ -42,17 +42,14 @@ def reduce_source(record: ModelRecord, source: object) -> NewRows:
     """Reduce files of rows or of statistics, frames, or a warehouse's `Request`."""
     if not isinstance(source, Request):
         sources = as_list(source)
-        locations = cast("list[Location]", sources)  # That holds if the first one is a location.
-        if is_location(sources[0]) and is_statistics_file(locations[0]):
-            return NewRows(aggregates=as_aggregates(merge_checked(locations)), beyond_knots={})
+        if (statistics := load_if_statistics(sources)) is not None:
+            return NewRows(aggregates=statistics, beyond_knots={})
         source = Request(sources)
 
     # Each partition would have a Gram matrix, and drift has no use for them.
     spec = Spec.from_dict(build_evaluation_spec(record).to_dict() | {"partition": None})
     counted_spec, counters = _add_counters(spec)
-    reduction = build_reduction(counted_spec, pooled=True, threads=None, memory=None)
-    reduction = replace(reduction, trained=record.training.readings)
-    counted = run_pass(source, reduction, store=None, dask=None, progress=False).aggregates
+    counted = scan_as_trained(record, counted_spec, source, pooled=True)
 
     aggregates = replace(select_features(counted, record.term_names), spec=spec)
     aggregates = replace(aggregates, dropped_by=_forget_counters(counted, counters))

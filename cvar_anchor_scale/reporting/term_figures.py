@@ -239,13 +239,16 @@ def _format_share(share: float) -> str:
     return "<0.1%" if share < 0.001 else f"{float(f'{100 * share:.2g}'):g}%"
 
 
+def _measure_letter(letter: str) -> float:
+    """Return a letter's width, counted in small Latin letters."""
+    if ord(letter) > 0x2E7F:  # East Asian scripts begin here.
+        return 2
+    return 1.3 if letter.isupper() else 1
+
+
 def _measure_labels(labels: Sequence[str]) -> float:
     """Return a margin that has room for the longest of some labels."""
-    # Letters of East Asian scripts are twice as wide as others, and capitals half as wide again.
-    widths = [
-        sum(2 if ord(letter) > 0x2E7F else 1.3 if letter.isupper() else 1 for letter in label)
-        for label in labels
-    ]
+    widths = [sum(map(_measure_letter, label)) for label in labels]
     return min(0.25 + _LETTER_WIDTH * max(widths), WIDTH * 0.6)
 
 

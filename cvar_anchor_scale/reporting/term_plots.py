@@ -236,4 +236,7 @@ def _list_few_whole_values(factor: Factor) -> Floats | None:
     knots = factor.term.basis.list_breaks()
     if not factor.term.has_cells or not all(float(knot).is_integer() for knot in knots):
         return None
-    return np.arange(knots[0], knots[-1] + 1.0) if 0 < knots[-1] - knots[0] < _MOST_CURVES else None
+    span = knots[-1] - knots[0]
+    if not 0 < span < _MOST_CURVES:
+        return None
+    return np.arange(knots[0], knots[-1] + 1.0)
