@@ -1,6 +1,6 @@
 """Reads a formula such as `log(fare) ~ s(miles) * C(rate) + hour` into a target, terms and pairs.
 
-Formulaic multiplies the terms out. What stands inside each is Python, for `python_expressions`.
+`formula_syntax` multiplies the terms out. Inside each stands Python, for `python_expressions`.
 """
 
 from __future__ import annotations
@@ -8,12 +8,13 @@ from __future__ import annotations
 import ast
 import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 from cvar_anchor_scale.errors import SpecError
+from cvar_anchor_scale.learning.formula_syntax import QUOTED, Factor, has_dot, multiply_out
 from cvar_anchor_scale.learning.python_expressions import (
     UntranslatableError,
     name_function,
@@ -32,9 +33,6 @@ _KIND_BY_FUNCTION: Mapping[str, TermKind] = {
     "factor": "categorical",
 }
 _MOST_POWER = 6  # Higher powers are too nearly collinear for a Gram matrix.
-
-_QUOTED = r"""(`[^`]*`|"[^"]*"|'[^']*')"""
-_DOT = re.compile(r"(?<![\w.)])\.(?![\w.])")  # which stands for all other columns
 
 
 @dataclass(frozen=True)
@@ -62,16 +60,9 @@ class Formula(NamedTuple):
     pairs: list[tuple[FormulaTerm, FormulaTerm]]
 
 
-class _Factor(NamedTuple):
-    """A part of a formula between its operators: a column's name, or some Python."""
-
-    text: str
-    is_name: bool
-
-
 def read_target(formula: str) -> str:
     """Return the left side as SQL."""
-    target, _ = _multiply_out(formula, other_columns=["x"])
+    target, _ = multiply_out(formula, other_columns=[])
     if target.is_name:
         return write_column(target.text)
     with _parsing(target.text) as (syntax, quoted_names):
@@ -80,16 +71,17 @@ def read_target(formula: str) -> str:
 
 def list_formula_texts(formula: str) -> list[str] | None:
     """List the SQL of each term, or return None if a dot lets any column be one."""
-    if _rewrite_unquoted(formula, lambda text: _DOT.sub("", text)) != formula:
+    terms = read_formula(formula, other_columns=[]).terms
+    if has_dot(formula):
         return None
-    return [term.sql for term in read_formula(formula, other_columns=[]).terms]
+    return [term.sql for term in terms]
 
 
 def read_formula(formula: str, other_columns: Sequence[str]) -> Formula:
     """Read the right side, in which a dot stands for the `other_columns`."""
     terms: list[FormulaTerm] = []
     pairs: list[tuple[FormulaTerm, FormulaTerm]] = []
-    _, products = _multiply_out(formula, other_columns)
+    _, products = multiply_out(formula, other_columns)
     for product in products:
         if len(product) > 2:
             raise SpecError(
@@ -102,48 +94,6 @@ def read_formula(formula: str, other_columns: Sequence[str]) -> Formula:
             first_terms, second_terms = terms_by_factor
             pairs.extend(itertools.product(first_terms, second_terms))
     return Formula(terms=list(dict.fromkeys(terms)), pairs=pairs)
-
-
-def _rewrite_unquoted(formula: str, rewrite: Callable[[str], str]) -> str:
-    parts = re.split(_QUOTED, formula)
-    parts[::2] = map(rewrite, parts[::2])
-    return "".join(parts)
-
-
-def _multiply_out(
-    formula: str, other_columns: Sequence[str]
-) -> tuple[_Factor, list[list[_Factor]]]:
-    """Return the target, and the factors of each term but the intercept."""
-    import formulaic
-    from formulaic.errors import FormulaicError
-
-    all_others = " + ".join(f"`{name}`" for name in other_columns if "`" not in name) or "1"
-
-    def rewrite(text: str) -> str:
-        # R writes a power as ^, which in Python would bind more loosely than a sum.
-        return _DOT.sub(lambda _: f"({all_others})", text.replace("^", "**"))
-
-    advice = f"The formula {formula!r} must be like 'log(y) ~ s(a) * C(b) + c'."
-    try:
-        parsed = formulaic.Formula(_rewrite_unquoted(formula, rewrite))
-        left_terms = list(parsed.lhs)
-        right_terms = list(parsed.rhs)
-        (target,) = left_terms[0].factors
-        products = [term.factors for term in right_terms if str(term) != "1"]
-    except (FormulaicError, SyntaxError) as error:
-        first_line = str(error).partition("\n")[0]
-        raise SpecError(f"{advice} {first_line}") from None
-    except (AttributeError, IndexError, TypeError, ValueError):  # It has no ~, or several.
-        raise SpecError(advice) from None
-    if len(left_terms) > 1 or len(products) == len(right_terms):
-        raise SpecError(
-            "A formula has one target and an intercept. For none, fit with --intercept none."
-        )
-
-    def convert(factor: formulaic.parser.types.Factor) -> _Factor:
-        return _Factor(text=str(factor.expr), is_name=factor.eval_method.value == "lookup")
-
-    return convert(target), [list(map(convert, product)) for product in products]
 
 
 @contextmanager
@@ -159,7 +109,7 @@ def _parsing(text: str) -> Iterator[tuple[ast.expr, dict[str, str]]]:
         return stand_in
 
     try:
-        yield ast.parse(re.sub(_QUOTED, replace_backticks, text), mode="eval").body, quoted_names
+        yield ast.parse(re.sub(QUOTED, replace_backticks, text), mode="eval").body, quoted_names
     except (UntranslatableError, SyntaxError) as error:
         reason = "it is not Python" if isinstance(error, SyntaxError) else error
         raise SpecError(
@@ -168,7 +118,7 @@ def _parsing(text: str) -> Iterator[tuple[ast.expr, dict[str, str]]]:
         ) from None
 
 
-def _read_factor(factor: _Factor) -> list[FormulaTerm]:
+def _read_factor(factor: Factor) -> list[FormulaTerm]:
     """Return the term that a factor stands for, or for a polynomial one for each power."""
     if factor.is_name:
         return [FormulaTerm(write_column(factor.text))]
