@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -145,6 +146,27 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise SpecError(
-            f"This needs {module}, which is in the {extra!r} extra: "
-            f"pip install 'cvar-anchor-scale[{extra}]' (in a clone: pip install '.[{extra}]')."
+            f"This needs {module}, which is in the {extra!r} extra. {advise_install(extra)}"
         ) from error
+
+
+def advise_install(extra: str) -> str:
+    """Say how to install an extra, whether the package came from a clone, a wheel or a git URL.
+
+    The package is not on PyPI, so the command names the extra's own requirements.
+    """
+    from importlib import metadata  # It is slow to import, and only this advice needs it.
+
+    in_clone = f"pip install '.[{extra}]'"
+    try:
+        declared = metadata.requires("cvar-anchor-scale") or []
+    except metadata.PackageNotFoundError:  # It is run from a folder of source.
+        declared = []
+    requirements = [
+        f"'{line.partition(';')[0].strip()}'"
+        for line in declared
+        if re.search(rf"""extra == ['"]{extra}['"]""", line)
+    ]
+    if not requirements:
+        return f"In a clone of the project, run: {in_clone}"
+    return f"Run: pip install {' '.join(requirements)} (or in a clone: {in_clone})"

@@ -11,6 +11,7 @@ import click
 import cvar_anchor_scale as cas
 from cvar_anchor_scale.cli import display, learning, messages
 from cvar_anchor_scale.cli.launcher import format_command
+from cvar_anchor_scale.errors import advise_install
 
 # The story's model may have this much more error over all rows than the best setting.
 _ALLOWANCE = 0.1
@@ -143,4 +144,4 @@ def _print_next_steps(folder: Path) -> None:
     if can_report():
         display.print_section(f"For pictures, open {folder / 'report.html'}")
     else:
-        display.print_section("For pictures too, install the extra cvar-anchor-scale[report].")
+        display.print_section(f"Pictures need the 'report' extra. {advise_install('report')}")
