@@ -25,7 +25,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Tutorial: [getting-started.md]
-  - How to: [learn.md, terms.md, explaining.md, selection.md, prediction.md, warehouse.md, lakehouse.md, batch.md, drift.md, cluster.md, python.md]
-  - Reference: [spec.md, input.md, commands.md, api.md, formats.md, performance.md, glossary.md]
+  - Start: [install.md, tutorial.md, idea.md]
+  - How to: [learn.md, fitting.md, terms.md, explaining.md, prediction.md, warehouse.md, lakehouse.md, cluster.md, batch.md, drift.md, python.md]
+  - Reference: [spec.md, job-file.md, input.md, commands.md, api.md, formats.md, performance.md, glossary.md]
   - Background: [method.md, robustness.md, variants.md, paper.md, architecture.md, kernel.md, warehouse-design.md]

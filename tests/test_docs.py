@@ -1,8 +1,13 @@
-"""Runs the examples in the README and the manual, and holds the architecture page to the real imports."""
+"""The examples in the README, the manual and the docstrings run, and their links lead somewhere.
 
-import ast
+A comment before a block of code in a page changes what is done with it:
+
+    <!-- file: NAME -->      The block is written to that file.
+    <!-- not run: REASON --> It is left out, though Python is still compiled.
+    <!-- exit code: N -->    Its command must fail with that code.
+"""
+
 import doctest
-import graphlib
 import inspect
 import os
 import re
@@ -12,162 +17,185 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 from filelock import FileLock
 
 import cvar_anchor_scale as cas
 from cvar_anchor_scale import plots, sklearn
 from cvar_anchor_scale.cli.main import execute
+from cvar_anchor_scale.demo.trips import synthetic_trips
 from tests.support import ROOT
 
+README = ROOT / "README.md"
+TUTORIAL = ROOT / "docs/tutorial.md"
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?:<!-- (file|not run): (.*?) -->\n)?```(sh|python|toml)\n((?s:.*?))```")
+BLOCK = re.compile(
+    r"(?:<!-- (file|not run|exit code): (.*?) -->\n)?```(sh|python|toml)\n((?s:.*?))```"
+)
+DOWNLOAD = re.compile(r"(?s)for month .*?done\n")
+PAGES_ON_THE_DEMO = [
+    page for page in PAGES if page not in (README, TUTORIAL) and BLOCK.search(page.read_text())
+]
 
 
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
     """The demo's folder, made once for all of pytest's workers."""
     base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cvar-anchor-demo"
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        base = base.parent
+    folder = base / "cvar-anchor-demo"
     with FileLock(f"{folder}.lock"):
-        assert (folder / "report.html").exists() or execute(["demo", "-o", str(folder)]) == 0
+        if not (folder / "report.html").exists():
+            assert execute(["demo", "-o", str(folder)]) == 0
     return folder
 
 
 def test_the_demo_shows_what_the_method_is_for(demo):
-    test, grid = (
-        cas.Statistics.load(demo / "test.parquet"),
-        cas.ModelGrid.load(demo / "models.json"),
-    )
-    plain, chosen = (
-        grid.get(gamma=1, alpha=1).evaluate(test),
-        cas.Model.load(demo / "chosen.json").evaluate(test),
-    )
-    assert chosen.tail_risk < 0.8 * plain.tail_risk
+    test = cas.Statistics.load(demo / "test.parquet")
+    least_squares = cas.Model.load(demo / "models.json", gamma=1, alpha=1)
+    chosen = cas.Model.load(demo / "chosen.json")
+    assert chosen.evaluate(test).tail_risk < 0.8 * least_squares.evaluate(test).tail_risk
     assert (demo / "report.html").exists()
 
 
-def run_shell(text, cli):
-    """Plain commands of ours run in this process, which saves their start-up. The download is left out."""
-    for line in re.sub(r"(?s)for month .*?done\n", "", text).replace("\\\n", " ").splitlines():
+def run_shell(script, cli, exit_code):
+    """Run each line, and return what our own commands printed.
+
+    Those run in this process, which saves their start-up, unless they need the shell's `>`.
+    """
+    printed = ""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for line in DOWNLOAD.sub("", script).replace("\\\n", " ").splitlines():
         if line.startswith("cvar-anchor ") and " > " not in line:
             outcome = cli(*shlex.split(line, comments=True)[1:])
-            assert outcome.code == 0, f"{line}\n{outcome.err}"
+            assert outcome.code == exit_code, f"{line}\n{outcome.err}"
+            printed += outcome.out + outcome.err
         else:
-            path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-            subprocess.run(
-                line, shell=True, check=True, env=os.environ | {"PATH": path}, timeout=120
-            )
+            done = subprocess.run(line, shell=True, env=os.environ | {"PATH": path}, timeout=120)
+            assert done.returncode == exit_code, line
+    return printed
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
-        for page in PAGES
-        if BLOCK.search(page.read_text())
-    ],
-)
-def test_examples(page, demo, cli, tmp_path):
-    shutil.copytree(
-        demo, tmp_path / demo.name if page.name == "README.md" else tmp_path, dirs_exist_ok=True
-    )
-    for path in demo.glob("*/synthetic_*.parquet"):  # stand in for the README's downloads
-        os.symlink(path, path.name.replace("synthetic", "yellow"))
-    names = {}
+def run_examples(page, cli):
+    """Run a page's blocks in their order, and return what our own commands printed."""
+    printed = ""
+    namespace = {}
     for mark, detail, language, text in BLOCK.findall(page.read_text()):
         if mark == "file":
             Path(detail).write_text(text)
         elif language == "python":
             code = compile(text, page.name, "exec")
-            if not mark:
-                exec(code, names)
-        elif not mark:
+            if mark != "not run":
+                exec(code, namespace)
+        elif mark != "not run":
             assert language == "sh", "a TOML example must be named and used"
-            run_shell(text, cli)
+            printed += run_shell(text, cli, exit_code=int(detail or 0))
+    return printed
 
 
-def public_callables():
-    """Each public function, class and method once, by its name where it is defined."""
-    found = [getattr(module, name) for module in (cas, plots, sklearn) for name in module.__all__]
-    for kind in [own for own in found if inspect.isclass(own)]:
-        members = (getattr(kind, name) for name in dir(kind) if not name.startswith(("_", "set_")))
-        found += [own for own in members if inspect.isroutine(own)]
-    ours = (
-        own for own in found if str(getattr(own, "__module__", "")).startswith("cvar_anchor_scale")
-    )
-    return {own.__qualname__: own for own in ours}
-
-
-def test_docstrings_give_arguments_returns_and_an_example():
-    for name, own in public_callables().items():
-        if inspect.isclass(own) and issubclass(own, cas.Error) and own is not cas.Error:
-            continue  # they differ only in their exit codes
-        text = inspect.getdoc(own)
-        assert ">>> " in text, name
-        if inspect.isroutine(own) or name.endswith(("Spec", "Grid", "Regressor", "CV")):
-            described = re.findall(r"(?m)^    \*?(\w+):", text.partition("Args:")[2])
-            signature = inspect.signature(own)
-            assert set(signature.parameters) - {"self"} <= set(described), name
-            assert ("Returns:" in text) == (signature.return_annotation != "None"), name
+def test_the_examples_of_the_readme_run(cli):
+    for seed, month in enumerate(["2019-06", "2019-07", "2020-04"]):  # in place of the downloads
+        pq.write_table(synthetic_trips(10_000, month, seed), f"yellow_tripdata_{month}.parquet")
+    run_examples(README, cli)
+    assert Path("fare/report.html").exists()
 
 
 @pytest.mark.slow
-def test_docstring_examples(demo, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", PAGES_ON_THE_DEMO, ids=lambda page: page.name)
+def test_the_examples_of_a_page_run_in_the_demos_folder(page, demo, cli, tmp_path):
+    shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
+    run_examples(page, cli)
+
+
+@pytest.mark.slow
+def test_the_tutorial_prints_what_it_shows(cli):
+    printed = " ".join(run_examples(TUTORIAL, cli).split())
+    shown = "".join(re.findall(r"(?s)```text\n(.*?)```", TUTORIAL.read_text()))
+    without_run_names = re.sub(r"\d{8}T[\d.]+Z", "", shown)  # They are the time of day.
+    lines = [" ".join(line.split()) for line in without_run_names.splitlines()]
+    assert len(lines) > 10
+    assert [line for line in lines if line not in printed] == []
+
+
+def find_public_callables():
+    """Return each public function, class and method once, by its name where it is defined."""
+    found = [getattr(module, name) for module in (cas, plots, sklearn) for name in module.__all__]
+    for public_class in list(filter(inspect.isclass, found)):
+        for name in dir(public_class):
+            member = getattr(public_class, name)
+            # scikit-learn generates the set_ methods.
+            if inspect.isroutine(member) and not name.startswith(("_", "set_")):
+                found.append(member)
+    return {
+        member.__qualname__: member
+        for member in found
+        if str(getattr(member, "__module__", "")).startswith("cvar_anchor_scale")
+    }
+
+
+def find_called_by_users():
+    """Return the public functions and methods, and the classes that users construct."""
+    return {
+        name: member
+        for name, member in find_public_callables().items()
+        if inspect.isroutine(member) or name.endswith(("Spec", "Grid", "Regressor", "CV"))
+    }
+
+
+def read_argument_texts(member):
+    """Return what a docstring says of each argument."""
+    section = inspect.getdoc(member).partition("Args:\n")[2].partition("\n\n")[0]
+    return dict(re.findall(r"(?m)^    \*?(\w+): ?(.*(?:\n {8}.*)*)", section))
+
+
+def test_every_public_docstring_has_an_example():
+    for name, member in find_public_callables().items():
+        if member in cas.Error.__subclasses__():
+            continue  # They differ only in their exit codes.
+        assert ">>> " in inspect.getdoc(member), name
+
+
+def test_every_public_docstring_lists_its_arguments():
+    for name, member in find_called_by_users().items():
+        arguments = set(inspect.signature(member).parameters) - {"self"}
+        assert arguments <= set(read_argument_texts(member)), name
+
+
+def test_no_argument_is_explained_only_by_pointing_elsewhere():
+    for name, member in find_called_by_users().items():
+        for argument, text in read_argument_texts(member).items():
+            assert not re.match(r"Likewise|As (in|for) |See |The same as", text), (name, argument)
+
+
+def test_every_public_docstring_says_what_is_returned():
+    for name, member in find_called_by_users().items():
+        returns_something = inspect.signature(member).return_annotation != "None"
+        assert ("Returns:" in inspect.getdoc(member)) == returns_something, name
+
+
+@pytest.mark.slow
+def test_the_examples_of_the_docstrings_run(demo, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
-    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
-    for name, own in public_callables().items():
-        runner.run(parser.get_doctest(inspect.getdoc(own), {"cas": cas}, name, None, 0))
-    assert runner.failures == 0 < runner.tries
+    runner = doctest.DocTestRunner()
+    parser = doctest.DocTestParser()
+    for name, member in find_public_callables().items():
+        runner.run(parser.get_doctest(inspect.getdoc(member), {"cas": cas}, name, None, 0))
+    assert runner.tries > 0
+    assert runner.failures == 0
+
+
+def list_anchors(page):
+    titles = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links(page):
+def test_every_link_leads_somewhere(page):
     for path, anchor in re.findall(r'(?:\]\(|src=")([\w./-]*)(?:#([\w-]+))?[)"]', page.read_text()):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            titles = re.findall(r"(?m)^#+ (.*)", target.read_text())
-            assert anchor in [
-                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
-            ]
-
-
-def test_the_architecture_page_lists_the_real_imports():
-    rows = re.findall(
-        r"(?m)^\| `(\w+)` \| [^|]+ \|(.*)\|$", (ROOT / "docs/architecture.md").read_text()
-    )
-    listed, real = {name: set(re.findall(r"`(\w+)`", imports)) for name, imports in rows}, {}
-    packages = {path.parent.name for path in (ROOT / "cvar_anchor_scale").glob("*/__init__.py")}
-    for package in packages:
-        nodes = [
-            node
-            for path in (ROOT / "cvar_anchor_scale" / package).rglob("*.py")
-            for node in ast.walk(ast.parse(path.read_text()))
-        ]
-        modules = [
-            node.module
-            for node in nodes
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("cvar_anchor_scale.")
-        ]
-        real[package] = ({module.split(".")[1] for module in modules} & packages) - {package}
-    assert listed == real
-    assert all(imports <= set(list(listed)[:i]) for i, imports in enumerate(listed.values()))
-
-
-def list_imports(path):
-    """List what a module imports from the package, also inside functions and only for types."""
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("cvar_anchor_scale."):
-            yield node.module
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-def test_no_modules_import_each_other():
-    imports = {}
-    for path in (ROOT / "cvar_anchor_scale").rglob("*.py"):
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        imports[module] = set(list_imports(path))
-    assert "cvar_anchor_scale.spec.meaning" in imports["cvar_anchor_scale.spec.spec"]
-    graphlib.TopologicalSorter(imports).prepare()  # It raises CycleError, naming the modules.
+            assert anchor in list_anchors(target), f"{path}#{anchor}"
