@@ -10,6 +10,7 @@ The evaluator chooses silently, and DuckDB always agrees with itself. So every c
 which way it took.
 """
 
+import functools
 import math
 from fractions import Fraction
 from types import SimpleNamespace
@@ -48,11 +49,14 @@ DAY = 24 * HOUR
 SPECIAL_DOUBLES = [np.inf, -np.inf, -0.0, 5e-324, 1e308, 0.1 + 0.2]
 SPECIAL_DIVIDENDS = [-0.0, 5e-324, 0.3, 0.1 + 0.2, 1e15, -2e15]
 SPECIAL_INTEGERS = [2**53 - 1, -(2**53 - 1), 900719925474099]
-SPECIAL_TIMES = [0, -1, -SECOND, HOUR, 2**52 - 1, -(2**52 - 1), 2**52 // DAY * DAY - 1]
+LATEST_TIME = 2**52 - 1
+LATEST_MIDNIGHT = LATEST_TIME // DAY * DAY
+SPECIAL_TIMES = [0, -1, -SECOND, HOUR, LATEST_TIME, -LATEST_TIME, LATEST_MIDNIGHT - 1]
 
 # These are beyond 2⁵³, where doubles no longer hold every integer.
 HUGE_INTEGERS = [2**53 + 1, -(2**62), -(2**53 + 3)]
-HUGE_TIMES = [10**17 + 1, -(10**16), 10**17 // DAY * DAY - 1]
+HUGE_MIDNIGHT = 10**17 // DAY * DAY
+HUGE_TIMES = [10**17 + 1, -(10**16), HUGE_MIDNIGHT - 1]
 
 # The columns are x and u (doubles), n (integer), s and t (times), day (date) and box (struct).
 INTERPRETED = [
@@ -163,6 +167,7 @@ FALLING_BACK = {
 plain_and_coded = pytest.mark.parametrize("coded", [False, True], ids=["plain", "coded"])
 
 
+@functools.cache
 def draw_batch(seed, *, huge=False):
     """Draw ordinary and special values, in a slice whose null bitmaps do not start on a byte.
 
@@ -185,8 +190,9 @@ def draw_batch(seed, *, huge=False):
 
     def draw_times():
         # They lie from a fraction of a second to thirty years either side of 1970.
-        ordinary = rng.integers(-(10**15), 10**15, N_ROWS) // 10 ** rng.integers(0, 11, N_ROWS)
-        return mix(pa.timestamp("us"), ordinary, special_times)
+        far_times = rng.integers(-(10**15), 10**15, N_ROWS)
+        divisors = 10 ** rng.integers(0, 11, N_ROWS)
+        return mix(pa.timestamp("us"), far_times // divisors, special_times)
 
     n = mix(pa.int64(), rng.integers(-9, 9, N_ROWS), special_integers)
     columns = {
@@ -214,9 +220,15 @@ def resolve(text, batch):
     return node, {needed: batch[needed.column] for needed in plan.inputs}
 
 
-def encode_as_dictionary(array):
-    encoded = pc.dictionary_encode(array, null_encoding="encode")
-    return pa.DictionaryArray.from_arrays(encoded.indices.cast(pa.uint32()), encoded.dictionary)
+def encode_as_dictionaries(columns, names):
+    """Return the inputs from `resolve`, with those of the named columns as codes and values."""
+    columns = dict(columns)
+    for needed, array in columns.items():
+        if needed.column in names:
+            encoded = pc.dictionary_encode(array, null_encoding="encode")
+            codes = encoded.indices.cast(pa.uint32())
+            columns[needed] = pa.DictionaryArray.from_arrays(codes, encoded.dictionary)
+    return columns
 
 
 def mark_missing(values):
@@ -236,9 +248,7 @@ def evaluate(text, batch, *, coded=False, **request):
     """Compute an expression as a scan does. Further keywords say how its value is wanted."""
     node, columns = resolve(text, batch)
     if coded:
-        for needed in columns:
-            if needed.column in ("x", "u", "n"):
-                columns[needed] = encode_as_dictionary(columns[needed])
+        columns = encode_as_dictionaries(columns, ("x", "u", "n"))
 
     ask_duckdb = evaluator.ask_duckdb
     query_sizes = []
@@ -269,6 +279,12 @@ def compute_in_duckdb(text, batch):
     return mark_missing(answer.to_numpy(zero_copy_only=False))
 
 
+@functools.cache
+def compute_drawn_batch_in_duckdb(text, seed, *, huge=False):
+    """Return the reference for `draw_batch`, which the plain and the coded case share."""
+    return compute_in_duckdb(text, draw_batch(seed, huge=huge))
+
+
 def compute_in_python(function, batch):
     """Apply a function to each row. Arithmetic on None raises TypeError, which stands for null."""
     columns = {name: batch[name] for name in ("x", "n")}
@@ -292,12 +308,12 @@ def assert_equal_values(actual, expected):
 @pytest.mark.parametrize("text", INTERPRETED)
 def test_the_interpreter_equals_duckdb_exactly(text, coded):
     for seed in SEEDS:
-        batch = draw_batch(seed)
-        assert_equal_values(interpret(text, batch, coded=coded), compute_in_duckdb(text, batch))
+        values = interpret(text, draw_batch(seed), coded=coded)
+        assert_equal_values(values, compute_drawn_batch_in_duckdb(text, seed))
 
 
 @plain_and_coded
-@pytest.mark.parametrize("huge", [False, True])
+@pytest.mark.parametrize("huge", [False, True], ids=["ordinary", "huge"])
 def test_generated_code_equals_the_interpreter_to_the_bit(coded, huge):
     # The odd offset moves the rows' bits within the bytes of Arrow's bitmaps.
     batch = draw_batch(seed=1, huge=huge).slice(3)
@@ -308,11 +324,7 @@ def test_generated_code_equals_the_interpreter_to_the_bit(coded, huge):
         nodes.append(node)
         columns |= needed_columns
     if coded:
-        columns |= {
-            needed: encode_as_dictionary(array)
-            for needed, array in columns.items()
-            if needed.column in ("x", "n")
-        }
+        columns = encode_as_dictionaries(columns, ("x", "n"))
 
     def request_all(program):
         formulas = (X, X.bucket([-1, 0, 2]).pick([5, 6, 7, 8]), X.wave(7, 2, is_cosine=True))
@@ -321,13 +333,13 @@ def test_generated_code_equals_the_interpreter_to_the_bit(coded, huge):
         requests += [ValueRequest(nodes[0], formula=formula) for formula in formulas]
         return list(map(program.request, requests))
 
+    def compute_all(*, generate):
+        row_evaluator = evaluator.Evaluator(request_all, KeyEncoder(), generate=generate)
+        return row_evaluator.compute(columns, len(batch))
+
     with mock.patch.object(evaluator, "generate_program", wraps=evaluator.generate_program) as spy:
-        interpreted, generated = (
-            evaluator.Evaluator(request_all, KeyEncoder(), generate=generate).compute(
-                columns, len(batch)
-            )
-            for generate in (False, True)
-        )
+        interpreted = compute_all(generate=False)
+        generated = compute_all(generate=True)
     spy.assert_called_once()
     assert_equal_values(generated, interpreted)
 
@@ -336,8 +348,8 @@ def test_generated_code_equals_the_interpreter_to_the_bit(coded, huge):
 @pytest.mark.parametrize("text", ROUNDING_INTEGERS)
 def test_the_interpreter_rounds_huge_integers_as_duckdb_does(text, coded):
     for seed in SEEDS:
-        batch = draw_batch(seed, huge=True)
-        assert_equal_values(interpret(text, batch, coded=coded), compute_in_duckdb(text, batch))
+        values = interpret(text, draw_batch(seed, huge=True), coded=coded)
+        assert_equal_values(values, compute_drawn_batch_in_duckdb(text, seed, huge=True))
 
 
 @plain_and_coded
@@ -349,7 +361,7 @@ def test_a_table_over_distinct_values_equals_duckdb_on_every_row(text, coded):
         # A query with a row for each of the batch's would be the reference's own.
         (table_size,) = evaluation.query_sizes
         assert table_size != len(batch)
-        assert_equal_values(evaluation.values, compute_in_duckdb(text, batch))
+        assert_equal_values(evaluation.values, compute_drawn_batch_in_duckdb(text, seed, huge=True))
 
 
 def test_duckdb_gives_the_interpreter_a_field_of_a_struct():
@@ -360,8 +372,9 @@ def test_duckdb_gives_the_interpreter_a_field_of_a_struct():
         assert_equal_values(evaluation.values, compute_in_python(lambda row: row.n, batch))
 
 
-def draw_batch_that_turns_huge():
-    """Draw a batch whose first half is ordinary, and whose second half has huge values.
+@pytest.fixture(scope="module")
+def batch_that_turns_huge():
+    """A batch whose first half is ordinary, and whose second half has huge values.
 
     x has no nulls, since Python's `or` cannot mimic that null OR true is true.
     """
@@ -373,8 +386,8 @@ def draw_batch_that_turns_huge():
 
 @plain_and_coded
 @pytest.mark.parametrize("text", FALLING_BACK)
-def test_the_fall_back_equals_python(text, coded):
-    batch = draw_batch_that_turns_huge()
+def test_the_fall_back_equals_python(text, coded, batch_that_turns_huge):
+    batch = batch_that_turns_huge
     evaluation = evaluate(text, batch, coded=coded)
     assert evaluation.query_sizes
     if not coded:
@@ -392,15 +405,15 @@ def test_the_quick_logarithm_is_within_an_ulp():
     np.testing.assert_allclose(quick, compute_in_duckdb("ln(x)", batch), rtol=2.3e-16)
 
 
-@pytest.mark.parametrize(("quarter_turns", "wave"), [(0, np.sin), (1, np.cos)])
-def test_waves_equal_numpy(quarter_turns, wave):
+@pytest.mark.parametrize("wave", [np.sin, np.cos])
+def test_waves_equal_numpy(wave):
     x = np.random.default_rng(0).normal(0, 1000, 9000)
     period = 7.0
     harmonic = 3
-    formula = X.wave(period, harmonic, is_cosine=bool(quarter_turns))
+    formula = X.wave(period, harmonic, is_cosine=wave is np.cos)
     values = interpret("x", pa.record_batch({"x": x}), formula=formula)
-    expected = wave(2 * harmonic * np.pi * np.fmod(x, period) / period)
-    np.testing.assert_allclose(values, expected, atol=1e-14)
+    angle = 2 * harmonic * np.pi * np.fmod(x, period) / period
+    np.testing.assert_allclose(values, wave(angle), atol=1e-14)
 
 
 def test_the_taxi_spec_needs_no_query(monkeypatch):
@@ -424,7 +437,7 @@ def test_a_product_that_overflows_or_lacks_a_factor_drops_its_row():
     assert_matches_rows(statistics, used.assign(f=used.a, g=used.b, h=used.a * used.b))
 
 
-def test_a_filter_that_keeps_few_rows_far_apart():
+def test_a_filter_can_keep_few_rows_far_apart():
     query = "SELECT i % 3 AS env, sin(i) AS a, cos(i) AS y, i FROM range(500000) t(i)"
     frame = duckdb.sql(query).df()
     spec = cas.Spec(

@@ -1,4 +1,4 @@
-"""Generated expressions mean what they do in plain DuckDB, and a table means the same in each of its forms."""
+"""Random expressions mean what they do in DuckDB, and a table means the same in every form."""
 
 import duckdb
 import numpy as np
@@ -14,20 +14,22 @@ import cvar_anchor_scale as cas
 from tests import generated
 from tests.support import assert_same
 
-DUCK = duckdb.connect()
-DUCK.execute("SET TimeZone = 'UTC'")
+
+@pytest.fixture(scope="module")
+def connection():
+    with duckdb.connect() as connection:
+        connection.execute("SET TimeZone = 'UTC'")
+        yield connection
 
 
 @settings(max_examples=200)
-@given(generated.numbers(2) | generated.conditions(1), generated.seeds)
-def test_local_evaluation_equals_plain_duckdb(expression, seed):
-    rows = generated.table(seed)
-    expected = (
-        DUCK.from_arrow(rows).project(f"coalesce(({expression.widened})::DOUBLE, -777)").fetchall()
-    )
-    np.testing.assert_allclose(
-        generated.row_values(expression.text, rows), np.ravel(expected), rtol=1e-12
-    )
+@given(expression=generated.numbers(2) | generated.conditions(1), seed=generated.seeds)
+def test_local_evaluation_equals_plain_duckdb(connection, expression, seed):
+    table = generated.table(seed)
+    plain_sql = f"coalesce(({expression.widened})::DOUBLE, -777)"  # as `row_values` marks a null
+    expected = connection.from_arrow(table).project(plain_sql).fetchall()
+    actual = generated.row_values(expression.text, table)
+    np.testing.assert_allclose(actual, np.ravel(expected), rtol=1e-12)
 
 
 # Text cannot say that a number is a float32 or a decimal, nor that 250.10 is no number.
@@ -73,31 +75,39 @@ FEATURES = [
 ]
 
 
+N_TABLES = 4  # are put together, so that a filter leaves some rows
+
+
+def make_forms(table, folder):
+    """Return a table as a Parquet file, as CSV files from two writers, and as two frames."""
+    pq.write_table(table, folder / "rows.parquet", row_group_size=10)
+    pyarrow.csv.write_csv(table, folder / "arrow.csv")
+    table.to_pandas().to_csv(folder / "pandas.csv", index=False)
+    return [*folder.iterdir(), table.to_pandas(), pl.from_arrow(table)]
+
+
 @pytest.mark.slow
 @settings(max_examples=30)
 @given(
-    st.lists(st.sampled_from(KEYS), min_size=2, max_size=2),
-    st.sampled_from(FILTERS),
-    st.sampled_from(FEATURES),
-    generated.seeds,
-    st.permutations(range(4 * generated.ROWS)),
+    keys=st.lists(st.sampled_from(KEYS), min_size=2, max_size=2),
+    where=st.sampled_from(FILTERS),
+    feature=st.sampled_from(FEATURES),
+    seed=generated.seeds,
+    order=st.permutations(range(N_TABLES * generated.ROWS)),
 )
 def test_csv_parquet_and_frames_agree_in_any_row_order(
     tmp_path_factory, keys, where, feature, seed, order
 ):
-    folder = tmp_path_factory.mktemp("forms")
-    rows = pa.concat_tables(generated.table(seed + i, PORTABLE) for i in range(4))
+    environment, categorical = keys
     spec = cas.Spec(
         target="id",
-        environment=keys[0],
+        environment=environment,
         where=where,
         numeric={"a": feature},
-        categorical={"k": keys[1]},
+        categorical={"k": categorical},
     )
-    shuffled = rows.take(order)
-    pq.write_table(shuffled, folder / "rows.parquet", row_group_size=10)
-    pyarrow.csv.write_csv(shuffled, folder / "arrow.csv")
-    shuffled.to_pandas().to_csv(folder / "pandas.csv", index=False)
-    expected = cas.scan(spec, rows)
-    for form in (*folder.iterdir(), shuffled.to_pandas(), pl.from_arrow(shuffled)):
+    parts = [generated.table(seed + i, PORTABLE) for i in range(N_TABLES)]
+    table = pa.concat_tables(parts)
+    expected = cas.scan(spec, table)
+    for form in make_forms(table.take(order), tmp_path_factory.mktemp("forms")):
         assert_same(cas.scan(spec, form), expected)

@@ -130,34 +130,49 @@ def draw_case(kinds, seed, n_rows=3000):
     return frame, cas.Spec(**document), columns
 
 
+def build_design(layout, factor_columns, n_rows):
+    """Return every expanded column of a layout, with shape (n_rows, n_expanded)."""
+    column_by_name = layout.feature_columns() | {"target": layout.target_column}
+    assert factor_columns.keys() <= column_by_name.keys()
+    design = np.zeros((n_rows, layout.n_expanded))
+    for name, column in column_by_name.items():
+        factors = [factor_columns[part] for part in name.split(":")]
+        design[:, column] = np.prod(factors, axis=0)
+    return design
+
+
 def assert_matches_design(statistics, frame, factor_columns):
     """Assert that statistics have the counts, means, covariances and ranges of the rows."""
     aggregates = as_aggregates(statistics)
     layout = aggregates.layout
     moments = aggregates.moments
-    column_by_name = layout.feature_columns() | {"target": layout.target_column}
-    assert factor_columns.keys() <= column_by_name.keys()
-    design = np.zeros((len(frame), layout.n_expanded))
-    for name, column in column_by_name.items():
-        design[:, column] = np.prod([factor_columns[part] for part in name.split(":")], axis=0)
+    design = build_design(layout, factor_columns, len(frame))
     is_complete = np.isfinite(design).all(axis=1)
     assert statistics.rows["used"] == is_complete.sum()
-    is_used = is_complete & (frame.w > 0)
 
+    all_weights = frame.w.to_numpy()
+    is_used = is_complete & (all_weights > 0)
+    row_partitions = frame.part.astype(str)
+    row_environments = frame.env.astype(str)
+    means = moments.means()
+
+    # Each stratum has its own counts and means. Pooled strata share a Gram matrix and its ranges.
     scatter = np.zeros((len(moments.scatter), layout.n_expanded, layout.n_expanded))
     row_grams = np.full(len(frame), -1)
-    for stratum, names in enumerate(
-        zip(aggregates.partitions, aggregates.environments, strict=True)
-    ):
-        belongs = (frame.part.astype(str) == names[0]) & (frame.env.astype(str) == names[1])
-        members = design[is_used & belongs]
-        weights = frame.w[is_used & belongs].to_numpy()
+    strata = zip(aggregates.partitions, aggregates.environments, strict=True)
+    for stratum, (partition, environment) in enumerate(strata):
+        is_member = is_used & (row_partitions == partition) & (row_environments == environment)
+        members = design[is_member]
+        weights = all_weights[is_member]
         mean = np.average(members, axis=0, weights=weights)
         assert moments.rows[stratum] == len(members)
         np.testing.assert_allclose(moments.square_weight[stratum], weights @ weights, rtol=1e-12)
-        np.testing.assert_allclose(moments.means()[stratum], mean, rtol=1e-12, atol=1e-13)
-        scatter[moments.gram_index[stratum]] += (members - mean).T * weights @ (members - mean)
-        row_grams[is_used & belongs] = moments.gram_index[stratum]
+        np.testing.assert_allclose(means[stratum], mean, rtol=1e-12, atol=1e-13)
+
+        gram = moments.gram_index[stratum]
+        centred = members - mean
+        scatter[gram] += (centred.T * weights) @ centred
+        row_grams[is_member] = gram
 
     for gram, expected in enumerate(scatter):
         part = moments.take_strata(np.flatnonzero(moments.gram_index == gram))
@@ -172,9 +187,10 @@ PAIRS = list(itertools.combinations_with_replacement(KINDS, 2))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(len(PAIRS)), ids=lambda seed: "-".join(PAIRS[seed]))
-def test_every_pair_of_kinds_gives_the_statistics_of_the_rows(seed, scan_as_large):
-    frame, drawn_spec, columns = draw_case([*PAIRS[seed], KINDS[seed * 5 % len(KINDS)]], seed)
+@pytest.mark.parametrize(("seed", "pair"), list(enumerate(PAIRS)), ids=map("-".join, PAIRS))
+def test_every_pair_of_kinds_gives_the_statistics_of_the_rows(seed, pair, scan_as_large):
+    bystander = KINDS[seed * 5 % len(KINDS)]  # a third term, of each kind in turn
+    frame, drawn_spec, columns = draw_case([*pair, bystander], seed)
     pooled = seed % 2 == 1
     by_tiles = cas.scan(drawn_spec, frame, pooled=pooled)
     by_cell = scan_as_large(drawn_spec, frame, pooled=pooled)
@@ -194,7 +210,7 @@ def test_dictionary_codes_threads_and_new_sums_change_nothing(tmp_path, scan_as_
 
 @pytest.mark.parametrize("hazard", ["offset", "trend", "wild first row", "growing weights"])
 def test_the_shift_keeps_the_digits(hazard, scan_as_large):
-    frame = rows(3, 20_000, 3).assign(w=1.0)
+    frame = rows(seed=3, count=20_000, environments=3).assign(w=1.0)
     frame["a"] += 1e9
     if hazard == "trend":
         frame["a"] += np.arange(len(frame)) * 1e-3
@@ -202,18 +218,21 @@ def test_the_shift_keeps_the_digits(hazard, scan_as_large):
         frame.loc[:20, ["a", "w"]] = -1e12, 1e-30
     elif hazard == "growing weights":
         frame["w"] = np.exp(np.arange(len(frame)) / 500)
-        frame["a"] += 1e5 * (frame.index < 1000)
+        frame.loc[frame.index < 1000, "a"] += 1e5
     curve = {"s": {"of": "b", "knots": [-2, 0, 2], "degree": 2}}
     curved_spec = spec(numeric={"a": "a"}, spline=curve, weight="w")
 
     # Subtracting the offset is exact, and changes no covariance.
-    expected = as_aggregates(cas.scan(curved_spec, frame.assign(a=frame.a - 1e9))).moments
+    without_offset = frame.assign(a=frame.a - 1e9)
+    expected = as_aggregates(cas.scan(curved_spec, without_offset)).moments
     actual = as_aggregates(scan_as_large(curved_spec, frame)).moments
     np.testing.assert_allclose(actual.covariances(), expected.covariances(), rtol=1e-9, atol=1e-11)
 
 
 def test_a_tabulated_column_that_is_constant_has_no_variance_at_all(scan_as_large):
-    frame = rows(0, 5000).assign(hour=lambda frame: frame.env % 5, w=lambda frame: frame.w + 0.1)
+    frame = rows(count=5000)
+    frame["hour"] = frame.env % 5  # constant within each environment
+    frame["w"] += 0.1
     waves = {"hour": {"of": "hour", "period": 24, "harmonics": 3}}
     aggregates = as_aggregates(scan_as_large(spec(periodic=waves, weight="w"), frame))
     first_wave = aggregates.layout.numeric.index("hour_sin1")
@@ -221,7 +240,7 @@ def test_a_tabulated_column_that_is_constant_has_no_variance_at_all(scan_as_larg
 
 
 def test_keys_that_turn_up_late_get_room_or_another_plan(scan_as_large):
-    frame = rows(1, 60_000, 5)
+    frame = rows(seed=1, count=60_000, environments=5)
     late = frame.index >= 20_000
     frame.loc[late, "env"] = frame.index[late] // 200
     frame.loc[late, "kind"] = (frame.index[late] // 5000).astype(str)
@@ -230,8 +249,9 @@ def test_keys_that_turn_up_late_get_room_or_another_plan(scan_as_large):
     assert_matches_rows(scan_as_large(spec(), batches, threads=1), frame)
 
 
-def test_partitions_that_turn_up_late_without_environments(scan_as_large):
-    frame = rows(5, 20_000).assign(time=pd.date_range("2020-01-01", periods=20_000, freq="20min"))
+def test_partitions_that_turn_up_late_get_room_without_environments(scan_as_large):
+    frame = rows(seed=5, count=20_000)
+    frame["time"] = pd.date_range("2020-01-01", periods=len(frame), freq="20min")
     anchored = spec(environment=None, anchors={"h": "code"}, partition="dayofmonth(time) % 23")
     parts = [frame[:100], frame[100:]]
     by_cell = scan_as_large(anchored, parts, pooled=True, threads=1)
@@ -239,7 +259,9 @@ def test_partitions_that_turn_up_late_without_environments(scan_as_large):
 
 
 def test_a_cross_with_too_many_levels_is_refused(scan_as_large):
-    frame = rows(0, 40_000, 1).assign(kind=np.arange(40_000) % 200, code=np.arange(40_000) // 200)
+    frame = rows(count=200 * 200, environments=1)
+    frame["kind"] = frame.index % 200
+    frame["code"] = frame.index // 200
     keys = {"kind": "kind", "code": "code"}
     crossed = spec(categorical=keys, interaction={"both": list(keys)})
     with pytest.raises(cas.SpecError, match="'both' has 40,000 levels"):
@@ -247,9 +269,10 @@ def test_a_cross_with_too_many_levels_is_refused(scan_as_large):
 
 
 def test_tiles_take_over_within_a_batch_when_cells_get_too_many(scan_as_large):
-    frame = rows(2, 30_000, 3)
+    frame = rows(seed=2, count=30_000, environments=3)
     frame.loc[10_000:, "env"] = np.arange(20_000)
-    curves = {name: {"of": name, "knots": np.linspace(-3, 3, 30).tolist()} for name in "ab"}
+    knots = np.linspace(-3, 3, 30).tolist()
+    curves = {name: {"of": name, "knots": knots} for name in ("a", "b")}
     wide_spec = spec(numeric={}, categorical={}, spline=curves, interaction={"ab": ["a", "b"]})
     parts = [frame[:10_000], frame[10_000:10_400]]
     ways = (CellAccumulator, TileAccumulator)
@@ -269,7 +292,8 @@ def test_tiles_take_over_within_a_batch_when_cells_get_too_many(scan_as_large):
     ids=["crossed", "anchors", "anchors by month", "keys without a directory", "huge integers"],
 )
 def test_cells_and_tiles_agree(changes, scan_as_large):
-    frame = rows(4, 3001).assign(n=np.where(np.arange(3001) < 2000, 5, 2**60 + 1))
+    frame = rows(seed=4, count=3001)
+    frame["n"] = np.where(frame.index < 2000, 5, 2**60 + 1)
     by_cell = scan_as_large(spec(**changes), frame)
     by_tiles = cas.scan(spec(**changes), frame)
     assert_same(by_cell, by_tiles)
@@ -283,6 +307,7 @@ def test_cells_and_tiles_agree(changes, scan_as_large):
         ({"numeric": {"a": "a", "b": "b * 1e200"}}, "values of b are too large to square"),
         ({"where": "a > 1000"}, "All 600 rows were filtered out"),
     ],
+    ids=["negative weight", "overflow", "no rows left"],
 )
 def test_bad_rows_are_refused_as_in_a_small_scan(changes, message, scan_as_large):
     with pytest.raises(cas.DataError, match=message):
@@ -311,7 +336,7 @@ def generated_modules(monkeypatch):
 
 
 def test_a_small_scan_generates_no_code(generated_modules):
-    assert cas.scan(spec(), rows(0, 10_000)).rows["used"]
+    assert cas.scan(spec(), rows(count=10_000)).rows["used"]
     assert generated_modules == []
 
 

@@ -63,13 +63,17 @@ def sum_first(values: Integers, count: int) -> int:
 def test_a_function_is_compiled_once_and_checks_its_arrays(monkeypatch):
     from cvar_anchor_scale.kernel.building import build
 
+    # Compiling in this process is quicker than in the usual child.
     monkeypatch.setattr(compiler, "_compile_function", build)
     assert compiler.compiled(sum_first)(np.arange(5), 4) == 6
 
-    monkeypatch.delattr(compiler, "_compile_function")
+    monkeypatch.delattr(compiler, "_compile_function")  # Only the disk can supply the code.
     loaded = compiler.compiled(sum_first)
     assert loaded(np.arange(5), 3) == 3
-    for unfit in (np.arange(5.0), np.arange(10)[::2]):
+
+    of_doubles = np.arange(5.0)
+    with_gaps = np.arange(10)[::2]
+    for unfit in (of_doubles, with_gaps):
         with pytest.raises(TypeError, match="contiguous array of int64"):
             loaded(unfit, 4)
 
@@ -131,7 +135,7 @@ def stored_file(folder):
     return folder / FILE_NAME
 
 
-@pytest.mark.parametrize("umask", [0o000, 0o002, 0o077])
+@pytest.mark.parametrize("umask", [0o000, 0o002, 0o077], ids=oct)
 def test_what_is_stored_is_loaded_under_any_umask(folder, umask):
     earlier_umask = os.umask(umask)
     try:
@@ -257,6 +261,7 @@ def name_afresh(monkeypatch):
         (llvm, "llvm_version_info", (1, 0, 0)),
         (llvmlite, "__version__", "0.1"),
     ],
+    ids=["system", "processor", "LLVM", "llvmlite"],
 )
 def test_the_name_changes_with_the_system(name_afresh, monkeypatch, module, attribute, value):
     before = name_afresh()
@@ -265,8 +270,11 @@ def test_the_name_changes_with_the_system(name_afresh, monkeypatch, module, attr
     assert name_afresh() != before
 
 
-def test_the_name_changes_with_the_source_and_with_numba(name_afresh, tmp_path, monkeypatch):
+def test_numba_is_identified_by_its_version():
     assert importlib.metadata.version("numba") in code_cache._identify_numba()
+
+
+def test_the_name_changes_with_the_source_and_with_numba(name_afresh, tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "numba", raising=False)
     monkeypatch.syspath_prepend(tmp_path)
     names = {name_afresh()}
@@ -336,13 +344,16 @@ def test_generated_code_can_use_the_maths_library(name):
     assert np.int64(bits).view(np.float64) == pytest.approx(getattr(math, name)(3), rel=1e-15)
 
 
-def test_a_module_that_would_crash_is_refused(folders):
+def test_a_module_without_an_entry_is_refused_and_not_stored(folders):
     without_entry, builder, word = start_module("another")
     builder.ret(word)
     with pytest.raises(ValueError, match="must define the function 'entry'"):
         compiler.load_generated("bad", b"", lambda: without_entry)
+    assert not folders["chosen"].exists()
 
-    incomplete, builder, word = start_module()
+
+def test_a_module_that_calls_an_undefined_function_is_refused_and_not_stored(folders):
+    incomplete, builder, _ = start_module()
     missing = ir.Function(incomplete, ir.FunctionType(WORD, []), "nowhere")
     builder.ret(builder.call(missing, []))
     with pytest.raises(ValueError, match="'nowhere' without defining"):

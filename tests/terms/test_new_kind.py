@@ -50,7 +50,7 @@ class Ramp(Term):
         return Basis.of_columns([held, held * held])
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(scope="module", autouse=True)
 def add_keywords():
     """Stand in for adding the two kinds to `TERM_KINDS`, and their keywords to `Spec`."""
     with pytest.MonkeyPatch.context() as patch:
@@ -75,54 +75,107 @@ def make_spec(stop=1.5):
 
 
 def predict_by_least_squares(frame):
+    """Fit each step its own parabola and its own effect of each level, with NumPy alone."""
     steps = np.eye(3)[np.digitize(frame.a, [-1, 1.5])]
     held = frame.b.clip(-2, 2)
-    others = [held, held**2, *(frame.kind == level for level in frame.kind.unique())]
-    design = np.hstack([steps * np.asarray(other, float)[:, None] for other in others])
-    return design @ np.linalg.lstsq(design, frame.y)[0]
+    dummies = [frame.kind == level for level in frame.kind.unique()]
+    within_a_step = np.column_stack([held, held**2, *dummies])
+    products = steps[:, :, None] * within_a_step[:, None, :]
+    design = products.reshape(len(frame), -1)
+    coefficients, *_ = np.linalg.lstsq(design, frame.y)
+    return design @ coefficients
 
 
-def test_it_is_fitted_saved_and_applied(tmp_path):
+@pytest.fixture(scope="module")
+def statistics():
+    return cas.scan(make_spec(), rows())
+
+
+@pytest.fixture(scope="module")
+def loaded_statistics(tmp_path_factory):
+    """Statistics that come from a file, and whose spec did."""
+    folder = tmp_path_factory.mktemp("statistics")
+    make_spec().save(folder / "spec.toml")
+    cas.scan(folder / "spec.toml", rows()).save(folder / "statistics.parquet")
+    return cas.Statistics.load(folder / "statistics.parquet")
+
+
+@pytest.fixture(scope="module")
+def loaded_model(loaded_statistics, tmp_path_factory):
+    """The least squares fit, from its file."""
+    path = tmp_path_factory.mktemp("model") / "model.json"
+    cas.fit(loaded_statistics, gamma=1, alpha=1).save(path)
+    return cas.Model.load(path)
+
+
+def test_it_is_fitted_saved_and_applied(loaded_model):
     frame = rows()
-    make_spec().save(tmp_path / "spec.toml")
-    cas.scan(tmp_path / "spec.toml", frame).save(tmp_path / "statistics.parquet")
-    statistics = cas.Statistics.load(tmp_path / "statistics.parquet")
-    cas.fit(statistics, gamma=1, alpha=1).save(tmp_path / "model.json")
-    model = cas.Model.load(tmp_path / "model.json")
-
     expected = predict_by_least_squares(frame)
-    exported = duckdb.connect().from_df(frame).project(f"{model.to_sql('duckdb')} AS p").df().p
-    np.testing.assert_allclose(model.predict(frame), expected, atol=1e-9)
-    np.testing.assert_allclose(exported, expected, atol=1e-9)
-    for data in (frame, statistics):
-        assert model.evaluate(data).mean_risk == pytest.approx(np.mean((frame.y - expected) ** 2))
+    np.testing.assert_allclose(loaded_model.predict(frame), expected, atol=1e-9)
 
 
-def test_every_engine_gives_the_same_statistics(monkeypatch):
+def test_it_is_exported_as_sql(loaded_model):
+    frame = rows()
+    sql = loaded_model.to_sql("duckdb")
+    exported = duckdb.connect().from_df(frame).project(f"{sql} AS prediction").df()
+    np.testing.assert_allclose(exported.prediction, predict_by_least_squares(frame), atol=1e-9)
+
+
+def test_it_is_evaluated_on_rows_and_on_statistics(loaded_model, loaded_statistics):
+    frame = rows()
+    expected = np.mean((frame.y - predict_by_least_squares(frame)) ** 2)
+    assert loaded_model.evaluate(frame).mean_risk == pytest.approx(expected)
+    assert loaded_model.evaluate(loaded_statistics).mean_risk == pytest.approx(expected)
+
+
+@pytest.fixture(scope="module")
+def rows_with_gaps():
     frame = rows()
     frame.loc[:5, "a"] = np.nan
     frame.loc[6:9, "b"] = np.inf
-    by_tiles = cas.scan(make_spec(), frame)
+    return frame
+
+
+@pytest.fixture(scope="module")
+def by_tiles(rows_with_gaps):
+    return cas.scan(make_spec(), rows_with_gaps)
+
+
+def test_it_drops_the_rows_that_lack_its_input(by_tiles):
     assert by_tiles.dropped_by == {"steps": 6, "bend": 4}
 
+
+def test_a_warehouse_gives_the_same_statistics(rows_with_gaps, by_tiles):
     warehouse = duckdb.connect()
-    warehouse.from_df(frame).create("trips")
+    warehouse.from_df(rows_with_gaps).create("trips")
     assert_same(cas.scan(make_spec(), warehouse, table="trips"), by_tiles)
+
+
+def test_a_large_scan_gives_the_same_statistics(rows_with_gaps, by_tiles, monkeypatch):
     monkeypatch.setattr(reducer, "LARGE_SCAN_ROWS", 0)
-    assert_same(cas.scan(make_spec(), frame), by_tiles)
+    assert_same(cas.scan(make_spec(), rows_with_gaps), by_tiles)
 
 
-def test_it_is_penalised_summarised_and_drawn():
-    statistics = cas.scan(make_spec(), rows())
-    model = cas.fit(statistics, gamma=1, alpha=1, smooth=1e9)
-    assert abs(model.coefficients["steps[1]:kind=v"]) < 1e-6
-    assert "stairs" in model.summary()
-    assert plots.term_effect(model, "steps").axes[0].lines
+@pytest.fixture(scope="module")
+def smoothed_model(statistics):
+    return cas.fit(statistics, gamma=1, alpha=1, smooth=1e9)
 
 
-def test_its_options_are_part_of_its_meaning():
-    model = cas.fit(cas.scan(make_spec(), rows()))
-    with pytest.raises(
-        cas.SpecError, match="with start -1 and stop 1.5 in the model but .* stop 2"
-    ):
-        model.evaluate(cas.scan(make_spec(stop=2), rows()))
+def test_its_interactions_are_penalised(smoothed_model):
+    assert abs(smoothed_model.coefficients["steps[1]:kind=v"]) < 1e-6
+
+
+def test_it_is_named_in_the_summary(smoothed_model):
+    assert "stairs" in smoothed_model.summary()
+
+
+def test_it_is_drawn(smoothed_model):
+    assert plots.term_effect(smoothed_model, "steps").axes[0].lines
+
+
+def test_its_options_are_part_of_its_meaning(statistics):
+    model = cas.fit(statistics)
+    with_other_stop = cas.scan(make_spec(stop=2), rows())
+    difference = "with start -1 and stop 1.5 in the model but .* stop 2"
+    with pytest.raises(cas.SpecError, match=difference):
+        model.evaluate(with_other_stop)
