@@ -35,7 +35,10 @@ def draw_table(seed, n_environments, *, size_spread=0.5, slope_spread=0.0):
     frame = pd.DataFrame({"env": env})
     frame["x"] = 0.7 * draw_by_environment() + rng.normal(size=len(env))
     frame["z"] = draw_by_environment() + 0.3 * rng.normal(size=len(env))
-    frame["g"] = (rng.random((len(env), 1)) > level_shares.cumsum(axis=1)[env, :-1]).sum(axis=1)
+    # A row's level is the number of its environment's cumulative shares that a draw exceeds.
+    thresholds = level_shares.cumsum(axis=1)[env, :-1]
+    draws = rng.random((len(env), 1))
+    frame["g"] = (draws > thresholds).sum(axis=1)
 
     noise = 0.5 * draw_by_environment() + rng.normal(size=len(env))
     noise += slope_spread * draw_by_environment() * frame.x
@@ -53,6 +56,7 @@ def measure_coverage(fit, tables):
             truth = effect(plot.axes[0].axis.points) - effect(frame[name]).mean()
             has_band = np.isfinite(plot.half_widths)
             if has_band.any():
-                shares.append((np.abs(plot.values - truth) < plot.half_widths)[has_band].mean())
+                holds_truth = np.abs(plot.values - truth) < plot.half_widths
+                shares.append(holds_truth[has_band].mean())
     assert len(shares) > 2.5 * len(tables), "too many terms have no band"
     return np.mean(shares)

@@ -112,14 +112,14 @@ def deep_spec():
 
 
 @pytest.mark.slow
-def test_deep_expressions_in_scan_predict_and_evaluate(deep_spec, frame, fixed_limit):
+def test_deep_expressions_are_scanned_predicted_and_evaluated(deep_spec, frame, fixed_limit):
     model = cas.fit(cas.scan(deep_spec, frame, threads=2), alpha=0.5)
     assert model.predict(frame) == pytest.approx(frame.y, abs=1e-6)
     assert model.evaluate(frame).mean_risk == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.slow
-def test_deep_expressions_in_sql_and_export(deep_spec, frame, fixed_limit):
+def test_deep_expressions_are_written_as_sql(deep_spec, frame, fixed_limit):
     assert '"x899"' in cas.sql(deep_spec, dialect="postgres", table="t")
     model = cas.fit(cas.scan(deep_spec, frame), alpha=0.5)
     assert '"x899"' in model.to_sql("duckdb")
@@ -136,7 +136,9 @@ def test_a_long_sum_is_exported_with_its_value(frame, fixed_limit):
 
 
 @pytest.mark.slow
-def test_deep_expressions_on_a_dask_worker(deep_spec, frame, fixed_limit, tmp_path):
+def test_deep_expressions_leave_the_limit_of_a_dask_worker_alone(
+    deep_spec, frame, fixed_limit, tmp_path
+):
     """Text files have their columns' uses inferred, and their plans travel by pickle."""
     frame[:30].to_csv(tmp_path / "a.csv", index=False)
     frame[30:].to_parquet(tmp_path / "b.parquet", index=False)
@@ -158,7 +160,7 @@ def test_deep_expressions_on_a_dask_worker(deep_spec, frame, fixed_limit, tmp_pa
 
 
 @pytest.mark.parametrize("step", ["{} + 0", "coalesce({}, NULL)"])
-def test_a_long_chain_of_definitions(step, frame, fixed_limit):
+def test_a_long_chain_of_definitions_is_scanned_and_written_as_sql(step, frame, fixed_limit):
     define = {"d0": "y"}
     for index in range(1, 400):
         define[f"d{index}"] = step.format(f"d{index - 1}")

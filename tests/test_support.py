@@ -22,6 +22,11 @@ def statistics():
     return cas.scan(spec(weight="w"), rows())
 
 
+@pytest.fixture(scope="module")
+def pooled():
+    return cas.scan(spec(weight="w"), rows(), pooled=True)
+
+
 def spoil(statistics, array_name, error):
     """Copy statistics, with an error added to the first number in one array of their moments."""
     spoilt = copy.deepcopy(statistics)
@@ -60,11 +65,13 @@ def test_turning_one_comparison_off_leaves_the_others(statistics):
         assert_same(spoil(without_ranges, "square_weight", 1), statistics, compare_ranges=False)
 
 
-def test_pooled_statistics_equal_full_ones_only_on_request(statistics):
-    pooled = cas.scan(spec(weight="w"), rows(), pooled=True)
+def test_pooled_statistics_equal_full_ones_only_on_request(statistics, pooled):
     with pytest.raises(AssertionError, match="only one is pooled"):
         assert_same(pooled, statistics)
     assert_same(pooled, statistics, compare_pooled=False)
+
+
+def test_ranges_are_compared_between_pooled_and_full_statistics(statistics, pooled):
     with pytest.raises(AssertionError, match="high"):
         assert_same(spoil(pooled, "high", 1), statistics, compare_pooled=False)
 
