@@ -42,7 +42,8 @@ def draw_table(seed, n_environments, *, size_spread=0.5, slope_spread=0.0):
 
     noise = 0.5 * draw_by_environment() + rng.normal(size=len(env))
     noise += slope_spread * draw_by_environment() * frame.x
-    frame["y"] = noise + sum(effect(frame[name]) for name, effect in TRUE_EFFECTS.items())
+    effects = [effect(frame[name]) for name, effect in TRUE_EFFECTS.items()]
+    frame["y"] = noise + sum(effects)
     return frame
 
 
