@@ -29,6 +29,7 @@ _AGGREGATE = "an aggregate"
 _TABLE_FUNCTION = "a table function"
 _SECOND_STATEMENT = "a second statement"
 _VARYING_FUNCTION = "a function whose result varies between runs"
+_SEARCHING_PATH = "a JSON path that searches, by a filter, a list or two dots"
 
 _FORBIDDEN_SYNTAX: dict[str, tuple[type[exp.Expr], ...]] = {
     _SUBQUERY: (exp.Query, exp.Subquery, exp.Table, exp.Exists, exp.Values),
@@ -50,9 +51,10 @@ _FRAMES_PER_LEVEL = 12
 
 @dataclass(frozen=True)
 class _Refusal:
-    """Why a text is not allowed, such as "a subquery"."""
+    """Why a text is not allowed, such as "a subquery", and what to write instead."""
 
     reason: str
+    advice: str = "If this is a column's name, put it in SQL double quotes."
 
 
 def check(text: object, where: str) -> str:
@@ -71,7 +73,7 @@ def check(text: object, where: str) -> str:
     if isinstance(outcome, _Refusal):
         raise SpecError(
             f"{where} must be one scalar expression, but {text[:200]!r} has {outcome.reason}. "
-            "If this is a column's name, put it in SQL double quotes."
+            f"{outcome.advice}"
         )
     return text
 
@@ -143,6 +145,10 @@ def _parse_or_refuse(text: str) -> exp.Expr | _Refusal | None:
     if not isinstance(select, exp.Select):
         return _Refusal(_SUBQUERY)
 
+    # This comes first, since the other refusals quote syntax, which SQLGlot must be able to write.
+    if not all(map(_can_write, select.find_all(exp.JSONPath))):
+        return _Refusal(_SEARCHING_PATH, "Give a path of keys and indices, such as '$.x[0]'.")
+
     for selected in select.expressions:
         for part in selected.walk():
             reason = _find_objection(part)
@@ -160,6 +166,15 @@ def _parse_or_refuse(text: str) -> exp.Expr | _Refusal | None:
     for part in syntax.walk():
         part.comments = None
     return syntax
+
+
+def _can_write(path: exp.JSONPath) -> bool:
+    """Whether SQLGlot can write a JSON path for DuckDB. It parses more kinds than it writes."""
+    try:
+        write_sql(path)
+    except ValueError:
+        return False
+    return True
 
 
 def _judge_invalid_sql(text: str) -> _Refusal | None:
