@@ -8,6 +8,7 @@ for messages, such as "[spline] distance".
 from __future__ import annotations
 
 import functools
+import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any, ClassVar, Self, TypeAlias
@@ -16,6 +17,7 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.checks import check_table
+from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.expr import expression
 from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.terms.basis import Basis
@@ -166,7 +168,19 @@ def read_options(
     options = check_table(value, where, known_keys, required)
     if "of" in options:
         expression.check(options["of"], where)
+    for key, option in options.items():
+        _check_fits_double(option, f"{where}: {key}")
     return options
+
+
+def _check_fits_double(option: object, where: str) -> None:
+    """Refuse a whole number beyond the largest double, alone or in a list. TOML can spell one."""
+    values = option if isinstance(option, list | tuple) else [option]
+    for value in values:
+        if isinstance(value, int) and abs(value) > sys.float_info.max:
+            raise SpecError(
+                f"{where} is too large to compute with. Give a number between -1e308 and 1e308."
+            )
 
 
 def describe_signature(signature: Signature) -> str:
