@@ -12,7 +12,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from contextlib import suppress
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -33,11 +33,8 @@ class ContentVersions:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._saved: dict[str, list[str]] = {}
+        self._saved = _read_records(path)
         self._seen: dict[str, list[str]] = {}  # the files of this run
-        # If the file is absent or damaged, the digests are only made again.
-        with suppress(OSError, ValueError, TypeError):
-            self._saved = dict(json.loads(path.read_bytes()))
 
     def stamp_by_content(self, file_version: FileVersion) -> FileVersion:
         """Return the version with a digest of the content in place of the change time.
@@ -49,8 +46,8 @@ class ContentVersions:
 
         address = file_version.file.address
         stamp = f"{file_version.size}-{file_version.version}"
-        saved = self._saved.get(address, ["", ""])
-        digest = saved[1] if saved[0] == stamp else _digest_content(file_version)
+        saved_stamp, saved_digest = self._saved.get(address, ["", ""])
+        digest = saved_digest if saved_stamp == stamp else _digest_content(file_version)
         self._seen[address] = [stamp, digest]
 
         size_and_modification_time, _, _change_time = stamp.rpartition("-")
@@ -61,9 +58,27 @@ class ContentVersions:
         if all(self._saved.get(address) == record for address, record in self._seen.items()):
             return
         kept = {
-            address: record for address, record in self._saved.items() if Path(address).exists()
+            address: record for address, record in self._saved.items() if os.path.exists(address)
         }
         write_text(self._path, json.dumps(kept | self._seen))
+
+
+def _read_records(path: Path) -> dict[str, list[str]]:
+    """Return the file's sound records. Damage is no error, since any digest can be made again."""
+    try:
+        document = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return {}
+    if not isinstance(document, dict):
+        return {}
+    return {address: record for address, record in document.items() if _is_record(record)}
+
+
+def _is_record(value: object) -> bool:
+    """Whether a JSON value has the shape [stamp, digest]."""
+    if not isinstance(value, list) or len(value) != 2:
+        return False
+    return all(isinstance(part, str) for part in value)
 
 
 def _digest_content(file_version: FileVersion) -> str:
