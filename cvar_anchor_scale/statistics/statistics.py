@@ -6,6 +6,7 @@ this package.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -298,12 +299,12 @@ def merge_checked(
     loaded = []
     names = []  # what the messages call each part
     for number, part in enumerate(parts, start=1):
-        if isinstance(part, Statistics):
-            loaded.append(as_aggregates(part))
-            names.append(f"operand {number}")
-        else:
+        if isinstance(part, str | os.PathLike):
             loaded.append(file.read(part))
             names.append(locate(part).name)
+        else:
+            loaded.append(as_aggregates(part))
+            names.append(f"operand {number}")
     if len(loaded) == 1:
         return Statistics(loaded[0])
 
