@@ -51,13 +51,17 @@ def scan(
 ) -> Statistics:
     """Read rows once, and reduce them to the statistics that every fit starts from.
 
+    Those are counts, means and covariances for each environment, which is a group of rows that the
+    spec defines. Their size does not depend on the number of rows.
+
     Args:
-        spec: A `Spec`, a dict of its keys, or the path of a spec file.
+        spec: The target, groups and terms to compute: a `Spec`, a dict of its keys, or the path of
+            a spec file.
         source: A path, folder, glob or URL; an Arrow, pandas, Polars, DuckDB or Dask frame; or a
             list of these. With `table` or `query`, it is the warehouse: a connection URI, a DB-API
             or ADBC connection, or a SparkSession.
-        pooled: Keep one Gram matrix for all environments, in place of one for each. That takes
-            less memory, and is enough to fit but not to evaluate.
+        pooled: Keep one table of covariances for all environments, in place of one for each. That
+            takes less memory, and is enough to fit, but not to evaluate on or to cross-validate.
         max_dropped: Fail if more than this share of the rows that pass `where` are dropped for a
             missing value. For example, 0.1 allows one in ten. By default there is no limit, and
             more than half gets a warning.
@@ -71,11 +75,12 @@ def scan(
         prune: Afterwards, delete the store's entries that this scan did not use.
         dask: Read on a Dask cluster: "local" to start one on this machine, a scheduler's address,
             or a `distributed.Client`.
-        table: A table in the warehouse, as SQL names it. The pass then runs there as a query.
+        table: A table in the warehouse, such as "sales.trips". Its rows are summed there, by one
+            query, and only the sums are sent back.
         query: A SELECT in the warehouse's own dialect, in place of `table`.
         dialect: The warehouse's dialect, such as "postgres", where the connection does not show it.
-        refresh: The names of partitions of the table to query again although the store has them.
-            "latest" stands for the last one in the store.
+        refresh: Values of the spec's `partition` whose rows have changed in the warehouse. They are
+            queried again although the store has them. "latest" stands for the last stored one.
         max_bytes_billed: On BigQuery, refuse a query that is billed for more, such as "100GB".
         snapshot: A Delta table's version or an Iceberg table's snapshot. Default: the latest.
         fetch: Stream the needed columns out of the warehouse and sum them here, in place of a query

@@ -50,18 +50,19 @@ def sql(
     pooled: bool = False,
     ref: str | None = None,
 ) -> str:
-    """Write the pass as one aggregate query, to run by hand or from a scheduler of your own.
+    """Write a query that computes a spec's statistics in a warehouse, for you to run there.
 
     Args:
-        spec: A `Spec`, a dict of its keys, or the path of a spec file.
-        dialect: The warehouse's dialect, such as "postgres" or "bigquery".
-        table: The table, as SQL names it.
+        spec: The target, groups and terms to compute: a `Spec`, a dict of its keys, or the path of
+            a spec file.
+        dialect: The warehouse's kind of SQL, such as "postgres" or "bigquery".
+        table: The name of the table to read, such as "sales.trips".
         query: A SELECT in that dialect, in place of `table`.
-        columns: The table's column names, which settle aliases and letter case. Without them,
-            names are quoted as the spec spells them.
-        pooled: Keep one Gram matrix for all environments, in place of one for each. The result is
-            then far smaller, and enough to fit but not to evaluate.
-        ref: The name of a dbt model, in place of `table`. The query is then a dbt model too.
+        columns: The table's column names, so that the query can use the alias and the letter case
+            that the table has. Without them, each name is written exactly as the spec spells it.
+        pooled: Sum one table of covariances for all environments, in place of one for each. The
+            result is then far smaller. It is enough to fit, but not to evaluate on.
+        ref: The name of a dbt model to read, in place of `table`. The query is then a dbt model.
 
     Returns:
         A SELECT. Export its whole result, and read that with `import_result`.
@@ -95,10 +96,10 @@ def import_result(
     """Turn the result of the query that `sql` wrote into statistics.
 
     Args:
-        spec: The spec that the query was written for.
+        spec: The spec that the query was written for: a `Spec`, a dict of its keys, or a path.
         result: The whole result with its header, as CSV or Parquet files or as a frame.
-        pooled: Keep one Gram matrix for all environments, in place of one for each. That is enough
-            to fit but not to evaluate. The result of a pooled query is pooled in any case.
+        pooled: Keep one table of covariances for all environments, in place of one for each. That
+            is enough to fit, but not to evaluate on. A pooled query gives no other choice.
         max_dropped: Fail if more than this share of the rows that pass `where` were dropped for a
             missing value. For example, 0.1 allows one in ten.
 
@@ -106,7 +107,8 @@ def import_result(
         The statistics that `scan` would give for the table.
 
     Raises:
-        DataError: The result is cut short, doubled, rounded or made for another spec.
+        DataError: The result is cut short, doubled or rounded, or lacks some of its columns.
+        SpecError: The result is that of another spec's query.
 
     Examples:
         >>> import duckdb

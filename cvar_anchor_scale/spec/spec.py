@@ -38,28 +38,40 @@ from cvar_anchor_scale.terms.term import MOST_DENSE_COLUMNS
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Spec(SpecDocument):
-    """What to compute from rows: a target, the environments, and the terms of the model.
+    """What to predict, which groups of rows to guard, and the terms to predict from.
 
-    Values are DuckDB SQL expressions over the source's columns (docs/spec.md, docs/terms.md). A
-    spec cannot be changed. Two specs are equal when they mean the same, however they are spaced,
+    Each value is a column's name or a DuckDB SQL expression, such as "ln(fare)". Each kind of term
+    is a dict from a name of your choice to such a value, or to a dict that has the value under "of"
+    beside its options. docs/spec.md and docs/terms.md list every option.
+
+    A spec cannot be changed. Two specs are equal when they mean the same, however they are spaced,
     capitalised or split into definitions.
 
     Args:
-        target: The value to predict.
-        environment: The key that groups rows which shift together, or several keys to cross.
-        where: A condition. Rows for which it is not true are filtered out.
-        weight: Each row's weight.
-        partition: A further key, such as the month, by which statistics are kept apart.
-        aliases: For a column's name, the other spellings that some files use.
-        define: Named expressions that later ones may use. They get no coefficient.
-        numeric: Terms that are straight lines, by name.
-        periodic: Terms that are sines and cosines of a given period, by name.
-        spline: Terms that are smooth curves between given knots, by name.
-        categorical: Terms with one effect for each level of a key, by name.
-        interaction: Terms that are the product of two of the others, by name.
-        anchors: Continuous anchors by name, in place of `environment`.
-        csv: Settings for reading text files, which override what is detected.
-        columns: For a column's name, its type, or that a file may lack it.
+        target: The number to predict, such as "ln(fare)".
+        environment: What divides the rows into groups that may change independently, such as
+            "zone". A fit guards against large errors in the worst groups. With a list, each
+            combination of values is a group.
+        where: A condition, such as "fare > 0". Rows for which it is not true are left out.
+        weight: How much each row counts, from 0 up. A row of weight 2 counts as two rows.
+        partition: A second way to divide the rows, such as their month. Statistics are kept apart
+            for each value, so that some can be picked or held out without reading the rows again.
+        aliases: Other names that a column has in some files, such as {"pickup": ["pickup_time"]}.
+        define: Helpers that the other expressions can use by name, such as
+            {"minutes": "seconds / 60"}. They get no coefficient.
+        numeric: Terms with one slope each, such as {"miles": "trip_distance"}.
+        periodic: Terms that repeat, made of sines and cosines, such as
+            {"hour": {"of": "hour(pickup)", "period": 24}}.
+        spline: Terms that are smooth curves, whose pieces join at the given knots, such as
+            {"miles": {"of": "trip_distance", "knots": [0, 2, 10]}}.
+        categorical: Terms with one effect for each distinct value, such as {"paid": "payment"}.
+        interaction: Pairs of other terms, in which the effect of one may depend on the other, such
+            as {"miles_by_hour": ["miles", "hour"]}.
+        anchors: Variables that measure what makes the rows change, such as {"rain": "rain_mm"}.
+            Give them in place of `environment` if the rows fall into no natural groups.
+        csv: How text files are written, where that is detected wrongly, such as {"decimal": ","}.
+        columns: A column's type, such as {"zip": "text"}, or that some files lack the column:
+            {"tip": {"absent": "null"}}.
 
     Raises:
         SpecError: A key or an expression is not valid, or a limit is passed.
@@ -99,13 +111,13 @@ class Spec(SpecDocument):
         """Read a TOML spec.
 
         Args:
-            path: A path or URI.
+            path: The path or URI of a file that you, `save` or `cvar-anchor init` wrote.
 
         Returns:
-            The spec.
+            The spec in the file.
 
         Raises:
-            SpecError: It is not a valid spec.
+            SpecError: The file is missing, is not TOML, or is not a valid spec.
 
         Examples:
             >>> cas.Spec.load("taxi.toml").target
@@ -122,10 +134,10 @@ class Spec(SpecDocument):
         """Make a spec from plain values.
 
         Args:
-            content: A parsed TOML or JSON document.
+            content: A dict whose keys are the arguments of `Spec`, such as `to_dict` returns.
 
         Returns:
-            The spec.
+            The spec, with every entry checked.
 
         Raises:
             SpecError: A key is unknown or its value is not valid.
@@ -155,29 +167,32 @@ class Spec(SpecDocument):
         fetch: bool = False,
         max_bytes_billed: str | int | None = None,
     ) -> Spec:
-        """Write a spec from a bounded sample of a source (docs/learn.md).
+        """Propose a spec from a random sample of the rows, for you to edit (docs/learn.md).
 
         Args:
-            source: The rows: files, a frame, or a connection to a warehouse.
-            target: The value to predict.
-            environment: The key that groups rows which shift together, or several keys to cross.
-                Without it, the error lists the columns that could serve.
+            source: The rows: a path, folder, glob or URL, a frame, or a list of these. With `table`
+                or `query`, it is a warehouse's URI or an open connection to it.
+            target: The number to predict, as a column or a SQL expression such as "ln(fare)".
+            environment: What divides the rows into groups that may change independently, such as
+                "zone". With a list, each combination of values is a group. If it is left out, the
+                error lists the columns that could serve.
             formula: The target and terms, such as "log(y) ~ s(a) * C(b)", in place of `target`
                 and `features`.
             features: The columns to consider. By default, every column that the target and the
                 environment do not read.
             categorical: Columns whose values are labels, even where they look like numbers.
-            where: A condition that the rows must meet.
+            where: A SQL condition, such as "fare > 0". Other rows are left out.
             weight: How much each row counts, as a column or an expression.
-            seed: The seed for drawing the sample.
-            table: With a connection, the table to read.
-            query: With a connection, a SELECT to read in place of a table.
-            dialect: With a connection, its SQL dialect, if that is not detected.
-            fetch: With a connection, allow any function and any driver, as `scan` then does.
+            seed: Fixes which rows are sampled, so that a second call proposes the same spec.
+            table: The name of the warehouse's table to read, such as "sales.trips".
+            query: A SELECT in the warehouse's own SQL, to read in place of a table.
+            dialect: The warehouse's kind of SQL, such as "postgres", if it is not detected.
+            fetch: Accept a driver or a function for which no SQL can be written for the warehouse.
+                All rows are then streamed out of it, and the sample is drawn here.
             max_bytes_billed: On BigQuery, refuse a sample that is billed for more, such as "10GB".
 
         Returns:
-            A spec with a term for each candidate that suits one.
+            A spec with a term for each of the considered columns that can serve as one.
 
         Raises:
             SpecError: A column is unknown, or the arguments contradict each other.
@@ -211,10 +226,10 @@ class Spec(SpecDocument):
         """Write a TOML spec.
 
         Args:
-            path: A path or URI.
+            path: The path or URI to write to. A file that is already there is replaced.
 
         Raises:
-            DataError: It cannot be written. An earlier file then stays as it was.
+            DataError: The file cannot be written. An earlier file then stays as it was.
 
         Examples:
             >>> cas.Spec(target="fare", environment="zone").save("mine.toml")
@@ -225,7 +240,7 @@ class Spec(SpecDocument):
         """Give the spec as plain values.
 
         Returns:
-            What `from_dict` reads back.
+            A new dict of the arguments that are set. You can edit it, and give it to `from_dict`.
 
         Examples:
             >>> cas.Spec(target="fare", environment="zone").to_dict()

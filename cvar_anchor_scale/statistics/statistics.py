@@ -29,10 +29,11 @@ if TYPE_CHECKING:
 
 
 class Statistics(Tabular):
-    """Counts, means and centred Gram matrices for each partition and environment.
+    """The counts, means and covariances of each group of rows, which are all that a fit needs.
 
-    They are all that a fit needs, so they can be saved, merged and cut into subsets without reading
-    a row again. `scan` makes them, and `Statistics.load` reads them from a file.
+    A group is one of the spec's environments, within one partition if the spec has a `partition`.
+    Statistics can be saved, merged and cut into subsets without reading a row again. `scan` makes
+    them, and `Statistics.load` reads them from a file.
 
     Examples:
         >>> statistics = cas.scan("taxi.toml", "test/")
@@ -113,14 +114,16 @@ class Statistics(Tabular):
 
     @property
     def pooled(self) -> bool:
-        """Whether one Gram matrix stands for all environments of a partition."""
+        """Whether a partition's environments share one table of covariances, to save memory."""
         return self._aggregates.pooled
 
     def info(self) -> dict[str, Any]:
         """Describe the rows, features and inputs.
 
         Returns:
-            What `cvar-anchor info --json` prints.
+            A dict of plain values, as `cvar-anchor info --json` prints it. It has the counts of
+            rows, the number of environments, the names of the features, partitions and levels, each
+            column's least and greatest value, what was read, and the spec.
 
         Examples:
             >>> cas.Statistics.load("train.parquet").info()["environments"]
@@ -205,10 +208,10 @@ class Statistics(Tabular):
         return Statistics(aggregates)
 
     def merge(self, *others: Statistics, allow_repeats: bool = False) -> Statistics:
-        """Add up statistics of one spec. `a + b` does the same.
+        """Add up statistics of one spec, as if their rows were scanned together. `a + b` works too.
 
         Args:
-            *others: The statistics to add to these.
+            *others: Statistics of further rows, such as those of later months.
             allow_repeats: Whether to accept an input that two of them have read, whose rows then
                 count twice.
 
@@ -232,7 +235,7 @@ class Statistics(Tabular):
         return self if other == 0 else NotImplemented  # lets sum() start
 
     def to_arrow(self) -> pa.Table:
-        """List the environments.
+        """Tabulate the size and the means of each environment.
 
         Returns:
             A PyArrow table with a row for each partition and environment, which gives its count of
