@@ -36,7 +36,7 @@ def drift(
     MODELS is a file that `learn`, `fit`, `select` or `run` wrote. Give the new rows as files, or as
     their statistics from `scan`, which may be pooled.
     """
-    source = options.one_source(stats, settings.pop("connect"), settings)
+    source = options.take_source(stats, settings)
     grid = cas.ModelGrid.load(models)
     moved = cas.drift(grid, source, train=cas.Statistics.load(train) if train else None, **settings)
     if as_json:

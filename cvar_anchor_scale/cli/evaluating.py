@@ -43,7 +43,7 @@ def evaluate(
     """
     from cvar_anchor_scale.scanning.request import as_rows
 
-    source = options.one_source(stats, settings.pop("connect"), settings)
+    source = options.take_source(stats, settings)
     grid = cas.ModelGrid.load(models)
     comparison = _compare_models(grid, as_rows(source, **settings), tail)
     if environments:
@@ -120,7 +120,8 @@ def _tabulate_with_setting(evaluation: cas.Evaluation) -> pa.Table:
     "--train",
     cls=options.Input,
     metavar="STATS",
-    help="The statistics that the models were fitted on. They add the test of `coverage`.",
+    help="The statistics that the models were fitted on. The page then also shows which of the "
+    "new rows' shifts the fit covers.",
 )
 @click.option("--tail", type=float, help=f"{options.TAIL_HELP}  [default: the selection's, or 0.1]")
 @options.which_model
@@ -139,7 +140,7 @@ def report(
     """
     from cvar_anchor_scale.selection.result import load_models
 
-    source = options.one_source(stats, settings.pop("connect"), settings)
+    source = options.take_source(stats, settings)
     warehouse = options.take_warehouse_settings(settings)
     wanted = options.take_wanted_setting(settings)
     loaded = load_models(models)

@@ -27,7 +27,8 @@ _MOST_WIDE_COLUMNS = 4  # More columns than this have no room for six digits eac
     "--source",
     cls=options.Input,
     multiple=True,
-    help="The rows that were scanned. Only alpha < 1 with very many distinct [anchors] needs them.",
+    help="The rows that were scanned. They are needed only if alpha is below 1 and the spec's "
+    "[anchors] have too many distinct values for the statistics to keep.",
 )
 @options.output("the models", required=False)
 @options.as_json

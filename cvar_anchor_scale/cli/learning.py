@@ -35,7 +35,7 @@ def _take_request(sources: tuple[str, ...], settings: dict[str, Any]) -> Request
     """Take what is said of the source out of a command's settings."""
     from cvar_anchor_scale.scanning.request import Request
 
-    source = options.one_source(sources, settings.pop("connect"), settings)
+    source = options.take_source(sources, settings)
     return Request(source, **options.take_warehouse_settings(settings))
 
 

@@ -56,10 +56,9 @@ def _take_only_one(_context: object, _parameter: object, texts: tuple[str, ...])
     return texts[0] if texts else None
 
 
-def one_source(
-    sources: tuple[str, ...], connect: str | None, settings: dict[str, Any]
-) -> str | tuple[str, ...]:
-    """Return the files or the warehouse that a command was given, and refuse any mixture."""
+def take_source(sources: tuple[str, ...], settings: dict[str, Any]) -> str | tuple[str, ...]:
+    """Return a command's files, or else its --connect, which is taken out of its settings."""
+    connect: str | None = settings.pop("connect")
     has_relation = bool(settings["table"] or settings["query"])
     if sources and not connect and not has_relation:
         return sources
@@ -161,12 +160,18 @@ original_scale = click.option(
     help="Undo the target's logarithm or root, so that a model of ln(fare) predicts a fare. That "
     "is a typical value, and not a mean.",
 )
-columns = names("--columns", "The table's column names, to settle aliases and letter case.")
+columns = names(
+    "--columns", "The table's column names, so that the SQL spells each as the table does."
+)
 relation = _combine(
     click.option("--table", metavar="NAME", help="The table in the warehouse."),
     click.option("--query", metavar="SQL", help="A SELECT to read in place of a table."),
 )
-ref = click.option("--ref", metavar="NAME", help="Write a dbt model that reads this dbt model.")
+ref = click.option(
+    "--ref",
+    metavar="NAME",
+    help="The dbt model to read, in place of a table. The output is then a dbt model too.",
+)
 fetch = click.option(
     "--fetch",
     is_flag=True,
@@ -195,7 +200,11 @@ workers = _combine(
     click.option(
         "--threads", type=int, help="How many threads read rows.  [default: the usable cores]"
     ),
-    click.option("--dask", metavar="local|ADDRESS", help="Scan on a Dask cluster."),
+    click.option(
+        "--dask",
+        metavar="local|ADDRESS",
+        help="Read on a Dask cluster: `local` starts one here, or give a scheduler's address.",
+    ),
 )
 learn_options = _combine(
     click.option(

@@ -47,7 +47,7 @@ def predict(
     MODELS is a file that `learn`, `fit` or `select` wrote. SOURCES are Parquet or CSV files,
     folders, globs or URLs. They need only the columns that the model's terms read.
     """
-    source = options.one_source(sources, settings.pop("connect"), settings)
+    source = options.take_source(sources, settings)
     warehouse = options.take_warehouse_settings(settings)
     model = cas.ModelGrid.load(models).get(**options.take_wanted_setting(settings))
     n_rows = model.predict_to(

@@ -35,7 +35,8 @@ from cvar_anchor_scale.cli import display, options
 @options.warehouse
 @options.names(
     "--refresh",
-    "Partitions to query again although the store has them; `latest` is the last stored.",
+    "Partitions whose rows have changed in the warehouse, to query again although the store has "
+    "them. `latest` stands for the last stored one.",
 )
 @click.option(
     "--snapshot",
@@ -50,7 +51,6 @@ def scan(
     spec: str,
     sources: tuple[str, ...],
     output: str,
-    connect: str | None,
     refresh: list[str] | None,
     dry_run: bool,
     as_json: bool,
@@ -62,7 +62,7 @@ def scan(
     TOML file that names the target, the groups and the terms; `init` suggests one. SOURCES are
     Parquet or CSV files, folders, globs or URLs, or Delta Lake or Iceberg tables.
     """
-    source = options.one_source(sources, connect, settings)
+    source = options.take_source(sources, settings)
     settings["refresh"] = tuple(refresh or ())
     if dry_run:
         _preview_scan(spec, source, settings, as_json=as_json)
@@ -114,7 +114,11 @@ def _save_and_show(statistics: cas.Statistics, output: str, *, as_json: bool) ->
 @click.command()
 @click.argument("stats", nargs=-1, required=True)
 @options.output("the merged statistics")
-@click.option("--allow-repeats", is_flag=True, help="Merge even if two files hold the same input.")
+@click.option(
+    "--allow-repeats",
+    is_flag=True,
+    help="Merge even if two files were scanned from the same rows, which then count twice.",
+)
 @options.as_json
 def merge(stats: tuple[str, ...], output: str, allow_repeats: bool, as_json: bool) -> None:
     """Add up files of statistics, as if scanned together.

@@ -35,15 +35,15 @@ _RISKS = ("mean_risk", "tail_risk", "worst_risk")
 @options.tail
 @click.option(
     "--validation",
-    help="What to leave out of each trial fit: environments (some of the groups), partitions (one "
-    "at a time) or rolling (each partition, after a fit on the earlier ones).  "
+    help="What to test each setting on: environments (groups left out of its fit), partitions "
+    "(each left out in turn) or rolling (each partition, after a fit on the earlier ones).  "
     "[default: environments]",
 )
 @click.option(
     "--holdout",
     cls=options.Input,
     metavar="STATS",
-    help="Compare the settings on these statistics of other rows.",
+    help="Test each setting on these statistics of other rows.",
 )
 @click.option("--include-holdout", is_flag=True, help="Use the holdout's rows in the final fit.")
 @click.option("--folds", default=5, help="Into how many parts to split the groups.")
