@@ -115,7 +115,8 @@ def runs(job: str, as_json: bool) -> None:
     if as_json:
         display.print_document(history)
         return
-    entries = sorted([*history[RUNS], *history[REJECTED]], key=lambda entry: entry["run"])
+    entries = [*history[RUNS], *history[REJECTED]]
+    entries.sort(key=lambda entry: entry["run"])
     if not entries:
         display.print_paragraph(f"There is no run in {output.name(RUNS)} yet.")
         return

@@ -30,7 +30,8 @@ def format_command(*arguments: str) -> str:
     from cvar_anchor_scale.storage.secrets import redact
     from cvar_anchor_scale.terminal import LINE_WIDTH, escape_unprintable
 
-    words = [shlex.quote(redact(word)) for word in (*find_launcher(), *arguments)]
+    command = [*find_launcher(), *arguments]
+    words = [shlex.quote(redact(word)) for word in command]
     lines = [_INDENT + words[0]]
     for word in words[1:]:
         extended = f"{lines[-1]} {word}"

@@ -13,7 +13,6 @@ import functools
 import re
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Literal
 
 import sqlglot
 from sqlglot import exp
@@ -102,12 +101,12 @@ def is_duckdb_function(name: str) -> bool:
     return name in _judge_duckdb_functions()
 
 
-def write_sql(syntax: exp.Expr, *, function_case: Literal["upper", "lower"] = "upper") -> str:
-    """Write syntax of any depth as DuckDB's SQL. `function_case` applies to functions' names."""
+def write_sql(syntax: exp.Expr) -> str:
+    """Write syntax of any depth as DuckDB's SQL."""
     depth = measure_depth(syntax)
     room = extra_frames(_FRAMES_PER_LEVEL * depth) if depth > _SHALLOW_DEPTH else nullcontext()
     with quiet_sqlglot(), room:
-        return syntax.sql("duckdb", normalize_functions=function_case)
+        return syntax.sql("duckdb", normalize_functions="upper")
 
 
 def measure_depth(syntax: exp.Expr) -> int:

@@ -50,9 +50,13 @@ class _Attempt(NamedTuple):
 class Evaluator:
     """Computes some outputs for batches whose columns have the same types.
 
-    Where the quick way gives up or fails, DuckDB computes each output whole. A value may fail on a
-    row that the filter `where` is there to remove, so at the last attempt each is guarded by it.
-    With `generate`, the quick way gets machine code of its own.
+    A batch gets up to three attempts, each on the rows that the one before has left:
+
+    1. The kernel computes what it can, and with `generate` gets machine code for that. It gives up
+       at an integer or a time that is too large for a double.
+    2. DuckDB computes each output whole.
+    3. DuckDB computes only the rows that pass the filter `where`, since a value may fail on just
+       those rows that the filter is there to remove.
 
     An evaluator belongs to one thread at a time.
     """

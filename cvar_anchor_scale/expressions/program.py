@@ -97,9 +97,8 @@ class Program(Steps):
     def _request_operand(self, node: Node, allow_approx: bool = False) -> int:
         """Request a value to compute with. An integer or a time must then fit a double exactly."""
         register = self.request(ValueRequest(node, allow_approx=allow_approx))
-        could_be_large = (
-            node.type.scale == 0 or node.type.kind == "time"
-        ) and node.op != "date_part"
+        is_whole_or_time = node.type.scale == 0 or node.type.kind == "time"
+        could_be_large = is_whole_or_time and node.op != "date_part"
         is_small_constant = abs(self.constants.get(register, math.inf)) < EXACT_BELOW
         return self.check(register) if could_be_large and not is_small_constant else register
 

@@ -10,5 +10,7 @@ routes, and has `acceptance` judge the result.
                         and brings back the result.
 
 Both routes can reuse statistics from a `store`, where `versions` tells whether a local file has
-changed. `sampling`, `warehouse_sampling` and `spill` read rows for other ends than statistics.
+changed. For a job with a rolling `window`, `partition_pass` and `warehouse_window` keep each
+partition's statistics apart. `sampling`, `warehouse_sampling` and `spill` read rows for other ends
+than statistics.
 """

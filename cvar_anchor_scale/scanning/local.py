@@ -57,10 +57,15 @@ class _Errands:
 
     def run_until_one_ends(self, running: set[Future[Result]]) -> None:
         """Make the calls that are asked for, until one of the workers has ended."""
+
+        def end_wait(_future: Future[Result]) -> None:
+            self._calls.put(lambda: None)  # a call that does nothing but wake the loop below
+
         for future in running:
-            future.add_done_callback(lambda _: self._calls.put(lambda: None))  # ends the wait below
+            future.add_done_callback(end_wait)
         while not any(future.done() for future in running):
-            self._calls.get()()
+            call = self._calls.get()
+            call()
 
 
 def run_in_threads(

@@ -177,7 +177,7 @@ def _run_tasks(
 ) -> None:
     """Read the tasks' chunks, and hand their statistics to `add_part`, in one part or many."""
     chunks = [task.chunk for task in tasks]
-    n_rows = sum(chunk.n_rows or 0 for chunk in chunks)
+    n_rows = local.count_expected_rows(chunks)
     with (
         _connect_if_asked(dask if chunks else None, reduction) as client,
         progress_bar(n_rows, shown=progress) as advance,

@@ -172,9 +172,11 @@ def request_row_values(plan: ReadPlan, program: Program) -> list[int]:
         for value, node in plan.values
     ]
     value_outputs = [program.request(request) for request in requests]
-    filter_output = (
-        program.request(ValueRequest(plan.where[1])) if plan.where else program.constant(1)
-    )
+    if plan.where:
+        _, condition = plan.where
+        filter_output = program.request(ValueRequest(condition))
+    else:
+        filter_output = program.constant(1)
     return [*value_outputs, filter_output]
 
 

@@ -143,8 +143,8 @@ class _Reading(NamedTuple):
     Attributes:
         chunk: The chunk.
         first_chance: The chance that its first batch had to be read.
-        later_chance: The same for its other batches, or 0 if they are not read after all.
-        parsed_share: Of those, only so many are parsed, at random.
+        later_chance: The chance that its other batches had to be read, or 0 if they are not.
+        parsed_share: The share of those other batches that is parsed, chosen at random.
     """
 
     chunk: Chunk

@@ -44,7 +44,7 @@ def spill_anchors(
                 f"Cannot keep the anchors in {folder}: {error}. Point TMPDIR at a larger disk."
             ) from error
 
-        n_scanned = int(aggregates.moments.rows.sum())
+        n_scanned = aggregates.n_rows_in_strata
         if n_rows != n_scanned:
             raise DataError(
                 f"The source has {n_rows:,} usable rows and the statistics {n_scanned:,}. "

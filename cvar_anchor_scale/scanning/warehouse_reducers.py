@@ -90,7 +90,8 @@ class Pushdown:
 
         # The table may have changed since it was listed, so partitions can have come or gone.
         name_by_row = rows.names[PARTITION_COLUMN]
-        for name in dict.fromkeys([*name_by_row, *(name or "" for name in partitions)]):
+        listed_names = [name or "" for name in partitions]
+        for name in dict.fromkeys([*name_by_row, *listed_names]):
             yield name, self._to_aggregates(rows.take(name_by_row == name))
 
     def _run_query(self, table: WarehouseTable) -> ResultRows:
@@ -105,11 +106,13 @@ class Pushdown:
         # workers can share the sums. Where a query for it would be billed, it is done without.
         shifts: Sequence[float] = ()
         if not table.warehouse.dialect.bills_by_bytes:
-            shifts = [values[0] for values in table.ask(query.write_shift(table.sql)).values()]
+            shift_columns = table.ask(query.write_shift(table.sql))
+            shifts = [values[0] for values in shift_columns.values()]
         columns = table.ask(query.write(table.sql, most_rows=most_rows, known_shifts=shifts))
 
         # Every row says how many the whole result has, even if fewer were sent.
-        n_rows = int(columns["result_rows"][0]) if len(columns["result_rows"]) else 0
+        stated_sizes = columns["result_rows"]
+        n_rows = int(stated_sizes[0]) if len(stated_sizes) else 0
         if n_rows > most_rows:
             pooled_advice = "" if self._reduction.pooled else "--pooled, "
             raise SpecError(

@@ -66,7 +66,7 @@ class WarehouseTable:
 
     def write_fetch(self, columns: Sequence[str]) -> str:
         """Write a query for some columns of all rows."""
-        listed = ", ".join(f"{self.warehouse.quote(column)}" for column in columns)
+        listed = ", ".join(map(self.warehouse.quote, columns))
         return f"SELECT {listed or '*'} FROM {self.sql} AS {SOURCE}"
 
     def fetch(self, planner: ReadPlanner) -> AbstractContextManager[pa.RecordBatchReader]:

@@ -67,12 +67,15 @@ class Window:
                 f"none to train on: there is only {format_list(counted)}. Add rows, or give the "
                 "spec a finer `partition`."
             )
-        while (
-            n_left > 1 and sum(sizes[name] for name in counted[n_left:]) < self.least_holdout_rows
-        ):
+        n_held_out_rows = sum(sizes[name] for name in counted[n_left:])
+        while n_left > 1 and n_held_out_rows < self.least_holdout_rows:
             n_left -= 1
+            n_held_out_rows += sizes[counted[n_left]]
 
-        first = names.index(counted[max(n_left - self.n_training, 0)]) if self.n_training else 0
+        first = 0
+        if self.n_training:
+            n_too_old = max(n_left - self.n_training, 0)
+            first = names.index(counted[n_too_old])
         split = names.index(counted[n_left - 1]) + 1
         end = names.index(counted[-1]) + 1
         return Choice(

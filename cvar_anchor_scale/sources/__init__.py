@@ -7,4 +7,5 @@ a chunk is. The other modules fall into these groups:
     Delta Lake and Iceberg  `lakehouse`, `delta`, `iceberg`, `table_access` and `table_view`
     Decoding Parquet        `row_groups`, `pages`, `runs` and `thrift`
     Giving columns types    `columns` and `arrays`
+    Rows of Python values   `scalar_rows`, and `row_reader` for one row at a time
 """

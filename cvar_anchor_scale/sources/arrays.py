@@ -34,7 +34,6 @@ from cvar_anchor_scale.expr.types import Type, is_arrow_text
 
 _PERIOD = "pandas.period"
 _INTERVAL = "pandas.interval"
-_MOST_DECIMAL_DIGITS = 38  # DuckDB's limit
 
 
 class CodedValues(NamedTuple):
@@ -240,9 +239,9 @@ def _normalise_decimals(array: pa.Array) -> pa.Array:
     if scale <= 0:
         with suppress(pa.ArrowInvalid):
             return array.cast(pa.int64())
-    if scale < _MOST_DECIMAL_DIGITS:
+    if scale < types.MOST_DIGITS:
         # Unlike Arrow, DuckDB needs 0 <= scale <= precision.
-        precision = min(max(array.type.precision, scale), _MOST_DECIMAL_DIGITS)
+        precision = min(max(array.type.precision, scale), types.MOST_DIGITS)
         with suppress(pa.ArrowInvalid):
             return array.cast(pa.decimal128(precision, max(scale, 0)))
     return array.cast(pa.string()).cast(pa.float64())

@@ -8,9 +8,10 @@ not done so, then no object can be one of its.
 from __future__ import annotations
 
 import datetime
+import functools
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
@@ -145,7 +146,8 @@ class ScalarRows:
         columns = []
         for name in needed:
             key = key_by_name[name]
-            columns.append(_build_column([unwrap_scalar(row.get(key)) for row in self.rows]))
+            values = [unwrap_scalar(row.get(key)) for row in self.rows]
+            columns.append(_build_column(values))
         return pa.table(columns, names=needed)
 
     def _find_keys(self) -> dict[str, object]:
@@ -162,18 +164,28 @@ def _build_column(values: list[Any]) -> pa.Array:
         if len(classes) <= 1 or classes == {int, float}:
             return pa.array(values)
         if classes == {datetime.date, datetime.datetime}:
-            return pa.array([_widen_date(value) for value in values])
+            return pa.array(_convert_present(values, _widen_date))
         if classes == {int, Decimal}:
-            return pa.array([None if value is None else Decimal(value) for value in values])
+            return pa.array(_convert_present(values, Decimal))
         if classes <= {int, float, np.float32, Decimal}:
-            return pa.array([None if value is None else float(str(value)) for value in values])
+            return pa.array(_convert_present(values, _read_as_printed))
 
     # Other mixtures have no Arrow type, so each value is written as a key would be.
-    texts = [None if value is None else key_text(value, verbatim=True) for value in values]
+    texts = _convert_present(values, functools.partial(key_text, verbatim=True))
     return pa.array(texts, pa.string())
 
 
-def _widen_date(value: datetime.date | None) -> datetime.date | None:
+def _convert_present(values: list[Any], convert: Callable[[Any], object]) -> list[object]:
+    """Convert each value that is not None."""
+    return [None if value is None else convert(value) for value in values]
+
+
+def _read_as_printed(number: object) -> float:
+    """Return a double by way of text, so that the float32 0.1 is not 0.10000000149."""
+    return float(str(number))
+
+
+def _widen_date(value: datetime.date) -> datetime.date:
     if type(value) is datetime.date:
         return datetime.datetime.combine(value, datetime.time())
     return value

@@ -139,7 +139,8 @@ def _spell_column(column_input: tree.Input) -> str:
 
 
 def _describe_interaction(spec: SpecDocument, name: str) -> Meaning:
-    return Meaning(" × ".join(factor.name for factor in Features.of(spec).terms[name]))
+    factors = Features.of(spec).terms[name]
+    return Meaning(" × ".join(factor.name for factor in factors))
 
 
 def _name_levels(value: RowValue, options: Signature) -> Signature:

@@ -107,7 +107,10 @@ def collect_mentioned_names(spec: SpecDocument) -> set[str]:
 
     texts = list(spec.define.values())
     texts.extend(value.text for value in collect_row_values(spec))
-    return {fold_name(name) for name in names}.union(*map(collect_names_in, texts))
+    mentioned = {fold_name(name) for name in names}
+    for text in texts:
+        mentioned |= collect_names_in(text)
+    return mentioned
 
 
 def collect_names_in(text: str) -> set[str]:

@@ -8,4 +8,7 @@ The value has three layers, and each has its own modules:
   `anchor_rows`). The rest of the package works on this record, and so do the modules that merge,
   subset, code and save it.
 - `Statistics` wraps that record for users (`statistics`).
+
+A pass is told what to reduce its rows to by a `reduction`. `cell_plan` lists the sums that it has
+to add up, and `cell_moments` and `centring` turn those into moments.
 """

@@ -142,16 +142,14 @@ class Aggregates:
         else:
             names.append(self.environments)
 
-        first_cross = len(self.layout.levels) - len(self.layout.crosses)
-        names.extend(list(levels) for levels in self.layout.levels[:first_cross])
+        names.extend(list(levels) for levels in self.layout.levels[: self.layout.n_plain_keys])
         return names
 
     def describe_keys(self) -> list[str]:
         """Return what messages call each key of `names_by_key`: its expression, if it has one."""
         spec = self.spec
         texts = [spec.partition or "partition", *(spec.environment or ["environment"])]
-        first_cross = len(self.layout.levels) - len(self.layout.crosses)
-        for name in self.layout.key_names[:first_cross]:
+        for name in self.layout.key_names[: self.layout.n_plain_keys]:
             texts.append(spec.categorical[name].of if name in spec.categorical else name)
         return texts
 

@@ -103,8 +103,8 @@ class Strata:
     Attributes:
         gram_index: The Gram matrix that it adds to, with shape (n_strata,), in rising order.
         shift: What was subtracted from its summed columns, with shape (n_strata, n_summed).
-        low: The least value of each of those, with the same shape.
-        high: The greatest.
+        low: The least value of each summed column, with shape (n_strata, n_summed).
+        high: The greatest value of each, with that shape too.
     """
 
     gram_index: Ints
@@ -351,7 +351,8 @@ def _convert_monomials(sums: Floats, group: ColumnGroup, cells: Cells) -> Floats
     """
     bases = {index: factor.term.basis for index, factor in group.factors.items()}
     other_axes = sums.shape[1:]
-    grid = sums.reshape(*(len(basis.monomials) for basis in bases.values()), *other_axes)
+    monomial_counts = [len(basis.monomials) for basis in bases.values()]
+    grid = sums.reshape(*monomial_counts, *other_axes)
     for axis, (index, basis) in enumerate(bases.items()):
         factor_cells = cells.indices[Key("cell", index)] if basis.cell else np.zeros(1, np.int64)
         converted = _apply_basis(np.moveaxis(grid, axis, 0), basis, factor_cells)

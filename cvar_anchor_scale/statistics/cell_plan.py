@@ -364,15 +364,15 @@ def _list_blocks(
 
     taken = {position for block in blocks for position in block.positions}
     others = tuple(sorted(set(range(1 + layout.n_dense)) - taken))
-    products = ((), *((dense_value(column),) for column in range(len(others) - 1)))
+    summed_values = [(dense_value(column),) for column in range(len(others) - 1)]
+    products = ((), *summed_values)  # The empty product is the constant 1, at position 0.
     return [DenseBlock(positions=others, factors=(), keys=frozenset(), products=products), *blocks]
 
 
 def _list_groups(layout: Layout, features: Features) -> list[ColumnGroup]:
     """Describe the layout's column groups, in its order."""
-    n_plain_keys = len(layout.levels) - len(layout.crosses)
-    groups = [_describe_group([index], [], features) for index in range(n_plain_keys)]
-    for name in layout.group_names[n_plain_keys:]:
+    groups = [_describe_group([index], [], features) for index in range(layout.n_plain_keys)]
+    for name in layout.group_names[layout.n_plain_keys :]:
         key_indices = [layout.categoricals.index(key) for key in features.keys(name)]
         groups.append(_describe_group(key_indices, features.number_factors(name), features))
     return groups
@@ -391,9 +391,10 @@ def _describe_group(
         to_value = functools.partial(Value, LOCAL_KIND, index)
         monomials = factor.term.basis.monomials
         monomials_by_factor.append([tuple(map(to_value, monomial)) for monomial in monomials])
+    monomial_grid = itertools.product(*monomials_by_factor)
     return ColumnGroup(
         level_keys=level_keys,
         factors=factor_by_index,
         keys=frozenset([*level_keys, *cell_keys]),
-        monomials=tuple(multiply(*parts) for parts in itertools.product(*monomials_by_factor)),
+        monomials=tuple(multiply(*parts) for parts in monomial_grid),
     )

@@ -56,7 +56,8 @@ def expand_second_moments(
     rows = consecutive_slices(n_dense, sizes)
     columns = consecutive_slices(n_dense, column_sizes)
 
-    matrix = np.zeros((*scatter.shape[:-2], n_dense + sum(sizes), n_dense + sum(column_sizes)))
+    stack_shape = scatter.shape[:-2]
+    matrix = np.zeros((*stack_shape, n_dense + sum(sizes), n_dense + sum(column_sizes)))
     matrix[..., dense, dense] = scatter
 
     for group, sums in enumerate(level_sum):

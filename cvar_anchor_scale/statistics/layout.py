@@ -114,6 +114,11 @@ class Layout:
         return self.n_dense + sum(self.group_sizes())
 
     @property
+    def n_plain_keys(self) -> int:
+        """The number of keys that are not crosses. They stand first."""
+        return len(self.levels) - len(self.crosses)
+
+    @property
     def dense_names(self) -> list[str]:
         """A name for each dense column, as users see it."""
         # A feature may be called "target" too.
@@ -237,8 +242,7 @@ class Layout:
 
     def without_anchors(self) -> Layout:
         """Return the layout of the features and the target alone."""
-        first_cross = len(self.levels) - len(self.crosses)
-        levels = self.levels[: len(self.categoricals)] + self.levels[first_cross:]
+        levels = self.levels[: len(self.categoricals)] + self.levels[self.n_plain_keys :]
         return replace(self, anchors=(), anchor_keys=(), levels=levels)
 
     def anchor_columns(self) -> list[int]:

@@ -31,7 +31,8 @@ def rebase_spline(aggregates: Aggregates, spec: Spec, name: str, matrix: Floats)
     for group, term in enumerate(layout.sparse_terms, start=moments.n_keys):
         factors = features.number_factors(term.name)
         if name in (factor.name for factor in factors):
-            n_faster_columns[group] = 1 if factors[-1].name == name else len(factors[-1].columns)
+            fastest = factors[-1]
+            n_faster_columns[group] = 1 if fastest.name == name else len(fastest.columns)
 
     def convert(array: Floats, group: int, axis: int) -> Floats:
         if group not in n_faster_columns:

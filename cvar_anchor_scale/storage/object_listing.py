@@ -68,7 +68,8 @@ def _is_match(pattern: Sequence[str], parts: Sequence[str]) -> bool:
     if not pattern:
         return True
     if pattern[0] == "**":  # any number of folders, or none
-        return any(_is_match(pattern[1:], parts[start:]) for start in range(len(parts) + 1))
+        tails = [parts[start:] for start in range(len(parts) + 1)]
+        return any(_is_match(pattern[1:], tail) for tail in tails)
     if not parts:
         return False
 

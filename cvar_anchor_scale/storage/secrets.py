@@ -63,6 +63,11 @@ def replace_secrets(uri: str, write_stand_in: Callable[[str, str], str]) -> str:
 
     `write_stand_in` is given a word for the kind of secret, such as "password", and the secret.
     """
+
+    def replace_option(option: re.Match[str]) -> str:
+        name = option["name"]
+        return f"{name}={write_stand_in(name, option['value'])}"
+
     scheme, separator, rest = uri.partition("://")
     login = ""
     if match := _WHOLE_LOGIN.match(rest):
@@ -77,10 +82,7 @@ def replace_secrets(uri: str, write_stand_in: Callable[[str, str], str]) -> str:
     if scheme in ("http", "https") and query:  # Any part of a signed address may be secret.
         query = write_stand_in("query", query)
     else:
-        query = _SECRET_OPTION.sub(
-            lambda option: f"{option['name']}={write_stand_in(option['name'], option['value'])}",
-            query,
-        )
+        query = _SECRET_OPTION.sub(replace_option, query)
     return f"{scheme}{separator}{login}{address}{question_mark}{query}"
 
 

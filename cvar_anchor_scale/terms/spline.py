@@ -68,10 +68,13 @@ class Spline(NumberTerm):
         left_knot = span.pick(knots[:-1])
         width = span.pick(np.diff(knots).tolist())
         u = (X.clip(knots[0], knots[-1]) - left_knot) / width
+
+        # The monomials are uᵐ (1 - u)ᵈ⁻ᵐ for the degree d. The index of u is 0, and of 1 - u is 1.
+        monomials = [(0,) * m + (1,) * (self.degree - m) for m in range(self.degree + 1)]
         return Basis(
             cell=span,
             local_values=(u, 1 - u),
-            monomials=tuple((0,) * m + (1,) * (self.degree - m) for m in range(self.degree + 1)),
+            monomials=tuple(monomials),
             weights=_compute_bernstein_coefficients(knots, self.degree),
             complements=(0, 1),
             sums_to_one=True,
@@ -131,8 +134,9 @@ def _compute_bernstein_coefficients(float_knots: tuple[float, ...], degree: int)
     # d - m copies of a (Ramshaw, "Blossoms are polar forms", 1989).
     coefficients = np.zeros((n_spans, degree + 1, degree + 1))
     for span in range(n_spans):
+        start, end = knots[span : span + 2]
         for m in range(degree + 1):
-            arguments = [knots[span + 1]] * m + [knots[span]] * (degree - m)
+            arguments = [end] * m + [start] * (degree - m)
             blossoms = _evaluate_blossoms(padded_knots, span + degree, arguments)
             coefficients[span, :, m] = [blossom * math.comb(degree, m) for blossom in blossoms]
     return coefficients

@@ -30,7 +30,6 @@ Row: TypeAlias = Sequence[Any]
 Columns: TypeAlias = Sequence[tuple[str, Type]]
 """The name of each column of a result, and its type as the driver describes it."""
 
-MOST_DECIMAL_DIGITS = 38
 
 _PAGE_VALUES = 1 << 18  # about 10 MB of Python objects
 _MOST_SAMPLE_PAGES = 8  # that are held while a column has shown nothing but nulls

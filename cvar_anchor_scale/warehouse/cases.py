@@ -58,5 +58,9 @@ def write_case(tests: Sequence[Sql], values: Sequence[Sql], line_break: str | No
     choices = []
     for run in runs:
         run_tests = [tests[index] for index in run[:-1]]
-        choices.append(write_case(run_tests, [values[index] for index in run], indent(line_break)))
-    return write_case([tests[run[-1]] for run in runs[:-1]], choices, line_break)
+        run_values = [values[index] for index in run]
+        choices.append(write_case(run_tests, run_values, indent(line_break)))
+
+    # The last test of a run holds if any of that run's does, and so tells the runs apart.
+    last_tests = [tests[run[-1]] for run in runs[:-1]]
+    return write_case(last_tests, choices, line_break)

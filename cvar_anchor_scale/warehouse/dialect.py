@@ -1,7 +1,8 @@
 """`Dialect`: all that differs between engines' SQL, beyond what SQLGlot knows.
 
-No other module asks for an engine's name. It asks the dialect for a template or a fact, and
-`dialects` has those of each engine. In a template, a name in braces such as {x} stands for SQL.
+No module that writes SQL for a spec asks for an engine's name. It asks the dialect for a template
+or a fact, and `dialects` has those of each engine. Only `connections`, `identity` and the drivers
+go by the name. In a template, a name in braces such as {x} stands for SQL.
 """
 
 from __future__ import annotations
@@ -94,7 +95,7 @@ class Dialect:
     stores_ctes: bool = False  # whether a CTE that is read twice is computed whole and stored
     # A column that keeps a subquery's expressions from being copied into the query above.
     fence: str = ""
-    cte_fence: str = ""  # the same for a CTE, without having the engine store all its rows
+    cte_fence: str = ""  # such a column for a CTE, which does not make the engine store its rows
     # Whether parallel workers can share a scalar subquery or a constant, but not a join.
     avoids_joins: bool = False
     is_zero: str = "{x} = 0"  # as a filter, of a whole number that is not negative

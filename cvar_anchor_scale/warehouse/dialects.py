@@ -350,7 +350,7 @@ DIALECTS = {
 
 
 def dialect_named(name: str) -> Dialect:
-    """The dialect that a user names."""
+    """Return the dialect that a user names, or raise `SpecError` with the nearest name."""
     name = str(name).lower().replace("postgresql", "postgres").replace("databricks", "spark")
     check_choice("dialect", name, DIALECTS)
     return DIALECTS[name]

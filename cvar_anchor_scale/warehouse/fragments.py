@@ -30,7 +30,7 @@ Share: TypeAlias = Callable[[Sql], Sql]
 """Returns SQL that stands for a value which is used more than once."""
 
 ShareAs: TypeAlias = Callable[[Sql, str], Sql]
-"""The same, given a label from which a name for the value can be made."""
+"""A `Share` that also takes a label, from which a name for the value can be made."""
 
 
 def write_again(value: Sql, _label: str) -> Sql:

@@ -87,7 +87,7 @@ class Layers:
         return write_select(_to_texts(outputs), source, _write_where(condition))
 
     def list_in_order(self, outputs: Mapping[str, Sql], table: str) -> str:
-        """Write the same as a statement that people can read from the top, with the comments."""
+        """Write a SELECT of some outputs for people, with each layer as a commented WITH step."""
         source = f"{table} AS {SOURCE}"
         comments = dict(self._comments)
         steps = []

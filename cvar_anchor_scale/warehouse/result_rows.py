@@ -41,7 +41,11 @@ def name_keys(values: Iterable[Any], kind: KeyKind, key: RowValue) -> list[str]:
         return key_text(value, verbatim=key.verbatim)
 
     name_once = functools.lru_cache(maxsize=None, typed=True)(name)
-    return [name_once(value) if isinstance(value, Hashable) else name(value) for value in values]
+    names = []
+    for value in values:
+        can_be_cached = isinstance(value, Hashable)  # A driver may give a list or a bytearray.
+        names.append(name_once(value) if can_be_cached else name(value))
+    return names
 
 
 class UnusedRows(NamedTuple):

@@ -159,7 +159,7 @@ def plan_text_file(
     """Plan a text file from its own header and values. Return its chunk, or none if it is empty.
 
     A `doubtful` file is one that may only lie beside the data, such as a README in the same folder.
-    It must show in its first line that it has rows, and raises NotRows otherwise.
+    It must show in its first line that it has rows, and raises NotRowsError otherwise.
     """
     name = file_version.file.name
     try:
@@ -300,7 +300,7 @@ class _Head(NamedTuple):
 
 
 def _inspect_head(file_version: FileVersion, compression: str | None, options: CsvOptions) -> _Head:
-    """Read a file's head in its encoding, and raise NotRows if the file is not delimited text."""
+    """Read a file's head in its encoding. Raise NotRowsError unless it is delimited text."""
     name = file_version.file.name
     with _open_text(file_version, compression, encoding=None) as stream:
         first_bytes = stream.read(_FORMAT_BYTES)

@@ -14,9 +14,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvar_anchor_scale.errors import DataError
+from cvar_anchor_scale.expr.types import MOST_DIGITS
 from cvar_anchor_scale.warehouse.adapters import Adapter, Answer
 from cvar_anchor_scale.warehouse.batches import (
-    MOST_DECIMAL_DIGITS,
     choose_decimal_type,
     make_empty_batch,
     naming_misfits,
@@ -90,7 +90,7 @@ def _read_declared_decimal(field: pa.Field) -> pa.DataType | None:
     """Return the type of a NUMERIC(precision, scale), if it has a size that a scan can hold."""
     modifier = int((field.metadata or {}).get(b"POSTGRESQL:typmod", -1))
     precision, scale = divmod(modifier - _TYPMOD_OFFSET, 1 << 16)
-    if 0 <= scale <= precision <= MOST_DECIMAL_DIGITS:
+    if 0 <= scale <= precision <= MOST_DIGITS:
         return pa.decimal128(precision, scale)
     return None
 
@@ -123,9 +123,13 @@ def _format_uuids(uuids: pa.Array) -> pa.Array:
 
 
 def _refuse_infinite_times(times: pa.Array, name: str) -> None:
-    is_date = pa.types.is_date32(times.type)
-    limit = _MOST_DAYS if is_date else _MOST_MICROSECONDS
-    extremes = pc.min_max(times.view(pa.int32() if is_date else pa.int64())).as_py()
+    if pa.types.is_date32(times.type):
+        counts = times.view(pa.int32())
+        limit = _MOST_DAYS
+    else:
+        counts = times.view(pa.int64())
+        limit = _MOST_MICROSECONDS
+    extremes = pc.min_max(counts).as_py()
     if any(abs(count or 0) > limit for count in extremes.values()):
         raise DataError(
             f"The column {name!r} has an infinite time, which cannot be fetched. Replace it with "

@@ -100,6 +100,7 @@ def _read_local(frame: DataFrame, schema: pa.Schema) -> Iterator[pa.RecordBatch]
         for alias, field in zip(aliases, schema, strict=True)
     ]
     rows = frame.toDF(*aliases).selectExpr(*expressions).toLocalIterator()
-    while page := list(itertools.islice(rows, count_page_rows(len(schema)))):
+    n_page_rows = count_page_rows(len(schema))
+    while page := list(itertools.islice(rows, n_page_rows)):
         arrays = map(pa.array, zip(*page, strict=True), schema.types)
         yield pa.RecordBatch.from_arrays(list(arrays), schema=schema)

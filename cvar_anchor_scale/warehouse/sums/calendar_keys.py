@@ -10,6 +10,8 @@ turns those cells into the ones of the whole plan, so the result is the same eit
 
 from __future__ import annotations
 
+import itertools
+
 from cvar_anchor_scale.statistics.cell_plan import STRATUM, Product, Value, dense_value
 from cvar_anchor_scale.warehouse.formulas import FormulaWriter
 from cvar_anchor_scale.warehouse.fragments import Sql, write_again
@@ -115,7 +117,8 @@ class CalendarKeys:
                 for index, multiple in recipe.items()
                 for _ in range(multiple)
             ]
-            constants = [name_value(v) for m in monomials for v in m if v in self._columns]
+            values = itertools.chain(*monomials)
+            constants = [name_value(value) for value in values if value in self._columns]
             product = " * ".join([*constants, f"({' + '.join(summands)})"])
             columns[f"cas_{name}"] = f"SUM({product})"
         return columns

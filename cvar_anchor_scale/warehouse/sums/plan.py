@@ -228,11 +228,12 @@ class _ListedSums:
 def _format_part(part: Part) -> str:
     """Write a part, as in "cell.3 level.0 : 1.3.0 1.3.1". The monomial 1 is "one"."""
     keys = [f"{key.kind}.{key.number}" for key in part.keys]
-    monomials = [
-        "*".join(".".join(map(str, value)) for value in monomial) or "one"
-        for monomial in part.monomials
-    ]
+    monomials = ["*".join(map(_format_value, monomial)) or "one" for monomial in part.monomials]
     return " ".join([*keys, ":", *monomials])
+
+
+def _format_value(value: Value) -> str:
+    return ".".join(map(str, value))
 
 
 def _parse_part(text: str) -> Part:

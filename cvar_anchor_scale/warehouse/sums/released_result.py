@@ -51,7 +51,8 @@ class Tiling:
             self.side = 4
             self.n_blocks = math.ceil(n_dense / self.side)
         else:
-            self.n_blocks = 1 if math.comb(n_dense + 1, 2) <= 900 else math.ceil(n_dense / 24)
+            fits_one_tile = math.comb(n_dense + 1, 2) <= 900
+            self.n_blocks = 1 if fits_one_tile else math.ceil(n_dense / 24)
             self.side = math.ceil(n_dense / self.n_blocks)
         parts = range(self.n_blocks + len(self.runs))
         self.tiles = list(itertools.combinations_with_replacement(parts, 2))
@@ -99,8 +100,7 @@ class _TileReader:
         self._gram = self._strata.gram_by_row
 
         layout = tiling.layout
-        n_plain_keys = len(layout.levels) - len(layout.crosses)
-        names_by_key = [list(result.names[f"level_{key}"]) for key in range(n_plain_keys)]
+        names_by_key = [list(result.names[f"level_{key}"]) for key in range(layout.n_plain_keys)]
         for cross in layout.crosses:
             members = [names_by_key[layout.categoricals.index(name)] for name in cross[1:]]
             names_by_key.append(list(map(cross_names, zip(*members, strict=True))))
@@ -212,7 +212,8 @@ class _TileReader:
         numbers = self._result.numbers
         weights = numbers["weight"]
         n_keys = len(self._level)
-        groupings = [(), *((key,) for key in range(n_keys)), *list_group_pairs(n_keys)]
+        single_keys = [(key,) for key in range(n_keys)]
+        groupings = [(), *single_keys, *list_group_pairs(n_keys)]
         for grouping_id, keys in enumerate(groupings):
             rows = tile_rows[self._grouping[tile_rows] == grouping_id]
             levels = [self._level[key][rows] for key in keys]

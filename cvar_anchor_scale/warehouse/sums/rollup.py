@@ -174,10 +174,19 @@ def _write_sums(plan: SumsPlan, pairs: Sequence[Pair], dialect: Dialect) -> dict
         if 0 < len(numbers) < min(len(pairs), _MOST_LISTED_PAIRS):
             summand = f"CASE WHEN cas_pair IN ({_list(numbers)}) THEN {summand} END"
         columns[name] = f"SUM({summand})"
-        if plan.has_one_bundle and not any(plan.bundles[0].slots[i] for i in plan.sums[index]):
+        if _is_sum_of_ones(plan, index):
             # Without weights this is a sum of counts, for which engines have wide types.
             columns[name] = dialect.as_double(Sql(columns[name])).text
     return columns
+
+
+def _is_sum_of_ones(plan: SumsPlan, index: int) -> bool:
+    """Whether both slots of a sum hold the constant 1 in every row. That takes a single bundle."""
+    if not plan.has_one_bundle:
+        return False
+    monomials = plan.bundles[0].slots
+    left, right = plan.sums[index]
+    return monomials[left] == monomials[right] == ()
 
 
 def _list(numbers: Collection[int]) -> str:

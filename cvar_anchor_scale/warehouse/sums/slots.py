@@ -110,7 +110,8 @@ def _write_dense_columns(rows: RowSql, writers: Mapping[str, FormulaWriter]) -> 
             for factor in features.terms[name]
         }
         for product in features.products(name):
-            columns.append(joined(" * ", [factor_columns[owner][i] for owner, i in product]))
+            operands = [factor_columns[owner][index] for owner, index in product]
+            columns.append(joined(" * ", operands))
     columns += [text for value, text in rows.numbers.items() if value.role in ("target", "anchor")]
     return columns
 
@@ -198,7 +199,10 @@ class _Side(NamedTuple):
 
 
 def _write_side(plan: SumsPlan, side: str, shifts: Sequence[str]) -> _Side:
-    cells = [[_name_cell(i)] if bundle.cell_keys else [] for i, bundle in enumerate(plan.bundles)]
+    # The cell is like one more slot, which the bundles without cells lack.
+    cells = []
+    for index, bundle in enumerate(plan.bundles):
+        cells.append([_name_cell(index)] if bundle.cell_keys else [])
     columns = {f"cas_{side}_cell": text for text in choose_by_bundle(side, cells)}
     names: list[str | None] = []
     for slot, text in enumerate(choose_by_bundle(side, _write_monomials(plan, shifts))):
@@ -263,7 +267,7 @@ def choose_by_bundle(side: str, texts_by_bundle: Sequence[Sequence[str]]) -> lis
 
 
 def choose_dense_by_bundle(plan: SumsPlan, side: str, texts: Sequence[str]) -> list[str]:
-    """Do the same for the slots of dense columns, given a text for each dense column."""
+    """Write what one side's bundle has in each dense slot, given a text for each dense column."""
     by_bundle = [[texts[column] for column in bundle.dense_columns] for bundle in plan.bundles]
     return choose_by_bundle(side, by_bundle)
 

@@ -10,7 +10,7 @@ from cvar_anchor_scale.expr.memo import Memo
 from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.warehouse.columns import FETCH_ADVICE, Columns
 from cvar_anchor_scale.warehouse.dialect import Dialect
-from cvar_anchor_scale.warehouse.fragments import Sql
+from cvar_anchor_scale.warehouse.fragments import ShareAs, Sql
 from cvar_anchor_scale.warehouse.translation.forms import Form, list_results
 
 _USUAL_ADVICE = (
@@ -38,7 +38,7 @@ class Context:
         self,
         dialect: Dialect,
         columns: Columns,
-        share: Callable[[Sql, str], Sql],
+        share: ShareAs,
         translate: Callable[[Context, Node, Form], Sql],
     ) -> None:
         self.dialect = dialect

@@ -9,7 +9,7 @@ from cvar_anchor_scale.expr import tree, types
 from cvar_anchor_scale.expr.tree import Node
 from cvar_anchor_scale.warehouse.columns import Columns
 from cvar_anchor_scale.warehouse.dialect import Dialect
-from cvar_anchor_scale.warehouse.fragments import Sql, joined, sql
+from cvar_anchor_scale.warehouse.fragments import ShareAs, Sql, joined, sql
 from cvar_anchor_scale.warehouse.translation import conditions, leaves, numbers, text, times
 from cvar_anchor_scale.warehouse.translation.context import Context
 from cvar_anchor_scale.warehouse.translation.forms import Form, fits_double, natural_form
@@ -39,9 +39,7 @@ class Translator:
     of a tree is the spec's name for it, which errors quote.
     """
 
-    def __init__(
-        self, dialect: Dialect, columns: Columns, share: Callable[[Sql, str], Sql]
-    ) -> None:
+    def __init__(self, dialect: Dialect, columns: Columns, share: ShareAs) -> None:
         self._context = Context(dialect, columns, share, translate=_translate)
 
     def value(self, node: Node, form: Form, owner: str) -> Sql:
@@ -171,5 +169,8 @@ def _write_choice(context: Context, choice: Node, form: Form) -> Sql:
 
 def _fill_nulls_from_others(values: list[Sql]) -> list[Sql]:
     """Replace each null by another of the values, so that LEAST skips it as DuckDB's does."""
-    rotations = ([*values[start:], *values[:start]] for start in range(len(values)))
-    return [sql("COALESCE({})", joined(", ", rotation)) for rotation in rotations]
+    filled = []
+    for index in range(len(values)):
+        rotation = values[index:] + values[:index]  # The value itself is tried first.
+        filled.append(sql("COALESCE({})", joined(", ", rotation)))
+    return filled
