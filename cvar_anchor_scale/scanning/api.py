@@ -106,7 +106,7 @@ def scan(
         table=table,
         query=query,
         dialect=dialect,
-        refresh=(refresh,) if isinstance(refresh, str) else tuple(refresh),
+        refresh=_list_partitions(refresh),
         max_bytes_billed=max_bytes_billed,
         snapshot=snapshot,
         fetch=fetch,
@@ -201,3 +201,12 @@ def preview_pass(
         reuse=lambda _aggregates: None,
     )
     return survey.reports
+
+
+def _list_partitions(refresh: object) -> tuple[object, ...]:
+    """Take one partition, such as 5 or "2019-05", as a list of one."""
+    if refresh is None:
+        return ()
+    if isinstance(refresh, str) or not isinstance(refresh, Iterable):
+        return (refresh,)
+    return tuple(refresh)

@@ -150,7 +150,7 @@ def scan_files_by_chunk(
     _warn_of_copies(survey.file_digests)
     if store:
         n_reused = sum(report["chunks_reused"] for report in survey.reports)
-        _log.info("Reading %d chunks; %d come from the store.", len(survey.tasks), n_reused)
+        _log.info("Chunks of rows: %d to read, and %d in the store.", len(survey.tasks), n_reused)
 
     _run_tasks(
         survey.tasks,

@@ -26,7 +26,7 @@ from cvar_anchor_scale.sources.formats import (
     refuse_other_formats,
 )
 from cvar_anchor_scale.sources.frames import plan_frame_chunk
-from cvar_anchor_scale.sources.lakehouse import FoundFile, find_source_files
+from cvar_anchor_scale.sources.lakehouse import UnstampedFile, find_source_files
 from cvar_anchor_scale.sources.parquet import plan_parquet_chunks
 from cvar_anchor_scale.sources.scalar_rows import is_list_of_rows
 from cvar_anchor_scale.sources.text.compression import detect_compression
@@ -62,9 +62,9 @@ def as_list(source: object) -> list[object]:
     return [sources] if is_list_of_rows(sources) else sources
 
 
-def _find_distinct_files(locations: Sequence[Location]) -> list[FoundFile]:
+def _find_distinct_files(locations: Sequence[Location]) -> list[UnstampedFile]:
     """Return each file that the locations name once, in the order in which they first do."""
-    distinct: dict[object, FoundFile] = {}
+    distinct: dict[object, UnstampedFile] = {}
     for location in locations:
         matches = find_source_files(location)
         if matches is None:
@@ -76,7 +76,7 @@ def _find_distinct_files(locations: Sequence[Location]) -> list[FoundFile]:
             # Two links to one file are different rows if their folders give them different values.
             identity = (match.file.address, *sorted(parse_hive_folders(match.file).items()))
             earlier = distinct.get(identity, match)
-            distinct[identity] = FoundFile(
+            distinct[identity] = UnstampedFile(
                 file=earlier.file,
                 is_from_listing=earlier.is_from_listing and match.is_from_listing,
                 view=match.view,
@@ -87,7 +87,7 @@ def _find_distinct_files(locations: Sequence[Location]) -> list[FoundFile]:
 def list_files(locations: Sequence[Location]) -> list[FileVersion]:
     """Return every file that the locations name once, with its present size and stamp."""
 
-    def look_up(match: FoundFile) -> FileVersion:
+    def look_up(match: UnstampedFile) -> FileVersion:
         return FileVersion.look_up(
             match.file, is_from_listing=match.is_from_listing, view=match.view
         )

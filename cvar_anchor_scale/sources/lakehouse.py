@@ -43,7 +43,7 @@ class AtSnapshot(os.PathLike[str]):
         return self.location
 
 
-class FoundFile(NamedTuple):
+class UnstampedFile(NamedTuple):
     """A file whose size and stamp are not yet known. `FileVersion` explains the fields."""
 
     file: File
@@ -63,7 +63,7 @@ def _locate_data_file(path: str, root: File | None) -> File:
 
 def _collect_table_files(
     data_files: Iterator[DataFile], location: str, root: File | None, table_kind: str
-) -> list[FoundFile]:
+) -> list[UnstampedFile]:
     """Run a table's listing, and turn its library's errors into ours, without any secrets.
 
     `data_files` is a generator, so the table is only opened here. `table_kind` is for messages,
@@ -71,7 +71,7 @@ def _collect_table_files(
     """
     try:
         return [
-            FoundFile(file=_locate_data_file(path, root), is_from_listing=False, view=view)
+            UnstampedFile(file=_locate_data_file(path, root), is_from_listing=False, view=view)
             for path, view in data_files
         ]
     except (Error, MemoryError):
@@ -89,7 +89,7 @@ def _is_same_folder(first: File, second: File) -> bool:
     return first.address.partition("#")[0] == second.address.partition("#")[0]
 
 
-def find_source_files(location: Location) -> list[FoundFile] | None:
+def find_source_files(location: Location) -> list[UnstampedFile] | None:
     """Return the files that a file's name, a folder, a glob or a table stands for.
 
     The result is None if nothing matches, and an empty list for a table that has no files.
@@ -116,7 +116,7 @@ def find_source_files(location: Location) -> list[FoundFile] | None:
         if not files:
             return None
         return [
-            FoundFile(file=file, is_from_listing=is_from_listing, view=None)
+            UnstampedFile(file=file, is_from_listing=is_from_listing, view=None)
             for file, is_from_listing in files
         ]
 

@@ -48,15 +48,20 @@ def write_column(name: str) -> str:
     return name if expression.is_bare_name(name) else tree.quote_column(tree.Input(name))
 
 
-def _find_name(name: str, names: Collection[str]) -> str | None:
-    """Find a name among others, exactly if possible and else once both are folded."""
-    if name in names:
-        return name
-    folded = fold_name(name)
-    for other in names:
-        if fold_name(other) == folded:
-            return other
-    return None
+class _Names:
+    """The names of one of a spec's tables, which can be found in any case and spacing."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        self._names = names
+        self._first_by_folded_name: dict[str, str] = {}
+        for name in names:
+            self._first_by_folded_name.setdefault(fold_name(name), name)
+
+    def find(self, name: str) -> str | None:
+        """Return the table's spelling: the exact one if it is there, else one that folds alike."""
+        if name in self._names:
+            return name
+        return self._first_by_folded_name.get(fold_name(name))
 
 
 def list_row_values(spec: SpecDocument, only: Collection[str] | None = None) -> list[RowValue]:
@@ -157,6 +162,9 @@ class Resolver:
         # The names that can be inlined, in the order in which each sees those before it.
         inlinable_names = [*spec.define, *spec.numeric]
         self._index_by_name = {name: index for index, name in enumerate(inlinable_names)}
+        self._inlinable_names = _Names(self._index_by_name)
+        self._alias_names = _Names(spec.aliases)
+        self._declared_names = _Names(spec.columns)
         self._inlined = Memo[Node]()
 
     # The source's columns
@@ -186,7 +194,7 @@ class Resolver:
         return column
 
     def _list_other_spellings(self, name: str) -> Sequence[str]:
-        alias = _find_name(name, self._spec.aliases)
+        alias = self._alias_names.find(name)
         return self._spec.aliases[alias] if alias else ()
 
     def _may_be_absent(self, name: str) -> bool:
@@ -255,8 +263,8 @@ class Resolver:
     # Names
 
     def _is_named_in_spec(self, text: str) -> bool:
-        tables = (self._index_by_name, self._spec.aliases, self._spec.columns)
-        return any(_find_name(text, names) for names in tables)
+        tables = (self._inlinable_names, self._alias_names, self._declared_names)
+        return any(names.find(text) for names in tables)
 
     def _look_up_dotted(self, parts: Sequence[str], scope: _Scope) -> Node:
         """Look up a name such as `trip.miles`: first as a whole, and then as a struct's field."""
@@ -275,7 +283,7 @@ class Resolver:
 
     def _look_up(self, name: str, scope: _Scope) -> Node | None:
         """Return the tree that a name stands for, or None if it stands for nothing."""
-        spec_name = _find_name(name, self._index_by_name)
+        spec_name = self._inlinable_names.find(name)
         if spec_name and self._is_visible(spec_name, scope):
             return self._inline(spec_name)
         column = self.find_column(name)
@@ -304,12 +312,12 @@ class Resolver:
 
     def _explain_missing(self, name: str, *, owner: str, problem: str) -> MissingColumnError:
         """Build the error for a name that `owner` uses and that stands for nothing."""
-        if _find_name(name, self._index_by_name) and fold_name(name) != fold_name(owner):
+        if self._inlinable_names.find(name) and fold_name(name) != fold_name(owner):
             return MissingColumnError(
                 f"{owner} uses {name!r} before the spec defines it. Move {name!r} up."
             )
 
-        alias = _find_name(name, self._spec.aliases)
+        alias = self._alias_names.find(name)
         if alias:
             problem += f" (nor is {', '.join(self._spec.aliases[alias])})"
         valid_names = list(self._columns or ())

@@ -23,7 +23,7 @@ from cvar_anchor_scale.spec.readings import Readings
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.layout import Layout
 from cvar_anchor_scale.statistics.moments import Moments
-from cvar_anchor_scale.statistics.row_counts import RowCounts, Strata, digest_scan
+from cvar_anchor_scale.statistics.row_counts import RowCounts, StratumNames, digest_scan
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -94,7 +94,7 @@ class Aggregates:
         n_read = self.filtered + self.dropped + n_used
         return {"read": n_read, "filtered": self.filtered, "dropped": self.dropped, "used": n_used}
 
-    def strata(self) -> Strata:
+    def strata(self) -> StratumNames:
         """Return each stratum's partition and environment."""
         return set(zip(self.partitions, self.environments, strict=True))
 

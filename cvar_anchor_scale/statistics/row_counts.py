@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-Strata: TypeAlias = set[tuple[str, str]]
+StratumNames: TypeAlias = set[tuple[str, str]]
 """Some strata, each given by the names of its partition and its environment."""
 
 _DIGEST_LENGTH = 16
@@ -36,7 +36,7 @@ class CountedPart(NamedTuple):
     """One part of a merge: the row counts of the scans behind it, and the strata that it has."""
 
     scans: Sequence[RowCounts]
-    strata: Strata
+    strata: StratumNames
 
 
 def digest_scan(inputs: Sequence[tuple[str, str]]) -> str:
@@ -58,7 +58,7 @@ def merge_row_counts(parts: Sequence[CountedPart]) -> list[RowCounts]:
     """
     merged: list[RowCounts] = []
     # For each copy of a scan in `merged`, the strata that the parts have so far taken from it.
-    copies_by_scan: dict[tuple[str, int], list[Strata]] = {}
+    copies_by_scan: dict[tuple[str, int], list[StratumNames]] = {}
     for part in parts:
         # A part that itself holds a scan twice needs two different copies of it.
         first_unused: Counter[tuple[str, int]] = Counter()
@@ -79,7 +79,9 @@ def merge_row_counts(parts: Sequence[CountedPart]) -> list[RowCounts]:
     return merged
 
 
-def _find_disjoint_copy(copies: Sequence[Strata], strata: Strata, *, start: int) -> int | None:
+def _find_disjoint_copy(
+    copies: Sequence[StratumNames], strata: StratumNames, *, start: int
+) -> int | None:
     """Return the first index from `start` on whose copy has none of `strata`, if there is one."""
     for index in range(start, len(copies)):
         if copies[index].isdisjoint(strata):
