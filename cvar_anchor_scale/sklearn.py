@@ -63,10 +63,11 @@ class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         Args:
             X: An array or a data frame with shape (n_rows, n_columns). A frame's columns of
                 categories or text become categoricals.
-            y: The target, with shape (n_rows,).
-            environment: A label for each row, or several columns of labels whose combinations are
-                the environments. Without it the fit is least squares, with a warning.
-            sample_weight: Each row's weight, with shape (n_rows,). By default all are 1.
+            y: The values to predict, with shape (n_rows,).
+            environment: Which group each row belongs to, such as its shop or its day: a label for
+                each row, or several columns of labels whose combinations are the groups. Without it
+                the fit is least squares, with a warning.
+            sample_weight: How much each row counts, with shape (n_rows,). By default all are 1.
 
         Returns:
             The estimator itself.
@@ -94,10 +95,10 @@ class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
         Args:
             X: The new rows, with shape (n_rows, n_columns) and the same columns in every call.
-            y: Their target, with shape (n_rows,).
-            environment: A label for each new row, or several columns of labels. A label that an
-                earlier call had adds to that environment.
-            sample_weight: Each new row's weight, with shape (n_rows,). By default all are 1.
+            y: Their values to predict, with shape (n_rows,).
+            environment: Which group each new row belongs to, as a label or several columns of
+                labels. A label that an earlier call had adds to that group.
+            sample_weight: How much each new row counts, with shape (n_rows,). By default all are 1.
 
         Returns:
             The estimator itself.
@@ -226,22 +227,27 @@ class CVaRAnchorRegressor(_Regressor):
     """CVaR anchor regression: a linear model that guards against rare shifts between environments.
 
     It minimises Σ w_e σ_e² + γ CVaR_α(μ_e²), where μ_e and σ_e² are the mean and the variance of
-    the residual in environment e, and w_e is that environment's share of the rows.
+    the residual in environment e, and w_e is that environment's share of the rows. CVaR_α is the
+    mean over the worst share α of the rows.
 
     Args:
-        gamma: The weight γ of the penalty on the environments' mean residuals, from 0 to inf.
-        alpha: The share of rows in the tail that the fit guards against, in (0, 1]. Smaller is
-            rarer, and 1 gives anchor regression.
-        ridge: The weight of the penalty on the coefficients b of the standardised features.
-        l1_ratio: The lasso's share of that penalty, which becomes
-            ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio |b|₁).
+        gamma: How much it counts when a whole environment is predicted too high or too low, from 0
+            to inf. A larger γ prepares for larger shifts, at some cost in the mean error.
+        alpha: The share α of the rows, from the environments that are off most, that the fit
+            guards. It is above 0 and at most 1. A smaller α prepares for rarer shifts, and 1 counts
+            all environments, as anchor regression does.
+        ridge: How strongly the coefficients are pulled toward zero, with each feature scaled to a
+            standard deviation of 1. With 0 they are not.
+        l1_ratio: The share of that pull which is a lasso, from 0 to 1. A lasso sets weak
+            coefficients to exactly zero. The penalty is ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio
+            |b|₁).
         intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
             makes the mean residual zero, and "none" leaves it out.
 
     Attributes:
         coef_: The coefficients, with shape (n_features,).
         intercept_: The constant term.
-        gap_: The relative duality gap, which bounds how far the objective is above its minimum.
+        gap_: How far above its minimum the objective can be, relative to it.
         model_: The underlying `Model`, in which the columns of X are named x0, x1, ...
         statistics_: The `Statistics` of all rows so far.
 
@@ -277,16 +283,25 @@ class CVaRAnchorRegressor(_Regressor):
 class GroupCVaRRegressor(_Regressor):
     """A linear model that minimises the CVaR of the environments' mean squared errors.
 
-    Once fitted, it has the same attributes as `CVaRAnchorRegressor`.
+    That CVaR is the mean squared error in the worst environments, which have a share α of the rows.
 
     Args:
-        alpha: The share of rows in the tail that the fit guards against, in (0, 1]. Smaller is
-            rarer, and 1 gives least squares.
-        ridge: The weight of the penalty on the coefficients b of the standardised features.
-        l1_ratio: The lasso's share of that penalty, which becomes
-            ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio |b|₁).
+        alpha: The share α of the rows, from the environments with the largest errors, whose mean
+            squared error is minimised. It is above 0 and at most 1, which gives least squares.
+        ridge: How strongly the coefficients are pulled toward zero, with each feature scaled to a
+            standard deviation of 1. With 0 they are not.
+        l1_ratio: The share of that pull which is a lasso, from 0 to 1. A lasso sets weak
+            coefficients to exactly zero. The penalty is ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio
+            |b|₁).
         intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
             makes the mean residual zero, and "none" leaves it out.
+
+    Attributes:
+        coef_: The coefficients, with shape (n_features,).
+        intercept_: The constant term.
+        gap_: How far above its minimum the objective can be, relative to it.
+        model_: The underlying `Model`, in which the columns of X are named x0, x1, ...
+        statistics_: The `Statistics` of all rows so far.
 
     Examples:
         >>> from cvar_anchor_scale.sklearn import GroupCVaRRegressor
@@ -336,22 +351,29 @@ class _TunedRegressor(_Regressor):
 class CVaRAnchorRegressorCV(_TunedRegressor):
     """A `CVaRAnchorRegressor` that chooses γ, α and ridge by cross-validation over environments.
 
-    Once fitted, it has the attributes of `CVaRAnchorRegressor` and those below.
-
     Args:
-        gamma: The penalty weights γ to try. By default they double from 0.25 to 64.
-        alpha: The tail shares α to try, each in (0, 1]. By default 1, 0.5, 0.2, 0.1 and 0.05.
-        ridge: The weight of the penalty on the standardised coefficients, or several to try.
+        gamma: The values of γ to try, which says how much it counts when a whole environment is
+            predicted too high or too low. By default they double from 0.25 to 64.
+        alpha: The values of α to try, which is the share of the rows, from the environments that
+            are off most, that the fit guards. By default 1, 0.5, 0.2, 0.1 and 0.05.
+        ridge: How strongly the standardised coefficients are pulled toward zero, or several
+            strengths to try.
         tail: The share of held-out rows, in the worst environments, whose mean squared error
             scores a setting.
         cautious: Whether to keep least squares unless a setting beats it beyond noise, and then to
             take the simplest setting near the best.
-        folds: The number of folds. With fewer environments than that, each is one fold.
+        folds: Into how many groups the environments are dealt. Each group is scored by a fit on the
+            others. With fewer environments than that, each is a group.
         seed: The seed for drawing the folds, and the resamples that tell a gain from noise.
         intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
             makes the mean residual zero, and "none" leaves it out.
 
     Attributes:
+        coef_: The coefficients, with shape (n_features,).
+        intercept_: The constant term.
+        gap_: How far above its minimum the objective can be, relative to it.
+        model_: The underlying `Model`, in which the columns of X are named x0, x1, ...
+        statistics_: The `Statistics` of all rows so far.
         gamma_: The chosen γ.
         alpha_: The chosen α.
         ridge_: The chosen ridge.
@@ -394,19 +416,30 @@ class CVaRAnchorRegressorCV(_TunedRegressor):
 class GroupCVaRRegressorCV(_TunedRegressor):
     """A `GroupCVaRRegressor` that chooses α and ridge by cross-validation over environments.
 
-    Once fitted, it has the same attributes as `CVaRAnchorRegressorCV`.
-
     Args:
-        alpha: The tail shares α to try, each in (0, 1]. By default 1, 0.5, 0.2, 0.1 and 0.05.
-        ridge: The weight of the penalty on the standardised coefficients, or several to try.
+        alpha: The values of α to try, which is the share of the rows, from the environments with
+            the largest errors, whose error is minimised. By default 1, 0.5, 0.2, 0.1 and 0.05.
+        ridge: How strongly the standardised coefficients are pulled toward zero, or several
+            strengths to try.
         tail: The share of held-out rows, in the worst environments, whose mean squared error
             scores a setting.
         cautious: Whether to keep least squares unless a setting beats it beyond noise, and then to
             take the simplest setting near the best.
-        folds: The number of folds. With fewer environments than that, each is one fold.
+        folds: Into how many groups the environments are dealt. Each group is scored by a fit on the
+            others. With fewer environments than that, each is a group.
         seed: The seed for drawing the folds, and the resamples that tell a gain from noise.
         intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
             makes the mean residual zero, and "none" leaves it out.
+
+    Attributes:
+        coef_: The coefficients, with shape (n_features,).
+        intercept_: The constant term.
+        gap_: How far above its minimum the objective can be, relative to it.
+        model_: The underlying `Model`, in which the columns of X are named x0, x1, ...
+        statistics_: The `Statistics` of all rows so far.
+        alpha_: The chosen α.
+        ridge_: The chosen ridge.
+        selection_: The `Selection` with every setting's score, or None for one environment.
 
     Examples:
         >>> import pandas as pd

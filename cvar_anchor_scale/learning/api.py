@@ -45,23 +45,28 @@ def learn(
         target: The value to predict, such as "ln(fare)".
         environment: The key that groups rows which shift together, or several keys to cross.
             Without it, the error lists the columns that could serve.
-        formula: The target and terms, such as "log(y) ~ s(a) * C(b)", in place of `target` and
-            `features`.
+        formula: The target and terms, in place of `target` and `features`. In "log(y) ~ s(a) *
+            C(b)", s() is a curve, C() a categorical, and * adds their interaction.
         features: The columns and expressions to use. By default, every column that the target,
             the environment and the weight do not read is considered.
         categorical: Columns whose values are labels, even where they look like numbers.
-        where: A condition that the rows must meet.
+        where: A condition in SQL, such as "fare > 0". Rows that fail it are left out.
         weight: How much each row counts, as a column or an expression.
-        spec: A spec to take the terms from, in place of the seven arguments above.
-        holdout_where: A condition for rows that are not to be trained on.
-        tail: The share of rows, in the worst environments, by whose error γ and α are chosen.
-        seed: The seed for the sample and the folds.
+        spec: A spec, its dict or its file, whose terms are all kept. It takes the place of the
+            seven arguments above.
+        holdout_where: A condition in SQL for rows to keep out of training, so that the model can be
+            tested on them.
+        tail: The share of the rows, from the worst environments, whose error decides how much the
+            model guards against shifts.
+        seed: Decides which rows are sampled, and how they are dealt into folds. The same seed gives
+            the same model.
         progress: Show a progress bar on stderr.
         threads: How many threads scan the rows. Default: the cores that the process may use.
         dask: Scan on a Dask cluster: "local", a scheduler's address, or a `distributed.Client`.
-        table: With a connection, the table to read.
-        query: With a connection, a SELECT to read in place of a table.
-        dialect: With a connection, its SQL dialect, if that is not detected.
+        table: A table in a warehouse, as SQL names it. `source` is then the warehouse, as a
+            connection or its URI.
+        query: A SELECT in the warehouse's own dialect, in place of `table`.
+        dialect: The warehouse's dialect, where the connection does not show it.
         fetch: Stream the needed columns out of the warehouse, and sum them here.
         max_bytes_billed: On BigQuery, the most that all queries together may be billed for.
 

@@ -47,22 +47,30 @@ def fit(
 
     Args:
         statistics: The statistics of the training rows, from `scan`.
-        gamma: The weight γ of the penalty on mean residuals, from 0 to inf. The default is 1.
-        alpha: The share α of the rows in the tail, above 0 and at most 1. With 1 the fit is anchor
-            regression. The default is 0.1.
-        ridge: The strength of the penalty on the standardised coefficients.
-        intercept: "joint" fits the intercept inside the penalty, "centered" makes the mean residual
-            zero, and "none" fits no intercept.
-        method: The objective. Beside "cvar-anchor" there are others to compare it with, such as
-            "group-cvar" and "maximin". docs/variants.md lists them.
-        l1_ratio: The lasso's share of the ridge penalty, which becomes
-            ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio |b|₁).
-        radius: The size of the ball of "chi2-anchor" or "kl-anchor". The default is 1.
-        features: The names of the features to use. The default is all of them.
-        source: The rows that were scanned. They are needed only for continuous anchors with α < 1,
-            if there are more distinct anchor rows than statistics keep.
-        smooth: The strength of the penalty on the roughness of splines, and on interactions
-            (docs/terms.md).
+        gamma: How much it counts when a whole environment is predicted too high or too low, from 0
+            to inf. A larger γ prepares for larger shifts, at some cost in the mean error. The
+            default is 1.
+        alpha: The share α of the rows, from the environments that are off most, that the fit
+            guards. It is above 0 and at most 1. A smaller α prepares for rarer shifts, and 1 counts
+            all environments, as anchor regression does. The default is 0.1.
+        ridge: How strongly the coefficients are pulled toward zero, with each feature scaled to a
+            standard deviation of 1. With 0 they are not.
+        intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
+            makes the mean residual over all rows zero, and "none" leaves it out.
+        method: What is minimised. The default guards against environments that are off as a whole.
+            Others are there to compare with, such as "group-cvar", which minimises the whole error
+            of the worst environments. docs/variants.md lists them.
+        l1_ratio: The share of that pull which is a lasso, from 0 to 1. A lasso sets weak
+            coefficients to exactly zero. The penalty is ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio
+            |b|₁).
+        radius: For "chi2-anchor" and "kl-anchor", in place of α: how far the weights of the
+            environments may move from their shares of the rows, toward those that are off most.
+            With 0 they stay. The default is 1.
+        features: The names of the spec's terms to fit on, if not all of them.
+        source: The files or frame that `statistics` was scanned from. Only a spec with [anchors]
+            can need them: if α < 1, and the anchors take more distinct values than statistics keep.
+        smooth: How strongly splines are kept from bending, and interactions pulled toward zero.
+            With 0 they are free.
 
     Returns:
         The model, with a duality gap of at most 1e-9. The debiased method has no certificate.
@@ -122,22 +130,29 @@ def fit_grid(
 
     Args:
         statistics: The statistics of the training rows, from `scan`.
-        gamma: The weights γ of the penalty on mean residuals, from 0 to inf. The default is 1, 4
-            and 16.
-        alpha: The shares α of the rows in the tail, above 0 and at most 1. The default is 1 and
-            0.1.
-        ridge: The strengths of the penalty on the standardised coefficients.
-        intercept: "joint" fits the intercept inside the penalty, "centered" makes the mean residual
-            zero, and "none" fits no intercept.
-        method: The objective. Beside "cvar-anchor" there are others to compare it with, such as
-            "group-cvar" and "maximin". docs/variants.md lists them.
-        l1_ratio: The lasso's share of the ridge penalty, from 0 to 1. The whole grid has one value.
-        radius: The sizes of the ball of "chi2-anchor" or "kl-anchor". The default is 1.
-        features: The names of the features to use. The default is all of them.
-        source: The rows that were scanned. They are needed only for continuous anchors with α < 1,
-            if there are more distinct anchor rows than statistics keep.
-        smooth: The strengths of the penalty on the roughness of splines, and on interactions
-            (docs/terms.md).
+        gamma: How much it counts when a whole environment is predicted too high or too low, from 0
+            to inf. A larger γ prepares for larger shifts, at some cost in the mean error. The
+            default is 1, 4 and 16.
+        alpha: The share α of the rows, from the environments that are off most, that the fit
+            guards. It is above 0 and at most 1. A smaller α prepares for rarer shifts, and 1 counts
+            all environments, as anchor regression does. The default is 1 and 0.1.
+        ridge: How strongly the coefficients are pulled toward zero, with each feature scaled to a
+            standard deviation of 1. With 0 they are not.
+        intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
+            makes the mean residual over all rows zero, and "none" leaves it out.
+        method: What is minimised. The default guards against environments that are off as a whole.
+            Others are there to compare with, such as "group-cvar", which minimises the whole error
+            of the worst environments. docs/variants.md lists them.
+        l1_ratio: The share of the ridge's pull which is a lasso, from 0 to 1. A lasso sets weak
+            coefficients to exactly zero. The whole grid has one value.
+        radius: For "chi2-anchor" and "kl-anchor", in place of α: how far the weights of the
+            environments may move from their shares of the rows, toward those that are off most.
+            With 0 they stay. The default is 1.
+        features: The names of the spec's terms to fit on, if not all of them.
+        source: The files or frame that `statistics` was scanned from. Only a spec with [anchors]
+            can need them: if α < 1, and the anchors take more distinct values than statistics keep.
+        smooth: How strongly splines are kept from bending, and interactions pulled toward zero.
+            With 0 they are free.
         progress: Whether to show a progress bar on stderr.
 
     Returns:

@@ -55,12 +55,14 @@ class Model(FitResult, Tabular):
 
     Attributes:
         method: The name of the objective, such as "cvar-anchor".
-        gamma: The weight γ of the penalty on the environments' mean residuals.
-        alpha: The share α of the rows in the tail that the fit guards against.
-        ridge: The strength of the penalty on the standardised coefficients.
-        l1_ratio: The lasso's share of the ridge penalty.
-        radius: The size of the χ² or KL ball. It is None for the other methods.
-        smooth: The strength of the penalty on the roughness of splines and on interactions.
+        gamma: How much it counted that whole environments are predicted too high or too low.
+        alpha: The share of the rows, from the environments that are off most, that the fit guards.
+            Those environments are its *tail*.
+        ridge: How strongly the standardised coefficients were pulled toward zero.
+        l1_ratio: The share of that pull which was a lasso.
+        radius: How far "chi2-anchor" or "kl-anchor" could reweight the environments. It is None for
+            the other methods.
+        smooth: How strongly splines were kept from bending, and interactions pulled toward zero.
         intercept_mode: How the intercept was fitted: "joint", "centered" or "none".
         intercept: The constant term.
         coefficients: The coefficient of each feature by name, in the features' own units.
@@ -70,7 +72,8 @@ class Model(FitResult, Tabular):
         penalty: The worst-case mean that γ multiplies, such as the CVaR of the squared mean
             residuals. For "v-rex" and "quantile-risk" it is what they add to or make of the risks:
             their variance over the risk of least squares, and their quantile.
-        threshold: The value at which the tail begins. It is None for a method without a tail.
+        threshold: The least loss of an environment in the tail, such as its squared mean residual.
+            It is None for a method without a tail.
         noise_share: The share of the penalty that sampling noise alone would give. It is None
             unless the fit has a tail of environments' mean residuals.
         r_squared: The share of the target's variance that the model explains on the training
@@ -136,11 +139,13 @@ class Model(FitResult, Tabular):
 
         Args:
             path: The model file, as a path or URI.
-            gamma: The wanted model's weight γ of the penalty.
-            alpha: The wanted model's share α of the rows in the tail.
-            ridge: The wanted model's penalty on the coefficients.
-            radius: The size of the wanted model's χ² or KL ball.
-            smooth: The wanted model's penalty on roughness.
+            gamma: Only a model with this γ, which is how much the shifts of whole environments
+                count.
+            alpha: Only a model with this α, which is the share of the rows that it guards.
+            ridge: Only a model whose coefficients were pulled toward zero this strongly.
+            radius: Only a model of "chi2-anchor" or "kl-anchor" that could reweight the
+                environments this far.
+            smooth: Only a model whose splines and interactions were smoothed this strongly.
 
         Returns:
             The model.
@@ -277,7 +282,8 @@ class Model(FitResult, Tabular):
         environments that training never saw. The model that `learn` or `select` chooses has them.
 
         Args:
-            source: The rows, in any form that `predict` takes.
+            source: The rows, as files or a frame. They need only the columns of the features. One
+                row may be a dict of scalars or a pandas Series, and several a list of those.
             level: The share of rows whose target is to lie in the interval. It holds on average
                 over environments, and not in each one.
             original_scale: Undo the target's logarithm or root, at both ends.
@@ -319,7 +325,8 @@ class Model(FitResult, Tabular):
         zero. An interaction's part is what its two terms do not explain.
 
         Args:
-            source: The rows, in any form that `predict` takes.
+            source: The rows, as files or a frame. They need only the columns of the features. One
+                row may be a dict of scalars or a pandas Series, and several a list of those.
             table: A table in a warehouse, as SQL names it. The first argument is then the
                 warehouse, as a connection or its URI.
             query: A SELECT in the warehouse's own dialect, in place of `table`.
@@ -364,10 +371,12 @@ class Model(FitResult, Tabular):
             source: The rows, as files or a frame.
             path: The .parquet or .csv file to write.
             keep: Columns of the source to copy beside the column `prediction`.
-            explain: Add the columns of `explain`. A term whose name is taken gets "_part" after it.
-            interval: Add the columns `lower` and `upper` of `predict_interval` at this level.
+            explain: Add the column `baseline` and one for each term, which add up to the
+                prediction. A term whose name is taken gets "_part" after it.
+            interval: Add the columns `lower` and `upper`, between which the target lies in this
+                share of the rows, such as 0.9.
             original_scale: Undo the target's logarithm or root in `prediction`, `lower` and
-                `upper`. The columns of `explain` stay on the scale on which they add up.
+                `upper`. The baseline and the terms stay on the scale on which they add up.
             table: A table in a warehouse, as SQL names it. The first argument is then the
                 warehouse, as a connection or its URI.
             query: A SELECT in the warehouse's own dialect, in place of `table`.
@@ -435,7 +444,8 @@ class Model(FitResult, Tabular):
             keep: Columns of the table to select beside `prediction`.
             connect: The warehouse, as a connection or its URI. It is asked for the names and types
                 of the table's columns, which make the SQL shorter. No row is read.
-            original_scale: Undo the target's logarithm or root, as `predict` does.
+            original_scale: Undo the target's logarithm or root, so that a model of ln(fare)
+                predicts a fare.
 
         Returns:
             With `table`, `query` or `ref`, a whole SELECT with the column `prediction`. Without

@@ -39,7 +39,8 @@ class ModelGrid(Sequence[Model], Tabular):
     """Models that were fitted together, as a sequence.
 
     Args:
-        models: Some models from one call of `fit_grid`.
+        models: The models to hold, in order. They must come from one call of `fit_grid`, or from
+            one file.
 
     Raises:
         SpecError: There are none, or they come from different calls.
@@ -122,11 +123,13 @@ class ModelGrid(Sequence[Model], Tabular):
         """Find a model by its setting. Give as many values as it takes to single one out.
 
         Args:
-            gamma: The wanted model's weight γ of the penalty.
-            alpha: The wanted model's share α of the rows in the tail.
-            ridge: The wanted model's penalty on the coefficients.
-            radius: The size of the wanted model's χ² or KL ball.
-            smooth: The wanted model's penalty on roughness.
+            gamma: Only a model with this γ, which is how much the shifts of whole environments
+                count.
+            alpha: Only a model with this α, which is the share of the rows that it guards.
+            ridge: Only a model whose coefficients were pulled toward zero this strongly.
+            radius: Only a model of "chi2-anchor" or "kl-anchor" that could reweight the
+                environments this far.
+            smooth: Only a model whose splines and interactions were smoothed this strongly.
 
         Returns:
             That model.

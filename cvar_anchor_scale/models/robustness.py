@@ -47,8 +47,8 @@ _TINY_SCALE = 1e-150
 class Coverage(Tabular):
     """The smallest γ whose robustness set holds each new environment. It comes from `coverage`.
 
-    A fit with this α and at least that γ has a guarantee for the environment, whatever its
-    coefficients are.
+    The robustness set holds the shifts that a fit prepares for, and grows with γ. So a fit with
+    this α and at least that γ has a guarantee for the environment, whatever its coefficients are.
 
     Attributes:
         alpha: The share α of the rows in the tail, for which the robustness set was built.
@@ -73,7 +73,8 @@ class Coverage(Tabular):
         """List the environments that the guarantee of a fit covers.
 
         Args:
-            gamma: The fit's weight γ of the penalty, from 0 to inf.
+            gamma: The γ of the fit, from 0 to inf. A larger one prepares for larger shifts, and so
+                covers more environments.
 
         Returns:
             The names of the environments that need no more than that γ. One for which no γ will do
@@ -190,9 +191,10 @@ def coverage(
     Args:
         statistics: The statistics that a fit would be trained on.
         new: The statistics of other rows, with the same target and features.
-        alpha: The fit's share α of the rows in the tail, above 0 and at most 1.
-        intercept: How the fit gets its intercept: "joint", "centered" or "none". Give the mode that
-            you fit with, since each has another robustness set.
+        alpha: The α of the fit: the share of the rows, from the environments that are off most,
+            that it guards. It is above 0 and at most 1.
+        intercept: How the fit finds its constant term: "joint" with the coefficients, "centered" so
+            that the mean residual is zero, or "none". Each covers other shifts.
 
     Returns:
         The γ that each new environment needs, which is inf where none will do.
@@ -254,7 +256,8 @@ def compute_model_gammas(record: ModelRecord, evaluation: Evaluation) -> Floats:
 def worst_case_shift(model: Model, statistics: Statistics) -> Shift:
     """Find the shift in a model's robustness set that raises its risk most.
 
-    The negative of that shift is just as bad.
+    A shift is a change in the means of the features and the target, and the robustness set holds
+    the shifts that the model was fitted to withstand. The negative of the result is just as bad.
 
     Args:
         model: A model of the method "cvar-anchor", with a finite γ.

@@ -42,7 +42,7 @@ class Drift(Tabular):
         rows: How many new rows were used.
         features: A dict for each feature, with the largest drift first. Its keys are `name`,
             `drift` and the details that docs/drift.md lists, such as `new_levels`.
-        target: The same for the target, or None if the model's file is too old to compare it.
+        target: Such a dict for the target, or None if the model's file is too old to compare it.
         environments: A dict for each of the 20 environments whose mean residual moved most.
         not_compared: The features of which the model's file is too old to know enough.
 
@@ -113,8 +113,8 @@ def drift(
     """Measure how new rows differ from those that a model was trained on.
 
     Args:
-        model: A model or a selection. The models of a grid have the same training rows, and the
-            mean residuals are those of the first.
+        model: The model, selection or grid whose training rows the new ones are compared with. Of a
+            grid, the first model gives the mean residuals.
         source: The new rows, as files or a frame, or their statistics, which may be pooled.
         train: The training statistics. They give what a model's file lacks if an earlier release
             wrote it, or if it holds several models.

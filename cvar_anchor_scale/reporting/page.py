@@ -60,7 +60,8 @@ def report(
     """Write an HTML page that explains a model, and says how it does on some rows.
 
     Args:
-        models: A selection, a grid or a single model.
+        models: A model, a grid or a selection. The page describes one model, and lists any others
+            beside it.
         statistics: The rows to test on, as files or a frame, or their statistics. They are best
             held out from training. Rows give a little more than statistics do.
         path: The HTML file, as a path or URI.
@@ -68,7 +69,8 @@ def report(
             tail risk here.
         train: The training statistics. They give any bands and importances that the model's file
             lacks, and a stricter test of which shifts the fit covers.
-        tail: The share of rows in the tail risk. The default is that of the selection, or 0.1.
+        tail: The share of the rows, from the worst environments, that the tail risk is over. The
+            default is that of the selection, or 0.1.
         table: A table in a warehouse, as SQL names it. `statistics` is then the warehouse,
             as a connection or its URI.
         query: A SELECT in the warehouse's own dialect, in place of `table`.

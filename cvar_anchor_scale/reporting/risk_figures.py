@@ -78,7 +78,8 @@ def trade_off(evaluations: Sequence[Evaluation], *, chosen: Setting | None = Non
     """Draw tail risk against mean risk, with a line along γ for each α. Dots grow with γ.
 
     Args:
-        evaluations: Those of a grid's models on the same rows, from `ModelGrid.evaluate`.
+        evaluations: An evaluation of each model of a grid on the same rows, as `ModelGrid.evaluate`
+            gives them. Each becomes a dot.
         chosen: A model to mark. Only settings with its method, ridge and smooth get lines.
 
     Returns:
@@ -170,7 +171,8 @@ def ranked_risks(evaluations: Sequence[Evaluation]) -> Figure:
     """Draw each model's risks by environment, from worst to best and as wide as their rows.
 
     Args:
-        evaluations: Those of a few models on the same rows.
+        evaluations: An evaluation of each of a few models on the same rows. Each becomes a curve,
+            and the tail of the first is shaded.
 
     Returns:
         The figure.

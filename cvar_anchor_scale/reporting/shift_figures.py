@@ -36,8 +36,10 @@ def coefficient_paths(models: Sequence[Model], statistics: Statistics, *, chosen
     """Draw the eight coefficients that move most along γ.
 
     Args:
-        models: A grid. If it has only one γ, the paths go along α or the radius.
-        statistics: They give each feature's standard deviation, which is the unit.
+        models: The models of one grid, which are the points of the paths. If all have the same γ,
+            the paths go along α or the radius.
+        statistics: The statistics of some rows with these features. Each coefficient is drawn times
+            its feature's standard deviation there, so that they can be compared.
         chosen: The model to mark. The paths keep the rest of its setting.
 
     Returns:
@@ -92,7 +94,8 @@ def tail_environments(model: Model) -> Figure:
     """Draw the mean residuals of the twelve training environments that count most in a fit.
 
     Args:
-        model: A fitted model.
+        model: The model whose training to show. A red bar is an environment where it predicts too
+            little, and a blue one too much.
 
     Returns:
         The figure.
@@ -123,9 +126,10 @@ def shift_coverage(
     """Draw the γ that each new environment needs, for the fit's guarantee to hold there.
 
     Args:
-        model: A fitted model.
-        evaluation: Its evaluation on the new environments.
-        coverage: From `coverage`, to show beside it what any coefficients would need.
+        model: The model whose γ is drawn as a line. Environments below that line are covered.
+        evaluation: What `model.evaluate` gives on rows of the new environments.
+        coverage: What `cvar_anchor_scale.coverage` gives for the same environments. It adds a curve
+            of the γ that would cover them whatever the coefficients were.
 
     Returns:
         The figure.

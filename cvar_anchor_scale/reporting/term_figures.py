@@ -46,7 +46,7 @@ def term_effect(model: Model, term: str) -> Figure:
     """Draw what one term adds to a prediction, with its 95% band and where the training rows lie.
 
     Args:
-        model: A fitted model. Least squares is drawn beside it where the two differ.
+        model: The model that has the term. Least squares is drawn beside it where the two differ.
         term: The term's name in the spec. An interaction with levels gets a curve for each, which
             includes its two terms. Any other gets a heat map of what it adds to them.
 

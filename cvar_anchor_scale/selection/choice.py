@@ -87,11 +87,14 @@ def select(
 
     Args:
         statistics: The statistics of the training rows, from `scan`.
-        gamma: The weights γ of the penalty on mean residuals to try. The default doubles from 0.25
-            to 64.
-        alpha: The shares α of the rows in that penalty's tail to try. The default is 1, 0.5, 0.2,
-            0.1 and 0.05.
-        ridge: The strengths of the penalty on the standardised coefficients to try.
+        gamma: How much it counts when a whole environment is predicted too high or too low, from 0
+            to inf. A larger γ prepares for larger shifts, at some cost in the mean error. The
+            default doubles from 0.25 to 64.
+        alpha: The share α of the rows, from the environments that are off most, that the fit
+            guards. It is above 0 and at most 1. A smaller α prepares for rarer shifts, and 1 counts
+            all environments, as anchor regression does. The default is 1, 0.5, 0.2, 0.1 and 0.05.
+        ridge: How strongly the coefficients are pulled toward zero, with each feature scaled to a
+            standard deviation of 1. With 0 they are not.
         by: The held-out risk to minimise. "tail" is the mean squared error in the worst
             environments, "mean" is that over all rows, and "worst" is that in the single worst.
         allowance: Consider only settings whose mean risk is within this share of the best, such as
@@ -102,23 +105,28 @@ def select(
             `holdout`, "partitions" leaves out one partition at a time, and "rolling" tests on each
             partition after training on those before it. The default is "holdout" if one is given,
             and otherwise "environments".
-        holdout: The statistics of other rows, to validate on.
+        holdout: The statistics of other rows, on which every setting is scored after a fit on all
+            of `statistics`.
         include_holdout: Whether to refit on the holdout's rows too. They can then no longer test
             the model.
-        folds: The number of folds into which the environments are split.
+        folds: Into how many groups the environments are dealt, at least 2. Each group is scored by
+            a fit on the others.
         seed: The seed of the folds and of the resampling. The same seed gives the same result.
         bootstrap: The number of refits on resampled environments, which give intervals for the
             chosen model's coefficients. With 0 there are no such intervals.
-        intercept: "joint" fits the intercept inside the penalty, "centered" makes the mean residual
-            zero, and "none" fits no intercept.
-        method: The objective. Beside "cvar-anchor" there are others to compare it with, such as
-            "group-cvar" and "maximin". docs/variants.md lists them.
-        l1_ratio: The lasso's share of the ridge penalty, which becomes
-            ridge · ((1 - l1_ratio) |b|² + 2 l1_ratio |b|₁).
-        radius: The sizes of the ball of "chi2-anchor" or "kl-anchor" to try. The default is 1.
-        features: The names of the features to use. The default is all of them.
-        smooth: The strengths of the penalty on the roughness of splines, and on interactions, to
-            try (docs/terms.md).
+        intercept: How the constant term is found. "joint" fits it with the coefficients, "centered"
+            makes the mean residual over all rows zero, and "none" leaves it out.
+        method: What is minimised. The default guards against environments that are off as a whole.
+            Others are there to compare with, such as "group-cvar", which minimises the whole error
+            of the worst environments. docs/variants.md lists them.
+        l1_ratio: The share of the ridge's pull which is a lasso, from 0 to 1. A lasso sets weak
+            coefficients to exactly zero. The whole grid has one value.
+        radius: For "chi2-anchor" and "kl-anchor", in place of α: how far the weights of the
+            environments may move from their shares of the rows, toward those that are off most.
+            With 0 they stay. The default is 1.
+        features: The names of the spec's terms to fit on, if not all of them.
+        smooth: How strongly splines are kept from bending, and interactions pulled toward zero.
+            With 0 they are free.
         cautious: Whether to keep least squares unless a setting beats it beyond noise, and then to
             take the simplest such setting within a standard error of the best.
         progress: Whether to show a progress bar on stderr.

@@ -99,12 +99,17 @@ class Selection(Tabular):
         """Predict with the chosen model.
 
         Args:
-            source: The rows to predict, as files, a frame, or one row as a dict of scalars.
+            source: The rows, as files or a frame. They need only the columns of the features. One
+                row may be a dict of scalars or a pandas Series, and several a list of those.
             original_scale: Undo the target's logarithm or root, so that a model of ln(fare)
                 predicts a fare.
 
         Returns:
-            A prediction for each row. `Model.predict` has the details, and says what is raised.
+            An array with one number for each row, in order. It is NaN where a feature is missing.
+
+        Raises:
+            SpecError: The source lacks a column, or `original_scale` cannot undo the target.
+            DataError: The source cannot be read.
 
         Examples:
             >>> len(cas.Selection.load("chosen.json").predict("test/"))
@@ -118,12 +123,18 @@ class Selection(Tabular):
         """Give each row an interval that is likely to hold its target.
 
         Args:
-            source: The rows, in any form that `predict` takes.
-            level: The share of rows whose target is to lie in the interval.
+            source: The rows, as files or a frame. They need only the columns of the features. One
+                row may be a dict of scalars or a pandas Series, and several a list of those.
+            level: The share of rows whose target is to lie in the interval. It holds on average
+                over environments, and not in each one.
             original_scale: Undo the target's logarithm or root, at both ends.
 
         Returns:
-            The lower ends and the upper ends. `Model.predict_interval` has the details.
+            The lower ends and the upper ends. Both are NaN where a feature is missing.
+
+        Raises:
+            SpecError: The model has no held-out errors, or too few for this level.
+            DataError: The source cannot be read.
 
         Examples:
             >>> lower, upper = cas.Selection.load("chosen.json").predict_interval("test/")
@@ -136,10 +147,17 @@ class Selection(Tabular):
         """Split each row's prediction into a baseline and one part for each term.
 
         Args:
-            source: The rows, in any form that `predict` takes.
+            source: The rows, as files or a frame. They need only the columns of the features. One
+                row may be a dict of scalars or a pandas Series, and several a list of those.
 
         Returns:
-            A PyArrow table whose columns add up to the prediction. `Model.explain` has the details.
+            A PyArrow table with the column `baseline`, which is the mean prediction in training,
+            and then the terms in order of importance. A row's columns add up to its prediction.
+
+        Raises:
+            SpecError: The source lacks a column, or the file is from a release that did not keep
+                the parts.
+            DataError: The source cannot be read.
 
         Examples:
             >>> cas.Selection.load("chosen.json").explain("test/").column_names[0]
@@ -148,15 +166,18 @@ class Selection(Tabular):
         return self.model.explain(source)
 
     def evaluate(self, statistics: Any, *, tail: float | None = None) -> Evaluation:
-        """Evaluate the chosen model.
+        """Find the chosen model's risk, which is its mean squared error, on other rows.
 
         Args:
-            statistics: Statistics of other rows, or the rows themselves.
-            tail: The share of rows in the tail risk. The default is that of the selection.
+            statistics: The statistics of other rows, or the rows themselves as files or a frame.
+            tail: The share of the rows, from the worst environments, that the tail risk is over.
+                The default is the share by which the model was chosen.
 
         Returns:
             The model's risk in each environment, with its mean, tail and worst risk.
-            `Model.evaluate` has the details, and says what is raised.
+
+        Raises:
+            SpecError: The statistics are pooled, or lack the model's target or features.
 
         Examples:
             >>> cas.Selection.load("chosen.json").evaluate("test/").tail
@@ -170,7 +191,8 @@ class Selection(Tabular):
         """Describe the chosen model and how it was chosen.
 
         Returns:
-            Its `Model.summary`, with the verdict on how it compares with least squares.
+            A screen of text: the terms by importance, the coefficients that say much alone, and
+            how the model compares with least squares.
 
         Examples:
             >>> "least squares" in cas.Selection.load("chosen.json").summary()

@@ -100,14 +100,15 @@ def bootstrap(
     """Find how much a model would vary, by resampling whole environments with replacement.
 
     Args:
-        model: A fitted model.
+        model: The model whose coefficients are to get intervals.
         statistics: The statistics that it was fitted on. Its setting is refitted on resamples of
             their environments.
         holdout: The statistics of other rows. If they are given, the model and least squares are
             compared on the same resamples of their environments.
         draws: The number of refits, at least 2.
         level: The share of the draws that each interval holds, which is its nominal coverage.
-        tail: The share of the holdout's rows in the tail risk.
+        tail: The share of the holdout's rows, from its worst environments, on which the model and
+            least squares are compared.
         seed: The seed of the resampling. The same seed gives the same intervals.
 
     Returns:
