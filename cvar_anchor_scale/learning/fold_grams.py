@@ -91,9 +91,7 @@ class FoldGrams:
             if held_out is None or partition in held_out:
                 self._grams.append(gram)
 
-        penalty = np.zeros((design.n_features,) * 2)
-        for part in design.roughness:
-            penalty[np.ix_(part.indices, part.indices)] += part.matrix
+        penalty = design.build_penalty(ridge=0, smooth=1)
         feature_scale = self._scale[:-1]
         self._penalty = np.pad(penalty / np.outer(feature_scale, feature_scale), (1, 0))
         self.term_indices = _index_terms(design)
@@ -111,10 +109,9 @@ class FoldGrams:
     def _factorise(self, gram: Floats, smooth: float) -> tuple[Floats, Floats]:
         """Return the Cholesky factor of A for the kept columns, and the coefficients b."""
         kept = self._kept
-        if len(kept) == len(self._penalty):
-            system = gram[:-1, :-1] / gram[0, 0] + smooth * self._penalty
-        else:
-            system = (gram[:-1, :-1] / gram[0, 0] + smooth * self._penalty)[np.ix_(kept, kept)]
+        system = gram[:-1, :-1] / gram[0, 0] + smooth * self._penalty
+        if len(kept) < len(system):
+            system = system[np.ix_(kept, kept)]
         system[np.diag_indices(len(kept))] *= 1 + _JITTER
         system[np.diag_indices(len(kept))] += _JITTER
         factor = np.linalg.cholesky(system)  # Unlike SciPy's, it lets other threads run.
@@ -129,11 +126,15 @@ class FoldGrams:
         direction[-1] = 1
         return direction
 
+    def _solve_without(self, gram: Floats, smooth: float) -> Floats:
+        """Return the direction v of the fit to all folds but the one with this Gram matrix."""
+        return self._solve(self._total - gram, smooth)
+
     def compute_risk(self, smooth: float) -> float:
         """Return the held-out risk of the terms that are left."""
 
         def compute_error(gram: Floats) -> float:
-            direction = self._solve(self._total - gram, smooth)
+            direction = self._solve_without(gram, smooth)
             return float(direction @ gram @ direction)
 
         error = sum(map_folds(compute_error, self._grams))
@@ -225,7 +226,7 @@ class FoldGrams:
 
     def fit_each_fold(self, smooth: float) -> list[ModelRecord]:
         """Return least squares without each fold in turn."""
-        directions = map_folds(lambda gram: self._solve(self._total - gram, smooth), self._grams)
+        directions = map_folds(partial(self._solve_without, smooth=smooth), self._grams)
         return list(map(self._to_record, directions))
 
     def _to_record(self, direction: Floats) -> ModelRecord:
@@ -273,6 +274,7 @@ class _ShrinkingFit:
 
 
 def _index_terms(design: Design) -> dict[str, Ints]:
+    """Return the indices in z of each term's columns, with those of its mark of missing values."""
     layout = design.aggregates.layout
     features = design.aggregates.features
     index_by_column = {column: index for index, column in enumerate(design.columns, 1)}

@@ -23,11 +23,11 @@ from cvar_anchor_scale.models.effects import Effects
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.models.residuals import Residuals
 from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels
-from cvar_anchor_scale.prediction.residual_sample import ResidualSampler, merge_samplers
 from cvar_anchor_scale.prediction.residual_sums import (
+    Grouping,
+    ResidualCollector,
     ResidualPass,
-    ResidualSums,
-    merge_residual_sums,
+    merge_collectors,
 )
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.api import build_reduction
@@ -73,7 +73,7 @@ class FoldedSample:
         self.column_names = sample.column_names
         values = sample.compute(spec)
         rng = np.random.default_rng(seed)
-        rows = _order_usable_rows(values, rng)
+        rows = _shuffle_by_value(values, _find_usable_rows(values), rng)
         if len(rows) < 2 * N_FOLDS:
             raise DataError(
                 f"Only {len(rows)} sampled rows have every value, which is too few to validate on."
@@ -168,19 +168,19 @@ class FoldedSample:
         """Sum up some rows of an array of residuals, which has shape (n_rows, n_models)."""
         rows = rows[np.argsort(self.environment_codes[rows], kind="stable")]
         codes, counts = np.unique(self.environment_codes[rows], return_counts=True)
-        with_targets = np.column_stack([residuals[rows], self.y[rows]])
-        sums = ResidualSums(with_targets.shape[1])
         names = [self.environments[code] for code in codes]
-        sums.add(names, counts, with_targets, self.weights[rows])
-        sampler = ResidualSampler(residuals.shape[1])
-        sampler.add(self.y[rows], residuals[rows], self.weights[rows])
+        grouping = Grouping(order=np.arange(len(rows)), names=names, counts=counts)
+
+        collector = ResidualCollector(residuals.shape[1])
+        collector.add(grouping, self.y[rows], residuals[rows], self.weights[rows])
+        moments, sample = merge_collectors([collector])
         found = ResidualPass(
-            moments=merge_residual_sums([sums], with_targets.shape[1]),
+            moments=moments,
             row_counts={"read": len(rows), "filtered": 0, "dropped": 0, "used": len(rows)},
             dropped_by={},
             unseen_rows={},
             missing_rows={},
-            sample=merge_samplers([sampler]),
+            sample=sample,
         )
         return Residuals.from_pass(found, self.spec, digests=())
 
@@ -203,25 +203,31 @@ def deal_into_folds(sizes: Floats, rng: np.random.Generator) -> Ints:
     return np.asarray(hands[np.argsort(largest_first)], np.int64)
 
 
-def _order_usable_rows(values: Mapping[RowValue, pa.Array], rng: np.random.Generator) -> Ints:
-    """Return the indices of the rows that a scan would use, sorted by value and then shuffled."""
-    sort_columns = {}
-    is_usable = np.ones(len(next(iter(values.values()))), np.bool_)
-    for index, (value, array) in enumerate(values.items()):
-        sort_columns[str(index)] = array
-        if array.type == pa.string():
-            if not value.has_missing_level:
-                is_usable &= array.is_valid().to_numpy(zero_copy_only=False)
-            continue
-        numbers = to_floats(array)
-        is_usable &= np.isfinite(numbers)
-        if value.role == "weight":
-            is_usable &= numbers > 0
+def _find_usable_rows(values: Mapping[RowValue, pa.Array]) -> Ints:
+    """Return the indices of the rows that have every value, and a weight above 0.
 
-    usable_rows = np.flatnonzero(is_usable)
-    table = pa.table(sort_columns).take(numbers_to_arrow(usable_rows))
-    order = pc.sort_indices(table, [(name, "ascending") for name in sort_columns]).to_numpy()
-    return np.asarray(usable_rows[rng.permutation(order)], np.int64)
+    A scan has the kernel decide that, but a sample gives values and not the kernel's status.
+    """
+    conditions = []
+    for value, array in values.items():
+        if array.type != pa.string():
+            numbers = to_floats(array)
+            conditions.append(np.isfinite(numbers))
+            if value.role == "weight":
+                conditions.append(numbers > 0)
+        elif not value.has_missing_level:
+            conditions.append(array.is_valid().to_numpy(zero_copy_only=False))
+    return np.flatnonzero(np.all(conditions, axis=0))
+
+
+def _shuffle_by_value(
+    values: Mapping[RowValue, pa.Array], rows: Ints, rng: np.random.Generator
+) -> Ints:
+    """Shuffle some rows. They are sorted by value first, so the source's order has no effect."""
+    columns = {str(index): array for index, array in enumerate(values.values())}
+    table = pa.table(columns).take(numbers_to_arrow(rows))
+    order = pc.sort_indices(table, [(name, "ascending") for name in columns]).to_numpy()
+    return np.asarray(rows[rng.permutation(order)], np.int64)
 
 
 def _undo_stand_ins(spec: Spec, values: Mapping[RowValue, pa.Array]) -> dict[str, pa.Array]:

@@ -67,11 +67,16 @@ def place_knots(x: Floats, weights: Floats, n_knots: int) -> list[float]:
     return round_apart(knots, 10 * float(np.diff(knots).min()))
 
 
+def _crowd_toward_ends(shares: Floats) -> Floats:
+    """Move shares away from one half: 0.25 becomes 0.16, and 0.75 becomes 0.84."""
+    return shares**2 * (3 - 2 * shares)
+
+
 def _place_at_quantiles(x: Floats, weights: Floats, n_knots: int) -> Floats:
     """Return quantiles that crowd toward the ends, where effects bend most."""
     even = np.linspace(0, 1, max(n_knots, 2))
     edge = min(max(3 / len(x), 0.001), 0.05)  # A few rows stay beyond each outer knot.
-    shares = np.clip(even**2 * (3 - 2 * even), edge, 1 - edge)
+    shares = np.clip(_crowd_toward_ends(even), edge, 1 - edge)
     knots = np.unique(compute_quantiles(x, weights, shares))
     if len(knots) <= _N_BASE_KNOTS:
         return knots
@@ -81,12 +86,12 @@ def _place_at_quantiles(x: Floats, weights: Floats, n_knots: int) -> Floats:
 
 
 def _mark_evenly_ranked(shares: Floats, n_knots: int) -> Mask:
-    """Mark the outer knots, and between them those that are nearest to even quantiles."""
+    """Mark the outer knots, and between them those that `n_knots` quantiles would get."""
     ranks = np.cumsum(shares) - shares / 2
     even = np.linspace(0, 1, n_knots)[1:-1]
     is_marked = np.zeros(len(shares), np.bool_)
     is_marked[[0, -1]] = True
-    for rank in even**2 * (3 - 2 * even):
+    for rank in _crowd_toward_ends(even):
         is_marked[np.abs(ranks - rank).argmin()] = True
     return is_marked
 

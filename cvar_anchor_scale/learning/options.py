@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from cvar_anchor_scale.checks import check_texts
 from cvar_anchor_scale.errors import SpecError
 from cvar_anchor_scale.learning.formula import list_formula_texts, read_target
-from cvar_anchor_scale.models.arguments import check_whole_number
+from cvar_anchor_scale.models.arguments import check_seed
 from cvar_anchor_scale.scanning.sampling import SampleRequest
 from cvar_anchor_scale.spec.spec import Spec
 
@@ -48,7 +48,7 @@ class LearnOptions:
 
     def request_sample(self, spec: Spec | None = None) -> SampleRequest:
         """Ask for the columns that may make terms, or just for those of a finished spec."""
-        seed = check_whole_number("seed", self.seed, 0, 2**63)
+        seed = check_seed(self.seed)
         if spec is not None:
             return SampleRequest(spec=spec, candidates=(), seed=seed)
 

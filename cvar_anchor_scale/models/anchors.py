@@ -15,19 +15,17 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.arrow_buffers import numbers_to_numpy, texts_to_arrow
-from cvar_anchor_scale.solve.whitening import factorise_covariance
+from cvar_anchor_scale.solve.whitening import factorise_covariance, is_varying
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 from cvar_anchor_scale.statistics.layout import Layout
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-# A standard deviation below this share of the mean is the rounding of a constant column.
-_LEAST_RELATIVE_SPREAD = 4e-16
 # A smaller eigenvalue of the anchors' correlation matrix belongs to collinear anchors.
 _LEAST_EIGENVALUE = 1e-12
-# `root` drops what is only rounding of a column's total variance. A difference of covariances
-# holds more rounding than a covariance does, so the totals are given to it this much larger.
+# `factorise_covariance` drops what is only rounding beside a column's total variance. A difference
+# of covariances holds more rounding than one does, so the totals are made this much larger.
 _ROUNDING_MARGIN = 10
 
 
@@ -137,8 +135,8 @@ class Projection:
 def _compute_whitener(covariance: Floats, mean: Floats) -> Floats:
     """Return a matrix W for which W' covariance W is the identity, with shape (n_anchors, rank)."""
     # An infinite spread gives a constant anchor a row of zeros, in the correlations and in W.
-    spread = np.sqrt(np.maximum(covariance.diagonal(), 0))
-    spread = np.where(spread > _LEAST_RELATIVE_SPREAD * np.abs(mean), spread, np.inf)
+    variances = covariance.diagonal()
+    spread = np.sqrt(np.where(is_varying(variances, mean), variances, np.inf))
 
     # With S the diagonal matrix of spreads, the correlation matrix is S⁻¹ covariance S⁻¹ = VΛV'.
     # Then W = S⁻¹ V Λ^(-1/2), over the eigenvalues that are not zero. Taking correlations first

@@ -54,11 +54,16 @@ def check_number(name: str, value: Any) -> float:
 
 
 def check_whole_number(name: str, value: Any, least: int, most: int = 1_000_000) -> int:
-    """Return a count or a seed as an int, or refuse it. NumPy's integers are accepted."""
+    """Return a count as an int, or refuse it. NumPy's integers are accepted."""
     is_integer = hasattr(value, "__index__") and not isinstance(value, bool)
     if not (is_integer and least <= value <= most):
         raise SpecError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
+
+
+def check_seed(value: Any) -> int:
+    """Return the seed of a random generator as an int, or refuse it."""
+    return check_whole_number("seed", value, 0, 2**63)
 
 
 def parse_numbers(name: str, values: Values) -> list[float]:

@@ -17,10 +17,7 @@ from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.errors import warn
 from cvar_anchor_scale.models.arguments import check_number
 from cvar_anchor_scale.models.record import ModelRecord, Training
-from cvar_anchor_scale.models.residuals import (
-    Residuals,
-    compute_residuals_on_aggregates,
-)
+from cvar_anchor_scale.models.residuals import Residuals, compute_residuals_on_aggregates
 from cvar_anchor_scale.models.setting import Setting, as_setting, encode_setting
 from cvar_anchor_scale.prediction.novelty import warn_of_missing, warn_of_unseen
 from cvar_anchor_scale.solve.adversaries import Tail

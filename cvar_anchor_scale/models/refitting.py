@@ -15,7 +15,7 @@ import numpy as np
 from cvar_anchor_scale.arrays import Floats
 from cvar_anchor_scale.blas import limit_blas_threads
 from cvar_anchor_scale.errors import SpecError
-from cvar_anchor_scale.models.arguments import check_whole_number
+from cvar_anchor_scale.models.arguments import check_seed
 from cvar_anchor_scale.models.column_support import MORE_THAN_ONE, ColumnSupport
 from cvar_anchor_scale.models.decomposition import decompose
 from cvar_anchor_scale.models.design import Design
@@ -86,7 +86,7 @@ def with_statistics(record: ModelRecord, aggregates: Aggregates) -> ModelRecord:
 
 def draw_resamples(n_units: int, n_draws: int, seed: int) -> Iterator[Floats]:
     """Yield, for each bootstrap draw, how often each unit occurs in it, with shape (n_units,)."""
-    rng = np.random.default_rng(check_whole_number("seed", seed, 0, 2**63))
+    rng = np.random.default_rng(check_seed(seed))
     for _ in range(n_draws):
         drawn = rng.integers(n_units, size=n_units)
         yield np.bincount(drawn, minlength=n_units).astype(float)

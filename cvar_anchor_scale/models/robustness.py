@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 # A needed γ comes from a solve, so one that exceeds a fit's by this share still counts as covered.
-_GAMMA_TOLERANCE = 1e-8
+GAMMA_TOLERANCE = 1e-8
 # These stand in for a penalty of zero and a scale of zero, which cannot be divided by.
 _TINY_PENALTY = 1e-300
 _TINY_SCALE = 1e-150
@@ -91,7 +91,7 @@ class Coverage(Tabular):
             >>> len(needed.covered(needed.gammas.max()))
             262
         """
-        limit = check_number("gamma", gamma) * (1 + _GAMMA_TOLERANCE)
+        limit = check_number("gamma", gamma) * (1 + GAMMA_TOLERANCE)
         return [
             name
             for name, needed in zip(self.environments, self.gammas, strict=True)

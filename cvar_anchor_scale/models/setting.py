@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 INTERCEPTS = ("joint", "centered", "none")
 
-_SYMBOLS = {"gamma": "γ", "alpha": "α", "radius": "radius"}
+SYMBOLS = {"gamma": "γ", "alpha": "α", "radius": "radius"}
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Setting:
     def label(self) -> str:
         """The setting in a few words, such as "CVaR anchor γ=2 α=0.1 ridge=0.01"."""
         parameters = [
-            f"{_SYMBOLS[name]}={getattr(self, name):g}" for name in METHODS[self.method].parameters
+            f"{SYMBOLS[name]}={getattr(self, name):g}" for name in METHODS[self.method].parameters
         ]
         if self.method != "cvar-anchor":
             words = [self.method, *parameters]

@@ -12,7 +12,7 @@ from cvar_anchor_scale.models.mean_residuals import compute_mean_residuals, with
 from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 
-MOST_LISTED = 20
+_MOST_LISTED = 20
 _N_UNMOVED_ROWS = 20
 
 
@@ -46,7 +46,7 @@ def rank_environments(
     order = np.argsort(-np.abs(changes) * n_rows / (n_rows + _N_UNMOVED_ROWS), kind="stable")
 
     listed = []
-    for index in order[:MOST_LISTED].tolist():
+    for index in order[:_MOST_LISTED].tolist():
         name = now.environments[index]
         entry = EnvironmentDrift(
             environment=name,

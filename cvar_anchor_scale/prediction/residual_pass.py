@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -27,11 +26,11 @@ from cvar_anchor_scale.prediction.by_cell import (
     slice_batch,
 )
 from cvar_anchor_scale.prediction.effect_tables import EffectTables
-from cvar_anchor_scale.prediction.residual_sample import ResidualSampler, merge_samplers
 from cvar_anchor_scale.prediction.residual_sums import (
+    Grouping,
+    ResidualCollector,
     ResidualPass,
-    ResidualSums,
-    merge_residual_sums,
+    merge_collectors,
 )
 from cvar_anchor_scale.resources import usable_cores
 from cvar_anchor_scale.scanning.local import Share, run_on_shares
@@ -80,7 +79,7 @@ def run_residual_pass(
         missing_rows += worker.models.missing_rows
     row_counts["used"] = row_counts["read"] - row_counts["filtered"] - row_counts["dropped"]
 
-    moments = merge_residual_sums([worker.sums for worker in workers], len(effects.intercepts) + 1)
+    moments, sample = merge_collectors([worker.collector for worker in workers])
     readings = collect_readings(chunks, spec, only_if_needed=True)
     return ResidualPass(
         moments=moments,
@@ -89,22 +88,8 @@ def run_residual_pass(
         unseen_rows=unseen_rows,
         missing_rows=missing_rows,
         reading_changes=describe_changes(effects.readings, readings),
-        sample=merge_samplers([worker.sampler for worker in workers]),
+        sample=sample,
     )
-
-
-class _Grouping(NamedTuple):
-    """Some rows, grouped by environment.
-
-    Attributes:
-        order: The rows' indices, sorted by environment, with shape (n_rows,).
-        names: The environments' names, in that order.
-        counts: How many rows each has, with shape (n_environments,).
-    """
-
-    order: Ints
-    names: list[str]
-    counts: Ints
 
 
 class _Worker:
@@ -120,8 +105,7 @@ class _Worker:
         self._evaluator = cell_format.make_evaluator()
         self._n_slice_rows = max(_SLICE_NUMBERS // n_models, _LEAST_SLICE_ROWS)
         self.models = CellModels(effects, cell_format)
-        self.sums = ResidualSums(n_models + 1)  # The target is summed too, after the residuals.
-        self.sampler = ResidualSampler(n_models)
+        self.collector = ResidualCollector(n_models)
         self.n_read = 0
         self.n_filtered = 0
         self.n_dropped = 0
@@ -180,18 +164,16 @@ class _Worker:
         residuals = targets[:, None] - predictions
         (weights,) = self._select_role(results, "weight") or [np.ones(n_rows)]
 
-        order, names, counts = self._group_rows(self._select_role(results, "environment"), n_rows)
-        with_targets = np.column_stack([residuals, targets])
-        self.sums.add(names, counts, with_targets[order], weights[order])
-        self.sampler.add(targets, residuals, weights)
+        grouping = self._group_rows(self._select_role(results, "environment"), n_rows)
+        self.collector.add(grouping, targets, residuals, weights)
 
     def _select_role(self, results: Floats, role: Role) -> list[Floats]:
         return [results[output] for output in self._format.find_outputs(role)]
 
-    def _group_rows(self, keys: Sequence[Floats], n_rows: int) -> _Grouping:
+    def _group_rows(self, keys: Sequence[Floats], n_rows: int) -> Grouping:
         """Group rows by the tokens of their environment's keys, each with shape (n_rows,)."""
         if not keys:  # A spec with anchors has one environment, which has no name.
-            return _Grouping(order=np.arange(n_rows), names=[""], counts=np.array([n_rows]))
+            return Grouping(order=np.arange(n_rows), names=[""], counts=np.array([n_rows]))
 
         # Cross the keys one at a time. Codes are below n_rows, so a pair of them makes one exact
         # double, and encoding those again brings them back below n_rows.
@@ -209,4 +191,4 @@ class _Worker:
         first_rows = order[np.cumsum(counts) - counts]
         names_by_key = [self._evaluator.encoder.decode(tokens[first_rows]) for tokens in keys]
         names = [cross_names(parts) for parts in zip(*names_by_key, strict=True)]
-        return _Grouping(order=order, names=names, counts=counts)
+        return Grouping(order=order, names=names, counts=counts)

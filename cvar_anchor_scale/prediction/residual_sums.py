@@ -1,7 +1,7 @@
 """Running sums of residuals by environment, and their merge into means and variances.
 
-In a `residual_pass`, each thread adds its rows to a `ResidualSums` of its own, and
-`merge_residual_sums` joins those at the end. No raw sum of squares is ever formed, since a large
+In a `residual_pass`, each thread adds its rows to a `ResidualCollector` of its own, and
+`merge_collectors` joins those at the end. No raw sum of squares is ever formed, since a large
 mean residual would then cost the variance its digits.
 """
 
@@ -14,10 +14,43 @@ import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.expr.keys import rank_names
-from cvar_anchor_scale.prediction.residual_sample import ResidualSample
+from cvar_anchor_scale.prediction.residual_sample import (
+    ResidualSample,
+    ResidualSampler,
+    merge_samplers,
+)
 
 
-class ResidualSums:
+class Grouping(NamedTuple):
+    """Some rows, grouped by environment.
+
+    Attributes:
+        order: The rows' indices, sorted by environment, with shape (n_rows,).
+        names: The environments' names, in that order.
+        counts: How many rows each has, with shape (n_environments,).
+    """
+
+    order: Ints
+    names: list[str]
+    counts: Ints
+
+
+class ResidualCollector:
+    """What one thread keeps of its rows: their sums by environment, and a sample of them."""
+
+    def __init__(self, n_models: int) -> None:
+        self.sums = _ResidualSums(n_models + 1)  # The target is summed too, after the residuals.
+        self.sampler = ResidualSampler(n_models)
+
+    def add(self, grouping: Grouping, targets: Floats, residuals: Floats, weights: Floats) -> None:
+        """Add some rows. `residuals` has shape (n_rows, n_models), and the others (n_rows,)."""
+        order, names, counts = grouping
+        with_targets = np.column_stack([residuals, targets])
+        self.sums.add(names, counts, with_targets[order], weights[order])
+        self.sampler.add(targets, residuals, weights)
+
+
+class _ResidualSums:
     """One thread's sums, for residuals r with weights w.
 
     Each environment and model has an *origin* c, which is the first residual that was added there.
@@ -107,8 +140,17 @@ class ResidualPass(NamedTuple):
     sample: ResidualSample | None = None
 
 
-def merge_residual_sums(parts: Sequence[ResidualSums], n_models: int) -> ResidualMoments:
+def merge_collectors(
+    collectors: Sequence[ResidualCollector],
+) -> tuple[ResidualMoments, ResidualSample]:
+    """Return the moments and the sample of the rows of one or more collectors."""
+    moments = _merge_sums([collector.sums for collector in collectors])
+    return moments, merge_samplers([collector.sampler for collector in collectors])
+
+
+def _merge_sums(parts: Sequence[_ResidualSums]) -> ResidualMoments:
     """Merge the threads' sums, with the environments in natural order."""
+    n_models = parts[0].sums.shape[1]
     names, indices_by_part = rank_names([list(part.index_of) for part in parts])
     rows = np.zeros(len(names), np.int64)
     weights = np.zeros((len(names), 1))

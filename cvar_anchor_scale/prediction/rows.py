@@ -7,6 +7,7 @@ warehouse's rows are fetched and predicted here too, since SQL could not warn of
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -22,10 +23,7 @@ from cvar_anchor_scale.expr.types import is_arrow_text
 from cvar_anchor_scale.expressions.batches import read_in_order
 from cvar_anchor_scale.kernel.outputs import FIRST_VALUE_OUTPUT, RowFormat
 from cvar_anchor_scale.prediction.by_cell import CellFormat, CellModels, slice_batch
-from cvar_anchor_scale.prediction.effect_tables import (
-    EffectTables,
-    list_kept,
-)
+from cvar_anchor_scale.prediction.effect_tables import EffectTables, list_kept
 from cvar_anchor_scale.prediction.explaining import Explainer
 from cvar_anchor_scale.prediction.novelty import warn_of_missing, warn_of_unseen
 from cvar_anchor_scale.prediction.outputs import Outputs
@@ -97,24 +95,19 @@ def _run_on_chunks(
     Their inputs are those of the model's features, followed by the kept columns. `run` is called
     a second time if the beginning of a text file turns out to be unlike the rest.
     """
+    make_planner = functools.partial(
+        ReadPlanner, effects.spec, only=list(effects.tables), keep=keep, trained=effects.readings
+    )
     if isinstance(source, Request):
         from cvar_anchor_scale.scanning.warehouse_table import open_table
 
-        planner = ReadPlanner(
-            effects.spec, only=list(effects.tables), keep=keep, trained=effects.readings
-        )
+        planner = make_planner()
         with open_table(replace(source, fetch=True)) as table, table.fetch(planner) as rows:
             return run(plan_chunks(rows, planner, usable_cores()))
     sources = as_list(source)
 
     def attempt(whole_files: bool) -> T:
-        planner = ReadPlanner(
-            effects.spec,
-            only=list(effects.tables),
-            keep=keep,
-            whole_files=whole_files,
-            trained=effects.readings,
-        )
+        planner = make_planner(whole_files=whole_files)
         return run(plan_chunks(sources, planner, usable_cores()))
 
     return retry_with_whole_files(attempt, sources)

@@ -14,7 +14,6 @@ from cvar_anchor_scale.reporting.canvas import (
     BLUE,
     COLOURS,
     GREY,
-    RED,
     add_legend,
     format_tick,
     make_figure,
@@ -187,14 +186,13 @@ def ranked_risks(evaluations: Sequence[Evaluation]) -> Figure:
     axes.axvspan(0, 100 * evaluations[0].tail, color="#f1e9d2", zorder=0)
 
     curves = [rank_by_rows(evaluation.risks, evaluation.weights) for evaluation in evaluations]
-    colours = (BLUE, RED, *COLOURS[2:])
     handles = []
     for index, (evaluation, curve) in enumerate(zip(evaluations, curves, strict=True)):
         is_reference = index > 0 and is_least_squares(evaluation)
         handles += axes.plot(
             *curve,
             drawstyle="steps-pre",
-            color=GREY if is_reference else colours[index % len(colours)],
+            color=GREY if is_reference else COLOURS[index % len(COLOURS)],
             linestyle="--" if is_reference else "-",
             linewidth=1.5,
             zorder=9 - index,

@@ -14,7 +14,11 @@ from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.model import as_model
 from cvar_anchor_scale.models.record import LeaderEntry, ModelRecord
 from cvar_anchor_scale.models.refitting import rebuild_design
-from cvar_anchor_scale.models.robustness import compute_coverage, compute_model_gammas
+from cvar_anchor_scale.models.robustness import (
+    GAMMA_TOLERANCE,
+    compute_coverage,
+    compute_model_gammas,
+)
 from cvar_anchor_scale.models.setting import is_least_squares, needs_each_covariance
 from cvar_anchor_scale.models.summary import choose_shown_coefficients
 from cvar_anchor_scale.reporting import risk_figures, shift_figures
@@ -32,7 +36,6 @@ from cvar_anchor_scale.statistics.statistics import Statistics
 MOST_TABLE_ROWS = 15
 _MOST_DRAWN_TERMS = 60
 _MOST_COVERAGE_SOLVES = 1_000
-_GAMMA_TOLERANCE = 1e-8
 
 
 class DrawnTerm(NamedTuple):
@@ -335,7 +338,7 @@ def _draw_paths(comparison: Comparison) -> str | None:
 def _describe_coverage(comparison: Comparison, train: Aggregates | None) -> CoverageSection:
     record = comparison.record
     evaluation = comparison.evaluation
-    is_covered = compute_model_gammas(record, evaluation) <= record.gamma * (1 + _GAMMA_TOLERANCE)
+    is_covered = compute_model_gammas(record, evaluation) <= record.gamma * (1 + GAMMA_TOLERANCE)
 
     by_set = None
     new = comparison.residuals.aggregates

@@ -11,6 +11,7 @@ import numpy as np
 from cvar_anchor_scale.models.evaluation import Evaluation
 from cvar_anchor_scale.models.model import Model, as_record
 from cvar_anchor_scale.models.robustness import Coverage, compute_model_gammas
+from cvar_anchor_scale.models.setting import SYMBOLS
 from cvar_anchor_scale.reporting.canvas import (
     BLUE,
     COLOURS,
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PARAMETERS = ("method", "gamma", "alpha", "ridge", "smooth", "radius")
-_SYMBOLS = {"gamma": "γ", "alpha": "α", "radius": "radius"}
 _MOST_BARS = 12
 
 
@@ -55,7 +55,7 @@ def coefficient_paths(models: Sequence[Model], statistics: Statistics, *, chosen
     if len({model.gamma for model in models}) > 1:
         parameter = "gamma"
     path = _find_path(models, chosen, parameter)
-    figure, axes = make_figure(_SYMBOLS[parameter], "Coefficient × standard deviation", 4.6)
+    figure, axes = make_figure(SYMBOLS[parameter], "Coefficient × standard deviation", 4.6)
 
     names = list(chosen.coefficients)
     if not (names and path):

@@ -130,8 +130,5 @@ def _number_by_name(environments: Sequence[str]) -> Ints:
 
     Numbering them in the order in which they come would make the seeded draws depend on the folds.
     """
-    distinct = list(dict.fromkeys(environments))
-    ranks = np.argsort(np.argsort(distinct))
-    index_of = {name: index for index, name in enumerate(distinct)}
-    indices = [index_of[name] for name in environments]
-    return ranks[indices]
+    rank_of = {name: rank for rank, name in enumerate(sorted(set(environments)))}
+    return np.array([rank_of[name] for name in environments], np.int64)

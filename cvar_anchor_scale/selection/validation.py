@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvar_anchor_scale.errors import SpecError, check_choice, warn
-from cvar_anchor_scale.models.arguments import check_whole_number
+from cvar_anchor_scale.models.arguments import check_seed, check_whole_number
 from cvar_anchor_scale.models.residuals import ComputeResiduals
 from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.statistics.aggregates import Aggregates, require_full
@@ -102,8 +102,7 @@ def _split_environments(aggregates: Aggregates, n_folds: int, seed: int) -> Iter
             f"and there are {n_environments}. Lower folds."
         )
 
-    seed = check_whole_number("seed", seed, 0, 2**63)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(check_seed(seed))
     fold_of_environment = rng.permutation(n_environments) % n_folds
     for fold in range(n_folds):
         is_held_out = fold_of_environment == fold

@@ -26,7 +26,7 @@ from cvar_anchor_scale.solve.losses import Losses
 PROMISED_GAP = 1e-9
 # The algorithms aim lower, which leaves room for what callers add to the gap afterwards.
 AIMED_GAP = 1e-11
-ROUGH_GAP = 1e-4  # for fits that only steer a search, and that no user gets
+_ROUGH_GAP = 1e-4  # for fits that only steer a search, and that no user gets
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class Problem:
     @property
     def aimed_gap(self) -> float:
         """The gap at which the search for a solution may stop."""
-        return ROUGH_GAP if self.is_rough else AIMED_GAP
+        return _ROUGH_GAP if self.is_rough else AIMED_GAP
 
     def substitute(self, basis: Floats) -> Problem:
         """Return the problem in the coordinates ṽ, where v = basis ṽ.
