@@ -91,7 +91,7 @@ class _Partitions(NamedTuple):
         x = to_floats(values)
         if not isinstance(term, Spline):
             return self.measure_number(x)
-        sums = [weights @ term.basis.evaluate(values) for values, weights in self._split(x)]
+        sums = [weights @ term.basis.evaluate(part) for part, weights in self._split(x)]
         return _measure_shares(np.array(sums))
 
     def measure_number(self, x: Floats) -> float:

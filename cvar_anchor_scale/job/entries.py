@@ -58,8 +58,13 @@ def read_location(entries: Mapping[str, Any], key: str, folder: str) -> str | No
     return None if text is None else resolve_location(text, folder)
 
 
+def is_plain_path(text: str) -> bool:
+    """Whether a location is a path, and not a URI of any kind."""
+    return not (is_uri(text) or is_file_uri(text))
+
+
 def resolve_location(text: str, folder: str) -> str:
     """Make a path that is relative to the job file's folder absolute. A URI stays as it is."""
-    if is_uri(text) or is_file_uri(text):
+    if not is_plain_path(text):
         return text
     return os.path.normpath(os.path.join(folder, os.path.expanduser(text)))

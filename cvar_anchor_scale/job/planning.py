@@ -84,11 +84,13 @@ def _plan_rolling(found: _Partitioning, rows: RowSample, n_unseen: int) -> Rolli
     n_partitions = len(found.sizes)
     # A partition that has only begun is too small to judge by: its drift would be mostly noise.
     typical_rows = float(np.median(list(found.sizes.values())))
-    least_holdout_rows = int(float(f"{min(typical_rows / 3, _ENOUGH_HOLDOUT_ROWS):.0e}"))
+    wanted_rows = min(typical_rows / 3, _ENOUGH_HOLDOUT_ROWS)
+    least_holdout_rows = int(float(f"{wanted_rows:.0e}"))  # One digit will do in a job file.
+    n_training = None
+    if found.unit:  # The window starts as all partitions but the one that is held out.
+        n_training = max(n_partitions + n_unseen - 1, _LEAST_WINDOW[found.unit])
     return Rolling(
-        n_training=max(n_partitions + n_unseen - 1, _LEAST_WINDOW[found.unit])
-        if found.unit
-        else None,
+        n_training=n_training,
         n_partitions=n_partitions,
         least_holdout_rows=max(least_holdout_rows, 1),
         trend=_find_trend(found.spec),
@@ -107,9 +109,8 @@ def _list_partitionings(spec: Spec, rows: RowSample, n_unseen: int) -> Iterator[
     for time in _list_times(spec, rows):
         # Most tables grow by the month. A finer unit is for a short one, a coarser for a long one.
         for unit in ("month", "week", "day", "quarter", "year"):
-            found = _try_partition(
-                set_keys(spec, partition=f"date_trunc('{unit}', {time})"), rows, unit
-            )
+            partitioned = set_keys(spec, partition=f"date_trunc('{unit}', {time})")
+            found = _try_partition(partitioned, rows, unit)
             if found is None:
                 break
             if _LEAST_PARTITIONS <= len(found.sizes) + n_unseen <= _MOST_PARTITIONS:

@@ -33,7 +33,7 @@ from cvar_anchor_scale.models.fitting import fit_grid
 from cvar_anchor_scale.models.intervals import summarise_holdout
 from cvar_anchor_scale.models.model import as_record_with_bands
 from cvar_anchor_scale.models.model_grid import ModelGrid, as_grid
-from cvar_anchor_scale.models.residuals import compute_residuals_on_aggregates
+from cvar_anchor_scale.models.residuals import ComputeResiduals, compute_residuals_on_aggregates
 from cvar_anchor_scale.models.setting import encode_setting
 from cvar_anchor_scale.reporting.comparison import compare, compared_models, list_models
 from cvar_anchor_scale.reporting.page import can_report, check_extra, render_page
@@ -217,13 +217,12 @@ def _fit(job: Job, rows: Rows) -> ModelGrid | Selection:
         can_reread = rows.train.spec.anchors and not (job.train.in_warehouse or job.window)
         return fit_grid(train, **job.fit, source=job.train.source if can_reread else None)
 
-    holdout = rows.holdout if job.selects_by_holdout else None
-    if holdout is None:
-        return select(train, **job.fit, **job.select, tail=job.tail)
-    test = (
-        holdout.compute_residuals if holdout.aggregates.pooled else Statistics(holdout.aggregates)
-    )
-    return select(train, **job.fit, **job.select, holdout=test, tail=job.tail)
+    holdout: Statistics | ComputeResiduals | None = None
+    if rows.holdout and job.selects_by_holdout:
+        aggregates = rows.holdout.aggregates
+        # Pooled statistics give no risks, so those rows are read again.
+        holdout = rows.holdout.compute_residuals if aggregates.pooled else Statistics(aggregates)
+    return select(train, **job.fit, **job.select, holdout=holdout, tail=job.tail)
 
 
 def _add_intervals(fitted: ModelGrid | Selection, judgement: Judgement) -> ModelGrid | Selection:

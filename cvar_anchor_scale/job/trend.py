@@ -88,9 +88,8 @@ class Trend:
             return self.spec  # No row is used, which is reported next.
         edges = [self._find_span(name)[0] for name in names]
         start, end = self._find_span(names[-1])
-        if len(edges) == 1 or self._measure_mean_days(parts[names[-1]]) >= _LEAST_REACH * (
-            end - start
-        ):
+        least_days = _LEAST_REACH * (end - start)
+        if len(edges) == 1 or self._measure_mean_days(parts[names[-1]]) >= least_days:
             edges.append(end)
 
         n_knots = min(len(self.spec.spline[self.name].knots), len(edges))

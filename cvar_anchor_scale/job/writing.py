@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from cvar_anchor_scale.errors import DataError
 from cvar_anchor_scale.job.calibration import USUAL_LIMIT
-from cvar_anchor_scale.job.entries import escape_variables
+from cvar_anchor_scale.job.entries import escape_variables, is_plain_path
 from cvar_anchor_scale.job.planning import Rolling, plan_job
 from cvar_anchor_scale.learning.training import Learnt, Task
 from cvar_anchor_scale.scanning.request import Request
@@ -19,9 +19,8 @@ from cvar_anchor_scale.spec.spec import Spec
 from cvar_anchor_scale.spec.writing import format_toml
 from cvar_anchor_scale.statistics import limits
 from cvar_anchor_scale.statistics.statistics import as_aggregates
-from cvar_anchor_scale.storage.file_uris import is_file_uri
 from cvar_anchor_scale.storage.files import read_bytes
-from cvar_anchor_scale.storage.secrets import is_uri, replace_secrets
+from cvar_anchor_scale.storage.secrets import replace_secrets
 
 JOB_SPEC = "job-spec.toml"
 
@@ -151,14 +150,12 @@ def _needs_pooling(learnt: Learnt, rolling: Rolling | None) -> bool:
     # At worst, every environment has rows in every partition.
     n_strata = min(len(aggregates.environments) * n_partitions, aggregates.n_rows_in_strata)
     layout = aggregates.layout
-    return (
-        limits.estimate_bytes(n_strata, n_strata, layout, layout.group_sizes())
-        > _MOST_UNPOOLED_BYTES
-    )
+    n_bytes = limits.estimate_bytes(n_strata, n_strata, layout, layout.group_sizes())
+    return n_bytes > _MOST_UNPOOLED_BYTES
 
 
 def _choose_max_dropped(learnt: Learnt) -> float:
-    """Allow twice the share of the rows that learning dropped, in whole per cent."""
+    """Allow twice the share of the rows that learning dropped and 5% more, in whole per cent."""
     rows = learnt.statistics.rows
     share = rows["dropped"] / (rows["dropped"] + rows["used"])
     return min(math.ceil(200 * share + 100 * _LEAST_MAX_DROPPED) / 100, 1.0)
@@ -182,7 +179,7 @@ class _Locations:
     """
 
     def __init__(self, folder: str) -> None:
-        self._folder = None if is_uri(folder) or is_file_uri(folder) else os.path.expanduser(folder)
+        self._folder = os.path.expanduser(folder) if is_plain_path(folder) else None
         self._variable_by_secret: dict[str, str] = {}
         self.unset_variables: list[str] = []
 
@@ -200,7 +197,7 @@ class _Locations:
         }
 
     def _write(self, location: str) -> str:
-        if not (is_uri(location) or is_file_uri(location)):
+        if is_plain_path(location):
             return escape_variables(self._relate(location))
         location = _make_database_absolute(location)
         hidden = replace_secrets(location, lambda _kind, _secret: "")
@@ -235,7 +232,11 @@ def _find_variable(secret: str) -> str | None:
 
 
 def _make_database_absolute(uri: str) -> str:
-    """Tie the URI of a database file to that file, since a job may run from any folder."""
+    """Tie the URI of a database file to that file, since a job may run from any folder.
+
+    It tries the same two paths as the drivers' `find_database_file`. But that follows symbolic
+    links, and a job must keep a link such as latest.duckdb, which may point elsewhere tomorrow.
+    """
     match = _DATABASE_FILE.fullmatch(uri)
     if match:
         for path in (match["path"], match["path"].removeprefix("/")):

@@ -48,7 +48,8 @@ def measure_explained_share(values: pa.Array, y: Floats) -> float:
     squares = np.bincount(codes, x_deviations**2)
     products = np.bincount(codes, x_deviations * y_deviations)
     has_slope = squares > 0
-    residual_sum = y_deviations @ y_deviations - (products**2)[has_slope] @ (1 / squares[has_slope])
+    explained_by_slopes = products[has_slope] ** 2 @ (1 / squares[has_slope])
+    residual_sum = y_deviations @ y_deviations - explained_by_slopes
 
     # The share is adjusted for the parameters, as an adjusted R² is.
     n_parameters = np.count_nonzero(counts) + has_slope.sum()

@@ -33,7 +33,7 @@ _MOST_VALIDATED_COLUMNS = 3_000
 
 
 class PassSettings(NamedTuple):
-    """The arguments of the same names of `scan`."""
+    """Where the pass over all rows runs, and whether it shows a bar. `scan` takes these too."""
 
     threads: int | None = None
     dask: Any = None

@@ -17,7 +17,7 @@ ONE_ENVIRONMENT = "0"  # a key that puts all rows together, until the user has c
 
 @dataclass(frozen=True, kw_only=True)
 class LearnOptions:
-    """The arguments of the same names of `Spec.suggest` and `learn`."""
+    """What to predict, from which rows and columns. The docstring of `learn` explains each."""
 
     target: str | None = None
     environment: str | Sequence[str] | None = None

@@ -23,12 +23,12 @@ from cvar_anchor_scale.spec.spec import Spec
 
 # A term that may well help stays, since many weak terms predict better than a few picked by chance.
 _TERM_PRICE = Price(share=1e-4, n_errors=-1)
-# These are shares of the held-out risk too. The best of some hundred useless pairs saves about the
-# error of ten rows, which a pair must save on top.
+# A pair must save this share of the held-out risk, and on top of it the error of ten rows. That is
+# about what the best of some hundred useless pairs saves by chance.
 _PAIR_SHARE = 5e-4
 _CHANCE_ROWS = 10
-_KNOT_SHARE = 1e-3  # for all the knots that one spline loses
-_LEAST_ROUND_GAIN = 0.003
+_KNOT_SHARE = 1e-3  # Thinning one spline's knots may cost this share of the risk.
+_LEAST_ROUND_GAIN = 0.003  # A round of pairs must save this share of it.
 
 _PAIRS_BY_ROUND = (6, 8, 12, 12)
 _MOST_PAIRED_TERMS = 24
@@ -36,10 +36,10 @@ _MOST_COLUMNS = 1_500
 _MOST_PAIR_COLUMNS = 500
 _MOST_SEARCHED_LEVELS = 900  # of all categoricals together
 
-# A pass multiplies every two nonzero values of a row. Pairs may bring it to so many products over
-# all rows, which take some seconds. However many rows there are, they may add so many values.
+# A pass multiplies every two nonzero values of a row, and each pair adds such values. Pairs are
+# taken until the whole pass has this many products, which take some seconds.
 _MOST_PRODUCTS = 2e10
-_LEAST_ADDED_VALUES = 16
+_LEAST_ADDED_VALUES = 16  # However large the table is, pairs may add this many values to a row.
 
 _log = logging.getLogger(__name__)
 

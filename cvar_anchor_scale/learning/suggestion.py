@@ -110,9 +110,8 @@ def suggest_from(proposer: Proposer) -> Suggestion:
         try:
             entry = _choose_entry(candidate, array, sample, n_knots)
         except UnsuitableError as error:
-            name = (
-                candidate.name if candidate.time_part else [*candidate.columns, candidate.name][0]
-            )
+            is_whole_column = bool(candidate.columns) and not candidate.time_part
+            name = candidate.columns[0] if is_whole_column else candidate.name
             left_out[name] = str(error)
             if candidate.is_named:
                 warn(f"{name} is left out, as {error}.")
@@ -184,7 +183,8 @@ def _apply_scaling(
         variance = np.average((x[is_finite] - mean) ** 2, weights=weights[is_finite])
         n_values = int(is_finite.sum())
         deviation = float(np.sqrt(variance * n_values / (n_values - 1)))  # as R's scale() has it
-        centre, divisor = (round_apart([value], deviation / 1e4)[0] for value in (mean, deviation))
+        (centre,) = round_apart([mean], deviation / 1e4)
+        (divisor,) = round_apart([deviation], deviation / 1e4)
         sql = f"({sql}) - ({centre!r})"
         x = x - centre
         if term.scaling == "scale" and divisor:
@@ -192,9 +192,9 @@ def _apply_scaling(
             x = x / divisor
     if term.power > 1:
         sql = f"power({sql}, {term.power})"
-    name = (
-        f"{candidate.name}_1" if candidate.sql == write_column(candidate.name) else candidate.name
-    )
+    name = candidate.name
+    if candidate.sql == write_column(name):  # The scaled value must not hide its own column.
+        name += "_1"
     return replace(candidate, name=name, sql=sql), numbers_to_arrow(x**term.power)
 
 
@@ -213,12 +213,10 @@ def _find_idle_time_parts(values: Mapping[Candidate, pa.Array]) -> dict[Candidat
                 twins.setdefault(columns, earlier_column)
 
     reasons = {}
-    for candidate in values:
+    for candidate, array in values.items():
         if candidate.columns in twins:
             reasons[candidate] = f"it is nearly that of {twins[candidate.columns]}"
-        elif (
-            candidate.time_part and pc.count_distinct(_drop_missing(values[candidate])).as_py() < 2
-        ):
+        elif candidate.time_part and _count_distinct(array) < 2:
             reasons[candidate] = "it is constant"
         elif candidate.time_part == "month":
             first_day, last_day = np.nanquantile(days[candidate.columns], [0.01, 0.99])
@@ -227,10 +225,11 @@ def _find_idle_time_parts(values: Mapping[Candidate, pa.Array]) -> dict[Candidat
     return reasons
 
 
-def _drop_missing(array: pa.Array) -> pa.Array:
+def _count_distinct(array: pa.Array) -> int:
+    """Count the different values, without those that are missing or not finite."""
     if array.type == pa.float64():
-        return array.filter(pc.is_finite(array))
-    return array.drop_null()
+        array = array.filter(pc.is_finite(array))
+    return int(pc.count_distinct(array).as_py())
 
 
 def _name_formula_pairs(proposer: Proposer, terms: Mapping[Candidate, object]) -> dict[str, object]:

@@ -112,7 +112,7 @@ def list_readings(task: Task) -> dict[str, list[InputReport]]:
 
 
 def train(task: Task) -> Learnt:
-    """Do a task."""
+    """Learn a model from the rows that the task does not hold out."""
     training = replace(task.without_holdout(), tail=check_number("tail", task.tail))
     _log.info("Sampling.")
     learnt = _train_on_spec(training, training.spec) if training.spec else _train_on_table(training)

@@ -34,9 +34,8 @@ def _measure_scores(
 ) -> WithinScores:
     """Return each group's sum of the features times the residual within environments."""
     codes = sample.environment_codes
-    mean_residuals = np.bincount(codes, sample.weights * residuals) / np.bincount(
-        codes, sample.weights
-    )
+    residual_sums = np.bincount(codes, sample.weights * residuals)
+    mean_residuals = residual_sums / np.bincount(codes, sample.weights)
     pulls = sample.weights * (residuals - mean_residuals[codes]) / sample.weights.sum()
     n_groups = max(group_by_environment.values()) + 1
     groups = np.array([group_by_environment.get(name, 0) for name in sample.environments])[codes]
@@ -48,9 +47,8 @@ def _measure_scores(
         sums = sample.scan_by_key(design.aggregates.spec, 2 * groups + (pulls < 0), np.abs(pulls))
         feature_sums = design.compute_means_of(sums)[:, :-1] * sums.moments.weight[:, None]
         summed_groups, is_negative = np.divmod(np.array(sums.environments, np.int64), 2)
-        np.add.at(
-            scores, summed_groups, np.where(is_negative[:, None], -feature_sums, feature_sums)
-        )
+        signed_sums = np.where(is_negative[:, None], -feature_sums, feature_sums)
+        np.add.at(scores, summed_groups, signed_sums)
     return WithinScores(
         scores=scores, sampled_share=len(residuals) / design.aggregates.n_rows_in_strata
     )

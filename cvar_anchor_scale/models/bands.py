@@ -38,7 +38,7 @@ def explain_no_bands(record: ModelRecord) -> str | None:
 
 
 def with_bands(record: ModelRecord, measure_scores: MeasureScores | None = None) -> ModelRecord:
-    """Return a model with its bands, if it had them or they can be computed."""
+    """Return a model with its bands. If it has none and can get none, it comes back as it is."""
     if record.bands is not None or explain_no_bands(record):
         return record
     assert record.training.aggregates
@@ -55,8 +55,9 @@ def with_bands(record: ModelRecord, measure_scores: MeasureScores | None = None)
         intercepts.append(intercept)
         changes.append({name: coefficients[name] for name in record.coefficients})
 
+    coefficient_moves = np.array([list(change.values()) for change in changes])
     bands = Bands(
-        moves=np.vstack([intercepts, np.array([list(change.values()) for change in changes]).T]),
+        moves=np.vstack([intercepts, coefficient_moves.T]),
         decomposition=decompose(design.aggregates, changes),
         n_groups=_count_groups(design, moves),
         takes_rows_as_independent=design.aggregates.pooled and measure_scores is None,

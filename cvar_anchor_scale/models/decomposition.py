@@ -221,15 +221,16 @@ def _solve_normal_equations(
             for name in regressors
         }
 
-    matrix = np.block(
-        [[covariance.take(left, right) for right in others.values()] for left in others.values()]
-    )
+    def take_with_others(left: Ints) -> Floats:
+        return np.hstack([covariance.take(left, right) for right in others.values()])
+
+    matrix = np.vstack([take_with_others(left) for left in others.values()])
     variances = matrix.diagonal().copy()
     right_side = np.vstack([covariances[name] for name in others])
     if key is not None:
         key_columns = regressors[key].columns
         shares = covariance.means[key_columns, None]
-        with_key = np.hstack([covariance.take(key_columns, columns) for columns in others.values()])
+        with_key = take_with_others(key_columns)
         matrix = matrix - with_key.T @ (with_key / shares)
         right_side = right_side - with_key.T @ (covariances[key] / shares)
 

@@ -151,9 +151,8 @@ class Design:
         layout = self.aggregates.layout
         columns = np.array(self.columns)
         # Where pooled environments are resampled, their means no longer imply that block.
-        is_resampled = self.aggregates.pooled and len(self.strata) < len(
-            self.aggregates.environments
-        )
+        lacks_environments = len(self.strata) < len(self.aggregates.environments)
+        is_resampled = self.aggregates.pooled and lacks_environments
         if self.projection or is_resampled or not layout.categoricals:
             no_dummies = np.zeros(0, np.int64)
             others = np.arange(len(columns))

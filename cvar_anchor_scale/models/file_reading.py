@@ -431,7 +431,7 @@ def _parse_coefficients(values: Mapping[str, Any], features: Sequence[str]) -> d
 
 def _parse_number_lists(table: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
     """Return lists of JSON numbers as floats. A tool may have written 1.0 as 1."""
-    return {name: [float(number) for number in numbers] for name, numbers in table.items()}
+    return {name: list(map(float, numbers)) for name, numbers in table.items()}
 
 
 def _parse_optional(value: float | None) -> float | None:

@@ -69,8 +69,10 @@ def build_document(records: Sequence[ModelRecord], *, may_pack: bool = False) ->
     for entry, record in zip(entries, records, strict=True):
         if record.bands:
             entry["bands"] = explanations.encode_bands(record.bands)
-        if len(records) == 1 and (mean_residuals := with_mean_residuals(record).mean_residuals):
-            entry["mean_residuals"] = mean_residuals._asdict()
+        if len(records) == 1:
+            mean_residuals = with_mean_residuals(record).mean_residuals
+            if mean_residuals:
+                entry["mean_residuals"] = mean_residuals._asdict()
         tail = record.tail
         if shares is None:
             entry["tail_weights"] = tail.weights_by_name

@@ -19,7 +19,7 @@ _LOWER_THOUSANDTHS = (0.5, 1, 2.5, 5, 7.5, 10, 15, 20, 25, 30, 40, *range(50, 50
 _LOWER_HALF = np.array(_LOWER_THOUSANDTHS) / 1000
 _PROBABILITIES = np.concatenate([_LOWER_HALF, [0.5], 1 - _LOWER_HALF[::-1]])
 
-_MOST_COMPONENTS = 5_000  # So many environments describe a mixture as well as all would.
+_MOST_COMPONENTS = 5_000  # Of more environments than this, a random sample stands for all.
 _REACH = 6  # Beyond so many standard deviations, a normal distribution has nothing that counts.
 _N_HALVINGS = 45
 _ROUNDING = 1e-12
@@ -33,7 +33,8 @@ def summarise_rows(
     shares = weights[order] / weights.sum()
     n_rows = 1 / np.square(shares).sum()
     # A new row falls below the k-th of n residuals with the chance k / (n + 1).
-    chances = (np.cumsum(shares) - shares / 2 + 0.5 / n_rows) * n_rows / (n_rows + 1)
+    ranks = np.cumsum(shares) - shares / 2 + 0.5 / n_rows  # With equal weights, these are k / n.
+    chances = ranks * n_rows / (n_rows + 1)
 
     # A quantile needs a row beyond it.
     is_known = np.minimum(_PROBABILITIES, 1 - _PROBABILITIES) * (n_rows + 1) >= 1

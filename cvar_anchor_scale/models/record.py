@@ -48,14 +48,14 @@ class Training:
             that interacts. The mean of a level's column is the level's share of the rows.
         usual_ranges: For each number, the interval in which most values lie, for figures.
         aggregates: The training statistics, for standard errors. Files and pickles lack them.
-        readings: How the columns of text were read. Released files lack this.
+        readings: How the columns of text were read. Files of earlier releases lack this
+            and every field below it.
         missing_shares: For each term that keeps rows with a missing value, their share in
-            training. Released files lack this too.
-        target_mean: The mean of the target, which the constant model predicts. It is None in
-            released files.
+            training.
+        target_mean: The mean of the target, which the constant model predicts.
         two_valued: The numbers that took just two values, which are the ends of their usual range.
-        dense_means: The mean of each plain number and each wave. Released files lack this and the
-            next three, which `drift` compares new rows with.
+        dense_means: The mean of each plain number and each wave. `drift` compares new rows with
+            this and the next three.
         dense_deviations: The standard deviation of each of those.
         target_deviation: That of the target.
         rare_shares: The share of the rows that each of `rare_levels` has.
@@ -252,7 +252,7 @@ class ModelRecord(FitResult):
         tail: The environments in its worst case.
         standard_errors: Those that came with its file, or that were computed to be saved.
         decomposition: How it splits into parts. The fits of a validation's folds lack this, and so
-            do released files.
+            do the files of earlier releases.
         bands: Those that came with its file, or that were computed to be saved or drawn.
         residual_quantiles: What its intervals come from. Only a chosen model has them.
         mean_residuals: Those of training that came with its file, or were computed to be saved.

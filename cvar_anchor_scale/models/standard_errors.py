@@ -61,7 +61,9 @@ def with_cheap_errors(records: Sequence[ModelRecord]) -> list[ModelRecord]:
     for record in records:
         aggregates = record.training.aggregates
         is_pooled = aggregates is not None and aggregates.pooled
-        if record.bands if is_pooled else _has_sandwich(record):
+        # The errors of pooled statistics are read off the bands.
+        is_cheap = record.bands is not None if is_pooled else _has_sandwich(record)
+        if is_cheap:
             record = with_standard_errors(record)
         saved.append(record)
     return saved

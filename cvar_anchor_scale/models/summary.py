@@ -135,9 +135,7 @@ def describe_certificate(record: ModelRecord) -> str:
     )
     if record.gap is None:
         return text + "which is a local optimum without a certificate."
-    return (
-        text + f"which is proved to be the least possible, to a relative gap of {record.gap:.0e}."
-    )
+    return f"{text}which is proved to be the least possible, to a relative gap of {record.gap:.0e}."
 
 
 def _group_coefficients_by_term(record: ModelRecord) -> dict[str, list[str]]:

@@ -98,7 +98,7 @@ def needs_streaming(design: Design, setting: Setting) -> bool:
 
 
 def can_use_span(design: Design, setting: Setting) -> bool:
-    """Whether a fit is best solved in the span of the environments' means (see `solve.span`).
+    """Whether a fit is best solved in the span of the environments' means (see `solve.wide`).
 
     That is for wide fits which see the rows only through one covariance and those means.
     """

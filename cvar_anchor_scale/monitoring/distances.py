@@ -5,7 +5,6 @@ Each is 0 for equal distributions, and 1 for those that have no value in common.
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -73,9 +72,9 @@ def _find_crossings(old: Normal, new: Normal) -> list[float]:
 def _split_at(number: Normal, edges: list[float]) -> Floats:
     """Return the share of the rows between each two edges, and last that of missing values."""
     scale = number.deviation * math.sqrt(2)
-    below = [(1 + math.erf((edge - number.mean) / scale)) / 2 for edge in edges]
-    shares = [(high - low) * (1 - number.missing) for low, high in itertools.pairwise(below)]
-    return np.array([*shares, number.missing])
+    erfs = np.array([math.erf((edge - number.mean) / scale) for edge in edges])
+    below = (1 + erfs) / 2
+    return np.append(np.diff(below) * (1 - number.missing), number.missing)
 
 
 def compare_waves(old: Floats, new: Floats) -> float:

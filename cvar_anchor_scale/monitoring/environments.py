@@ -13,7 +13,7 @@ from cvar_anchor_scale.models.record import ModelRecord
 from cvar_anchor_scale.statistics.aggregates import Aggregates
 
 _MOST_LISTED = 20
-_N_UNMOVED_ROWS = 20
+_N_UNMOVED_ROWS = 20  # An environment with this many rows is ranked by half of its change.
 
 
 class EnvironmentDrift(TypedDict):

@@ -282,8 +282,8 @@ def _look_up(figures: Mapping[str, Figure], name: str) -> Figure:
 
 def _list_only_in(shares: Mapping[str, float], others: Mapping[str, float]) -> dict[str, float]:
     """Return the levels that the others lack, with the commonest first."""
-    levels = [level for level in shares if level not in others]
-    return {level: shares[level] for level in sorted(levels, key=lambda level: -shares[level])}
+    commonest_first = sorted(shares, key=shares.__getitem__, reverse=True)
+    return {level: shares[level] for level in commonest_first if level not in others}
 
 
 def _to_normal(

@@ -158,7 +158,7 @@ class CellModels:
     def compute_parts(self, results: Floats, encoder: KeyEncoder) -> Iterator[tuple[str, Floats]]:
         """Yield each term's name and what it adds, with shape (n_rows, n_models).
 
-        The rows must have every value.
+        What a term adds means nothing in a row that lacks one of its inputs.
         """
         placements = self._place_rows(results, encoder)
         for name in self._terms:

@@ -113,7 +113,8 @@ def _peel(node: Node) -> tuple[list[Step], Node] | None:
         steps = _undo_function(node)
     elif len(node.operands) == 2:
         is_inner_first = node.operands[0] is inner
-        number = _evaluate_constant(node.operands[is_inner_first])
+        constant = node.operands[1] if is_inner_first else node.operands[0]
+        number = _evaluate_constant(constant)
         steps = None if number is None else _undo_operator(node.op, number, is_inner_first)
     else:
         steps = None

@@ -82,7 +82,9 @@ def format_tick(value: float) -> str:
 
 def shorten(name: str, most: int = 22) -> str:
     """Return a user's name at a length that fits, and without letters that cannot be printed."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name) or '""'
+    if not name:
+        return '""'
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
     if len(name) <= most:
         return name
     n_at_end = min(_KEPT_AT_END, most // 2)

@@ -92,7 +92,8 @@ def compare(
         wanted = selection.model  # From a file, this has more than its entry among the candidates.
     else:
         selection = None
-    model = wanted or grid[int(np.argmin([evaluation.tail_risk for evaluation in evaluations]))]
+    tail_risks = [evaluation.tail_risk for evaluation in evaluations]
+    model = wanted or grid[int(np.argmin(tail_risks))]
     settings = [as_setting(evaluation) for evaluation in evaluations]
     if as_setting(model) not in settings:
         raise SpecError(f"{model.label} is not one of the models in the report.")

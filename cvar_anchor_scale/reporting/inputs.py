@@ -20,10 +20,12 @@ _MONTHS = (
     *("July", "August", "September", "October", "November", "December"),
 )
 # Each wraps round at its ends, where a periodic term is drawn too.
+_WEEKDAY_BY_NUMBER = dict(enumerate(["Sunday", *_WEEKDAYS]))
+_MONTH_BY_NUMBER = dict(enumerate(["December", *_MONTHS]))
 _NAMES_BY_PART = {
-    "isodow": {number: _WEEKDAYS[(number - 1) % 7] for number in range(8)},
-    "dayofweek": {number: _WEEKDAYS[(number - 1) % 7] for number in range(8)},
-    "month": {number: _MONTHS[(number - 1) % 12] for number in range(13)},
+    "isodow": _WEEKDAY_BY_NUMBER,
+    "dayofweek": _WEEKDAY_BY_NUMBER,
+    "month": _MONTH_BY_NUMBER,
 }
 _SECONDS_BY_UNIT = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 _EPOCH = datetime.datetime(1970, 1, 1)
@@ -79,7 +81,8 @@ def order_levels(levels: Sequence[str]) -> list[int]:
             for spelling in (name, name[:3])
         }
         level_ranks = [ranks.get(level.casefold(), len(names)) for level in levels]
-        if level_ranks.count(len(names)) <= 1 < len(levels) - 1:  # One may be for missing values.
+        n_unnamed = level_ranks.count(len(names))  # One may be for missing values.
+        if n_unnamed <= 1 and len(levels) > 2:
             return sorted(range(len(levels)), key=level_ranks.__getitem__)
     return list(range(len(levels)))
 

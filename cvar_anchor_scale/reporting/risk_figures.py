@@ -163,7 +163,8 @@ def rank_by_rows(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     if len(order) > _MOST_STEPS:
         evenly_spaced = np.searchsorted(percentages, np.linspace(0, 100, _MOST_STEPS))
         kept = np.union1d(kept[:_N_EXACT_STEPS], evenly_spaced.clip(max=len(order) - 1))
-    return np.append(0, percentages[kept]), np.append(values[order[0]], values[order[kept]])
+    heights = values[order[kept]]
+    return np.append(0, percentages[kept]), np.append(heights[0], heights)
 
 
 def ranked_risks(evaluations: Sequence[Evaluation]) -> Figure:
@@ -202,7 +203,8 @@ def ranked_risks(evaluations: Sequence[Evaluation]) -> Figure:
     # A few tiny environments fit perfectly, and would squash the rest.
     typical_least = min(np.interp(99, *curve) for curve in curves)
     if typical_least > 0:
-        axes.set_ylim(typical_least / 2, 1.3 * max(risks.max() for _, risks in curves))
+        greatest = max(risks.max() for _, risks in curves)
+        axes.set_ylim(typical_least / 2, 1.3 * greatest)
         use_log_scale(axes, "y")
     add_legend(figure, handles, [evaluation.label for evaluation in evaluations], 1)
     return figure

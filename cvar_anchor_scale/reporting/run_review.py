@@ -78,10 +78,10 @@ def label_models(
     new: Sequence[Evaluation], published: Sequence[Evaluation]
 ) -> list[tuple[str, Evaluation]]:
     """List the models of both runs for one table. Of a large grid, only the best are listed."""
+    is_alone = len(new) == 1 and len(published) <= 1
     labelled = []
     for side, evaluations in (("new", new), ("published", published)):
         best = sorted(evaluations, key=lambda evaluation: evaluation.tail_risk)[:_MOST_MODELS]
         for evaluation in best:
-            is_alone = len(new) == 1 and len(published) <= 1
             labelled.append((side if is_alone else f"{side}: {evaluation.label}", evaluation))
     return labelled

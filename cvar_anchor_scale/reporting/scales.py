@@ -70,7 +70,8 @@ def choose_round_numbers(low: float, high: float, most_steps: int = 6) -> list[f
 
     ticks = MaxNLocator(most_steps, steps=[1, 2, 5, 10]).tick_values(low, high)
     slack = 1e-9 * (high - low)
-    return [float(f"{tick:.12g}") + 0.0 for tick in ticks if low - slack <= tick <= high + slack]
+    within = [tick for tick in ticks if low - slack <= tick <= high + slack]
+    return [float(f"{tick:.12g}") + 0.0 for tick in within]  # Adding turns -0.0 into 0.0.
 
 
 def _make_linear(ticks: Sequence[float], labels: Sequence[str]) -> Scale:
@@ -100,8 +101,10 @@ def _label_times(clock: Clock, low: float, high: float) -> Scale | None:
         pattern = "%d %b\n%H:%M"
     elif any(time.day != 1 for time in times):
         pattern = "%d %b\n%Y"
+    elif any(time.month != 1 for time in times):
+        pattern = "%b %Y"
     else:
-        pattern = "%b %Y" if any(time.month != 1 for time in times) else "%Y"
+        pattern = "%Y"
     labels = [time.strftime(pattern) for time in times]
     return _make_linear([clock.to_number(time) for time in times], labels)
 
@@ -137,7 +140,9 @@ def _stretch_logarithmically(low: float, median: float, high: float) -> Scale:
 def _spread_knots(knots: Floats) -> Scale:
     """Return the scale on which every span between two knots is equally wide."""
     # One more span at each end gives the axis its margins.
-    values = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
+    before = 2 * knots[0] - knots[1]
+    after = 2 * knots[-1] - knots[-2]
+    values = np.array([before, *knots, after])
     positions = np.arange(len(values), dtype=float)
 
     def forward(inputs: Floats) -> Floats:
@@ -155,9 +160,9 @@ def _thin_out(
     candidates: Sequence[float], forward: Callable[[Floats], Floats], low: float, high: float
 ) -> list[float]:
     """Keep, in order of preference, the ticks whose labels have room."""
-    length = float(np.ptp(forward(np.array([low, high]))))
+    least_gap = _LEAST_TICK_GAP * float(np.ptp(forward(np.array([low, high]))))
     kept: dict[float, float] = {}
     for tick, position in zip(candidates, forward(np.array(candidates)), strict=True):
-        if all(abs(position - other) >= _LEAST_TICK_GAP * length for other in kept.values()):
+        if all(abs(position - other) >= least_gap for other in kept.values()):
             kept[tick] = position
     return sorted(kept)

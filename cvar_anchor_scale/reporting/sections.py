@@ -295,9 +295,8 @@ def _describe_setting(comparison: Comparison) -> list[str]:
             sentences.append(f"Here {', and '.join(method.parameters.values())}.")
     if record.smooth:
         sentences.append("The setting smooth says how strongly its curves are smoothed.")
-    if record.method == "cvar-anchor" and (
-        len(comparison.grid) > 1 or not is_least_squares(record)
-    ):
+    is_only_least_squares = len(comparison.grid) == 1 and is_least_squares(record)
+    if record.method == "cvar-anchor" and not is_only_least_squares:
         sentences.append(
             f"A fit can guard against shifts, in which whole {groups} lie higher or lower than "
             "predicted. γ says how much such errors count, and α in what share of the rows, from "

@@ -89,7 +89,9 @@ def find_drawn_points(plot: TermPlot) -> Mask:
     if plot.axes[0].axis.is_discrete:
         return shares > 0
 
-    density = shares / np.outer(*(np.gradient(axis.positions) for axis in plot.axes))
+    x_axis, y_axis = plot.axes
+    areas = np.outer(np.gradient(x_axis.positions), np.gradient(y_axis.positions))
+    density = shares / areas
     sparsest_first = np.argsort(density, axis=None)
     n_left_out = np.searchsorted(shares.ravel()[sparsest_first].cumsum(), _RARE_SHARE)
     return np.asarray(density >= density.ravel()[sparsest_first[n_left_out]])
@@ -146,10 +148,12 @@ def _frame_effects(
     is_drawn = find_drawn_points(plot)
     values = plot.values[is_drawn]
     half_widths = np.nan_to_num(plot.half_widths[is_drawn])
-    shown = [values, np.zeros(1), *([] if plot.reference is None else [plot.reference])]
-    most_reach = max(float(np.ptp(np.concatenate(shown))) / 2, 2 * float(np.median(half_widths)))
+    shown = np.append(values, 0)
+    if plot.reference is not None:
+        shown = np.append(shown, plot.reference)
+    most_reach = max(np.ptp(shown) / 2, 2 * np.median(half_widths))
     reach = np.minimum(half_widths, most_reach)
-    all_values = np.concatenate([*shown, values - reach, values + reach])
+    all_values = np.concatenate([shown, values - reach, values + reach])
 
     margin = 0.06 * (float(np.ptp(all_values)) or 1.0)
     low = all_values.min() - margin

@@ -20,6 +20,7 @@ from cvar_anchor_scale.reporting.canvas import format_tick, shorten
 from cvar_anchor_scale.reporting.inputs import interpret_input, order_levels
 from cvar_anchor_scale.reporting.scales import Scale, choose_scale
 from cvar_anchor_scale.spec.features import Features
+from cvar_anchor_scale.terms.numeric import NumberTerm
 from cvar_anchor_scale.terms.term import Factor
 
 _MOST_LEVELS = 24
@@ -147,7 +148,8 @@ class TermPlanner:
         if not self._training.missing_shares.get(name) or not set(flags) & set(part.tables):
             return None
         factor = self._features.factor(name)
-        stand_in = np.array([vars(factor.term)["missing"]])
+        assert isinstance(factor.term, NumberTerm)
+        stand_in = np.array([factor.term.missing])
         axes = [
             profiles.lay_out_numbers(self._training, factor, stand_in),
             profiles.lay_out_numbers(self._training, self._features.factor(flags[0]), np.ones(1)),

@@ -1,7 +1,7 @@
 """The solver: arrays in, a certified solution out.
 
-Nothing here knows names, files or engines. `models.solving` poses each method as a `Problem`, and
-turns the `Solution` back into coefficients. docs/method.md describes the method for its users.
+Nothing here knows names, files or engines. `models.whitened_design` poses each method as a
+`Problem`, and turns the `Solution` back into coefficients. docs/method.md is the account for users.
 
 The problem
 -----------

@@ -76,9 +76,10 @@ def certify(
     q = adversary.make_feasible(q)
     scale = max(abs(objective), problem.floor)
     # Any weight that q lacks must go to some loss, and that may be negative.
-    unspent_slack = (
-        -gamma * problem.least_loss * max(1 - float(q.sum()), 0) if problem.least_loss else 0
-    )
+    unspent_slack = 0.0
+    if problem.least_loss:
+        unspent_weight = max(1 - float(q.sum()), 0)
+        unspent_slack = -gamma * problem.least_loss * unspent_weight
     slack = np.inf
     for blend in _BLENDS:
         blended = q + blend * (adversary.weights - q) if blend else q

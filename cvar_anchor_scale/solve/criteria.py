@@ -99,14 +99,17 @@ class SmoothedQuantile:
         #     dQ  = Σ p dR + (Σ p z) dh,
         #     d²Q = Σ p d²R + (Σ p z) d²h + h Σ p z dz².
         z = (quantile - risks) / h
-        p = self.weights * np.exp((np.min(z**2) - z**2) / 2)
+        squares = z**2
+        p = self.weights * np.exp((squares.min() - squares) / 2)  # Not all of them can underflow.
         p /= p.sum()
         mean_z = float(p @ z)
         gradient = p + mean_z * bandwidth.gradient
 
         def curve(jacobian: Floats) -> Floats:
             dz = (gradient @ jacobian - jacobian - np.outer(z, bandwidth.gradient @ jacobian)) / h
-            return np.asarray(h * (dz.T * (p * z)) @ dz + mean_z * bandwidth.curve(jacobian))
+            through_z = h * (dz.T * (p * z)) @ dz
+            through_bandwidth = mean_z * bandwidth.curve(jacobian)
+            return np.asarray(through_z + through_bandwidth)
 
         return Expansion(value=quantile, gradient=gradient, curve=curve, penalty=quantile)
 

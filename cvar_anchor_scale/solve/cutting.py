@@ -2,7 +2,7 @@
 
 With continuous anchors every row is a loss. Let h be a row's whitened anchors followed by a 1. Its
 mean residual is h'Pv for a matrix P that all rows share, and its loss is the square of that. The
-rows can only be read in passes, and `models.solving` supplies a function that makes one.
+rows can only be read in passes, and `models.anchor_pass` supplies a function that makes one.
 
 Cuts
 ----

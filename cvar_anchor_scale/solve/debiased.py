@@ -1,4 +1,4 @@
-"""Finds a local optimum of the debiased objective, for `models.solving`.
+"""Finds a local optimum of the debiased objective, for `models.whitened_design`.
 
 An environment's squared mean residual is too large, on average, by the sampling variance of that
 mean. The debiased loss subtracts an estimate of it: the residual variance over one less than the

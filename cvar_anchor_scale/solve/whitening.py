@@ -1,8 +1,8 @@
 """Changes coordinates so that the solver sees a problem of unit scale and full rank.
 
 Features may differ in scale by many orders of magnitude, and may be constant or collinear. All of
-that is dealt with here, once for a whole grid. `models.solving` calls `whiten`, builds its problems
-from the `Whitening`, and uses it again to turn each solution into coefficients.
+that is dealt with here, once for a whole grid. `models.whitened_design` calls `whiten`, builds its
+problems from the `Whitening`, and uses it again to turn each solution into coefficients.
 
 The *total* is the mean squared residual over all rows, plus the *shrinkage*, which is the ridge and
 the smoothing. It is the objective of least squares, and in the solver's terms v'(B + Σ w_e Q_e)v.

@@ -18,7 +18,7 @@ A whole grid then costs one large factorisation, which `wide_cholesky` makes.
 The solver's certificate covers only the subspace, which rounding may have tilted. In coordinates
 where T is the identity, a step at right angles to the subspace changes no m_e'b. The objective is
 a plain sum of squares in those directions, and they could gain at most the squared length of that
-part of Tb - t. The whitening reports this amount, and `models.solving` adds it to the slack.
+part of Tb - t. The whitening reports that, and `models.whitened_design` adds it to the gap.
 
 The module imports SciPy, so it is itself imported only for a wide fit.
 """

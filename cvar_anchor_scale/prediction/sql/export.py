@@ -84,9 +84,8 @@ def _export_for_connection(model: _Exported, request: ExportRequest, keep: Seque
 
     if request.columns is not None or request.ref or not (request.table or request.query):
         raise SpecError("With connect, give a table or a query, and neither columns nor ref.")
-    with open_table(
-        Request(request.connect, request.table, request.query, request.dialect)
-    ) as table:
+    rows = Request(request.connect, request.table, request.query, request.dialect)
+    with open_table(rows) as table:
         return _write_select(model, table.schema, table.sql, keep)
 
 
@@ -140,7 +139,8 @@ def _explain(
         layers.explain(index, f"{comment}{unseen_index}.")
     for name, weights in writer.weights.items():
         for first, weight in enumerate(weights):
-            numbers = ", ".join(str(first + step * len(weights)) for step in range(3))
+            step = len(weights)
+            numbers = f"{first}, {first + step}, {first + 2 * step}"
             comment = f"The weight of the nearest of the coefficients {numbers}, ... along {name}."
             layers.explain(weight, comment)
     for name, term in terms.items():

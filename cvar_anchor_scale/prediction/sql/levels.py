@@ -70,13 +70,13 @@ class LevelMatcher:
 
         is_unknown = key_type == types.UNKNOWN
         inner_break = indent(line_break) if is_unknown else line_break
-        if (is_unknown or key_type.kind == "time") and all(map(_TIME.fullmatch, levels)):
+        may_be_time = is_unknown or key_type.kind == "time"
+        may_be_number = is_unknown or key_type.kind == "number"
+        if may_be_time and all(map(_TIME.fullmatch, levels)):
             by_value = self._choose_by_number(
                 self._write_seconds(), _read_times(levels), values, inner_break
             )
-        elif (is_unknown or key_type.kind == "number") and all(
-            map(_SHORT_NUMBER.fullmatch, levels)
-        ):
+        elif may_be_number and all(map(_SHORT_NUMBER.fullmatch, levels)):
             numbers = {level: float(level) for level in levels}
             by_value = self._choose_by_number(self._write_double(), numbers, values, inner_break)
         else:
@@ -121,23 +121,19 @@ class LevelMatcher:
     ) -> Sql:
         """Choose by a double, given the number that each level stands for."""
         levels = [level for level in numbers if values.by_level[level] != values.unseen]
+        literals = {level: number_literal(numbers[level]) for level in levels}
         runs = split_into_runs(sorted(levels, key=numbers.__getitem__), line_break)
         inner_break = indent(line_break) if len(runs) > 1 else line_break
 
         choices = []
         for run in runs:
             arms = [
-                sql(
-                    "WHEN {} = {} THEN {}",
-                    x,
-                    number_literal(numbers[level]),
-                    values.by_level[level],
-                )
+                sql("WHEN {} = {} THEN {}", x, literals[level], values.by_level[level])
                 for level in run
             ]
             arms.append(sql("WHEN {} THEN {}", is_finite(x), values.unseen))
             choices.append(write_arms([*arms, sql("ELSE {}", values.missing)], inner_break))
-        tests = [sql("{} < {}", x, number_literal(numbers[run[0]])) for run in runs[1:]]
+        tests = [sql("{} < {}", x, literals[run[0]]) for run in runs[1:]]
         return write_case(tests, choices, line_break)
 
     def _choose_by_text(self, values: LevelValues, line_break: str | None) -> Sql:

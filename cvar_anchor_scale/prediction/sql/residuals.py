@@ -24,7 +24,7 @@ from cvar_anchor_scale.warehouse.fragments import Sql, is_finite, sql
 from cvar_anchor_scale.warehouse.layers import Layers
 from cvar_anchor_scale.warehouse.result_rows import ResultRows, check_finite, name_keys
 from cvar_anchor_scale.warehouse.row_columns import RowColumns, Status
-from cvar_anchor_scale.warehouse.row_sql import RowSql, TableSchema, only_for
+from cvar_anchor_scale.warehouse.row_sql import KeySql, RowSql, TableSchema, only_for
 from cvar_anchor_scale.warehouse.statements import (
     TooLargeError,
     as_subquery,
@@ -121,6 +121,82 @@ def _write_queries(
     ]
 
 
+class _Tally:
+    """What a statement groups its rows by, and what it counts of them besides the residuals.
+
+    The attributes that are not listed here are those of a `_ResidualQuery`.
+
+    Attributes:
+        groups: The values to group by, under the names of their columns.
+        counted: Conditions. The rows that meet each are counted.
+        examples: Keys where their level is unseen. The least and the greatest of each are kept.
+    """
+
+    def __init__(
+        self, effects: EffectTables, spec: Spec, rows: RowSql, writer: TermWriter, status: Sql
+    ) -> None:
+        self._dialect = rows.dialect
+        self.groups = {"status": status, "missing": rows.write_missing(status)}
+        self.counted: dict[str, Sql] = {}
+        self.examples: dict[str, Sql] = {}
+        self.key_kinds: dict[str, KeyKind] = {}
+        self.unseen_columns: list[str] = []
+        self.averaged_columns: list[str] = []
+        self.missing_terms: dict[str, str] = {}
+
+        for column, value in RowColumns(spec).keys.items():
+            key = rows.keys[value]
+            name = value.name
+            if value.role == "environment":
+                self.key_kinds[column] = key.kind
+                self.groups[column] = only_for(Status.USED, status, key.value)
+            elif value.role == "categorical" and name in writer.indices:
+                self.key_kinds[column] = key.kind
+                if MISSING_LEVEL in effects.level_indices[name]:
+                    is_missing = sql("NOT COALESCE({}, FALSE)", key.test_presence(self._dialect))
+                    self._count_missing(f"lacking_{column}", name, is_missing)
+
+                unseen_index = len(effects.tables[name]) - 1
+                is_unseen = sql("{} = 0 AND {} = {}", status, writer.indices[name], unseen_index)
+                if spec.categorical[name].unseen:
+                    self._count_unseen(column, key, is_unseen)
+                else:
+                    self._group_by_unseen(column, key, is_unseen)
+
+        for index, (flag, name) in enumerate(Features.of(effects.spec).flags.items()):
+            if flag in writer.inputs:
+                self._count_missing(f"lacking_{index}", name, sql("{} = 1", writer.inputs[flag]))
+
+    def _count_missing(self, column: str, term: str, is_missing: Sql) -> None:
+        self.counted[column] = is_missing
+        self.missing_terms[column] = term
+
+    def _count_unseen(self, column: str, key: KeySql, is_unseen: Sql) -> None:
+        """Count the rows of a key whose unseen levels get the average."""
+        is_present = key.test_presence(self._dialect)
+        is_new = sql("{} AND {}", is_unseen, is_present)
+        is_void = sql("{} AND NOT COALESCE({}, FALSE)", is_unseen, is_present)
+        self.counted[f"unseen_{column}"] = is_new
+        self.counted[f"void_{column}"] = is_void
+
+        # Not every engine can take the least of booleans, or of types of its own.
+        is_sortable = key.type.kind in ("number", "text")
+        example = key.value if is_sortable else self._dialect.as_text(key.value)
+        self.examples[column] = sql("CASE WHEN {} THEN {} END", is_new, example)
+        self.averaged_columns.append(column)
+
+    def _group_by_unseen(self, column: str, key: KeySql, is_unseen: Sql) -> None:
+        """Give each unseen level its own rows, for a key whose unseen levels get the baseline."""
+        is_present = key.test_presence(self._dialect)
+        self.groups[column] = sql(
+            "CASE WHEN {} AND {} THEN {} END", is_unseen, is_present, key.value
+        )
+        # The mark is 0 for a level that training saw, 1 for a new one, and 2 for a missing key.
+        mark = "CASE WHEN NOT COALESCE({}, FALSE) THEN 0 WHEN {} THEN 1 ELSE 2 END"
+        self.groups[f"unseen_{column}"] = sql(mark, is_unseen, is_present)
+        self.unseen_columns.append(column)
+
+
 def _write_query(
     effects: EffectTables, spec: Spec, schema: TableSchema, table: str, models: Sequence[int]
 ) -> _ResidualQuery:
@@ -130,59 +206,16 @@ def _write_query(
     writer = TermWriter(effects, rows, layers.share, layers.share)
     status = layers.share(rows.write_status(), "status")
 
-    groups = {"status": status, "missing": rows.write_missing(status)}
-    key_kinds = {}
-    unseen_columns = []
-    averaged_columns = []
-    missing_terms = {}
-    counted: dict[str, Sql] = {}  # Conditions, of which the rows that meet each are counted.
-    examples: dict[str, Sql] = {}
-    for column, value in RowColumns(spec).keys.items():
-        key = rows.keys[value]
-        if value.role == "environment":
-            groups[column] = only_for(Status.USED, status, key.value)
-            key_kinds[column] = key.kind
-        elif value.role == "categorical" and value.name in writer.indices:
-            unseen_index = len(effects.tables[value.name]) - 1
-            is_unseen = sql("{} = 0 AND {} = {}", status, writer.indices[value.name], unseen_index)
-            is_present = key.test_presence(dialect)
-            if MISSING_LEVEL in effects.level_indices[value.name]:
-                counted[f"lacking_{column}"] = sql("NOT COALESCE({}, FALSE)", is_present)
-                missing_terms[f"lacking_{column}"] = value.name
-            key_kinds[column] = key.kind
-
-            if spec.categorical[value.name].unseen:
-                is_new = sql("{} AND {}", is_unseen, is_present)
-                counted[f"unseen_{column}"] = is_new
-                counted[f"void_{column}"] = sql(
-                    "{} AND NOT COALESCE({}, FALSE)", is_unseen, is_present
-                )
-                # Not every engine can take the least of booleans, or of types of its own.
-                is_sortable = key.type.kind in ("number", "text")
-                example = key.value if is_sortable else dialect.as_text(key.value)
-                examples[column] = sql("CASE WHEN {} THEN {} END", is_new, example)
-                averaged_columns.append(column)
-                continue
-
-            groups[column] = sql(
-                "CASE WHEN {} AND {} THEN {} END", is_unseen, is_present, key.value
-            )
-            mark = "CASE WHEN NOT COALESCE({}, FALSE) THEN 0 WHEN {} THEN 1 ELSE 2 END"
-            groups[f"unseen_{column}"] = sql(mark, is_unseen, is_present)
-            unseen_columns.append(column)
-
-    for index, (flag, name) in enumerate(Features.of(effects.spec).flags.items()):
-        if flag in writer.inputs:
-            counted[f"lacking_{index}"] = sql("{} = 1", writer.inputs[flag])
-            missing_terms[f"lacking_{index}"] = name
+    tally = _Tally(effects, spec, rows, writer, status)
+    groups = tally.groups
 
     outputs = {f"cas_{name}": value for name, value in groups.items()}
     columns = {name: f"cas_{name}" for name in groups}
     columns["row_count"] = f"CAST(COUNT(*) AS {dialect.integer})"
-    for name, condition in counted.items():
+    for name, condition in tally.counted.items():
         outputs[f"cas_{name}"] = sql("CASE WHEN {} THEN 1 END", condition)
         columns[name] = f"CAST(COUNT(cas_{name}) AS {dialect.integer})"
-    for name, example in examples.items():
+    for name, example in tally.examples.items():
         outputs[f"cas_{name}"] = example
         columns[name] = f"MIN(cas_{name})"
         columns[f"last_{name}"] = f"MAX(cas_{name})"
@@ -208,10 +241,10 @@ def _write_query(
     return _ResidualQuery(
         text=finish_statement(text, dialect, n_columns=n_columns, advice=_ADVICE),
         models=models,
-        key_kinds=key_kinds,
-        unseen_columns=unseen_columns,
-        averaged_columns=averaged_columns,
-        missing_terms=missing_terms,
+        key_kinds=tally.key_kinds,
+        unseen_columns=tally.unseen_columns,
+        averaged_columns=tally.averaged_columns,
+        missing_terms=tally.missing_terms,
     )
 
 

@@ -108,7 +108,8 @@ class TermWriter:
                 self._key_values[value.name] = value
                 self._matchers[value.name] = LevelMatcher(rows.dialect, value, key, share)
                 if share_input:
-                    positions = [Sql(str(i)) for i in range(len(effects.tables[value.name]))]
+                    n_entries = len(effects.tables[value.name])
+                    positions = [Sql(str(position)) for position in range(n_entries)]
                     index = self._match_level(value.name, positions, line_break)
                     self.indices[value.name] = share_input(index, f"{value.name}_index")
 
