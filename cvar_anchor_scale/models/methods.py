@@ -34,6 +34,7 @@ class Method:
         loss: What it judges an environment by: its squared mean residual, that less its sampling
             noise, or its whole risk.
         fixed_alpha: The α that it is reported with, if that is not one of its parameters.
+        plain_gamma: The γ at which it is least squares, given α = 1 and a radius of 0.
         divergence: The measure of its radius, if the worst case is over a ball and not a tail.
         reference: Computes what is subtracted from each environment's risk.
         fits_each_environment: Whether that reference is a fit of the environment's own.
@@ -46,6 +47,7 @@ class Method:
     aim: str
     loss: Literal["shift", "debiased shift", "risk"]
     fixed_alpha: float = 1.0
+    plain_gamma: float = 1.0
     divergence: Literal["chi2", "kl"] | None = None
     reference: Callable[[EnvironmentMoments], Floats] | None = None
     fits_each_environment: bool = False
@@ -107,6 +109,7 @@ METHODS = {
         parameters={"gamma": "γ says how much it counts that the groups' errors differ"},
         aim="the mean error, plus γ times its variance between groups",
         loss="risk",
+        plain_gamma=0.0,
         criterion=lambda weights, gamma, _alpha: MeanAndVariance(weights, gamma),
     ),
     "quantile-risk": Method(

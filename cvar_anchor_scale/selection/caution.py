@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats
+from cvar_anchor_scale.models.methods import METHODS
 from cvar_anchor_scale.models.setting import Setting, is_least_squares
 
 # With fewer environments, resampling says too little about the noise to show any gain.
@@ -63,9 +64,16 @@ def choose_cautiously(
 
 def _measure_complexity(setting: Setting) -> tuple[float, float, float]:
     """Return a sort key: the distance from least squares, with ties going to stronger penalties."""
-    # Each part is zero for least squares, which has γ = 1, α = 1 and no radius.
-    gamma_distance = abs(math.log(setting.gamma)) if setting.gamma else math.inf
+    # Each part is zero for least squares, which has its method's plain γ, α = 1 and no radius.
+    gamma_distance = _measure_gamma_distance(setting.gamma, METHODS[setting.method].plain_gamma)
     alpha_distance = -math.log(setting.alpha or _TINY_ALPHA)
     radius_distance = math.log1p(setting.radius or 0)
     distance = gamma_distance + alpha_distance + radius_distance
     return (distance, -setting.ridge, -setting.smooth)
+
+
+def _measure_gamma_distance(gamma: float, plain_gamma: float) -> float:
+    """Return how far γ is from its plain value. From 1, half and double are equally far."""
+    if not plain_gamma:
+        return math.log1p(gamma)
+    return abs(math.log(gamma / plain_gamma)) if gamma else math.inf
