@@ -7,6 +7,7 @@ Each is a thin wrapper: it scans its rows with `scan`, and hands the statistics 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import ClassVar, Self, cast
 
 import numpy as np
@@ -192,9 +193,10 @@ class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _convert_frame(self, X: ArrayLike, *, reset: bool) -> dict[str, pa.Array | Floats]:
         """Check a frame that has categoricals, and return its columns under the spec's names."""
-        if not hasattr(X, "columns"):
+        if not sklearn_inputs.is_frame(X):
             raise ValueError(
-                "This estimator was fitted on a frame with categories, so X must be such a frame."
+                "This estimator was fitted on a pandas or Polars frame with categories, so X must "
+                "be such a frame."
             )
         validate_data(self, X, skip_check_array=True, reset=reset)
 
@@ -338,7 +340,8 @@ class _TunedRegressor(_Regressor):
             model = cas.fit(statistics, gamma=1, alpha=1, intercept=parameters["intercept"])
             self.selection_: cas.Selection | None = None
         else:
-            parameters["folds"] = min(parameters["folds"], n_environments)
+            if isinstance(parameters["folds"], Integral):  # `select` refuses anything else.
+                parameters["folds"] = min(parameters["folds"], n_environments)
             self.selection_ = cas.select(statistics, method=self._method, **parameters)
             model = self.selection_.model
 

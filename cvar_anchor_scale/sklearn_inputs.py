@@ -10,6 +10,7 @@ Only the module `sklearn` uses this one. Nothing here needs scikit-learn itself.
 from __future__ import annotations
 
 import functools
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any, Protocol, cast
 
@@ -18,6 +19,7 @@ import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
 import cvar_anchor_scale as cas
+from cvar_anchor_scale.errors import format_list
 from cvar_anchor_scale.expr.keys import key_text
 
 TARGET_NAME = "y"
@@ -69,12 +71,32 @@ def build_spec(is_label: tuple[bool, ...], n_environment_columns: int) -> cas.Sp
     )
 
 
+def is_frame(value: object) -> bool:
+    """Whether a value is a `Frame`. A Series has only `dtypes`, and an Arrow table `columns`."""
+    return hasattr(value, "dtypes") and hasattr(value, "columns")
+
+
+def _list_columns(frame: Frame, argument: str) -> list[Hashable]:
+    """Return the names of a frame's columns, which must differ to be looked up."""
+    names = list(frame.columns)
+    repeated = [repr(name) for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(
+            f"{argument} has several columns named {format_list(repeated)}. Rename or drop some."
+        )
+    return names
+
+
 def find_label_columns(X: ArrayLike) -> tuple[bool, ...]:
     """Say for each column of a frame whether it holds labels. For an array the result is empty."""
-    if not hasattr(X, "dtypes"):
-        return ()
-    frame = cast(Frame, X)
-    return tuple(_has_labels(frame, name) for name in frame.columns)
+    if is_frame(X):
+        frame = cast(Frame, X)
+        return tuple(_has_labels(frame, name) for name in _list_columns(frame, "X"))
+    if hasattr(X, "to_frame"):
+        raise ValueError(
+            "Expected a 2-dimensional X, but got a Series. For one feature, give X.to_frame()."
+        )
+    return ()
 
 
 def _has_labels(frame: Frame, name: Hashable) -> bool:
@@ -109,9 +131,9 @@ def convert_environment(environment: ArrayLike, n_rows: int) -> dict[str, pa.Arr
 
     It is a frame, or has shape (n_rows,) or (n_rows, n_environment_columns).
     """
-    if hasattr(environment, "columns"):
+    if is_frame(environment):
         frame = cast(Frame, environment)
-        label_columns = [np.asarray(frame[name]) for name in frame.columns]
+        label_columns = [np.asarray(frame[name]) for name in _list_columns(frame, "environment")]
     else:
         # Left to itself, NumPy would turn a list such as ["a", nan] into text, and hide the NaN.
         dtype = object if isinstance(environment, list) else None

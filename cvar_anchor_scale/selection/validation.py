@@ -104,11 +104,15 @@ def _split_environments(aggregates: Aggregates, n_folds: int, seed: int) -> Iter
 
     rng = np.random.default_rng(check_seed(seed))
     fold_of_environment = rng.permutation(n_environments) % n_folds
-    for fold in range(n_folds):
+
+    def hold_out(fold: int) -> Split:
         is_held_out = fold_of_environment == fold
         test = select_strata(aggregates, np.flatnonzero(is_held_out))
         train = select_strata(aggregates, np.flatnonzero(~is_held_out))
-        yield Split(train=train, test=test, held_out=test.environments)
+        return Split(train=train, test=test, held_out=test.environments)
+
+    # A generator would put off the checks above too, until the first fold is asked for.
+    return map(hold_out, range(n_folds))
 
 
 def _split_partitions(aggregates: Aggregates, validation: str) -> Iterator[Split]:
