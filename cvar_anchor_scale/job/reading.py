@@ -193,6 +193,6 @@ def _with_scanned_spec(job: Job, reduction: Reduction) -> Reduction:
 
 def _plan_holdout(job: Job, layout: Layout, n_environments: int) -> Reduction:
     """Return how to scan a holdout with its own source, given the size of training's statistics."""
-    n_bytes = limits.estimate_bytes(n_environments, n_environments, layout, layout.group_sizes())
+    n_bytes = limits.estimate_unpooled_bytes(n_environments, layout)
     pooled = job.reduction.pooled and n_bytes > _MOST_UNPOOLED_BYTES
     return replace(job.reduction, pooled=pooled, anchor_rows_needed_by="")

@@ -85,7 +85,9 @@ def run(job: Job, *, progress: bool) -> Outcome:
     with store_lock as store, output.lock(), output.stage() as staging:
         outcome = _Run(job, output, store, staging, progress=progress).complete()
         if store and job.prune and not outcome.failed_gates:
-            _log.info("Pruned %d stale entries from the store.", store.prune())
+            n_pruned = store.prune()
+            if n_pruned:
+                _log.info("Stale entries removed from the store: %d.", n_pruned)
     return outcome
 
 

@@ -150,7 +150,7 @@ def _needs_pooling(learnt: Learnt, rolling: Rolling | None) -> bool:
     # At worst, every environment has rows in every partition.
     n_strata = min(len(aggregates.environments) * n_partitions, aggregates.n_rows_in_strata)
     layout = aggregates.layout
-    n_bytes = limits.estimate_bytes(n_strata, n_strata, layout, layout.group_sizes())
+    n_bytes = limits.estimate_unpooled_bytes(n_strata, layout)
     return n_bytes > _MOST_UNPOOLED_BYTES
 
 

@@ -164,7 +164,7 @@ def _search_and_fit(task: Task, start: Suggestion, rows: RowSample, freedom: Fre
     _log.info("Scanning all rows for %s.", format_list(names, 4) or "the intercept")
     n_strata = len(sample.environments)
     layout = by_fold.layout
-    n_bytes = limits.estimate_bytes(n_strata, n_strata, layout, layout.group_sizes())
+    n_bytes = limits.estimate_unpooled_bytes(n_strata, layout)
     pooled = n_bytes > _MOST_UNPOOLED_BYTES or bool(spec.partition)
     aggregates, smooth = scan_and_smooth(
         task.request, spec, sample, trial.smooth, task.pass_settings, pooled=pooled

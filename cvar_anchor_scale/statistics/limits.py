@@ -28,6 +28,11 @@ def default_budget() -> int:
     return int(_BUDGET_SHARE * usable_memory())
 
 
+def estimate_unpooled_bytes(n_strata: int, layout: Layout) -> int:
+    """Estimate the bytes of statistics in which each stratum has a Gram matrix of its own."""
+    return estimate_bytes(n_strata, n_strata, layout, layout.group_sizes())
+
+
 def estimate_bytes(n_strata: int, n_grams: int, layout: Layout, group_sizes: Sequence[int]) -> int:
     """Estimate the bytes of one copy of statistics whose column groups have the given sizes."""
     n_dense = layout.n_dense
