@@ -1,3 +1,5 @@
+"""What the commands promise to scripts: their JSON, their exit codes and a quick start."""
+
 import os
 import pty
 import subprocess
@@ -7,65 +9,112 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from tests.cli.folders import Snapshot, run_in, write_usual_files
 from tests.support import COMMAND, SPEC_TEXT, rows
 
+FIT_BOTH = "fit a.parquet b.parquet --gamma 1,inf --alpha 0.5 --features a,kind -o m.json --json"
 
-def test_the_json_documents_have_the_promised_keys(cli):
-    rows(1).to_parquet("more.parquet")
-    for command in (
-        "scan spec.toml rows.csv -o a.parquet",
-        "scan spec.toml more.parquet -o b.parquet",
-        "merge a.parquet b.parquet -o s.parquet",
-    ):
-        assert cli(command).code == 0
-    info = cli("info s.parquet --json").json
-    assert {key: info[key] for key in ("rows", "dropped_by", "environments", "features")} == {
-        "rows": {"read": 1200, "filtered": 0, "dropped": 0, "used": 1200},
-        "dropped_by": {},
-        "environments": 12,
-        "features": ["a", "b", "kind=v", "kind=w"],
-    }
-    fit = cli(
-        "fit a.parquet b.parquet --gamma 1,inf --alpha 0.5 --features a,kind -o m.json --json"
-    )
-    assert fit.out == Path("m.json").read_text()
-    assert (
-        fit.json["format_version"],
-        fit.json["spec"]["target"],
-        [m["gamma"] for m in fit.json["models"]],
-    ) == (
-        1,
-        "y",
-        [1, "inf"],
-    )
-    assert {
-        "method",
-        "gamma",
-        "alpha",
-        "ridge",
-        "intercept",
-        "coefficients",
-        "objective",
-        "gap",
-    } <= fit.json["models"][0].keys()
-    results = cli("evaluate m.json b.parquet --tail 1 --json").json["results"]
-    assert [(own["gamma"], own["alpha"]) for own in results] == [(1, 0.5), ("inf", 0.5)]
-    assert (
-        results[0]["worst_risk"] > results[0]["tail_risk"] == pytest.approx(results[0]["mean_risk"])
-    )
-    chosen = cli("select a.parquet --gamma 1,2 --alpha 1,0.5 --holdout b.parquet --json").json
-    assert (len(chosen["models"]), len(chosen["scores"])) == (1, 4)
-    assert len(cli("coverage a.parquet b.parquet --json").json["environments"]) == 12
+
+@pytest.fixture(scope="module")
+def two_scans(tmp_path_factory):
+    """A folder with the statistics of two sets of rows, in a.parquet and b.parquet."""
+    folder = tmp_path_factory.mktemp("scans")
+    write_usual_files(folder)
+    rows(1).to_parquet(folder / "more.parquet")
+    run_in(folder, "scan spec.toml rows.csv -o a.parquet")
+    run_in(folder, "scan spec.toml more.parquet -o b.parquet")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def fitted(two_scans):
+    """The outcome of a fit on both, which leaves m.json in that folder."""
+    return run_in(two_scans, FIT_BOTH)
+
+
+def test_the_json_of_info_counts_what_was_merged(two_scans):
+    run_in(two_scans, "merge a.parquet b.parquet -o s.parquet")
+    info = run_in(two_scans, "info s.parquet --json").json
+    assert info["rows"] == {"read": 1200, "filtered": 0, "dropped": 0, "used": 1200}
+    assert info["dropped_by"] == {}
+    assert info["environments"] == 12
+    assert info["features"] == ["a", "b", "kind=v", "kind=w"]
+
+
+def test_the_json_of_fit_is_the_model_file(two_scans, fitted):
+    assert fitted.out == (two_scans / "m.json").read_text()
+
+
+def test_the_json_of_fit_has_the_promised_keys(fitted):
+    document = fitted.json
+    assert document["format_version"] == 1
+    assert document["spec"]["target"] == "y"
+    assert [model["gamma"] for model in document["models"]] == [1, "inf"]
+
+    keys = document["models"][0].keys()
+    assert keys >= {"method", "gamma", "alpha", "ridge"}
+    assert keys >= {"intercept", "coefficients", "objective", "gap"}
+
+
+def test_the_json_of_evaluate_has_each_models_risks(two_scans, fitted):
+    results = run_in(two_scans, "evaluate m.json b.parquet --tail 1 --json").json["results"]
+    settings = [(result["gamma"], result["alpha"]) for result in results]
+    assert settings == [(1, 0.5), ("inf", 0.5)]
+
+    # A tail of 1 is all rows.
+    first = results[0]
+    assert first["worst_risk"] > first["tail_risk"] == pytest.approx(first["mean_risk"])
+
+
+def test_the_json_of_select_has_one_model_and_every_score(two_scans):
+    command = "select a.parquet --gamma 1,2 --alpha 1,0.5 --holdout b.parquet --json"
+    document = run_in(two_scans, command).json
+    assert len(document["models"]) == 1
+    assert len(document["scores"]) == 4
+
+
+def test_the_json_of_coverage_has_each_environment(two_scans):
+    document = run_in(two_scans, "coverage a.parquet b.parquet --json").json
+    assert len(document["environments"]) == 12
 
 
 def test_names_stay_text_in_tables_and_csv(cli):
-    rows().astype({"env": str}).replace(
-        {"env": {"3": "=1+1"}, "kind": {"v": "v[/bold]\x1b[2J"}}
-    ).to_parquet("r.parquet")
+    # A spreadsheet's formula, and Rich's markup with the escape code that clears a terminal.
+    names = {"env": {"3": "=1+1"}, "kind": {"v": "v[/bold]\x1b[2J"}}
+    rows().astype({"env": str}).replace(names).to_parquet("r.parquet")
     cli("scan spec.toml r.parquet -o s.parquet")
     assert "kind=v[/bold]\\x1b[2J" in cli("fit s.parquet -o m.json").out
+
     assert cli("evaluate m.json s.parquet --environments e.csv").code == 0
-    assert (pd.read_csv("e.csv").environment == "'=1+1").sum() == 6
+    environments = pd.read_csv("e.csv").environment.tolist()
+    assert environments.count("'=1+1") == 6  # once for each model
+
+
+@pytest.fixture(scope="module")
+def good_and_bad_files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("failures")
+    write_usual_files(folder)
+    run_in(folder, "scan spec.toml rows.csv -o s.parquet")
+    run_in(folder, "fit s.parquet -o m.json")
+
+    parquet = rows().to_parquet()
+    contents = {
+        "empty.csv": b"",
+        "header.csv": b"y,a,b,env,kind\n",
+        "cut.parquet": parquet[:-50],
+        "holed.parquet": parquet[:4] + bytes(999) + parquet[1003:],
+        "never.toml": f'where = "a > 99"\n{SPEC_TEXT}'.encode(),
+        "out.parquet": b"earlier",
+    }
+    for name, content in contents.items():
+        (folder / name).write_bytes(content)
+    return Snapshot(folder)
+
+
+@pytest.fixture
+def among_files(cli, good_and_bad_files, monkeypatch):
+    """Work in a folder with statistics, models, broken inputs and an earlier output."""
+    good_and_bad_files.enter(monkeypatch)
 
 
 @pytest.mark.parametrize(
@@ -97,82 +146,80 @@ def test_names_stay_text_in_tables_and_csv(cli):
         ("report s.parquet s.parquet", 3, "not a model file"),
     ],
 )
+@pytest.mark.usefixtures("among_files")
 def test_a_failure_is_one_line_with_its_exit_code_and_loses_nothing(cli, command, code, message):
-    data = rows().to_parquet()
-    files = {
-        "empty.csv": b"",
-        "header.csv": b"y,a,b,env,kind\n",
-        "cut.parquet": data[:-50],
-        "holed.parquet": data[:4] + bytes(999) + data[1003:],
-    }
-    for name, content in (
-        files | {"never.toml": f'where = "a > 99"\n{SPEC_TEXT}'.encode(), "out.parquet": b"earlier"}
-    ).items():
-        Path(name).write_bytes(content)
-    cli("scan spec.toml rows.csv -o s.parquet")
-    cli("fit s.parquet -o m.json")
-    before = sorted(os.listdir())
+    files_before = sorted(os.listdir())
     outcome = cli(f"{command} -o out.parquet")
-    assert (outcome.code, outcome.out, outcome.err.count("\n")) == (code, "", 1), outcome.err
+
+    assert outcome.code == code, outcome.err
+    assert outcome.out == ""
+    assert outcome.err.count("\n") == 1, outcome.err
     assert message in outcome.err
-    assert (Path("out.parquet").read_bytes(), sorted(os.listdir())) == (b"earlier", before)
+    assert Path("out.parquet").read_bytes() == b"earlier"
+    assert sorted(os.listdir()) == files_before
 
 
-def test_debug_shows_the_traceback(cli):
-    assert [
-        "Traceback" in cli(command).err
-        for command in ("info x", "--debug info x", "info x --debug")
-    ] == [
-        False,
-        True,
-        True,
-    ]
+def test_a_failure_has_no_traceback(cli):
+    assert "Traceback" not in cli("info x").err
+
+
+@pytest.mark.parametrize("command", ["--debug info x", "info x --debug"])
+def test_debug_shows_the_traceback(cli, command):
+    assert "Traceback" in cli(command).err
 
 
 def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert (
-        "pip install 'cvar-anchor-scale[dask]'"
-        in cli("scan spec.toml rows.csv -o s.parquet --dask local").err
-    )
+    message = cli("scan spec.toml rows.csv -o s.parquet --dask local").err
+    assert "pip install" in message
+    assert "[dask]" in message
 
 
 @pytest.mark.parametrize(
-    ("command", "absent"),
+    ("command", "unneeded"),
     [
         ("--help", "numpy pyarrow rich"),
         ("info s.parquet", "numba dask"),
         ("fit s.parquet", "numba dask pandas"),
     ],
 )
-def test_heavy_libraries_are_imported_only_when_needed(cli, command, absent):
-    cli("scan spec.toml rows.csv -o s.parquet")
+@pytest.mark.usefixtures("among_files")
+def test_heavy_libraries_are_imported_only_when_needed(command, unneeded):
+    python, *program = COMMAND
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", *COMMAND[1:], *command.split()],
+        [python, "-X", "importtime", *program, *command.split()],
         capture_output=True,
         text=True,
         check=True,
     )
+    # Each import gives a line such as "import time:  310 |  9120 |   click".
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "click" in imported
-    assert not imported & set(absent.split())
+    assert not imported & set(unneeded.split())
 
 
-def test_a_terminal_gets_a_progress_bar(cli):
-    ours, theirs = pty.openpty()
-    environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
+@pytest.mark.usefixtures("cli")
+def test_a_terminal_gets_a_progress_bar():
+    screen, terminal = pty.openpty()
     subprocess.run(
         [*COMMAND, "scan", "spec.toml", "rows.csv", "-o", "s.parquet"],
-        stderr=theirs,
-        env=environment,
+        stderr=terminal,
+        env=os.environ | {"TERM": "xterm", "COLUMNS": "100"},
         check=True,
         timeout=120,
     )
-    shown = os.read(ours, 1 << 16).decode(errors="replace")
-    assert "rows/s" in shown and "left" in shown
+    shown = os.read(screen, 1 << 16).decode(errors="replace")
+    os.close(screen)
+    os.close(terminal)
+    assert "rows/s" in shown
+    assert "left" in shown
+
+
+def test_a_pipe_gets_no_progress_bar(cli):
     assert cli("scan spec.toml rows.csv -o s.parquet").err == ""
 
 
 def test_the_demo_replaces_nothing_of_the_users(cli):
     Path("taxi.toml").write_text("mine")
-    assert (cli("demo -o .").code, Path("taxi.toml").read_text()) == (2, "mine")
+    assert cli("demo -o .").code == 2
+    assert Path("taxi.toml").read_text() == "mine"

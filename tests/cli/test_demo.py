@@ -72,7 +72,8 @@ def demo(tmp_path_factory):
 
 @pytest.mark.slow
 def test_the_demo_fits_one_screen(demo):
-    lines = demo[1].splitlines()
+    _, output = demo
+    lines = output.splitlines()
     assert len(lines) <= 35
     assert max(map(len, lines)) <= 80
 
@@ -80,6 +81,7 @@ def test_the_demo_fits_one_screen(demo):
 @pytest.mark.slow
 def test_the_demos_gain_is_that_of_its_table(demo):
     _, output = demo
+    # The table's two rows each end with a mean risk and a tail risk.
     reference, chosen = map(float, re.findall(r"(?m) 0\.\d+ +(0\.\d+)$", output))
     assert f"is {1 - chosen / reference:.1%} lower" in " ".join(output.split())
 
@@ -87,6 +89,7 @@ def test_the_demos_gain_is_that_of_its_table(demo):
 @pytest.mark.slow
 def test_the_demos_next_commands_work_as_printed(demo):
     folder, output = demo
+    # A command is indented by two spaces, and goes on after a backslash.
     commands = re.findall(r"(?m)^  \S(?:.*\\\n)*.*", output)
     for command in commands:
         run_line(command, folder)

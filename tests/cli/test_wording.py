@@ -1,5 +1,6 @@
 """What the commands say, and the flags that add to their output."""
 
+import shutil
 from dataclasses import replace
 
 import duckdb
@@ -47,8 +48,7 @@ def files(tmp_path_factory):
 @pytest.fixture
 def run(cli, files, tmp_path):
     """The `cli` fixture, in a folder that has those files."""
-    for path in files.iterdir():
-        (tmp_path / path.name).write_bytes(path.read_bytes())
+    shutil.copytree(files, tmp_path, dirs_exist_ok=True)
     return cli
 
 
@@ -70,13 +70,15 @@ def test_export_undoes_the_logarithm(run):
     with duckdb.connect() as connection:
         connection.execute("CREATE TABLE t AS FROM 'rows.parquet'")
         exported = connection.execute(query).df().prediction
-    np.testing.assert_allclose(exported, np.exp(cas.Model.load("m.json").predict("rows.parquet")))
+    log_prices = cas.Model.load("m.json").predict("rows.parquet")
+    np.testing.assert_allclose(exported, np.exp(log_prices))
 
 
 def test_the_constant_predicts_the_training_mean(run):
     constant = run("evaluate m.json s.parquet --json").json["constant"]
     y = rows().y
-    assert (constant["value"], constant["rmse"]) == pytest.approx((y.mean(), y.std(ddof=0)))
+    assert constant["value"] == pytest.approx(y.mean())
+    assert constant["rmse"] == pytest.approx(y.std(ddof=0))
 
 
 def test_evaluate_shows_rmse_and_r_squared_above_the_constant(run):
