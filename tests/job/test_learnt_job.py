@@ -51,7 +51,7 @@ def test_the_condition_of_the_holdout_does_not_shut_out_new_rows(cli):
         write_month(index, draw_month(index, count=200))
     manifest = cli("run m/job.toml --json").json
     assert manifest["spec"]["where"] == "zone > 0"
-    assert manifest["train"]["partitions"] == [name_month(index) for index in range(4)]
+    assert manifest["train"]["partitions"] == list(map(name_month, range(4)))
 
 
 @pytest.mark.slow

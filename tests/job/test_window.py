@@ -29,8 +29,14 @@ def months(cli):
     return [write_month(index, draw_month(index, count=400)) for index in range(5)]
 
 
-def find_day(name):
-    return float(np.datetime64(name).astype(int))
+def find_first_day(index):
+    """Return the day on which a month starts, counted from 1970 as the trend counts it."""
+    return float(np.datetime64(name_month(index)).astype(int))
+
+
+def replace_in_job(old, new):
+    job = Path("job.toml")
+    job.write_text(job.read_text().replace(old, new))
 
 
 @POOLING
@@ -44,8 +50,10 @@ def test_a_night_equals_work_on_the_rows_of_its_window(cli, months, scan):
     assert count_chunks_read(manifest) == 1
     assert manifest["train"]["partitions"] == [name_month(index) for index in (2, 3, 4)]
     model = load_current()
-    assert model.spec.spline["days"].knots == tuple(find_day(name_month(i)) for i in (2, 3, 4, 5))
+    knots = model.spec.spline["days"].knots
+    assert knots == tuple(map(find_first_day, [2, 3, 4, 5]))
     assert_fitted_on(model, months[2:5])
+
     (new,) = manifest["evaluation"]["results"]
     (published,) = manifest["evaluation"]["published"]["results"]
     assert new["mean_risk"] == pytest.approx(compute_mean_risk(model, months[5]), rel=1e-9)
@@ -69,7 +77,9 @@ def test_partitions_need_not_follow_the_files(cli, months, scan):
 @pytest.mark.parametrize("unit", ["day", "week", "quarter", "year"])
 def test_a_trend_is_exact_in_every_unit(cli, unit):
     frame = pd.concat([draw_month(index, count=100) for index in range(0, 30, 3)])
-    write_month(0, frame[:200] if unit == "day" else frame)
+    if unit == "day":
+        frame = frame[:200]  # two months, or there would be hundreds of partitions
+    write_month(0, frame)
     write_job(train="trend = 'days'", holdout="", spec=SPEC.replace("month", unit))
     assert cli("run job.toml").code == 0
     assert_fitted_on(load_current(), [pd.read_parquet("rows")])
@@ -80,7 +90,8 @@ def test_a_trend_of_rows_dated_by_the_month_ends_at_the_last_date(cli, months):
         write_month(index, frame.assign(t=pd.Timestamp(name_month(index))))
     write_job()
     cli("run job.toml")
-    assert load_current().spec.spline["days"].knots[-1] == find_day(name_month(3))
+    knots = load_current().spec.spline["days"].knots
+    assert knots[-1] == find_first_day(3)
 
 
 def test_rows_with_wild_dates_are_no_partitions_to_count(cli, months):
@@ -102,29 +113,38 @@ def test_a_holdout_with_its_own_source_gets_the_same_knots(cli, months):
     assert result["mean_risk"] == pytest.approx(compute_mean_risk(load_current(), test))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["Delta", "Dask", "no store", "zoned times", "folders"])
-def test_a_window_rolls_over_any_source(cli, kind):
+def write_source(kind, months):
+    """Write the months into `rows`, as one kind of source."""
     import deltalake
 
-    months = [draw_month(index, count=300).assign(m=index + 8) for index in range(5)]
     for index, frame in enumerate(months):
         if kind == "Delta":
             deltalake.write_deltalake("rows", frame, mode="append")
         elif kind == "folders":
             frame.to_parquet("rows", partition_cols=["m"])
         elif kind == "zoned times":
-            write_month(index, frame.assign(t=frame.t.dt.tz_localize("UTC").dt.tz_convert("EST")))
+            zoned = frame.t.dt.tz_localize("UTC").dt.tz_convert("EST")
+            write_month(index, frame.assign(t=zoned))
         else:
             write_month(index, frame)
 
-    more = "[scan]\npooled = true\n" + ("dask = 'local'" if kind == "Dask" else "")
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["Delta", "Dask", "no store", "zoned times", "folders"])
+def test_a_window_rolls_over_any_source(cli, kind):
+    # The folders m=8 to m=12 are in another order as text than as numbers.
+    months = [draw_month(index, count=300).assign(m=index + 8) for index in range(5)]
+    write_source(kind, months)
+
+    scan = "[scan]\npooled = true\n"
+    if kind == "Dask":
+        scan += "dask = 'local'"
     if kind == "folders":
-        write_job(train="last = 3", more=more, spec=SPEC.replace("date_trunc('month', t)", "m"))
+        write_job(train="last = 3", more=scan, spec=SPEC.replace("date_trunc('month', t)", "m"))
     else:
-        write_job(more=more)
+        write_job(more=scan)
     if kind == "no store":
-        Path("job.toml").write_text(Path("job.toml").read_text().replace("store = 'store'", ""))
+        replace_in_job("store = 'store'", "")
 
     (result,) = cli("run job.toml --json").json["evaluation"]["results"]
     assert_fitted_on(load_current(), months[1:4])
@@ -132,7 +152,9 @@ def test_a_window_rolls_over_any_source(cli, kind):
 
 
 def test_dropped_rows_count_against_the_partition_of_their_file(cli, months):
-    write_month(4, months[4].assign(y=months[4].y.where(months[4].index >= 40)))
+    holdout = months[4]
+    holdout.loc[:39, "y"] = np.nan
+    write_month(4, holdout)
     write_job()
     manifest = cli("run job.toml --json").json
     assert manifest["train"]["rows"]["dropped"] == 0
@@ -150,7 +172,7 @@ def test_a_file_without_a_usable_row_does_not_pass_unnoticed(cli, months):
 def test_the_published_holdout_is_not_taken_for_training_rows(cli, months):
     pd.concat(months).to_parquet("all.parquet")
     write_job()
-    Path("job.toml").write_text(Path("job.toml").read_text().replace("'rows'", "'all.parquet'"))
+    replace_in_job("'rows'", "'all.parquet'")
     cli("run job.toml")
     outcome = cli("evaluate out/current/models.json out/current/holdout.parquet")
     assert outcome.code == 0
@@ -159,6 +181,7 @@ def test_the_published_holdout_is_not_taken_for_training_rows(cli, months):
 
 @pytest.mark.slow
 def test_a_wide_pooled_job_keeps_one_gram_matrix_for_its_holdout(cli):
+    # With 600 zones and 30 knots, a Gram matrix for each zone would be too much.
     frame = draw_month(0, count=3000).assign(zone=np.arange(3000) % 600)
     write_month(0, frame[:1500])
     frame[1500:].to_parquet("test.parquet")
@@ -207,9 +230,9 @@ def test_a_wrong_window_or_gate_is_refused_before_anything_is_read(cli, changes,
         (Window(2, 1, least_holdout_rows=300), [900, 900, 900, 30], [0, 1], [2, 3]),
         (Window(2, 1), [10**6, 900, 900, 900], [1, 2], [3]),
     ],
-    ids=["rolls", "is short", "keeps all", "has strays", "has a small last", "has a huge first"],
+    ids=["rolling", "too few", "keeping all", "strays", "a small last", "a huge first"],
 )
-def test_the_choice_of_a_window_that(window, sizes, training, holdout):
+def test_a_window_chooses_its_partitions_by_their_order_and_size(window, sizes, training, holdout):
     choice = window.choose({str(index): size for index, size in enumerate(sizes)})
     assert choice.training == list(map(str, training))
     assert choice.holdout == list(map(str, holdout))
@@ -228,6 +251,7 @@ def test_a_holdout_may_not_take_every_partition():
         ["batch2", "batch10"],
         ["2019Q4", "2020Q1"],
     ],
+    ids=" ".join,
 )
 def test_partitions_are_ordered_by_their_numbers(names):
     assert order_partitions(names[::-1]) == names
@@ -241,6 +265,7 @@ def test_partitions_are_ordered_by_their_numbers(names):
         ["31.12.2019", "01.01.2020"],
         ["2019-Jan", "2019-Feb"],
     ],
+    ids=" ".join,
 )
 def test_names_that_hide_their_order_are_refused(names):
     with pytest.raises(cas.SpecError, match="which is the latest"):

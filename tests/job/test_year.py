@@ -29,13 +29,13 @@ Path.replace = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 execute(["run", "m/job.toml"])
 """
 
-# For some months: the column at fault, and how the month's first delivery is spoilt.
+# For some months: the column at fault, and what the month's first delivery has in its place.
 BAD_NIGHTS = {
-    8: ("miles", lambda frame: frame.assign(miles=frame.miles * 1.609)),
-    10: ("pay", lambda frame: frame.assign(pay=frame.pay.replace("cash", "CASH"))),
-    12: ("miles", lambda frame: frame.assign(miles=None)),
-    14: ("y", lambda frame: frame.assign(y=np.nan)),
-    16: ("y", lambda frame: frame.assign(y=frame.y * 100)),
+    8: ("miles", lambda miles: miles * 1.609),
+    10: ("pay", lambda pay: pay.replace("cash", "CASH")),
+    12: ("miles", lambda _: None),
+    14: ("y", lambda _: np.nan),
+    16: ("y", lambda y: y * 100),
 }
 CHANGED_NIGHT = 9
 KILLED_NIGHT = 11
@@ -46,8 +46,21 @@ def find_current():
     return Path(OUTPUT, "current").resolve().name
 
 
+def assert_a_bad_delivery_is_stopped(cli, index):
+    """Deliver a month as `BAD_NIGHTS` spoils it. The run must fail and name the column."""
+    column, spoil = BAD_NIGHTS[index]
+    frame = draw_month(index)
+    frame[column] = spoil(frame[column])
+    write_month(index, frame)
+
+    stopped = cli("run m/job.toml")
+    assert stopped.code == 3
+    error = stopped.err.splitlines()[-1]
+    assert f" {column} " in error or "target (" in error
+
+
 @pytest.mark.slow
-def test_a_year_of_nights(cli):
+def test_each_night_of_a_year_publishes_the_model_of_its_window(cli):
     months = [write_month(index) for index in range(6)]
     assert cli("learn rows --target y --environment zone -o m").code == 0
     job = Path("m/job.toml")
@@ -58,12 +71,7 @@ def test_a_year_of_nights(cli):
         before = find_current()
         n_new_files = 1
         if index in BAD_NIGHTS:
-            column, spoil = BAD_NIGHTS[index]
-            write_month(index, spoil(draw_month(index)))
-            stopped = cli("run m/job.toml")
-            assert stopped.code == 3
-            error = stopped.err.splitlines()[-1]
-            assert f" {column} " in error or "target (" in error
+            assert_a_bad_delivery_is_stopped(cli, index)
             assert find_current() == before
 
         months.append(write_month(index))
