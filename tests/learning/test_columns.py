@@ -34,13 +34,24 @@ def write_csv(frame, folder, **options):
     return folder / "rows.csv"
 
 
-def compute_input(spec, name, source):
-    """Return the mean of a term's input, and the number of rows that have it."""
+def assert_input_has(values, spec, name, source):
+    """Assert that a term's input has the mean of these values, and that as many rows have it."""
     term = {**spec.numeric, **spec.spline}[name]
     document = {"target": term.of, "environment": "0", "columns": spec.to_dict().get("columns")}
     with warnings.catch_warnings(action="ignore"):
         statistics = cas.scan(document, source)
-    return cas.fit(statistics, gamma=1, alpha=1).intercept, statistics.rows["used"]
+    mean = cas.fit(statistics, gamma=1, alpha=1).intercept
+    assert mean == pytest.approx(np.mean(values))
+    assert statistics.rows["used"] == len(values)
+
+
+def spell(template, numbers):
+    return [template.format(number) for number in numbers]
+
+
+def spell_times(template, minutes):
+    """Fill a template with the hours and the minutes of each number of minutes."""
+    return [template.format(*divmod(total, 60)) for total in minutes]
 
 
 def mark(texts, value="?"):
@@ -48,61 +59,71 @@ def mark(texts, value="?"):
     return [value] * 5 + list(texts)[5:]
 
 
+MINUTES_OF_DAY = MINUTES % 1440
+HOURS_OF_DAY = MINUTES_OF_DAY / 60
+SECONDS = MINUTES * 60
+WITH_COMMAS = [text.replace(".", ",") for text in spell("{} %", MINUTES / 8)]
+
+# For each way to write numbers: the texts, and the numbers that those without a mark stand for.
 TEXTS_AND_NUMBERS = {
-    "per cent": ([f"{m / 8}%" for m in MINUTES], MINUTES / 8),
-    "per cent with a comma": ([f"{m / 8} %".replace(".", ",") for m in MINUTES], MINUTES / 8),
-    "a unit": ([f"{m:,} kg" for m in MINUTES], MINUTES),
-    "marks": (mark(map(str, MINUTES / 4)), MINUTES[5:] / 4),
-    "a word as a mark": (mark(map(str, MINUTES), "unknown"), MINUTES[5:]),
-    "money with marks": (mark(f"${m:,.2f}" for m in MINUTES), MINUTES[5:]),
-    "per cent with marks": (mark((f"{m}%" for m in MINUTES), "-"), MINUTES[5:]),
-    "a clock": ([f"{m // 60 % 24}:{m % 60:02}" for m in MINUTES], MINUTES % 1440 / 60),
-    "a clock past 24": ([f"{m // 60:02}:{m % 60:02}:00" for m in MINUTES], MINUTES * 60),
-    "AM and PM": (pd.to_datetime(MINUTES, unit="m").strftime("%I:%M %p"), MINUTES % 1440 / 60),
-    "pandas durations": (pd.to_timedelta(MINUTES, "m").astype(str), MINUTES * 60),
-    "hours and minutes": ([f"{m // 60}h {m % 60}m" for m in MINUTES], MINUTES * 60),
+    "per cent": (spell("{}%", MINUTES / 8), MINUTES / 8),
+    "per cent with a comma": (WITH_COMMAS, MINUTES / 8),
+    "a unit": (spell("{:,} kg", MINUTES), MINUTES),
+    "marks": (mark(spell("{}", MINUTES / 4)), MINUTES[5:] / 4),
+    "a word as a mark": (mark(spell("{}", MINUTES), "unknown"), MINUTES[5:]),
+    "money with marks": (mark(spell("${:,.2f}", MINUTES)), MINUTES[5:]),
+    "per cent with marks": (mark(spell("{}%", MINUTES), "-"), MINUTES[5:]),
+    "a clock": (spell_times("{}:{:02}", MINUTES_OF_DAY), HOURS_OF_DAY),
+    "a clock past 24": (spell_times("{:02}:{:02}:00", MINUTES), SECONDS),
+    "AM and PM": (pd.to_datetime(MINUTES, unit="m").strftime("%I:%M %p"), HOURS_OF_DAY),
+    "pandas durations": (pd.to_timedelta(MINUTES, "m").astype(str), SECONDS),
+    "hours and minutes": (spell_times("{}h {}m", MINUTES), SECONDS),
 }
 
 
-@pytest.mark.parametrize("is_typed", [False, True])
+@pytest.mark.parametrize("is_typed", [False, True], ids=["csv", "frame"])
 @pytest.mark.parametrize("case", TEXTS_AND_NUMBERS)
-def test_text_that_stands_for_numbers(case, is_typed, tmp_path):
+def test_text_that_stands_for_numbers_is_read_as_them(case, is_typed, tmp_path):
     texts, expected = TEXTS_AND_NUMBERS[case]
     frame = make_frame(x=texts)
     source = frame if is_typed else write_csv(frame, tmp_path)
     spec = cas.Spec.suggest(source, **OPTIONS)
-    assert compute_input(spec, "x", source) == (pytest.approx(expected.mean()), len(expected))
+    assert_input_has(expected, spec, "x", source)
 
 
 def test_a_duration_is_read_alike_with_a_type_and_without(tmp_path):
     frame = make_frame(x=pd.to_timedelta(MINUTES, "m"))
     spec = cas.Spec.suggest(frame, **OPTIONS)
-    for source in (frame, write_csv(frame, tmp_path)):
-        assert compute_input(spec, "x", source) == (pytest.approx(MINUTES.mean() * 60), N_ROWS)
+    assert_input_has(SECONDS, spec, "x", frame)
+    assert_input_has(SECONDS, spec, "x", write_csv(frame, tmp_path))
 
 
 def test_dates_with_marks_are_times(tmp_path):
     source = write_csv(make_frame(sold=mark(DAYS.strftime("%d/%m/%Y"))), tmp_path)
     days = (DAYS[5:] - pd.Timestamp("1970-01-01")).days.to_numpy()
-    found = compute_input(cas.Spec.suggest(source, **OPTIONS), "sold_days", source)
-    assert found == (pytest.approx(days.mean()), N_ROWS - 5)
+    spec = cas.Spec.suggest(source, **OPTIONS)
+    assert_input_has(days, spec, "sold_days", source)
 
 
-@pytest.mark.parametrize(
-    "labels",
-    [
-        pd.Categorical(MINUTES % 30),
-        (MINUTES % 30).astype(str),
-        [f"{m % 4 + 1}.{m % 3 + 1}.1{m % 2}" for m in MINUTES],
-        [["1", "2", "3 or more"][m % 3] for m in MINUTES],
-        MINUTES % 2 == 0,
-        DAYS.to_period("Q"),
-        [uuid.UUID(int=int(m) % 4) for m in MINUTES],
-    ],
-    ids=["category", "typed strings", "versions", "a last class", "booleans", "periods", "UUIDs"],
-)
-def test_labels(labels):
-    assert "x" in cas.Spec.suggest(make_frame(x=labels), **OPTIONS).categorical
+def spell_version(number):
+    """Return a version such as 3.1.10, which looks a little like a date."""
+    return f"{number % 4 + 1}.{number % 3 + 1}.1{number % 2}"
+
+
+LABELS = {
+    "category": pd.Categorical(MINUTES % 30),
+    "typed strings": (MINUTES % 30).astype(str),
+    "versions": list(map(spell_version, MINUTES)),
+    "a last class": np.array(["1", "2", "3 or more"])[MINUTES % 3].tolist(),
+    "booleans": MINUTES % 2 == 0,
+    "periods": DAYS.to_period("Q"),
+    "UUIDs": [uuid.UUID(int=number % 4) for number in MINUTES.tolist()],
+}
+
+
+@pytest.mark.parametrize("case", LABELS)
+def test_labels_become_a_categorical(case):
+    assert "x" in cas.Spec.suggest(make_frame(x=LABELS[case]), **OPTIONS).categorical
 
 
 def test_a_polars_enum_is_labels():
@@ -111,22 +132,33 @@ def test_a_polars_enum_is_labels():
     assert "x" in cas.Spec.suggest(frame, **OPTIONS).categorical
 
 
+YEARS = 1800 + np.arange(N_ROWS)  # They count the rows, as an ID does.
+
+
 def test_a_named_column_is_not_left_out_for_a_guess():
-    frame = make_frame(year=1800 + np.arange(N_ROWS), who=[f"p{i}" for i in range(N_ROWS)])
+    frame = make_frame(year=YEARS, who=spell("p{}", range(N_ROWS)))
     assert set(cas.Spec.suggest(frame, **OPTIONS).spline) == {"a"}
+
     named = cas.Spec.suggest(frame, features=["year", "who"], **OPTIONS)
-    assert (list(named.spline), list(named.categorical)) == (["year"], ["who"])
-    assert "a" in cas.learn(frame, features=["a"], **OPTIONS).model.spec.spline
+    assert list(named.spline) == ["year"]
+    assert list(named.categorical) == ["who"]
+
+
+def test_learn_keeps_a_named_column_that_does_not_help(small_grid):
+    assert "a" in cas.learn(make_frame(), features=["a"], **OPTIONS).model.spec.spline
+
+
+def test_a_column_that_does_not_predict_is_left_out_without_a_warning():
+    with warnings.catch_warnings(action="error"):
+        cas.Spec.suggest(make_frame(year=YEARS), **OPTIONS)
 
 
 def test_a_column_that_is_left_out_although_it_predicts_gets_a_warning():
-    frame = make_frame(year=1800 + np.arange(N_ROWS))
-    with warnings.catch_warnings(action="error"):
+    frame = make_frame(year=YEARS)
+    frame["y"] += frame.year / 10
+    message = r"year is left out, as it is like an ID, .* 9\d%"
+    with pytest.warns(cas.CvarAnchorWarning, match=message):
         cas.Spec.suggest(frame, **OPTIONS)
-    with pytest.warns(
-        cas.CvarAnchorWarning, match="year is left out, as it is like an ID, .* 9\\d%"
-    ):
-        cas.Spec.suggest(frame.assign(y=frame.y + frame.year / 10), **OPTIONS)
 
 
 def test_spread_whole_numbers_are_no_id(monkeypatch):
@@ -136,28 +168,32 @@ def test_spread_whole_numbers_are_no_id(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["current_user", "order", "interval", "a b", 'say "hi"', "not"])
-def test_any_name_of_a_column(name):
-    spec = cas.Spec.suggest(make_frame(**{name: DAYS}), **OPTIONS)
-    assert cas.scan(spec, make_frame(**{name: DAYS})).rows["used"] == N_ROWS
+def test_a_column_may_have_any_name(name):
+    frame = make_frame(**{name: DAYS})
+    spec = cas.Spec.suggest(frame, **OPTIONS)
+    assert cas.scan(spec, frame).rows["used"] == N_ROWS
     assert f"{name}_days" in spec.spline
 
 
 def test_names_that_differ_in_case_are_two_terms(tmp_path):
     source = write_csv(make_frame(t=MINUTES, T=-MINUTES / 2), tmp_path)
     spec = cas.Spec.suggest(source, **OPTIONS)
-    means = [compute_input(spec, name, source)[0] for name in list(spec.spline)[1:]]
-    assert means == pytest.approx([MINUTES.mean(), -MINUTES.mean() / 2])
+    _, lower_case, upper_case = spec.spline
+    assert_input_has(MINUTES, spec, lower_case, source)
+    assert_input_has(-MINUTES / 2, spec, upper_case, source)
 
 
 def test_no_column_vanishes_without_a_line(tmp_path):
-    table = pa.Table.from_pandas(make_frame(empty=None, same=1, tags=[[1]] * N_ROWS).sample(frac=1))
+    frame = make_frame(empty=None, same=1, tags=[[1]] * N_ROWS)
+    # The index of shuffled rows is stored as a column.
+    table = pa.Table.from_pandas(frame.sample(frac=1, random_state=0))
     pq.write_table(table.append_column("blob", [[b"\xff"] * N_ROWS]), tmp_path / "rows.parquet")
     text = suggest(Request(tmp_path), **OPTIONS).to_toml()
     for name in ("y", "site", "empty", "same", "tags", "blob", "__index_level_0__"):
         assert f"# Left out: {name}, as" in text
 
 
-def test_columns_without_a_name_of_their_own(tmp_path):
+def test_columns_without_a_name_of_their_own_are_left_out(tmp_path):
     frame = make_frame(b=1, c=2, d=3).rename(columns={"b": "", "c": "twin", "d": "twin"})
     left_out = suggest(Request(write_csv(frame, tmp_path)), **OPTIONS).left_out
     assert {"column 4", "twin"} <= set(left_out)
@@ -190,20 +226,34 @@ def test_a_column_that_some_files_lack_is_missing_there(tmp_path):
     make_frame().to_csv(tmp_path / "old.csv", index=False)
     make_frame(x=MINUTES).to_parquet(tmp_path / "new.parquet")
     spec = cas.Spec.suggest(tmp_path, **OPTIONS)
-    assert compute_input(spec, "x", tmp_path) == (pytest.approx(MINUTES.mean()), N_ROWS)
+    assert_input_has(MINUTES, spec, "x", tmp_path)
     assert cas.scan(spec, tmp_path).rows["used"] == 2 * N_ROWS
 
 
-def test_doubtful_dates_stop_the_work_only_if_they_are_named(tmp_path):
-    dates = [f"{m % 12 + 1}/{m // 12 % 12 + 1}/{2000 + m % 23}" for m in MINUTES]
-    source = write_csv(make_frame(sold=dates), tmp_path)
+def spell_doubtful_date(number):
+    """Return a date in which both the day and the month are at most 12."""
+    year = 2000 + number % 23
+    return f"{number % 12 + 1}/{number // 12 % 12 + 1}/{year}"
+
+
+@pytest.fixture
+def doubtful_dates(tmp_path):
+    dates = list(map(spell_doubtful_date, MINUTES))
+    return write_csv(make_frame(sold=dates), tmp_path)
+
+
+def test_doubtful_dates_are_left_out_with_a_warning(doubtful_dates):
     with pytest.warns(cas.CvarAnchorWarning, match="sold .* day, month or year first"):
-        assert list(cas.Spec.suggest(source, **OPTIONS).spline) == ["a"]
+        spec = cas.Spec.suggest(doubtful_dates, **OPTIONS)
+    assert list(spec.spline) == ["a"]
+
+
+def test_doubtful_dates_stop_the_work_if_they_are_named(doubtful_dates):
     with pytest.raises(cas.DataError, match="'sold'.* day, month or year first"):
-        cas.Spec.suggest(source, features=["sold"], **OPTIONS)
+        cas.Spec.suggest(doubtful_dates, features=["sold"], **OPTIONS)
 
 
-def test_a_mark_that_the_sample_missed_does_not_stop_learn(tmp_path, monkeypatch):
+def test_a_mark_that_the_sample_missed_does_not_stop_learn(tmp_path, monkeypatch, small_grid):
     monkeypatch.setattr(sampling, "_MOST_SAMPLE_ROWS", 200)
     rng = np.random.default_rng(0)
     x = rng.normal(size=20_000)
@@ -215,9 +265,11 @@ def test_a_mark_that_the_sample_missed_does_not_stop_learn(tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("kind", ["csv", "table"])
-def test_a_column_that_starts_empty(kind, tmp_path, monkeypatch):
+def test_a_column_that_starts_empty_becomes_a_term(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(sampling, "_MOST_SAMPLE_ROWS", 1000)
-    frame = pd.concat([make_frame(x=np.nan)] * 100 + [make_frame(x=MINUTES / 7)] * 5)
+    empty = make_frame(x=np.nan)
+    filled = make_frame(x=MINUTES / 7)
+    frame = pd.concat([empty] * 100 + [filled] * 5)
     if kind == "csv":
         spec = cas.Spec.suggest(write_csv(frame, tmp_path), **OPTIONS)
     else:
@@ -228,7 +280,9 @@ def test_a_column_that_starts_empty(kind, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("target", "words"), [(MINUTES % 2, "is 0 or 1"), (MINUTES % 9, "looks like a count")]
+    ("target", "words"),
+    [(MINUTES % 2, "is 0 or 1"), (MINUTES % 9, "looks like a count")],
+    ids=["binary", "count"],
 )
 def test_a_bounded_target_gets_a_warning(target, words):
     with pytest.warns(cas.CvarAnchorWarning, match=words):
@@ -237,7 +291,7 @@ def test_a_bounded_target_gets_a_warning(target, words):
 
 @pytest.mark.parametrize("command", ["init", "learn"])
 def test_without_an_environment_the_possible_ones_are_listed(cli, command, tmp_path):
-    frame = make_frame(region=[f"r{m % 7}" for m in MINUTES], at=DAYS[MINUTES % 9])
+    frame = make_frame(region=spell("r{}", MINUTES % 7), at=DAYS[MINUTES % 9])
     outcome = cli(command, write_csv(frame, tmp_path), "--target", "y", "-o", "out")
     message = " ".join(outcome.err.split())
     assert outcome.code == 2
@@ -246,4 +300,5 @@ def test_without_an_environment_the_possible_ones_are_listed(cli, command, tmp_p
 
 def test_a_repeated_target_is_an_error(cli):
     outcome = cli("init rows.csv --target y --target a --environment env -o out.toml")
-    assert (outcome.code, "--target" in outcome.err) == (2, True)
+    assert outcome.code == 2
+    assert "--target" in outcome.err
