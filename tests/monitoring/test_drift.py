@@ -30,6 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cvar_anchor_scale.CvarAnchorWar
 
 
 def draw(seed, missing_share, hours):
+    """Draw rows whose `hour` lies round `hours`, and in which some features have gaps."""
     rng = np.random.default_rng(seed)
     frame = rows(seed, 1200).assign(hour=rng.normal(hours, 5, 1200), w=rng.uniform(1, 3, 1200))
     for column in ("a", "b", "kind"):
@@ -61,14 +62,20 @@ def model(old, tmp_path_factory):
 
 
 @pytest.fixture(scope="module", params=["rows", "statistics", "pooled", "warehouse"])
-def moved(request, model, new):
-    if request.param == "rows":
+def form(request):
+    """The form in which `drift` gets the new rows."""
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def moved(form, model, new):
+    if form == "rows":
         return cas.drift(model, new)
-    if request.param == "warehouse":
+    if form == "warehouse":
         connection = duckdb.connect()
         connection.execute("CREATE TABLE t AS FROM new")
         return cas.drift(model, connection, table="t")
-    return cas.drift(model, cas.scan(SPEC, new, pooled=request.param == "pooled"))
+    return cas.drift(model, cas.scan(SPEC, new, pooled=form == "pooled"))
 
 
 def find(moved, name):
@@ -76,55 +83,64 @@ def find(moved, name):
     return feature
 
 
-def share(frame, mask):
-    return np.average(mask, weights=frame.w)
+def average(frame, values):
+    """Return the weighted mean of a value for each row. That of a mask is its rows' share."""
+    return np.average(values, weights=frame.w)
 
 
 def integrate_normals(old, new):
     """Return half the integral of the two densities' distance, with the missing values' share."""
-    grid = np.union1d(
-        *(mean + deviation * np.linspace(-9, 9, 40_001) for mean, deviation, _ in (old, new))
-    )
-    first, second = (
-        (1 - missing) * stats.norm.pdf(grid, mean, deviation)
-        for mean, deviation, missing in (old, new)
-    )
-    return (np.trapezoid(np.abs(first - second), grid) + abs(old.missing - new.missing)) / 2
+    steps = np.linspace(-9, 9, 40_001)  # in standard deviations
+    grid = np.union1d(old.mean + old.deviation * steps, new.mean + new.deviation * steps)
+    old_density = (1 - old.missing) * stats.norm.pdf(grid, old.mean, old.deviation)
+    new_density = (1 - new.missing) * stats.norm.pdf(grid, new.mean, new.deviation)
+    area = np.trapezoid(np.abs(old_density - new_density), grid)
+    return (area + abs(old.missing - new.missing)) / 2
 
 
 def fit_normal(frame, column):
     present = frame[frame[column].notna()]
-    mean = share(present, present[column])
-    deviation = np.sqrt(share(present, (present[column] - mean) ** 2))
-    return Normal(mean, deviation, share(frame, frame[column].isna()))
+    mean = average(present, present[column])
+    deviation = np.sqrt(average(present, (present[column] - mean) ** 2))
+    missing = average(frame, frame[column].isna())
+    return Normal(mean=mean, deviation=deviation, missing=missing)
+
+
+def compute_level_shares(frame):
+    """Return each kind's share of the weight. That of missing values is under "?"."""
+    return frame.groupby(frame.kind.fillna("?")).w.sum() / frame.w.sum()
 
 
 def test_a_key_is_compared_over_its_levels(moved, old, new):
-    first, second = (
-        frame.groupby(frame.kind.fillna("?")).w.sum() / frame.w.sum() for frame in (old, new)
-    )
+    changes = compute_level_shares(old).sub(compute_level_shares(new), fill_value=0)
+    assert find(moved, "kind")["drift"] == pytest.approx(changes.abs().sum() / 2)
+
+
+def test_a_key_has_the_shares_of_new_vanished_and_missing_levels(moved, old, new):
+    before = compute_level_shares(old)
+    after = compute_level_shares(new)
     feature = find(moved, "kind")
-    assert feature["drift"] == pytest.approx(first.sub(second, fill_value=0).abs().sum() / 2)
-    assert feature["new_levels"] == pytest.approx({"W": second["W"]})
-    assert feature["vanished_levels"] == pytest.approx({"w": first["w"], "rarer": first["rarer"]})
-    assert feature["missing"] == pytest.approx({"training": first["?"], "new": second["?"]})
+    assert feature["new_levels"] == pytest.approx({"W": after["W"]})
+    assert feature["vanished_levels"] == pytest.approx({"w": before["w"], "rarer": before["rarer"]})
+    assert feature["missing"] == pytest.approx({"training": before["?"], "new": after["?"]})
 
 
 def test_a_spline_is_compared_over_its_basis(moved, old, new):
     def list_shares(frame):
         present = frame[frame.a.notna()]
         basis = BSpline.design_matrix(present.a.clip(-3, 4), np.pad(KNOTS, 3, mode="edge"), 3)
-        return np.append(present.w.to_numpy() @ basis / frame.w.sum(), share(frame, frame.a.isna()))
+        basis_shares = present.w.to_numpy() @ basis / frame.w.sum()
+        return np.append(basis_shares, average(frame, frame.a.isna()))
 
     distance = np.abs(list_shares(old) - list_shares(new)).sum() / 2
     assert find(moved, "a")["drift"] == pytest.approx(distance)
 
 
-def test_rows_beyond_the_knots_are_counted_or_else_bounded(moved, new, request):
+def test_rows_beyond_the_knots_are_counted_or_else_bounded(moved, new, form):
     beyond = find(moved, "a")["beyond_knots"]
-    counted = np.array([share(new, new.a < -3), share(new, new.a > 4)])
+    counted = np.array([average(new, new.a < -3), average(new, new.a > 4)])
     found = np.array([beyond["below"], beyond["above"]])
-    assert beyond["is_exact"] == (request.node.callspec.params["moved"] in ("rows", "warehouse"))
+    assert beyond["is_exact"] == (form in ("rows", "warehouse"))
     if beyond["is_exact"]:
         np.testing.assert_allclose(found, counted)
     else:
@@ -139,17 +155,22 @@ def test_a_number_is_compared_as_a_normal_one(moved, old, new, column):
     assert feature["drift"] == pytest.approx(expected, abs=1e-7)
 
 
-def test_a_periodic_term_is_compared_after_blurring_with_fejers_kernel(moved, old, new):
-    def blur(frame):
-        angles = (
-            np.linspace(0, 2 * np.pi, 2000, endpoint=False)[:, None]
-            - frame.hour.to_numpy() * np.pi / 12
-        )
-        kernel = (np.sin(3 * angles / 2) / np.sin(angles / 2)) ** 2 / 3
-        return kernel @ frame.w.to_numpy() / frame.w.sum()
+def blur_hours(frame):
+    """Return the density of `hour` at 2,000 points round the clock, by Fejér's kernel."""
+    points = np.linspace(0, 2 * np.pi, 2000, endpoint=False)
+    angles = frame.hour.to_numpy() * np.pi / 12
+    half_gaps = np.subtract.outer(points, angles) / 2
+    kernel = (np.sin(3 * half_gaps) / np.sin(half_gaps)) ** 2 / 3  # of order 3, for 2 harmonics
+    return kernel @ frame.w.to_numpy() / frame.w.sum()
 
-    distance = np.abs(blur(old) - blur(new)).mean() / 2
-    assert find(moved, "hour")["drift"] == pytest.approx(distance, abs=1e-5)
+
+@pytest.fixture(scope="module")
+def blurred_distance(old, new):
+    return np.abs(blur_hours(old) - blur_hours(new)).mean() / 2
+
+
+def test_a_periodic_term_is_compared_after_blurring_with_fejers_kernel(moved, blurred_distance):
+    assert find(moved, "hour")["drift"] == pytest.approx(blurred_distance, abs=1e-5)
 
 
 def test_features_come_with_the_largest_drift_first(moved):
@@ -163,12 +184,8 @@ def test_mean_residuals_are_those_of_the_rows(moved, model, old, new):
         weighted = frame.w * (frame.y - model.predict(frame))
         return weighted.groupby(frame.env).sum() / frame.w.groupby(frame.env).sum()
 
-    found = (
-        pd.DataFrame(moved.environments)
-        .astype({"environment": int})
-        .set_index("environment")
-        .sort_index()
-    )
+    found = pd.DataFrame(moved.environments).astype({"environment": int})
+    found = found.sort_values("environment")
     np.testing.assert_allclose(found.mean_residual, list_means(new))
     np.testing.assert_allclose(found.training_mean_residual, list_means(old))
 
@@ -178,21 +195,24 @@ def test_the_training_rows_have_no_drift(model, old):
 
 
 def test_a_real_shift_outranks_the_noise_of_a_lone_row(model, old):
-    shifted = old.assign(y=old.y + 1.5 * (old.env == 3))
+    shifted = old.copy()
+    shifted.loc[shifted.env == 3, "y"] += 1.5
     lone = old[:1].assign(env=99)
     lone["y"] = model.predict(lone) + 2.5
-    assert cas.drift(model, pd.concat([shifted, lone])).environments[0]["environment"] == "3"
+    most_moved = cas.drift(model, pd.concat([shifted, lone])).environments[0]
+    assert most_moved["environment"] == "3"
 
 
 def test_a_number_that_is_always_missing_has_moved_all_the_way(model, old):
     feature = find(cas.drift(model, old.assign(b=np.nan)), "b")
-    assert feature["drift"] == pytest.approx(1 - share(old, old.b.isna()))
+    assert feature["drift"] == pytest.approx(1 - average(old, old.b.isna()))
 
 
 @pytest.mark.parametrize(("value", "drift"), [(0.1, 0), (0.2, 1)])
 def test_a_constant_has_moved_wholly_or_not_at_all(old, value, drift):
     model = cas.fit(cas.scan(SPEC, old.assign(code=0.1)))
-    assert find(cas.drift(model, old[:500].assign(code=value)), "code")["drift"] == drift
+    moved = cas.drift(model, old[:500].assign(code=value))
+    assert find(moved, "code")["drift"] == drift
 
 
 NORMALS = st.builds(Normal, st.floats(-5, 5), st.floats(0.1, 5), st.sampled_from([0, 0.01, 0.6]))
@@ -235,12 +255,16 @@ def test_april_2020_stands_out_from_the_months_of_2019():
         },
         categorical={"payment": {"of": "payment_type", "missing": "level"}},
     )
-    months = [cas.scan(spec, path) for path in sorted(public("yellow").glob("*2019-*"))]
+    paths = sorted(public("yellow").glob("*2019-*"))
+    months = [cas.scan(spec, path) for path in paths]
 
     def find_largest(training, month):
         model = cas.fit(sum(training[1:], training[0]))
         return cas.drift(model, month).features[0]["drift"]
 
-    usual = [find_largest(months[:i] + months[i + 1 :], month) for i, month in enumerate(months)]
+    usual = []
+    for month in months:
+        others = [other for other in months if other is not month]
+        usual.append(find_largest(others, month))
     april = find_largest(months, cas.scan(spec, str(public("yellow/*2020-04*"))))
     assert april > 3 * max(usual)

@@ -15,6 +15,7 @@ SPEC = cas.Spec(
     environment="zone",
     spline={
         "miles": {"of": "miles", "knots": [0, 0.5, 1, 2, 4, 10, 60], "degree": 1},
+        # The knots span 2019, in days since 1970.
         "day": {"of": "epoch(time) / 86400", "knots": [17897, 18100, 18261], "degree": 1},
     },
     categorical={"weekday": "isodow(time)", "named": "monthname(time)"},
@@ -33,7 +34,7 @@ def trips():
             "time": pd.Timestamp("2019-01-01") + pd.to_timedelta(seconds, "s"),
         }
     )
-    noise = rng.normal(0, np.where(frame.zone == 17, 1, 0.1))
+    noise = rng.normal(0, np.where(frame.zone == 17, 1, 0.1))  # Zone 17 is the worst group.
     return frame.assign(fare=(3 + 2.5 * frame.miles) * np.exp(noise))
 
 
@@ -94,13 +95,15 @@ def test_the_curve_of_a_level_includes_both_terms(model, trips):
 
 def test_a_trend_has_dates_on_its_axis(model):
     axis = plots.term_effect(model, "day").axes[0].xaxis
-    assert dict(zip(list_labels(axis), axis.get_ticklocs(), strict=True))["Jul 2019"] == 18078
+    day_by_label = dict(zip(list_labels(axis), axis.get_ticklocs(), strict=True))
+    assert day_by_label["Jul 2019"] == np.datetime64("2019-07-01").astype(int)
 
 
 @pytest.mark.parametrize(("term", "names"), [("weekday", "Mon Tue Wed"), ("named", "Jan Feb Mar")])
 def test_days_and_months_have_names_in_the_calendars_order(model, term, names):
-    labels = list_labels(plots.term_effect(model, term).axes[0].yaxis)
-    assert [label[:3] for label in labels[:3]] == names.split()
+    first_labels = list_labels(plots.term_effect(model, term).axes[0].yaxis)[:3]
+    abbreviations = [label[:3] for label in first_labels]
+    assert abbreviations == names.split()
 
 
 def test_a_skewed_input_is_stretched_where_its_rows_are(model, trips):
@@ -110,14 +113,12 @@ def test_a_skewed_input_is_stretched_where_its_rows_are(model, trips):
     assert 0.3 < position < 0.7
 
 
-def test_least_squares_is_drawn_only_where_it_differs():
-    statistics = cas.scan(spec(), rows())
-
-    def has_least_squares(gamma):
-        figure = plots.term_effect(cas.fit(statistics, gamma=gamma, alpha=1), "a")
-        return "least squares" in [text.get_text() for text in figure.legends[0].get_texts()]
-
-    assert [has_least_squares(gamma) for gamma in (1, 1.01, 100)] == [False, False, True]
+@pytest.mark.parametrize(("gamma", "is_drawn"), [(1, False), (1.01, False), (100, True)])
+def test_least_squares_is_drawn_only_where_it_differs(gamma, is_drawn):
+    model = cas.fit(cas.scan(spec(), rows()), gamma=gamma, alpha=1)
+    legend = plots.term_effect(model, "a").legends[0]
+    labels = [text.get_text() for text in legend.get_texts()]
+    assert ("least squares" in labels) == is_drawn
 
 
 @pytest.mark.parametrize("name", ["v1/selection.json", "v2/selection.json"])
