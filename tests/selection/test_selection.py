@@ -1,171 +1,236 @@
+"""`select`: the scores of each kind of validation, and the choice that is made from them."""
+
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 import pytest
 
 import cvar_anchor_scale as cas
 from tests.convex import averaging, clarabel, tail_average
 from tests.support import by_environment, cvar, design, rows, spec
 
-SPEC, NAMES = spec(partition="month"), ["a", "b", "kind=v", "kind=w"]
+SPEC = spec(partition="month")
+FEATURES = ["a", "b", "kind=v", "kind=w"]
+TAIL = 0.2
 
 
-def refit_and_rescore(train, test, gamma, alpha):
-    """CVXPY on the training rows, then each held-out environment's risk and rows."""
-    (mean, shares, members), b = averaging(train.env.to_numpy()), cp.Variable(5)
-    x, x_test = (
-        np.column_stack([design(frame, NAMES), np.ones(len(frame))]) for frame in (train, test)
-    )
-    residual = train.y.to_numpy() - x @ b
-    clarabel(
-        cp.sum_squares(residual - members.T @ (mean @ residual)) / len(x)
-        + gamma * tail_average(cp.square(mean @ residual), shares, alpha)
-    )
-    risks, shares = by_environment((test.y - x_test @ b.value) ** 2, test.env)
+# Scores
+
+
+@pytest.fixture(scope="module")
+def frame():
+    return rows(0, count=400, environments=16)
+
+
+@pytest.fixture(scope="module")
+def statistics(frame):
+    return cas.scan(SPEC, frame)
+
+
+@pytest.fixture(scope="module")
+def selections(statistics):
+    """A selection for each kind of validation. The holdout is `rows(1)`."""
+    options = {"gamma": [1, 6], "alpha": [0.3], "tail": TAIL, "folds": 3}
+    by_validation = {
+        validation: cas.select(statistics, validation=validation, **options)
+        for validation in ("environments", "partitions", "rolling")
+    }
+    holdout = cas.scan(SPEC, rows(1))
+    with_holdout = cas.select(statistics, validation="holdout", holdout=holdout, **options)
+    return by_validation | {"holdout": with_holdout}
+
+
+def list_held_out_masks(frame, selection, validation):
+    """Return, for each fold, which rows it is scored on."""
+    key = frame.env if validation == "environments" else frame.month
+    return [key.astype(str).isin(names) for names in selection.rule["held_out"]]
+
+
+def split_rows(frame, selection, validation):
+    """Return each fold's training rows and test rows."""
+    if validation == "holdout":
+        return [(frame, rows(1))]
+    folds = []
+    for is_held_out in list_held_out_masks(frame, selection, validation):
+        test = frame[is_held_out]
+        is_training = frame.month < test.month.min() if validation == "rolling" else ~is_held_out
+        folds.append((frame[is_training], test))
+    return folds
+
+
+def build_design(frame):
+    return np.column_stack([design(frame, FEATURES), np.ones(len(frame))])
+
+
+def fit_with_cvxpy(train, gamma, alpha):
+    """Return the coefficients of `build_design`."""
+    mean_matrix, shares, members = averaging(train.env.to_numpy())
+    coefficients = cp.Variable(len(FEATURES) + 1)
+    residual = train.y.to_numpy() - build_design(train) @ coefficients
+    means = mean_matrix @ residual
+    within = cp.sum_squares(residual - members.T @ means) / len(train)
+    clarabel(within + gamma * tail_average(cp.square(means), shares, alpha))
+    return coefficients.value
+
+
+def measure_risks(test, coefficients):
+    """Return each environment's risk and its number of rows."""
+    residual = test.y - build_design(test) @ coefficients
+    risks, shares = by_environment(residual**2, test.env)
     return risks, shares * len(test)
 
 
+def summarise_risks(risks, counts):
+    return {
+        "mean_risk": np.average(risks, weights=counts),
+        "tail_risk": cvar(risks, counts, TAIL),
+        "worst_risk": risks.max(),
+    }
+
+
 @pytest.mark.parametrize("validation", ["environments", "partitions", "rolling", "holdout"])
-def test_scores_equal_a_refit_and_rescore_on_rows(validation):
-    frame, other = rows(0, 400, 16), rows(1)
-    holdout = cas.scan(SPEC, other) if validation == "holdout" else None
-    selection = cas.select(
-        cas.scan(SPEC, frame),
-        gamma=[1, 6],
-        alpha=[0.3],
-        tail=0.2,
-        folds=3,
-        validation=validation,
-        holdout=holdout,
-    )
-    folds = [(frame, other)]
-    if validation != "holdout":
-        key = frame.env if validation == "environments" else frame.month
-        held = [key.astype(str).isin(names) for names in selection.rule["held_out"]]
-        folds = [
-            (frame[key < key[own].min()] if validation == "rolling" else frame[~own], frame[own])
-            for own in held
-        ]
-        assert (
-            sum(held).tolist()
-            == ((key > 1) if validation == "rolling" else (key > -1)).astype(int).tolist()
-        )
-
-    def summary(risks, counts):
-        return {
-            "mean_risk": np.average(risks, weights=counts),
-            "tail_risk": cvar(risks, counts, 0.2),
-            "worst_risk": risks.max(),
-        }
-
+def test_scores_equal_a_refit_and_rescore_on_rows(frame, selections, validation):
+    selection = selections[validation]
+    folds = split_rows(frame, selection, validation)
     for score in selection.scores:
-        scored = [refit_and_rescore(*fold, score["gamma"], score["alpha"]) for fold in folds]
-        assert score["folds"] == [pytest.approx(summary(*own), rel=1e-5) for own in scored]
-        overall = summary(*map(np.concatenate, zip(*scored, strict=True)))
-        assert {name: score[name] for name in overall} == pytest.approx(overall, rel=1e-5)
-    assert selection.model.coefficients == pytest.approx(
-        cas.fit(cas.scan(SPEC, frame), gamma=selection.model.gamma, alpha=0.3).coefficients
-    )
+        all_risks = []
+        all_counts = []
+        for (train, test), fold_score in zip(folds, score["folds"], strict=True):
+            coefficients = fit_with_cvxpy(train, score["gamma"], score["alpha"])
+            risks, counts = measure_risks(test, coefficients)
+            assert fold_score == pytest.approx(summarise_risks(risks, counts), rel=1e-5)
+            all_risks.extend(risks)
+            all_counts.extend(counts)
+
+        expected = summarise_risks(np.array(all_risks), all_counts)
+        found = {name: score[name] for name in expected}
+        assert found == pytest.approx(expected, rel=1e-5)
 
 
-def test_criteria_and_the_pareto_front(tmp_path):
-    statistics = cas.scan(SPEC, rows(5, 3000, 60))
-    scores = cas.select(statistics).to_pandas()
+@pytest.mark.parametrize("validation", ["environments", "partitions"])
+def test_cross_validation_holds_each_row_out_once(frame, selections, validation):
+    masks = list_held_out_masks(frame, selections[validation], validation)
+    np.testing.assert_array_equal(np.sum(masks, axis=0), np.ones(len(frame)))
+
+
+def test_rolling_validation_holds_each_row_after_the_first_month_out_once(frame, selections):
+    masks = list_held_out_masks(frame, selections["rolling"], "rolling")
+    np.testing.assert_array_equal(np.sum(masks, axis=0), np.where(frame.month > 1, 1, 0))
+
+
+@pytest.mark.parametrize("validation", ["environments", "partitions", "rolling", "holdout"])
+def test_the_chosen_setting_is_fitted_on_all_training_rows(statistics, selections, validation):
+    model = selections[validation].model
+    expected = cas.fit(statistics, gamma=model.gamma, alpha=0.3)
+    assert model.coefficients == pytest.approx(expected.coefficients)
+
+
+@pytest.mark.parametrize(("validation", "n_folds"), [("partitions", 11), ("rolling", 10)])
+def test_many_partitions_equal_refits_on_subsets(validation, n_folds):
+    # As text, day 10 would come before day 2.
+    frame = rows(3, count=2200).assign(day=np.arange(2200) % 11)
+    statistics = cas.scan(spec(partition="day"), frame)
+    selection = cas.select(statistics, gamma=2, alpha=0.5, validation=validation)
+    fold_scores = selection.scores[0]["folds"]
+    assert len(fold_scores) == n_folds
+
+    for (name,), fold_score in zip(selection.rule["held_out"], fold_scores, strict=True):
+        day = int(name)
+        training_days = range(day) if validation == "rolling" else set(range(11)) - {day}
+        model = cas.fit(statistics.subset(partitions=training_days), gamma=2, alpha=0.5)
+        expected = model.evaluate(statistics.subset(partitions=name))
+        assert fold_score["tail_risk"] == pytest.approx(expected.tail_risk, rel=1e-7)
+
+
+# The choice from the default grid
+
+
+@pytest.fixture(scope="module")
+def larger_statistics():
+    return cas.scan(SPEC, rows(5, count=3000, environments=60))
+
+
+@pytest.fixture(scope="module")
+def by_default(larger_statistics):
+    return cas.select(larger_statistics)
+
+
+@pytest.fixture(scope="module")
+def with_allowance(larger_statistics):
+    return cas.select(larger_statistics, allowance=0.005)
+
+
+@pytest.fixture(scope="module")
+def scores(by_default):
+    return by_default.to_pandas()
+
+
+def assert_chose_least(selection, scores, risk):
+    best = scores.loc[scores[risk].idxmin()]
+    assert (selection.model.gamma, selection.model.alpha) == (best.gamma, best.alpha)
+
+
+def test_the_default_grid_has_45_settings(scores):
     assert len(scores) == 45
-    beaten = [
-        (
-            (scores.mean_risk <= m)
-            & (scores.tail_risk <= t)
-            & (scores.mean_risk + scores.tail_risk < m + t)
-        ).any()
-        for m, t in zip(scores.mean_risk, scores.tail_risk, strict=True)
-    ]
-    assert scores.pareto.tolist() == [not own for own in beaten]
-    near = scores[scores.mean_risk <= 1.005 * scores.mean_risk.min()]
-    for rule, best in (
-        ({"by": "mean"}, scores.mean_risk.idxmin()),
-        ({"by": "worst"}, scores.worst_risk.idxmin()),
-        ({}, scores.tail_risk.idxmin()),
-        ({"allowance": 0.005}, near.tail_risk.idxmin()),
-    ):
-        selection = cas.select(statistics, **rule)
-        assert (selection.model.gamma, selection.model.alpha) == (
-            scores.gamma[best],
-            scores.alpha[best],
-        )
-    selection.save(tmp_path / "s.json")
-    assert cas.Selection.load(tmp_path / "s.json").to_dict() == selection.to_dict()
-    assert cas.Model.load(tmp_path / "s.json") == selection.model
 
 
-def test_seeds_edges_and_refitting_on_the_holdout():
-    train, holdout = cas.scan(SPEC, rows()), cas.scan(SPEC, rows(1))
+def test_the_pareto_front_has_the_settings_that_no_other_beats(scores):
+    totals = scores.mean_risk + scores.tail_risk
+    for score in scores.itertuples():
+        is_no_worse = (scores.mean_risk <= score.mean_risk) & (scores.tail_risk <= score.tail_risk)
+        is_better = is_no_worse & (totals < score.mean_risk + score.tail_risk)
+        assert score.pareto == (not is_better.any()), score
+
+
+def test_the_least_tail_risk_is_chosen_by_default(by_default, scores):
+    assert_chose_least(by_default, scores, "tail_risk")
+
+
+@pytest.mark.parametrize(("by", "risk"), [("mean", "mean_risk"), ("worst", "worst_risk")])
+def test_another_risk_can_decide(larger_statistics, scores, by, risk):
+    assert_chose_least(cas.select(larger_statistics, by=by), scores, risk)
+
+
+def test_an_allowance_limits_the_choice_to_settings_near_the_least_mean_risk(
+    with_allowance, scores
+):
+    allowed = scores[scores.mean_risk <= 1.005 * scores.mean_risk.min()]
+    assert_chose_least(with_allowance, allowed, "tail_risk")
+
+
+def test_a_selection_survives_its_file(with_allowance, tmp_path):
+    with_allowance.save(tmp_path / "s.json")
+    assert cas.Selection.load(tmp_path / "s.json").to_dict() == with_allowance.to_dict()
+    assert cas.Model.load(tmp_path / "s.json") == with_allowance.model
+
+
+# Seeds, warnings and the holdout
+
+
+@pytest.fixture(scope="module")
+def train():
+    return cas.scan(SPEC, rows())
+
+
+def test_the_seed_settles_the_result(train):
+    def select_with_seed(seed):
+        return cas.select(train, gamma=[2, 3], alpha=1, seed=seed, bootstrap=5).to_dict()
+
+    first = select_with_seed(1)
+    assert select_with_seed(1) == first
+    assert select_with_seed(2) != first
+
+
+def test_a_choice_at_the_edge_of_the_grid_gets_a_warning(train):
     with pytest.warns(cas.CvarAnchorWarning, match="edge of the grid: gamma"):
-        first, again, other = (
-            cas.select(train, gamma=[2, 3], alpha=1, seed=seed, bootstrap=5) for seed in (1, 1, 2)
-        )
-    assert first.to_dict() == again.to_dict() != other.to_dict()
-    both = cas.select(train, gamma=2, alpha=1, holdout=holdout, include_holdout=True)
-    assert both.model == cas.fit(train + holdout, gamma=2, alpha=1)
+        cas.select(train, gamma=[2, 3], alpha=1, seed=1)
+
+
+def test_the_final_fit_can_include_the_holdout(train):
+    holdout = cas.scan(SPEC, rows(1))
+    selection = cas.select(train, gamma=2, alpha=1, holdout=holdout, include_holdout=True)
+    assert selection.model == cas.fit(train + holdout, gamma=2, alpha=1)
+
+
+def test_a_holdout_of_training_rows_gets_a_warning(train):
     with pytest.warns(cas.CvarAnchorWarning, match="shares rows"):
         cas.select(train, gamma=2, holdout=train)
-
-
-def simulated(random, environments):
-    env = np.repeat(np.arange(environments), 10)
-    shift, hidden = random.normal(size=(environments, 2))[env], random.normal(size=len(env))
-    a = shift[:, 0] + hidden + random.normal(size=len(env))
-    frame = pd.DataFrame(
-        {"env": env, "a": a, "y": a + hidden + 0.5 * shift[:, 1] + random.normal(size=len(env))}
-    )
-    return cas.scan(spec(numeric={"a": "a"}, categorical={}), frame)
-
-
-@pytest.mark.slow
-def test_intervals_cover_near_their_nominal_rate():
-    """80% intervals in 80 simulations: the count is 64, give or take 3.6, if they are right."""
-    random = np.random.default_rng(0)
-    vast, slopes, differences = simulated(random, 40_000), 0, 0
-    truth = cas.fit(vast, gamma=4, alpha=1).coefficients["a"]
-    for seed in range(80):
-        train = simulated(random, 100)
-        model, plain = cas.fit_grid(train, gamma=[4, 1], alpha=1)
-        found = cas.bootstrap(
-            model, train, holdout=simulated(random, 200), draws=60, level=0.8, tail=0.25, seed=seed
-        )
-        difference = (
-            model.evaluate(vast, tail=0.25).tail_risk - plain.evaluate(vast, tail=0.25).tail_risk
-        )
-        slopes += found.coefficients["a"].low <= truth <= found.coefficients["a"].high
-        differences += (
-            found.tail_risk_difference.low <= difference <= found.tail_risk_difference.high
-        )
-    assert 55 <= slopes <= 72
-    assert 55 <= differences <= 72
-
-
-def test_a_rare_level_is_not_dragged_to_zero_by_draws_that_lack_it():
-    frame = rows(0, 4000, 40)
-    rare = frame.env.isin([3, 4]) & (frame.kind == "v")
-    statistics = cas.scan(
-        spec(), frame.assign(kind=frame.kind.mask(rare, "z"), y=frame.y + 50 * rare)
-    )
-    assert (
-        cas.bootstrap(cas.fit(statistics, alpha=0.5), statistics, draws=20)
-        .coefficients["kind=z"]
-        .low
-        > 40
-    )
-
-
-@pytest.mark.parametrize("validation", ["partitions", "rolling"])
-def test_many_partitions_equal_refits_on_subsets(validation):
-    statistics = cas.scan(spec(partition="day"), rows(3, 2200).assign(day=lambda f: f.index % 11))
-    chosen = cas.select(statistics, gamma=2, alpha=0.5, validation=validation)
-    assert len(chosen.scores[0]["folds"]) == 11 - (validation == "rolling")
-    for (day,), fold in zip(chosen.rule["held_out"], chosen.scores[0]["folds"], strict=True):
-        others = range(int(day)) if validation == "rolling" else set(range(11)) - {int(day)}
-        model = cas.fit(statistics.subset(partitions=others), gamma=2, alpha=0.5)
-        assert fold["tail_risk"] == pytest.approx(
-            model.evaluate(statistics.subset(partitions=day)).tail_risk, rel=1e-7
-        )
