@@ -50,7 +50,7 @@ def new_rows():
 
 @pytest.fixture(scope="module")
 def documents(tmp_path_factory):
-    """The content of each kind of file that is written now, and of each released one."""
+    """The content of each kind of file that this release writes, and of each released one."""
     folder = tmp_path_factory.mktemp("files")
     with warnings.catch_warnings(action="ignore", category=cas.CvarAnchorWarning):
         cas.fit_grid(scan_every_term(), gamma=[2, "inf"], alpha=0.5).save(folder / "grid")
@@ -66,8 +66,10 @@ def list_paths(value, path=()):
     """Yield every path with its value. Of a list of more than four, only the two ends count."""
     if isinstance(value, dict):
         keys = list(value)
+    elif isinstance(value, list) and len(value) > 4:
+        keys = [0, len(value) - 1]
     elif isinstance(value, list):
-        keys = range(len(value)) if len(value) <= 4 else [0, len(value) - 1]
+        keys = range(len(value))
     else:
         keys = []
     for key in keys:
@@ -128,7 +130,8 @@ def sample_damages(document, n_samples):
     one_for_each_path = []
     others = []
     for path, value in list_paths(document):
-        damages = [(path, *damage) for damage in list_damages(value, rng).items()]
+        by_kind = list_damages(value, rng)
+        damages = [(path, kind, replacement) for kind, replacement in by_kind.items()]
         rng.shuffle(damages)
         one_for_each_path.append(damages.pop())
         others.extend(damages)
@@ -151,6 +154,22 @@ def test_any_damage_is_refused_by_its_key(documents, tmp_path, name):
             assert path[0] in str(refusal.value), (path, kind)
 
 
+def may_change_predictions(path, kind):
+    """Whether a damage can go unnoticed in a file without checksums, and still matter."""
+    key = path[0]
+    if key == "spec":
+        return True  # Nothing shows another valid spec, or the loss of an optional part of it.
+    if key == "models" and len(path) == 2:
+        return True  # A whole model is lost.
+    if key in UNGUARDED_KEYS and kind in ("changed", "truncated"):
+        return True  # A valid value stands in place of another.
+    if key == "rare":
+        # Losing a whole list of rare levels gives a warning, which has a test of its own.
+        return len(path) == 3 or kind == "deleted"
+    is_reordered = kind == "changed" and len(path) == 2
+    return is_reordered and key in ("order", "shares")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["grid", *RELEASED])
 def test_damage_without_checksums_is_refused_or_leaves_a_working_model(
@@ -166,23 +185,16 @@ def test_damage_without_checksums_is_refused_or_leaves_a_working_model(
             continue
 
         model = list_models(loaded)[0]
-        assert "coefficient" in (loaded if isinstance(loaded, cas.Selection) else model).summary()
+        summary = loaded.summary() if isinstance(loaded, cas.Selection) else model.summary()
+        assert "coefficient" in summary
         try:
             assert model.to_sql("duckdb")
             predictions = model.predict(new_rows)
         except cas.SpecError:
-            assert path[0] == "spec"  # It now reads a column that the rows lack.
+            assert path[0] == "spec"  # The damaged spec reads a column that the rows lack.
             continue
 
-        # Nothing shows a valid value in place of another, or the loss of an optional part.
-        is_valid_value = kind in ("changed", "truncated") and path[0] in UNGUARDED_KEYS
-        is_optional_part = path[0] == "spec" or (path[0] == "models" and len(path) == 2)
-        # Losing a whole list of rare levels gives a warning, which has a test of its own.
-        are_rare_levels_lost = path[0] == "rare" and (
-            len(path) == 3 or kind in ("deleted", "truncated")
-        )
-        is_reordered = kind == "changed" and path[0] in ("order", "shares") and len(path) == 2
-        if not (is_valid_value or is_optional_part or are_rare_levels_lost or is_reordered):
+        if not may_change_predictions(path, kind):
             np.testing.assert_array_equal(predictions, expected, err_msg=f"{path} was {kind}")
 
 
@@ -208,8 +220,9 @@ def test_damage_without_checksums_is_refused_or_leaves_a_working_model(
 def test_a_file_without_checksums_is_told_what_is_wrong(
     documents, tmp_path, path, replacement, message
 ):
+    damaged = replace_at(remove_checksums(documents["grid"]), path, replacement)
     with pytest.raises(cas.DataError, match=message):
-        load(replace_at(remove_checksums(documents["grid"]), path, replacement), tmp_path)
+        load(damaged, tmp_path)
 
 
 def parse_as_jq(text):
@@ -230,9 +243,10 @@ def test_a_level_of_the_data_may_have_the_name_of_the_pooled_one(tmp_path):
     model = cas.fit(cas.scan(spec(categorical={"kind": {"of": "kind", "min_rows": 5}}), frame))
     model.save(tmp_path / "m.json")
     document = json.loads((tmp_path / "m.json").read_text())
+    (with_checksums,) = load(document, tmp_path)
     with pytest.warns(cas.CvarAnchorWarning, match="which rare levels of 'kind'"):
         (without_checksums,) = load(remove_checksums(document), tmp_path)
-    for loaded in (*load(document, tmp_path), without_checksums):
+    for loaded in (with_checksums, without_checksums):
         np.testing.assert_array_equal(loaded.predict(frame), model.predict(frame))
 
 

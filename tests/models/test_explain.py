@@ -9,12 +9,13 @@ import pytest
 
 import cvar_anchor_scale as cas
 from tests.additive import PAIRS, TERMS, additive_rows, additive_spec, design_blocks
+from tests.models.helpers import save_and_load
 from tests.support import ROOT, rows, spec
 
 V2 = ROOT / "tests/fixtures/v2"
 
 
-def with_categoricals(**options):
+def build_categoricals(**options):
     """Return the table [categorical] of the additive spec, with more options for each key."""
     code = TERMS["categorical"]["code"]
     return {"kind": {"of": "kind", **options}, "code": {**code, **options}}
@@ -28,7 +29,7 @@ def frame():
 
 @pytest.fixture(scope="module")
 def model(frame):
-    weighted = additive_spec(PAIRS, weight="w", categorical=with_categoricals(unseen="average"))
+    weighted = additive_spec(PAIRS, weight="w", categorical=build_categoricals(unseen="average"))
     return cas.fit(cas.scan(weighted, frame, pooled=True), gamma=2, alpha=0.5, smooth=0.001)
 
 
@@ -38,18 +39,20 @@ def parts(model, frame):
 
 
 def test_there_is_a_column_for_each_entry_of_the_spec(model, parts):
-    entries = [name for table in TERMS.values() for name in table] + list(model.spec.interaction)
+    entries = list(model.spec.interaction)
+    for table in TERMS.values():
+        entries.extend(table)
     assert list(parts) == ["baseline", *model.importances]
     assert sorted(model.importances) == sorted(entries)
 
 
 @pytest.mark.parametrize("unseen", ["average", "baseline"])
 def test_parts_sum_to_the_prediction_of_new_rows(frame, unseen):
-    keys = with_categoricals(unseen=unseen)
+    keys = build_categoricals(unseen=unseen)
     model = cas.fit(cas.scan(additive_spec(PAIRS, categorical=keys), frame), smooth=0.01)
     new = additive_rows(1).replace({"kind": {"v": "never seen"}, "code": {2: 9}})
     total = model.explain(new).to_pandas().sum(axis=1, skipna=False)
-    assert 0 < total.isna().sum() < len(new) / 5
+    assert 0 < total.isna().sum() < len(new) / 5  # the rows that lack `a`
     np.testing.assert_allclose(total, model.predict(new), atol=1e-11)
 
 
@@ -69,22 +72,29 @@ def test_each_part_has_the_mean_zero(frame, parts):
     np.testing.assert_allclose(means, 0, atol=1e-11)
 
 
-def test_two_terms_explain_nothing_of_their_interaction(frame, parts):
+@pytest.fixture(scope="module")
+def columns_by_term(frame):
+    """Each term's columns. If it fills in a missing value, the mark of that is among them."""
     blocks = design_blocks(frame, [])
-    marks = dict(zip(("n", "q"), blocks["marks"].T, strict=True))
-    for pair in PAIRS:
-        columns = [blocks[name] for name in pair] + [marks[name] for name in pair if name in marks]
-        covariances = (frame.w.to_numpy() * parts["_".join(pair)].to_numpy()) @ np.column_stack(
-            columns
-        )
-        np.testing.assert_allclose(covariances / frame.w.sum(), 0, atol=1e-10)
+    for name, mark in zip(("n", "q"), blocks.pop("marks").T, strict=True):
+        blocks[name] = np.column_stack([blocks[name], mark])
+    return blocks
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids="_".join)
+def test_two_terms_explain_nothing_of_their_interaction(frame, parts, columns_by_term, pair):
+    columns = np.hstack([columns_by_term[name] for name in pair])
+    part = parts["_".join(pair)].to_numpy()
+    covariances = np.average(part[:, None] * columns, axis=0, weights=frame.w)
+    np.testing.assert_allclose(covariances, 0, atol=1e-10)
 
 
 def test_no_part_depends_on_a_baseline_or_a_stand_in(frame):
     pairs = [("s", "kind"), ("kind", "code"), ("m", "kind")]
     # No row reaches the last two knots, so only the penalty says what happens there.
     far_knots = TERMS["spline"] | {"s": {"of": "a", "knots": [-2, 0, 2, 30, 40, 50], "degree": 1}}
-    new = frame.assign(a=frame.a.where(frame.index % 2 == 0, 45))
+    new = frame.copy()
+    new.loc[new.index % 2 == 1, "a"] = 45
 
     def explain(kind, code, stand_in):
         keys = {
@@ -96,12 +106,14 @@ def test_no_part_depends_on_a_baseline_or_a_stand_in(frame):
         model = cas.fit(cas.scan(changed, frame), gamma=1, alpha=1, smooth=0.01)
         return model.explain(new).to_pandas()
 
-    pd.testing.assert_frame_equal(explain("u", 1, 0), explain("w", 3, 5), atol=1e-7)
+    first = explain(kind="u", code=1, stand_in=0)
+    second = explain(kind="w", code=3, stand_in=5)
+    pd.testing.assert_frame_equal(first, second, atol=1e-7)
 
 
 def test_an_unseen_level_that_gets_the_average_adds_nothing(model, frame):
-    new = model.explain(frame.assign(kind="never seen"))
-    np.testing.assert_allclose(new["kind"], 0, atol=1e-12)
+    explained = model.explain(frame.assign(kind="never seen"))
+    np.testing.assert_allclose(explained["kind"], 0, atol=1e-12)
 
 
 def test_only_the_parts_that_lack_an_input_are_null(model, frame):
@@ -110,20 +122,25 @@ def test_only_the_parts_that_lack_an_input_are_null(model, frame):
     assert null_parts == {"s", "s_n", "s_kind", "s_p", "s_t"}
 
 
-def test_rare_levels_and_a_subset_of_waves(frame):
-    keys = with_categoricals(min_rows=200)
+def test_importances_hold_with_rare_levels_and_a_subset_of_waves(frame):
+    keys = build_categoricals(min_rows=200)
     statistics = cas.scan(additive_spec([("kind", "code")], categorical=keys), frame)
     model = cas.fit(statistics, features=["p_sin2", "kind_code"], smooth=0.01)
     parts = model.explain(frame).to_pandas().drop(columns="baseline")
     assert model.importances == pytest.approx(dict(parts.std(ddof=0)), rel=1e-9)
 
 
-def test_a_file_and_a_pickle_explain_as_the_model_does(model, frame, parts, tmp_path):
+def test_a_loaded_model_explains_as_the_saved_one_did(model, frame, parts, tmp_path):
+    loaded = save_and_load(model, tmp_path)
+    assert loaded.importances == model.importances
+    pd.testing.assert_frame_equal(loaded.explain(frame).to_pandas(), parts)
+
+
+def test_a_pickle_explains_as_the_model_does(model, frame, parts):
     model.predict(frame.iloc[0])  # What this keeps must not get into the pickle.
-    model.save(tmp_path / "model.json")
-    for copy in (cas.Model.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
-        assert copy.importances == model.importances
-        pd.testing.assert_frame_equal(copy.explain(frame).to_pandas(), parts)
+    unpickled = pickle.loads(pickle.dumps(model))
+    assert unpickled.importances == model.importances
+    pd.testing.assert_frame_equal(unpickled.explain(frame).to_pandas(), parts)
 
 
 def test_a_term_whose_name_is_taken_gets_a_suffix(tmp_path):
@@ -131,7 +148,8 @@ def test_a_term_whose_name_is_taken_gets_a_suffix(tmp_path):
     model.predict_to(rows(), tmp_path / "out.parquet", keep=["a"], explain=True)
     written = pq.read_table(tmp_path / "out.parquet").to_pandas()
     assert set(written) == {"a", "prediction", "baseline", "a_part", "Baseline_part", "kind"}
-    np.testing.assert_allclose(written.iloc[:, 2:].sum(axis=1), written.prediction, atol=1e-12)
+    total = written.drop(columns=["a", "prediction"]).sum(axis=1)
+    np.testing.assert_allclose(total, written.prediction, atol=1e-12)
 
 
 def test_a_released_file_says_how_to_get_its_parts():
@@ -149,9 +167,10 @@ def test_statistics_give_a_released_file_its_importances():
 
 
 def test_the_range_of_a_rare_flag_is_its_whole_effect():
-    frame = rows().assign(a=lambda frame: (frame.index < 4).astype(int))
+    frame = rows().assign(a=0)
+    frame.loc[:3, "a"] = 1
     model = cas.fit(cas.scan(spec(), frame))
-    (line,) = (
-        line for line in model.summary().splitlines() if line.split()[:2] == ["a", "numeric"]
-    )
-    assert float(line.split()[-1]) == pytest.approx(abs(model.coefficients["a"]), rel=5e-3)
+    lines = map(str.split, model.summary().splitlines())
+    (cells,) = (cells for cells in lines if cells[:2] == ["a", "numeric"])
+    shown_range = float(cells[-1])
+    assert shown_range == pytest.approx(abs(model.coefficients["a"]), rel=5e-3)

@@ -1,7 +1,6 @@
 """Rows of scalars: as a frame on the batch path, and one at a time through `OneRowPredictor`."""
 
 import datetime
-import functools
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -31,6 +30,11 @@ def make_predictor(model):
     return OneRowPredictor(Effects([as_record(model)]))
 
 
+def predict_one_by_one(model, requests):
+    predictor = make_predictor(model)
+    return [predictor.predict(row) for row in requests]
+
+
 def fit_least_squares(model_spec, frame):
     return cas.fit(cas.scan(model_spec, frame), gamma=1, alpha=1)
 
@@ -42,8 +46,8 @@ def record_warnings(function, *arguments):
     return result, [str(warning.message) for warning in caught]
 
 
-@functools.cache
-def fit_additive():
+@pytest.fixture(scope="module")
+def additive_model():
     return fit_least_squares(additive_spec(PAIRS), additive_rows())
 
 
@@ -78,21 +82,22 @@ def predictor(model):
 # One row at a time
 
 
-def test_every_kind_of_term_gives_least_squares_in_numpy():
+def test_every_kind_of_term_gives_least_squares_in_numpy(additive_model):
     frame = additive_rows().dropna(subset="a")
-    design = np.column_stack([np.ones(len(frame)), *design_blocks(frame, PAIRS).values()])
-    expected = design @ np.linalg.lstsq(design, frame.y, rcond=None)[0]
+    blocks = design_blocks(frame, PAIRS)
+    design = np.column_stack([np.ones(len(frame)), *blocks.values()])
+    coefficients, *_ = np.linalg.lstsq(design, frame.y)
+    expected = design @ coefficients
 
-    predictor = make_predictor(fit_additive())
-    found = [predictor.predict(row) for row in frame[:300].to_dict("records")]
+    found = predict_one_by_one(additive_model, frame[:300].to_dict("records"))
     np.testing.assert_allclose(found, expected[:300], atol=1e-5, equal_nan=False)
 
 
-def test_rows_of_a_frame_give_what_the_frame_does():
+def test_rows_of_a_frame_give_what_the_frame_does(additive_model):
     frame = additive_rows(1, 100).dropna(subset="a")
-    predictor = make_predictor(fit_additive())
-    found = [predictor.predict(as_single_row(row)) for _, row in frame.iterrows()]
-    np.testing.assert_allclose(found, fit_additive().predict(frame), atol=1e-10, equal_nan=False)
+    requests = [as_single_row(series) for _, series in frame.iterrows()]
+    found = predict_one_by_one(additive_model, requests)
+    np.testing.assert_allclose(found, additive_model.predict(frame), atol=1e-10, equal_nan=False)
 
 
 @pytest.mark.parametrize(
@@ -111,6 +116,7 @@ def test_rows_of_a_frame_give_what_the_frame_does():
         ("time", TIME, [pd.Timestamp("2019-03-04 14:06:07", tz="Asia/Tokyo")]),
         ("time", TIME.date(), [np.datetime64("2019-03-04"), "2019-03-04", "Mar 4, 2019"]),
     ],
+    ids=lambda value: "others" if isinstance(value, list) else str(value),
 )
 def test_each_form_of_a_value_gives_the_frames_prediction_and_warnings(
     model, predictor, column, plain, others
@@ -128,8 +134,7 @@ def test_amounts_of_money_and_words_for_yes_are_read_as_in_training():
     frame["a"] = [f"${2000 + 100 * value:,.2f}" for value in frame.a]
     frame["b"] = np.where(frame.b > 0, "Yes", "No")
     model = fit_least_squares(spec(), frame)
-    predictor = make_predictor(model)
-    found = [predictor.predict(row) for row in frame[:20].to_dict("records")]
+    found = predict_one_by_one(model, frame[:20].to_dict("records"))
     assert found == pytest.approx(model.predict(frame[:20]))
 
 
@@ -164,7 +169,8 @@ def test_a_row_without_a_needed_key_is_handed_back(predictor):
 
 
 def test_unneeded_keys_and_the_order_of_keys_do_not_matter(model, predictor):
-    row = {"tags": ["x", 1], "user": {"id": 3}, 5: object(), "y": [], **dict(reversed(ROW.items()))}
+    unneeded = {"tags": ["x", 1], "user": {"id": 3}, 5: object(), "y": []}
+    row = unneeded | dict(reversed(ROW.items()))
     (expected,) = model.predict(pd.DataFrame([ROW]))
     assert predictor.predict(row) == pytest.approx(expected)
     assert model.predict([row]) == pytest.approx([expected])
@@ -200,7 +206,9 @@ def test_new_levels_and_keys_leave_nothing_in_memory(predictor):
 
 
 @pytest.mark.parametrize(
-    "source", [{}, {"a": [1], "b": np.ones(1)}, "a.csv", [ROW], pd.DataFrame([ROW])], ids=type
+    "source",
+    [{}, {"a": [1], "b": np.ones(1)}, "a.csv", [ROW], pd.DataFrame([ROW])],
+    ids=["empty dict", "dict of columns", "path", "list of rows", "frame"],
 )
 def test_other_sources_are_not_single_rows(source):
     assert as_single_row(source) is None
@@ -237,15 +245,17 @@ def test_a_missing_column_is_reported(model):
         model.predict({name: value for name, value in ROW.items() if name != "stamp"})
 
 
-def test_scan_and_evaluate_take_a_list_of_rows():
-    frame = rows()
-    requests = frame.to_dict("records")
-    from_frame = fit_least_squares(spec(), frame)
-    from_rows = fit_least_squares(spec(), requests)
+def test_scan_takes_a_list_of_rows():
+    from_frame = fit_least_squares(spec(), rows())
+    from_rows = fit_least_squares(spec(), rows().to_dict("records"))
     assert dict(from_rows.coefficients) == pytest.approx(dict(from_frame.coefficients))
-    assert from_frame.evaluate(requests).mean_risk == pytest.approx(
-        np.mean((frame.y - from_frame.predict(frame)) ** 2)
-    )
+
+
+def test_evaluate_takes_a_list_of_rows():
+    frame = rows()
+    model = fit_least_squares(spec(), frame)
+    expected = np.mean((frame.y - model.predict(frame)) ** 2)
+    assert model.evaluate(frame.to_dict("records")).mean_risk == pytest.approx(expected)
 
 
 def test_predict_to_takes_a_list_of_rows(model, tmp_path):

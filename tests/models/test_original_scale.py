@@ -1,12 +1,14 @@
 """Predictions in the units of the quantity whose logarithm or root is the target."""
 
+import re
+
 import numpy as np
 import pytest
 
 import cvar_anchor_scale as cas
 from tests.support import rows, spec
 
-# Each target, and its inverse written by hand.
+# Each target, and the function that takes its prediction p back to the price.
 INVERSES = {
     "ln(price)": np.exp,
     "log(price)": lambda p: 10**p,
@@ -34,7 +36,9 @@ def fit(frame, target):
 @pytest.mark.parametrize("target", INVERSES)
 def test_the_original_scale_is_the_plain_inverse(frame, target):
     model = fit(frame, target)
-    new = frame.assign(a=(3 * frame.a).mask(frame.index < 2))
+    # Large values take a root's prediction below zero, and two rows get no prediction.
+    new = frame.assign(a=3 * frame.a)
+    new.loc[:1, "a"] = np.nan
     expected = INVERSES[target](model.predict(new))
     np.testing.assert_allclose(model.predict(new, original_scale=True), expected, rtol=1e-12)
 
@@ -44,13 +48,15 @@ def test_the_original_scale_is_the_plain_inverse(frame, target):
 )
 def test_any_other_target_is_refused_by_name(frame, target):
     model = fit(frame, target)
-    for call in (model.predict, lambda _, **options: model.to_sql("duckdb", **options)):
-        with pytest.raises(cas.SpecError) as raised:
-            call(frame, original_scale=True)
-        assert repr(target) in str(raised.value)
+    quoted_target = re.escape(repr(target))
+    with pytest.raises(cas.SpecError, match=quoted_target):
+        model.predict(frame, original_scale=True)
+    with pytest.raises(cas.SpecError, match=quoted_target):
+        model.to_sql("duckdb", original_scale=True)
 
 
 def test_one_row_gets_the_original_scale_too(frame):
     model = fit(frame, "ln(price)")
     alone = model.predict(frame.iloc[5].to_dict(), original_scale=True)
-    assert alone == pytest.approx(np.exp(model.predict(frame))[5:6], rel=1e-12)
+    expected = np.exp(model.predict(frame))
+    assert alone == pytest.approx([expected[5]], rel=1e-12)

@@ -1,306 +1,245 @@
-"""Splines, interactions and the keys on terms, against designs that are built from the rows."""
+"""Splines and interactions in a fit, against CVXPY on designs that are built from the rows."""
 
-import pickle
+from typing import NamedTuple
 
 import cvxpy as cp
-import duckdb
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 
 import cvar_anchor_scale as cas
 from cvar_anchor_scale.models import whitened_design
 from tests.additive import KNOTS, PAIRS, TERMS, additive_rows, additive_spec, design_blocks
 from tests.convex import clarabel, tail_average
-from tests.support import assert_same, rows, spec
+from tests.models.helpers import predict_in_duckdb, save_and_load
+
+GAMMA = 3
+ALPHA = 0.3
 
 
-def penalty_of(name, slopes, blocks, frame):
-    """The penalty as the manual words it."""
-    coefficients = slopes[name]
-    if name in KNOTS:
-        for pair in (own for own in slopes if isinstance(own, tuple) and name in own):
-            sides = [
-                np.eye(coefficients.size)
-                if own == name
-                else np.average(blocks[own], 0, frame.w)[None]
-                for own in pair
-            ]
-            coefficients = coefficients + np.kron(*sides) @ slopes[pair]
-        steps = cp.diff(cp.hstack([np.zeros(1), coefficients]))
-        return cp.sum_squares(steps - 0.8 * cp.mean(steps))
-    if isinstance(name, str):
-        return 0
-    roots = []
-    for own in name:
-        count = blocks[own].shape[1]
-        if own in KNOTS:
-            roots.append(np.diff(np.eye(count + 1), axis=0)[:, 1:])
-        elif own in ("kind", "code"):
-            roots.append((np.eye(count + 1) - 1 / (count + 1))[:, 1:] / 2)
-        else:
-            variance = (
-                0.5 if own in "pr" else np.cov(blocks[own][:, 0], aweights=frame.w, bias=True)
-            )
-            roots.append(np.sqrt(variance) * np.eye(count))
-    return cp.sum_squares(np.kron(*roots) @ coefficients)
+# The penalty on roughness, as the manual words it. `slopes` and `blocks` have an entry for each
+# term under its name, and for each interaction under its pair of names.
 
 
-@pytest.mark.parametrize(
-    ("pairs", "smooth"),
-    [*(([own], 0.01 * (i % 2)) for i, own in enumerate(PAIRS)), (PAIRS, 0.003)],
-    ids=str,
-)
-def test_objectives_and_predictions_equal_cvxpy(pairs, smooth, tmp_path):
-    frame, new = additive_rows(), additive_rows(1, 200)
-    new.loc[:20, "kind"], new.loc[10:30, "code"] = "never seen", 9
-    statistics = cas.scan(additive_spec(pairs, weight="w"), frame)
+def build_spline_penalty(name, slopes, blocks, weights):
+    """Return the penalty on a spline's curve, averaged over the terms that it interacts with."""
+    curve = slopes[name]
+    for pair in slopes:
+        if isinstance(pair, tuple) and name in pair:
+            sides = [np.average(blocks[side], axis=0, weights=weights)[None] for side in pair]
+            sides[pair.index(name)] = np.eye(curve.size)
+            curve = curve + np.kron(*sides) @ slopes[pair]
+    steps = cp.diff(cp.hstack([np.zeros(1), curve]))  # The first coefficient is 0.
+    return cp.sum_squares(steps - 0.8 * cp.mean(steps))
+
+
+def build_penalty_root(name, block, weights):
+    """Return one side's factor of the matrix whose squared product penalises an interaction."""
+    n_columns = block.shape[1]
+    with_baseline = np.eye(n_columns + 1)
+    if name in TERMS["spline"]:
+        return np.diff(with_baseline, axis=0)[:, 1:]
+    if name in TERMS["categorical"]:
+        centring = with_baseline - 1 / (n_columns + 1)
+        return centring[:, 1:] / 2
+    if name in TERMS["periodic"]:
+        return np.sqrt(0.5) * np.eye(n_columns)  # the standard deviation of a wave
+    variance = np.cov(block[:, 0], aweights=weights, bias=True)
+    return np.sqrt(variance) * np.eye(n_columns)
+
+
+def build_penalty(slopes, blocks, weights):
+    penalty = 0
+    for name in slopes:
+        if name in TERMS["spline"]:
+            penalty += build_spline_penalty(name, slopes, blocks, weights)
+        elif isinstance(name, tuple):
+            roots = [build_penalty_root(side, blocks[side], weights) for side in name]
+            penalty += cp.sum_squares(np.kron(*roots) @ slopes[name])
+    return penalty
+
+
+class Reference(NamedTuple):
+    """CVXPY's solution. The coefficients are those of `build_design`."""
+
+    objective: float
+    coefficients: np.ndarray
+
+
+def build_design(blocks):
+    columns = np.hstack(list(blocks.values()))
+    return np.column_stack([columns, np.ones(len(columns))])
+
+
+def solve_with_cvxpy(frame, pairs, smooth):
     used = frame[frame.a.notna() & (frame.w > 0)]
-    blocks, weights = design_blocks(used, pairs), used.w.to_numpy() / used.w.sum()
-    slopes, intercept = (
-        {name: cp.Variable(own.shape[1]) for name, own in blocks.items()},
-        cp.Variable(),
-    )
-    z = np.column_stack([*blocks.values(), np.ones(len(used)), used.y])
-    members = (np.unique(used.env)[:, None] == used.env.to_numpy()) * weights
-    means, direction = (
-        members @ z / members.sum(axis=1)[:, None],
-        cp.hstack([*slopes.values(), intercept, -1]),
-    )
-    inside = np.linalg.qr((z - means[used.env]) * np.sqrt(weights)[:, None], mode="r")
-    penalty = sum(penalty_of(name, slopes, blocks, used) for name in slopes)
-    tail = tail_average(cp.square(means @ direction), members.sum(axis=1), 0.3)
-    optimum = clarabel(cp.sum_squares(inside @ direction) + 3 * tail + smooth * penalty)
+    weights = used.w.to_numpy() / used.w.sum()
+    env = used.env.to_numpy()
+    blocks = design_blocks(used, pairs)
+    columns = np.column_stack([build_design(blocks), used.y])
 
-    cas.fit(statistics, gamma=3, alpha=0.3, smooth=smooth).save(tmp_path / "model.json")
-    model = cas.Model.load(tmp_path / "model.json")
-    assert model.objective == pytest.approx(optimum, rel=1e-7)
+    member_weights = np.where(np.unique(env)[:, None] == env, weights, 0)
+    shares = member_weights.sum(axis=1)
+    means = member_weights @ columns / shares[:, None]
+    deviations = columns - means[env]
+    # The triangular factor gives the same sums of squares from far fewer rows.
+    within_root = np.linalg.qr(deviations * np.sqrt(weights)[:, None], mode="r")
+
+    slopes = {name: cp.Variable(block.shape[1]) for name, block in blocks.items()}
+    direction = cp.hstack([*slopes.values(), cp.Variable(), -1])  # slopes, intercept and target
+    within = cp.sum_squares(within_root @ direction)
+    tail = tail_average(cp.square(means @ direction), shares, ALPHA)
+    minimum = clarabel(within + GAMMA * tail + smooth * build_penalty(slopes, blocks, weights))
+    return Reference(objective=minimum, coefficients=direction.value[:-1])
+
+
+@pytest.fixture(scope="module")
+def frame():
+    return additive_rows()
+
+
+@pytest.fixture(scope="module")
+def new():
+    """New rows, of which some have an unseen level of one key or of both."""
+    frame = additive_rows(1, count=200)
+    frame.loc[:20, "kind"] = "never seen"
+    frame.loc[10:30, "code"] = 9
+    return frame
+
+
+def list_cases():
+    """Return each pair alone, every other one with smoothing, and then all pairs at once."""
+    cases = []
+    for index, pair in enumerate(PAIRS):
+        smooth = 0.01 if index % 2 else 0.0
+        cases.append(pytest.param(([pair], smooth), id=f"{'_'.join(pair)}-{smooth}"))
+    return [*cases, pytest.param((PAIRS, 0.003), id="all-0.003")]
+
+
+@pytest.fixture(scope="module", params=list_cases())
+def case(request):
+    """The pairs that interact, and `smooth`."""
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def model(case, frame, tmp_path_factory):
+    pairs, smooth = case
+    statistics = cas.scan(additive_spec(pairs, weight="w"), frame)
+    fitted = cas.fit(statistics, gamma=GAMMA, alpha=ALPHA, smooth=smooth)
+    return save_and_load(fitted, tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture(scope="module")
+def predictions(model, new):
+    return model.predict(new)
+
+
+@pytest.fixture(scope="module")
+def reference(case, frame):
+    pairs, smooth = case
+    return solve_with_cvxpy(frame, pairs, smooth)
+
+
+def test_the_objective_is_cvxpys_minimum(model, reference):
+    assert model.objective == pytest.approx(reference.objective, rel=1e-7)
     assert model.gap <= 1e-9
-    expected = (
-        sum(
-            own @ slopes[name].value
-            for name, own in design_blocks(new.fillna({"a": 0}), pairs).items()
-        )
-        + intercept.value
-    )
-    np.testing.assert_allclose(
-        predicted := model.predict(new), np.where(new.a.isna(), np.nan, expected), atol=2e-3
-    )
-    exported = duckdb.connect().from_df(new).project(f"{model.to_sql('duckdb')} AS p").df().p
-    np.testing.assert_allclose(exported, predicted, atol=1e-10)
-    risks = (
-        new.assign(square=new.w * (new.y - predicted) ** 2)
-        .dropna(subset="a")
-        .groupby("env")
-        .sum(numeric_only=True)
-    )
-    for data in (new, cas.scan(model.spec, new)):
-        np.testing.assert_allclose(model.evaluate(data).risks, risks.square / risks.w, rtol=1e-9)
 
 
-@pytest.mark.parametrize("pooled", [False, True])
-def test_merging_files_and_subsets(tmp_path, pooled):
-    frame, own = (
-        additive_rows().sort_values(["kind", "code"]),
-        additive_spec(PAIRS, partition="month", weight="w"),
-    )
-    whole = cas.scan(own, frame, pooled=pooled)
-    parts = [cas.scan(own, part, pooled=pooled) for part in (frame[:400], frame[400:])]
-    parts[0].save(tmp_path / "part.parquet")
-    assert_same(cas.Statistics.load(tmp_path / "part.parquet") + parts[1], whole)
-    assert_same(cas.scan(own, pa.Table.from_pandas(frame).to_reader(70), pooled=pooled), whole)
-    assert_same(
-        whole.subset(partitions=[2]),
-        cas.scan(own, frame[frame.month == 2], pooled=pooled),
-        accounting=False,
-    )
-    kept = {
-        "spline": {"s": TERMS["spline"]["s"]},
-        "categorical": {"kind": "kind"},
-        "numeric": {},
-        "periodic": {},
-    }
-    small = additive_spec([("s", "kind")], partition="month", weight="w", **kept)
-    assert_same(
-        whole.subset(features=["s_kind"]), cas.scan(small, frame, pooled=pooled), accounting=False
-    )
+def test_predictions_are_those_of_cvxpys_solution(case, new, predictions, reference):
+    pairs, _ = case
+    blocks = design_blocks(new.fillna({"a": 0}), pairs)
+    expected = build_design(blocks) @ reference.coefficients
+    expected[new.a.isna()] = np.nan  # The spline of `a` has no stand-in for a missing value.
+    np.testing.assert_allclose(predictions, expected, atol=2e-3)
 
 
-def test_dictionary_columns_of_parquet(tmp_path):
-    frame, own = pd.concat([additive_rows().round(1)] * 25), additive_spec(PAIRS)
-    frame.to_parquet(tmp_path / "rows.parquet")
-    assert_same(cas.scan(own, tmp_path / "rows.parquet"), cas.scan(own, frame))
+def test_exported_sql_gives_the_same_predictions(model, new, predictions):
+    np.testing.assert_allclose(predict_in_duckdb(model, new), predictions, atol=1e-10)
+
+
+def test_rows_and_statistics_give_the_risks_of_the_predictions(model, new, predictions):
+    squares = new.w * (new.y - predictions) ** 2
+    by_row = pd.DataFrame({"square": squares, "weight": new.w})[new.a.notna()]
+    sums = by_row.groupby(new.env).sum()
+    expected = sums.square / sums.weight
+    np.testing.assert_allclose(model.evaluate(new).risks, expected, rtol=1e-9)
+    np.testing.assert_allclose(model.evaluate(cas.scan(model.spec, new)).risks, expected, rtol=1e-9)
+
+
+# Smoothing
+
+
+@pytest.fixture(scope="module")
+def one_pair_statistics(frame):
+    return cas.scan(additive_spec([("s", "kind")]), frame)
 
 
 @pytest.mark.parametrize(
-    "method", ["group-cvar", "group-dro", "chi2-anchor", "kl-anchor", "debiased-anchor", "lasso"]
-)
-def test_smoothing_in_every_method(method):
-    statistics = cas.scan(additive_spec([("s", "kind")]), additive_rows())
-    given = {"ridge": 0.01, "l1_ratio": 0.5} if method == "lasso" else {"method": method}
-    rough, smooth = (cas.fit(statistics, smooth=own, **given) for own in (1e-4, 1e7))
-    assert rough.objective < smooth.objective
-    flat = cas.fit(statistics, features=["n", "m", "q_missing", "p", "r", "kind", "code"], **given)
-    assert smooth.objective == pytest.approx(flat.objective, rel=1e-4)
-
-
-def test_smooth_does_not_depend_on_units_or_baselines():
-    def predictions(unit, origin, baseline):
-        terms = {
-            "numeric": {"n": f"{origin} + {unit} * c"},
-            "spline": {"s": {"of": f"{unit} * a", "knots": [unit * own for own in KNOTS["s"][0]]}},
-            "categorical": {"kind": {"of": "kind", "baseline": baseline}},
-        }
-        own = additive_spec(
-            [("s", "kind"), ("n", "kind"), ("s", "n")], target=f"{unit} * y", **terms
-        )
-        return (
-            cas.fit(cas.scan(own, additive_rows()), gamma=2, smooth=0.01).predict(additive_rows(1))
-            / unit
-        )
-
-    np.testing.assert_allclose(predictions(1, 0, "u"), predictions(1000, 500, "w"), atol=1e-7)
-
-
-@pytest.mark.parametrize(
-    "penalties", [{}, {"ridge": 0.1}, {"ridge": 0.01, "l1_ratio": 0.5}, {"smooth": 0.01}], ids=str
-)
-def test_unseen_levels_get_the_average_whatever_the_baseline(penalties, tmp_path):
-    frame, found = additive_rows().dropna(subset="a"), []
-    frame.loc[frame.index[0], "kind"] = "alone"
-    new = frame[:50].assign(kind="new")
-    for baseline in ("alone", "v"):
-        keys = TERMS["categorical"] | {
-            "kind": {"of": "kind", "unseen": "average", "baseline": baseline}
-        }
-        statistics = cas.scan(
-            additive_spec([("s", "kind"), ("kind", "code")], categorical=keys), frame
-        )
-        cas.fit(statistics, gamma=2, **penalties).save(tmp_path / "model.json")
-        model = cas.Model.load(tmp_path / "model.json")
-        assert list(model.coefficients) == statistics.features
-        assert f"kind={baseline}" not in model.coefficients
-        with pytest.warns(cas.CvarAnchorWarning, match=r"get the average: kind=new \(50 rows\)"):
-            found.append(model.predict(new))
-        shares = frame.kind.value_counts(normalize=True)
-        np.testing.assert_allclose(
-            found[-1],
-            sum(own * model.predict(new.assign(kind=level)) for level, own in shares.items()),
-        )
-        np.testing.assert_allclose(
-            duckdb.connect().from_df(new).project(f"{model.to_sql('duckdb')} AS p").df().p,
-            found[-1],
-        )
-    np.testing.assert_allclose(*found, atol=1e-9)
-
-
-def test_rare_levels_are_pooled_over_all_merged_rows(tmp_path):
-    frame = additive_rows().dropna(subset="a")
-    frame = frame.assign(kind=np.random.default_rng(0).zipf(1.6, len(frame)) % 40)
-    pooled = frame.assign(
-        kind=frame.kind.astype(str).mask(frame.groupby("kind").y.transform("size") < 50, "rest")
-    )
-    pairs, keys = (
-        [("kind", "n"), ("kind", "code")],
-        TERMS["categorical"] | {"kind": {"of": "kind", "min_rows": 50}},
-    )
-    own = additive_spec(pairs, categorical=keys)
-    cas.fit(cas.scan(own, frame[:700]) + cas.scan(own, frame[700:]), smooth=0.01).save(
-        tmp_path / "model.json"
-    )
-    model, expected = (
-        cas.Model.load(tmp_path / "model.json"),
-        cas.fit(cas.scan(additive_spec(pairs), pooled), smooth=0.01),
-    )
-    assert "kind=(other)" in model.coefficients
-    np.testing.assert_allclose(model.predict(frame), expected.predict(pooled), atol=1e-8)
-    np.testing.assert_allclose(
-        duckdb.connect().from_df(frame).project(f"{model.to_sql('duckdb')} AS p").df().p,
-        model.predict(frame),
-    )
-    assert model.evaluate(cas.scan(own, frame)).tail_risk == pytest.approx(
-        expected.evaluate(pooled).tail_risk
-    )
-    assert pickle.loads(pickle.dumps(model)) == model
-
-
-def test_clip_and_missing_on_text_and_infinities(tmp_path):
-    (tmp_path / "r.csv").write_text("y,env,x,f\n1,1,-5,true\n2,1,,false\n3,1,inf,\n4,1,0.5,true\n")
-    numeric = {
-        "held": {"of": "x", "clip": [0, float("inf")], "missing": 7},
-        "twice": "2 * held",
-        "f": {"of": "f", "missing": 0},
-    }
-    numeric |= {"small": {"of": "x", "clip": [-1, 1], "missing": 0}}
-    means = (
-        cas.scan(spec(numeric=numeric, categorical={}), tmp_path / "r.csv").to_pandas().iloc[0] * 4
-    )
-    assert [
-        means[f"mean_{name}"]
-        for name in ("held", "held_missing", "twice", "f", "f_missing", "small")
-    ] == [
-        14.5,
-        2,
-        29,
-        2,
-        1,
-        0.5,
-    ]
-
-
-@pytest.mark.parametrize(
-    ("keys", "message"),
+    "setting",
     [
-        ({"spline": {"s": {"of": "a", "knots": [0, 0, 1]}}}, "knots must be .* rising"),
-        ({"spline": {"s": {"of": "a", "knots": [0, 1], "degree": 4}}}, "degree must be"),
-        ({"spline": {"s": "a"}}, "needs the key 'knots'"),
-        ({"spline": {"a": {"of": "a", "knots": [0, 1]}}}, "given twice"),
-        ({"numeric": {"a": {"of": "a", "clip": [1, 0]}}}, "clip must be"),
-        ({"numeric": {"a": {"of": "a", "missing": 0}, "a_missing": "b"}}, "given twice"),
-        ({"categorical": {"k": {"of": "kind", "unseen": "mean"}}}, "Unknown unseen"),
-        ({"interaction": {"i": ["a", "knd"]}}, "Did you mean 'kind'"),
-        ({"interaction": {"i": ["a", "b"], "j": ["b", "a"]}}, "same two terms"),
+        {"method": "group-cvar"},
+        {"method": "group-dro"},
+        {"method": "chi2-anchor"},
+        {"method": "kl-anchor"},
+        {"method": "debiased-anchor"},
+        {"ridge": 0.01, "l1_ratio": 0.5},
     ],
+    ids=lambda setting: setting.get("method", "lasso"),
 )
-def test_wrong_terms(keys, message):
-    with pytest.raises(cas.SpecError, match=message):
-        spec(**keys)
+def test_strong_smoothing_flattens_the_curves_in_every_method(one_pair_statistics, setting):
+    rough = cas.fit(one_pair_statistics, smooth=1e-4, **setting)
+    flattened = cas.fit(one_pair_statistics, smooth=1e7, **setting)
+    unpenalised = ["n", "m", "q_missing", "p", "r", "kind", "code"]
+    without_curves = cas.fit(one_pair_statistics, features=unpenalised, **setting)
+    assert rough.objective < flattened.objective
+    assert flattened.objective == pytest.approx(without_curves.objective, rel=1e-4)
 
 
-def test_other_knots_neither_merge_nor_evaluate():
-    first, second = (
-        cas.scan(spec(spline={"s": {"of": "w", "knots": [0, k, 3], "degree": 1}}), rows(k))
-        for k in (1, 2)
-    )
-    for attempt in (lambda: first + second, lambda: cas.fit(first).evaluate(second)):
-        with pytest.raises(cas.SpecError, match="knots"):
-            attempt()
+def test_smooth_does_not_depend_on_units_or_baselines(frame):
+    knots, _ = KNOTS["s"]
+    new = additive_rows(1)
+
+    def predict(unit, origin, baseline):
+        restated = additive_spec(
+            [("s", "kind"), ("n", "kind"), ("s", "n")],
+            target=f"{unit} * y",
+            numeric={"n": f"{origin} + {unit} * c"},
+            spline={"s": {"of": f"{unit} * a", "knots": [unit * knot for knot in knots]}},
+            categorical={"kind": {"of": "kind", "baseline": baseline}},
+        )
+        model = cas.fit(cas.scan(restated, frame), gamma=2, smooth=0.01)
+        return model.predict(new) / unit
+
+    plain = predict(unit=1, origin=0, baseline="u")
+    np.testing.assert_allclose(plain, predict(unit=1000, origin=500, baseline="w"), atol=1e-7)
 
 
+# Wide models
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [{}, {"environment": None, "anchors": {"h": "h", "env": {"of": "env", "categorical": True}}}],
     ids=["environments", "anchors"],
 )
-@pytest.mark.slow
 def test_wide_fits_in_the_span_equal_plain_ones(monkeypatch, keys):
-    frame = additive_rows(count=3000).assign(many=np.random.default_rng(0).integers(0, 250, 3000))
-    categorical = TERMS["categorical"] | {
-        "many": "many",
-        "nested": "many // 50",
-        "zone": "env // 2",
-    }
-    statistics = cas.scan(
-        additive_spec([("s", "kind")], categorical=categorical, **keys), frame, pooled=True
-    )
+    frame = additive_rows(count=3000)
+    frame["many"] = np.random.default_rng(0).integers(0, 250, 3000)
+    # "nested" is collinear with "many", and "zone" is constant within environments.
+    wide_keys = {"many": "many", "nested": "many // 50", "zone": "env // 2"}
+    wide = additive_spec([("s", "kind")], categorical=TERMS["categorical"] | wide_keys, **keys)
+    statistics = cas.scan(wide, frame, pooled=True)
+
     grid = {"gamma": [0.5, 1, 8, "inf"], "alpha": [1, 0.2], "ridge": [0, 0.01], "smooth": [0, 0.01]}
     with pytest.warns(cas.CvarAnchorWarning, match="Drop nested=1, nested=2, nested=3, nested=4,"):
-        quick = cas.fit_grid(statistics, **grid)
+        span_grid = cas.fit_grid(statistics, **grid)
     monkeypatch.setattr(whitened_design, "MOST_NARROW_COLUMNS", 10**6)
-    for ours, plain in zip(quick, cas.fit_grid(statistics, **grid), strict=True):
-        assert ours.objective == pytest.approx(plain.objective, rel=1e-8, abs=1e-12)
-        if (
-            ours.alpha == 1 or ours.ridge
-        ):  # or else zones outside the tail can take any of many coefficients
-            assert ours.coefficients == pytest.approx(plain.coefficients, abs=1e-3)
+    plain_grid = cas.fit_grid(statistics, **grid)
+
+    for in_span, plain in zip(span_grid, plain_grid, strict=True):
+        assert in_span.objective == pytest.approx(plain.objective, rel=1e-8, abs=1e-12)
+        # With a tail and no ridge, zones outside the tail can take any of many coefficients.
+        if in_span.alpha == 1 or in_span.ridge:
+            assert in_span.coefficients == pytest.approx(plain.coefficients, abs=1e-3)

@@ -8,34 +8,40 @@ import cvar_anchor_scale as cas
 from cvar_anchor_scale.models.grid import build_grid
 from cvar_anchor_scale.models.pipeline import fit_settings
 from cvar_anchor_scale.statistics.statistics import as_aggregates
+from tests.support import by_environment, residuals
 
-N_FEATURES = 130
+FEATURES = [f"x{index}" for index in range(130)]
 
 
 def compute_objective(frame, model):
     """Compute a model's objective from the rows, whose environments are all of one size."""
-    residuals = (frame.y - model.intercept) - frame[list(model.coefficients)] @ list(
-        model.coefficients.values()
-    )
-    by_environment = residuals.groupby(frame.env)
-    squared_means = np.sort(by_environment.mean() ** 2)[::-1]
-    n_in_tail = round(model.alpha * len(squared_means))
-    return by_environment.var(ddof=0).mean() + model.gamma * squared_means[:n_in_tail].mean()
+    residual = residuals(model, frame)
+    means, _ = by_environment(residual, frame.env)
+    within = np.mean((residual - means[frame.env]) ** 2)
+    n_in_tail = round(model.alpha * len(means))
+    tail = np.sort(means**2)[-n_in_tail:]
+    return within + model.gamma * tail.mean()
+
+
+@pytest.fixture(scope="module")
+def wide_spec():
+    return cas.Spec(target="y", environment="env", numeric={name: name for name in FEATURES})
 
 
 @pytest.mark.parametrize("n_environments", [200, 2_100])  # More than 2,000 are screened.
-def test_rough_fits_are_near_the_certified_ones(n_environments):
+def test_rough_fits_are_near_the_certified_ones(wide_spec, n_environments):
     rng = np.random.default_rng(0)
-    names = [f"x{i}" for i in range(N_FEATURES)]
-    frame = pd.DataFrame(rng.normal(size=(4 * n_environments, N_FEATURES)), columns=names)
-    frame = frame.assign(env=frame.index % n_environments, y=frame.x0 + rng.normal(size=len(frame)))
-    spec = {"target": "y", "environment": "env", "numeric": dict(zip(names, names, strict=True))}
-    aggregates = as_aggregates(cas.scan(spec, frame, pooled=True))
+    n_rows = 4 * n_environments
+    frame = pd.DataFrame(rng.normal(size=(n_rows, len(FEATURES))), columns=FEATURES)
+    frame = frame.assign(env=frame.index % n_environments, y=frame.x0 + rng.normal(size=n_rows))
+    aggregates = as_aggregates(cas.scan(wide_spec, frame, pooled=True))
 
-    settings = build_grid(((0.5, 2), (1, 0.1)))
-    certified = fit_settings(aggregates, settings, quiet=True)
-    rough = fit_settings(aggregates, settings, quiet=True, is_rough=True)
-    for exact, near in zip(certified, rough, strict=True):
-        assert exact.gap <= 1e-9
-        assert compute_objective(frame, exact) == pytest.approx(exact.objective, rel=1e-9)
-        assert compute_objective(frame, near) == pytest.approx(exact.objective, rel=1e-3)
+    gammas = (0.5, 2)
+    alphas = (1, 0.1)
+    settings = build_grid((gammas, alphas))
+    certified_fits = fit_settings(aggregates, settings, quiet=True)
+    rough_fits = fit_settings(aggregates, settings, quiet=True, is_rough=True)
+    for certified, rough in zip(certified_fits, rough_fits, strict=True):
+        assert certified.gap <= 1e-9
+        assert compute_objective(frame, certified) == pytest.approx(certified.objective, rel=1e-9)
+        assert compute_objective(frame, rough) == pytest.approx(certified.objective, rel=1e-3)
