@@ -20,6 +20,5 @@ def save_and_load(model, folder):
 
 def predict_in_duckdb(model, frame):
     """Return what the model's exported SQL gives for each row."""
-    with duckdb.connect() as connection:
-        result = connection.from_df(frame).project(f"{model.to_sql('duckdb')} AS prediction")
-        return result.df().prediction.to_numpy()
+    result = duckdb.from_df(frame).project(f"{model.to_sql('duckdb')} AS prediction")
+    return result.df().prediction.to_numpy()

@@ -193,9 +193,12 @@ def build_objective(case, method, setting):
 
 
 def estimate_gradient(function, point):
-    steps = 1e-5 * np.eye(len(point))
-    changes = [function(point + step) - function(point - step) for step in steps]
-    return np.array(changes) / 2e-5
+    """Return central differences along each axis."""
+    gradient = []
+    for step in 1e-5 * np.eye(len(point)):
+        change = function(point + step) - function(point - step)
+        gradient.append(change / 2e-5)
+    return gradient
 
 
 @pytest.mark.parametrize("kind", ["plain", "weights", "spline", "single rows"])

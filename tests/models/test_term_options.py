@@ -100,7 +100,7 @@ def rare_rows():
 
 @pytest.fixture(scope="module")
 def pooling_model(rare_rows, tmp_path_factory):
-    """A model from two merged scans, either of which would pool more levels if it were alone."""
+    """A model from two merged scans, which pools the levels with fewer than 50 rows in all."""
     pooling = build_spec(RARE_PAIRS, min_rows=50)
     merged = cas.scan(pooling, rare_rows[:700]) + cas.scan(pooling, rare_rows[700:])
     return save_and_load(cas.fit(merged, smooth=0.01), tmp_path_factory.mktemp("model"))

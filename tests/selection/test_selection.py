@@ -135,7 +135,9 @@ def test_many_partitions_equal_refits_on_subsets(validation, n_folds):
 
     for (name,), fold_score in zip(selection.rule["held_out"], fold_scores, strict=True):
         day = int(name)
-        training_days = range(day) if validation == "rolling" else set(range(11)) - {day}
+        training_days = list(range(day))
+        if validation == "partitions":
+            training_days.extend(range(day + 1, 11))
         model = cas.fit(statistics.subset(partitions=training_days), gamma=2, alpha=0.5)
         expected = model.evaluate(statistics.subset(partitions=name))
         assert fold_score["tail_risk"] == pytest.approx(expected.tail_risk, rel=1e-7)

@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 import cvar_anchor_scale as cas
 from tests.support import spec
@@ -114,5 +113,4 @@ def _build_spec(names):
 
 def _scan_arrays(x, y, env):
     columns = {f"x{index}": column for index, column in enumerate(x.T)}
-    frame = pd.DataFrame(columns | {"y": y, "env": env})
-    return cas.scan(_build_spec(tuple(columns)), frame)
+    return cas.scan(_build_spec(tuple(columns)), columns | {"y": y, "env": env})
