@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from cvar_anchor_scale.arrays import Floats, Ints
 from cvar_anchor_scale.models.refitting import draw_resamples
 
 _DRAWS = 1_000
+# Draws are taken together while they hold so many values, which saves calls and fits in a cache.
+_MOST_VALUES_AT_ONCE = 2**16
 # A tail of no weight would divide by zero. One this light is just the worst environment.
 _LEAST_TAIL_WEIGHT = 1e-300
 
@@ -42,28 +46,31 @@ def resample_tail_risks(
     sorted_units = units[riskiest_first]
 
     def compute_tail_risks(repeats: Floats) -> Floats:
-        """Return the tail risks, with shape (n_models,), if unit u is drawn `repeats[u]` times."""
-        total_weight = float(unit_weights @ repeats)
-        tail_weight = max(tail * total_weight, _LEAST_TAIL_WEIGHT)
+        """Return the tail risk in each draw d and model, if unit u occurs `repeats[d, u]` times."""
+        total_weights = repeats @ unit_weights
+        tail_weights = np.maximum(tail * total_weights, _LEAST_TAIL_WEIGHT)[:, None, None]
 
         # Sum only the riskiest tests, at first somewhat more than the tail would take if their
         # weights were equal. Widen until every model's tail is covered.
         top = int(1.5 * tail * n_tests) + 16
         while True:
-            resampled = sorted_weights[:, :top] * repeats[sorted_units[:, :top]]
-            cumulative = resampled.cumsum(axis=1)
-            falls_short = cumulative[:, -1].min() < tail_weight
+            resampled = sorted_weights[:, :top] * repeats[:, sorted_units[:, :top]]
+            cumulative = resampled.cumsum(axis=2)  # by draw, model and test
+            falls_short = (cumulative[:, :, -1:] < tail_weights).any()
             if not falls_short or top >= n_tests:
                 break
             top *= 2
 
         # The test at the tail's edge counts in part, and those beyond it not at all.
-        cumulative_shares = np.minimum(cumulative, tail_weight) / tail_weight
+        cumulative_shares = np.minimum(cumulative, tail_weights) / tail_weights
         shares = np.diff(cumulative_shares, prepend=0)
         contributions = shares * sorted_risks[:, :top]
-        return np.asarray(contributions.sum(axis=1))
+        return np.asarray(contributions.sum(axis=2))
 
-    observed = compute_tail_risks(np.ones(n_units))
+    tail_risks = [compute_tail_risks(np.ones((1, n_units)))]
     n_draws = _DRAWS if n_units > 1 else 0
-    draws = [compute_tail_risks(repeats) for repeats in draw_resamples(n_units, n_draws, seed)]
-    return np.array([observed, *draws])
+    draws = draw_resamples(n_units, n_draws, seed)
+    n_at_once = max(1, _MOST_VALUES_AT_ONCE // risks.size)
+    while some_draws := list(itertools.islice(draws, n_at_once)):
+        tail_risks.append(compute_tail_risks(np.array(some_draws)))
+    return np.concatenate(tail_risks)
