@@ -3,6 +3,7 @@
 The package and NumPy are not imported at the top, since the environment must be set before them.
 """
 
+import gc
 import json
 import logging
 import os
@@ -32,6 +33,12 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the modules' objects, which are many and never die."""
+    gc.collect()
+    gc.freeze()
 
 
 @dataclass

@@ -70,6 +70,7 @@ def test_a_caret_is_a_power_as_in_r():
     assert [term.of for term in suggest("I(x^2 + 1)").numeric.values()] == ["power(x, 2) + 1"]
 
 
+@pytest.mark.usefixtures("small_grid")
 def test_a_line_is_not_clipped():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"site": rng.integers(30, size=2000), "x": rng.lognormal(0, 2, 2000)})
@@ -97,16 +98,18 @@ def test_a_scaled_value_has_the_slope_of_one_deviation():
 
 def test_a_dot_is_every_other_column():
     spec = suggest(". - p")
-    assert (list(spec.numeric), list(spec.categorical)) == (["x", "a b", "day"], ["kind"])
+    assert list(spec.numeric) == ["x", "a b", "day"]
+    assert list(spec.categorical) == ["kind"]
 
 
 def test_a_time_is_a_line_in_days():
     assert suggest("day").numeric["day"].of == "epoch(day) / 86400"
 
 
-def test_terms_and_pairs():
+def test_a_product_gives_both_terms_and_their_pair():
     spec = suggest("s(`a b`) * C(site % 2) + Q('kind')")
-    assert (list(spec.spline), len(spec.categorical)) == (["a b"], 2)
+    assert list(spec.spline) == ["a b"]
+    assert len(spec.categorical) == 2
     assert len(spec.interaction) == 1
 
 
@@ -129,6 +132,6 @@ def test_the_functions_of_a_spec_can_be_used():
         ("x ~ p", "must be like"),
     ],
 )
-def test_refusals(right_side, message):
+def test_what_a_formula_cannot_mean_is_refused(right_side, message):
     with pytest.raises(cas.SpecError, match=message):
         suggest(right_side)
