@@ -11,7 +11,7 @@ from cvar_anchor_scale.models.refitting import draw_resamples
 
 _DRAWS = 1_000
 # Draws are taken together while they hold so many values, which saves calls and fits in a cache.
-_MOST_VALUES_AT_ONCE = 2**16
+_MOST_VALUES_AT_ONCE = 2**14
 # A tail of no weight would divide by zero. One this light is just the worst environment.
 _LEAST_TAIL_WEIGHT = 1e-300
 
@@ -54,7 +54,7 @@ def resample_tail_risks(
         # weights were equal. Widen until every model's tail is covered.
         top = int(1.5 * tail * n_tests) + 16
         while True:
-            resampled = sorted_weights[:, :top] * repeats[:, sorted_units[:, :top]]
+            resampled = sorted_weights[:, :top] * repeats.take(sorted_units[:, :top], axis=1)
             cumulative = resampled.cumsum(axis=2)  # by draw, model and test
             falls_short = (cumulative[:, :, -1:] < tail_weights).any()
             if not falls_short or top >= n_tests:
