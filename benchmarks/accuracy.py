@@ -6,28 +6,29 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import cvar_anchor_scale as cas
-from benchmarks.data import HAS_SAMPLES, written
-from benchmarks.measure import table, targets
+from benchmarks.data import HAS_SAMPLES, write_once
+from benchmarks.datasets import TUNED_ON, UNSEEN, get_name
+from benchmarks.results import NO_SAMPLES, Result, Target, format_table
+from benchmarks.solver_peers import compute_cvar
 
 TAIL = 0.1
 MOST_EBM_SECONDS = 60  # for one fit
+OUR_TERMS = "`learn`'s terms, γ = α = 1"
+OURS = "**`learn`**"
 
 
 def compute_risks(tasks, predictions):
     """Return the tail risk and the mean risk over the test rows of all tasks together."""
-    import pandas as pd
-
-    from benchmarks.solver import cvar
-
     test = pd.concat(task.test for task in tasks)
     residuals = test.y - np.concatenate(predictions)
     assert np.isfinite(residuals).all()
     by_environment = (residuals**2).groupby(test.env.astype(str))
     risks = by_environment.mean().to_numpy()
     shares = by_environment.size().to_numpy() / len(test)
-    return np.array([cvar(risks, shares, TAIL), risks @ shares])
+    return np.array([compute_cvar(risks, shares, TAIL), risks @ shares])
 
 
 def _drop_outcomes(rows):
@@ -42,22 +43,21 @@ def _predict_by_lightgbm(task):
 
 
 def _predict_by_least_squares(task):
-    import pandas as pd
-
     n_rows = len(task.train)
     x = pd.get_dummies(_drop_outcomes(pd.concat([task.train, task.test]))).astype(float)
     x = x.fillna(x[:n_rows].median()).assign(one=1).to_numpy()
-    return x[n_rows:] @ np.linalg.lstsq(x[:n_rows], task.train.y)[0]
+    coefficients = np.linalg.lstsq(x[:n_rows], task.train.y)[0]
+    return x[n_rows:] @ coefficients
 
 
 def _predict_by_anchorboosting(task):
-    import pandas as pd
     from anchorboosting import AnchorBooster
 
     n_rows = len(task.train)
     x = _drop_outcomes(pd.concat([task.train, task.test]))
     labels = [name for name in x if x[name].dtype == "category"]
-    coded = x.assign(**{name: x[name].cat.codes for name in labels}).to_numpy(float)
+    codes = {name: x[name].cat.codes for name in labels}
+    coded = x.assign(**codes).to_numpy(float)
     environments = pd.factorize(task.train.env)[0]
     booster = AnchorBooster(gamma=2, alpha_cvar=TAIL, verbose=-1)
     label_indices = list(map(x.columns.get_loc, labels))
@@ -96,7 +96,8 @@ def measure_peer(peer, data_name, tasks):
             risks = None
         path.write_bytes(pickle.dumps(risks))
 
-    return pickle.loads(Path(written(f"peers/{data_name}-{peer}", write)).read_bytes())
+    path = Path(write_once(f"peers/{data_name}-{peer}", write))
+    return pickle.loads(path.read_bytes())
 
 
 @functools.cache
@@ -107,8 +108,8 @@ def learn_each_task(load):
 
 def _measure_learn(selections, tasks):
     models_by_name = {
-        "`learn`'s terms, γ = α = 1": [s.candidates.get(gamma=1, alpha=1) for s in selections],
-        "**`learn`**": [selection.model for selection in selections],
+        OUR_TERMS: [selection.candidates.get(gamma=1, alpha=1) for selection in selections],
+        OURS: [selection.model for selection in selections],
     }
     risks = {}
     for name, models in models_by_name.items():
@@ -117,42 +118,61 @@ def _measure_learn(selections, tasks):
     return risks
 
 
+def _measure_data_set(load):
+    """Return LightGBM's two risks, and each method's over those, or None if it has none."""
+    tasks = load()
+    risks = dict.fromkeys(PEERS)
+    for peer in PEERS:
+        if peer != "EBM" or load in UNSEEN:  # EBM is slow.
+            risks[peer] = measure_peer(peer, get_name(load), tasks)
+    risks |= _measure_learn(learn_each_task(load), tasks)
+
+    baseline = risks.pop("LightGBM")
+    ratios = {}
+    for method, method_risks in risks.items():
+        ratios[method] = None if method_risks is None else method_risks / baseline
+    return baseline, ratios
+
+
+def _average_ratios(ratios_by_set):
+    """Return each method's geometric means, or None if it lacks the figures of some set."""
+    means = dict.fromkeys(ratios_by_set[0])
+    for method in means:
+        column = [ratios[method] for ratios in ratios_by_set]
+        if all(pair is not None for pair in column):
+            means[method] = np.exp(np.log(column).mean(axis=0))
+    return means
+
+
 def _format_ratios(ratios):
-    return "" if ratios is None else "{:.2f} ({:.2f})".format(*ratios)
+    """Return a cell for each method, with the ratio of tail risks and that of mean risks."""
+    return ["" if pair is None else "{:.2f} ({:.2f})".format(*pair) for pair in ratios.values()]
 
 
-def accuracy():
-    """Each method's risks over LightGBM's. EBM is slow, and runs only on the unseen sets."""
-    from benchmarks.datasets import TUNED_ON, UNSEEN
-
+def compare_accuracy():
+    """Measure each method's risks on the test rows against LightGBM's."""
     if not HAS_SAMPLES:
-        return None
+        return NO_SAMPLES
     rows = []
-    our_ratios = {}
+    ratios = {}
     for load in (*UNSEEN, *TUNED_ON):
-        name = load.__name__
-        tasks = load()
-        risks = dict.fromkeys(PEERS)
-        for peer in PEERS:
-            if peer != "EBM" or load in UNSEEN:
-                risks[peer] = measure_peer(peer, name, tasks)
-        risks |= _measure_learn(learn_each_task(load), tasks)
-
-        trees = risks.pop("LightGBM")
-        ratios = [None if found is None else found / trees for found in risks.values()]
-        our_ratios[load] = ratios[-1]
-        label = f"{name} (unseen)" if load in UNSEEN else name
-        rows.append((label, f"{trees[0]:.3g}", *map(_format_ratios, ratios)))
+        baseline, ratios[load] = _measure_data_set(load)
+        label = f"{get_name(load)} (unseen)" if load in UNSEEN else get_name(load)
+        rows.append((label, f"{baseline[0]:.3g}", *_format_ratios(ratios[load])))
         print(*rows[-1], sep="  ", flush=True)
 
     means = {}
-    for label, loads in (("unseen", UNSEEN), ("others", TUNED_ON)):
-        means[label] = np.exp(np.log([our_ratios[load] for load in loads]).mean(axis=0))
-        blanks = [""] * len(risks)
-        rows.append((f"**Geometric mean, {label}**", *blanks, _format_ratios(means[label])))
-    checks = targets(
-        ("Tail risk on the unseen sets", means["unseen"][0], "≤", 1),
-        ("Mean risk on the unseen sets", means["unseen"][1], "≤", 1.02),
-        ("The highest ratio of all", np.max(list(our_ratios.values())), "≤", 1.25),
+    for group, loads in (("unseen", UNSEEN), ("others", TUNED_ON)):
+        means[group] = _average_ratios([ratios[load] for load in loads])
+        rows.append((f"**Geometric mean, {group}**", "", *_format_ratios(means[group])))
+
+    tail_ratio, mean_ratio = means["unseen"][OURS]
+    highest_ratio = np.max([by_method[OURS] for by_method in ratios.values()])
+    return Result(
+        page=format_table(["Data", "LightGBM's tail risk", *means["unseen"]], rows),
+        targets=[
+            Target("Tail risk on the unseen sets", tail_ratio, at_most=1),
+            Target("Mean risk on the unseen sets", mean_ratio, at_most=1.02),
+            Target("The highest ratio of all", highest_ratio, at_most=1.25),
+        ],
     )
-    return table(["Data", "LightGBM's tail risk", *risks], rows) + "\n\n" + checks

@@ -1,14 +1,14 @@
 """How often the 95% bands round curves and levels hold the truth, in seeded simulations."""
 
-import functools
+from functools import partial
 
 import cvar_anchor_scale as cas
-from benchmarks.measure import table, targets
+from benchmarks.results import Result, Target, format_table
 from tests.bands import SPEC, draw_table, measure_coverage
 
 N_TABLES = 200
 LEAST_SQUARES = {"gamma": 1, "alpha": 1}
-# Each case has its table and its setting. Only those with a slope_spread have slopes of their own.
+# Each case has the arguments of `draw_table`, and the setting that is fitted.
 CASES = {
     "50 environments": ({"n_environments": 50}, LEAST_SQUARES),
     "12 environments": ({"n_environments": 12}, LEAST_SQUARES),
@@ -24,23 +24,25 @@ def fit_table(frame, *, pooled, setting):
     return cas.fit(cas.scan(SPEC, frame, pooled=pooled), **setting)
 
 
-def bands():
-    """Give each case's coverage from full and from pooled statistics."""
+def measure_bands():
+    """Measure each case's coverage, from full and from pooled statistics, against the 95%."""
     rows = []
     promised = []
     for name, (shape, setting) in CASES.items():
         tables = [draw_table(seed, **shape) for seed in range(N_TABLES)]
-        full, pooled = (
-            100
-            * measure_coverage(functools.partial(fit_table, pooled=pooled, setting=setting), tables)
-            for pooled in (False, True)
-        )
+        fit = partial(fit_table, setting=setting)
+        full = 100 * measure_coverage(partial(fit, pooled=False), tables)
+        pooled = 100 * measure_coverage(partial(fit, pooled=True), tables)
         rows.append((name, f"{full:.1f}%", f"{pooled:.1f}%"))
-        # Pooled statistics cannot show the environments' own slopes, and the report says so.
-        promised += [full] if "slope_spread" in shape else [full, pooled]
+        promised.append(full)
+        # Pooled statistics cannot show slopes that differ by environment, and the report says so.
+        if "slope_spread" not in shape:
+            promised.append(pooled)
 
-    checks = targets(
-        ("The lowest coverage, %", min(promised), "≥", 90),
-        ("The highest coverage, %", max(promised), "≤", 98),
+    return Result(
+        page=format_table(["Simulation", "Full statistics", "Pooled"], rows),
+        targets=[
+            Target("The lowest coverage, %", min(promised), at_least=90),
+            Target("The highest coverage, %", max(promised), at_most=98),
+        ],
     )
-    return table(["Simulation", "Full statistics", "Pooled"], rows) + "\n\n" + checks

@@ -2,50 +2,36 @@
 
 import contextlib
 import importlib
-import os
 import sys
-import time
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import pyarrow.parquet as pq
 
 import cvar_anchor_scale as cas
+from benchmarks.agreement import check_same_statistics
 from benchmarks.data import (
     CUBIC_SPECS,
     HAS_SAMPLES,
     LEARNT_HOUSES,
     LEARNT_SPEC,
     MONTH_ROWS,
-    SAMPLES,
+    PROTOTYPES,
     SPEC,
     houses_file,
     tlc_files,
-    written,
+    write_once,
 )
-from benchmarks.measure import agree, interleaved, python, table, targets
+from benchmarks.measure import measure_best_nanoseconds, time_processor
+from benchmarks.processes import run_python
+from benchmarks.results import Result, Target, format_table
 from cvar_anchor_scale.expressions import evaluator
 from cvar_anchor_scale.kernel import compiler, generated_program
 from cvar_anchor_scale.kernel.cells import generated_sums
 from cvar_anchor_scale.scanning import reducer
 
-# Scripts that each know one spec and one month, and so show what a row can cost at best.
-PROTOTYPES = Path(os.environ.get("CVAR_ANCHOR_PROTOTYPES", SAMPLES.parent / "prototypes"))
-
-
-def time_processor(function):
-    """Return the seconds of processor time that a call takes."""
-    start = time.process_time()
-    function()
-    return time.process_time() - start
-
-
-def measure_best(ways, n_rows, rounds):
-    """Return each way's least nanoseconds a row, over some rounds and a first that fills caches."""
-    timers = {name: partial(time_processor, way) for name, way in ways.items()}
-    seconds = interleaved(timers, rounds + 1)
-    return {name: min(times[1:]) / n_rows * 1e9 for name, times in seconds.items()}
+WAY_ROUNDS = 2
+PROTOTYPE_ROUNDS = 9
 
 
 def scan_one_way(spec, path, *, pooled, by_cell=True, generate=True):
@@ -58,12 +44,8 @@ def scan_one_way(spec, path, *, pooled, by_cell=True, generate=True):
         return cas.scan(spec, path, threads=1, pooled=pooled)
 
 
-def compute_objective(statistics):
-    return cas.fit(statistics, gamma=4, alpha=1, smooth=1e-5).objective
-
-
-def ways():
-    """Each way of computing values with each way of adding them up, on specs of rising width."""
+def compare_ways():
+    """Time tiles against cells, each interpreted and generated, on specs of rising width."""
     (month,) = tlc_files("gzip", months=1)
     cases = [("`taxi.toml`", SPEC, month, False), ("Learnt on the trips", LEARNT_SPEC, month, True)]
     cases += [(f"`{spec.name}`", spec, month, True) for spec in CUBIC_SPECS]
@@ -79,21 +61,22 @@ def ways():
             "cells, interpreted": partial(scan, generate=False),
             "cells": scan,
         }
-        agree(compute_objective(scans["tiles, interpreted"]()), compute_objective(scan()))
-        best = measure_best(scans, pq.read_metadata(path).num_rows, rounds=2)
+        check_same_statistics(scans["tiles, interpreted"](), scan())
+        best = measure_best_nanoseconds(scans, pq.read_metadata(path).num_rows, WAY_ROUNDS)
         figures = [f"{nanoseconds:,.0f}" for nanoseconds in best.values()]
         if not _is_summed_by_cell(scan):
             figures[2:] = ["no plan", "no plan"]
         rows.append((name, *figures, f"{_time_first_scan(spec, path, pooled):.1f}"))
 
     heads = ["Tiles, interpreted", "Tiles, generated", "Cells, interpreted", "Cells, generated"]
-    return table(["Spec", *heads, "Seconds to generate"], rows)
+    return Result(page=format_table(["Spec", *heads, "Seconds to generate"], rows))
 
 
 def _is_summed_by_cell(scan):
+    plan_cells = reducer.plan_cells
     plans = []
 
-    def plan_and_record(*arguments, plan_cells=reducer.plan_cells, **options):
+    def plan_and_record(*arguments, **options):
         plans.append(plan_cells(*arguments, **options))
         return plans[-1]
 
@@ -118,12 +101,12 @@ def _time_first_scan(spec, path, pooled):
     return sum(seconds)
 
 
-def prototypes():
-    """Our scan of a month beside the prototypes. It is printed, and no page has it."""
+def compare_with_prototypes():
+    """Time our scan of a month against the prototypes. It is printed, and no page has it."""
     if not (PROTOTYPES / "learnt_scan.py").exists():
-        return f"There are no prototypes in {PROTOTYPES}."
-    script = PROTOTYPES / "tlc_like.py"
-    month = written("prototype-month.parquet", lambda path: python(script, "gzip", path))
+        return Result(notes=f"Skipped: there are no prototypes in {PROTOTYPES}.")
+    write_month = partial(run_python, PROTOTYPES / "tlc_like.py", "gzip")
+    month = write_once("prototype-month.parquet", write_month)
 
     # The scripts read their arguments as they are imported.
     with (
@@ -140,11 +123,13 @@ def prototypes():
             cas.scan, cas.Spec.load(LEARNT_SPEC), month, threads=1, pooled=True
         ),
     }
-    best = measure_best(scans, MONTH_ROWS, rounds=9)
-    page, taxi, learnt_prototype, learnt = best.values()
-    checks = targets(
-        ("`taxi.toml` over its prototype", taxi / page, "≤", 1.25),
-        ("The learnt spec over its prototype", learnt / learnt_prototype, "≤", 1.5),
-    )
+    best = measure_best_nanoseconds(scans, MONTH_ROWS, PROTOTYPE_ROUNDS)
+    taxi_prototype, taxi, learnt_prototype, learnt = best.values()
     rows = [(name, f"{nanoseconds:.0f}") for name, nanoseconds in best.items()]
-    return table(["Way", "Nanoseconds a row"], rows) + "\n\n" + checks
+    return Result(
+        notes=format_table(["Way", "Nanoseconds a row"], rows),
+        targets=[
+            Target("`taxi.toml` over its prototype", taxi / taxi_prototype, at_most=1.25),
+            Target("The learnt spec over its prototype", learnt / learnt_prototype, at_most=1.5),
+        ],
+    )

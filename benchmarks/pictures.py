@@ -10,30 +10,31 @@ from pathlib import Path
 import numpy as np
 
 import cvar_anchor_scale as cas
-from benchmarks.data import HAS_SAMPLES, SAMPLES, SPEC
-from benchmarks.measure import command, table
-from benchmarks.paper import population_1, reduced
+from benchmarks.data import DOCS, HAS_SAMPLES, SAMPLES, SPEC
+from benchmarks.paper_data import build_population_1, scan_arrays
+from benchmarks.processes import run_command
+from benchmarks.results import NO_SAMPLES, Result, format_risks, format_table
 from cvar_anchor_scale import plots
 from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, add_legend, make_figure, to_svg
-
-DOCS = Path(__file__).parents[1] / "docs"
 
 
 def _save(figure, name):
     (DOCS / f"{name}.svg").write_text(to_svg(figure, name))
 
 
-def _robustness_set():
-    """A unit shift that needs γ = g is on the edge of the set for γ when stretched by √(γ / g)."""
+def _draw_robustness_set():
+    """Draw the shifts that three settings guard against, in the paper's example 1."""
     angles = np.linspace(0, 2 * np.pi, 361)
-    units = np.column_stack([np.cos(angles), np.sin(angles)])
-    directions = reduced(units, np.zeros(len(units)), np.arange(len(units)))
+    unit_shifts = np.column_stack([np.cos(angles), np.sin(angles)])
+    directions = scan_arrays(unit_shifts, np.zeros(len(angles)), np.arange(len(angles)))
+    population = build_population_1()
+
     figure, axes = make_figure("Shift in x₁", "Shift in x₂", 5.2)
-    for (gamma, alpha), colour in zip(((1, 1), (10, 1), (1, 0.1)), (GREY, *COLOURS), strict=False):
-        needed = cas.coverage(population_1(), directions, alpha=alpha, intercept="none").gammas
-        axes.plot(
-            *units.T * np.sqrt(gamma / needed), color=colour, label=f"γ = {gamma}, α = {alpha}"
-        )
+    for gamma, alpha, colour in ((1, 1, GREY), (10, 1, COLOURS[0]), (1, 0.1, COLOURS[1])):
+        needed = cas.coverage(population, directions, alpha=alpha, intercept="none").gammas
+        # A unit shift that needs g is on the edge of the set for γ when stretched by √(γ / g).
+        edge = unit_shifts.T * np.sqrt(gamma / needed)
+        axes.plot(*edge, color=colour, label=f"γ = {gamma}, α = {alpha}")
     axes.plot([1, -1], [0, 0], "o", color="black", label="Common shifts, 90%")
     axes.plot([0, 0], [3, -3], "*", color="black", markersize=11, label="Rare shifts, 10%")
     axes.set_aspect("equal")
@@ -41,40 +42,48 @@ def _robustness_set():
     return figure
 
 
-def pictures():
-    _save(_robustness_set(), "robustness-set")
+def draw_pictures():
+    """Draw the robustness set, and the demo's trade-off of tail risk against mean risk."""
+    _save(_draw_robustness_set(), "robustness-set")
     with tempfile.TemporaryDirectory() as folder:
-        command("demo", "-o", folder)
+        run_command("demo", "-o", folder)
         chosen = cas.Selection.load(f"{folder}/chosen.json")
         test = cas.Statistics.load(f"{folder}/test.parquet")
     _save(plots.trade_off(chosen.candidates.evaluate(test), chosen=chosen.model), "trade-off")
+    return Result(notes="Drew robustness-set.svg and trade-off.svg.")
 
 
-def curves():
+def compare_curves():
+    """Measure the test risks of the manual's spec with splines against the paper's features."""
     if not HAS_SAMPLES:
-        return None
-    text = re.search(r"(?s)```toml\n(.*?)```", (DOCS / "terms.md").read_text())[1]
+        return NO_SAMPLES
+    spec_text = re.search(r"(?s)```toml\n(.*?)```", (DOCS / "terms.md").read_text())[1]
+    cases = [("The paper's features", SPEC, 0), ("This spec", tomllib.loads(spec_text), 1e-4)]
     rows = []
-    for name, spec, smooth in (
-        ("The paper's features", SPEC, 0),
-        ("This spec", tomllib.loads(text), 1e-4),
-    ):
-        train, test = (cas.scan(spec, SAMPLES / f"yellow/*{year}-*") for year in (2019, 2020))
-        grid = cas.fit_grid(train, gamma=1, alpha=[1, 0.1], smooth=smooth)
-        risks = (f"{own.mean_risk:.4f} / {own.tail_risk:.4f}" for own in grid.evaluate(test))
+    grids = {}
+    for name, spec, smooth in cases:
+        train = cas.scan(spec, SAMPLES / "yellow/*2019-*")
+        test = cas.scan(spec, SAMPLES / "yellow/*2020-*")
+        grids[name] = cas.fit_grid(train, gamma=1, alpha=[1, 0.1], smooth=smooth)
+        risks = map(format_risks, grids[name].evaluate(test))
         rows.append((name, len(train.features), f"{test.rows['used']:,}", *risks))
-    _save(plots.term_effect(grid[1], "distance_by_rate"), "curves")
-    return table(["Terms", "Coefficients", "Test rows", "γ = α = 1", "γ = 1, α = 0.1"], rows)
+
+    _, tail_model = grids["This spec"]
+    _save(plots.term_effect(tail_model, "distance_by_rate"), "curves")
+    heads = ["Terms", "Coefficients", "Test rows", "γ = α = 1", "γ = 1, α = 0.1"]
+    return Result(page=format_table(heads, rows))
 
 
-def first_screen():
-    """Photograph the top of the report on real trips, for the README. This needs Chromium."""
+def photograph_report():
+    """Photograph the top of the report on real trips, for the README."""
+    if not HAS_SAMPLES:
+        return NO_SAMPLES
     browser = shutil.which("chromium") or shutil.which("google-chrome")
-    if not (HAS_SAMPLES and browser):
-        return
+    if not browser:
+        return Result(notes="Skipped: this needs Chromium.")
     features = "trip_distance,pickup_datetime,dropoff_datetime,rate_code_id,payment_type"
     with tempfile.TemporaryDirectory() as folder:
-        command(
+        run_command(
             *("learn", SAMPLES / "yellow/*2019*", "--holdout", SAMPLES / "yellow/*2020*"),
             *("--target", "ln(total_amount)", "--environment", "pickup_location_id"),
             *("--features", features, "-o", folder),
@@ -89,3 +98,4 @@ def first_screen():
             check=True,
             capture_output=True,
         )
+    return Result(notes="Took report.png.")

@@ -1,11 +1,12 @@
-"""Every method on the paper's three examples and on real taxi trips, each tuned in the same way."""
+"""Every method on the paper's three examples and on real taxi trips, all tuned in one way."""
 
 import numpy as np
 
 import cvar_anchor_scale as cas
 from benchmarks.data import HAS_SAMPLES, SPEC
-from benchmarks.measure import table
-from benchmarks.paper import TAXI_SAMPLES, drawn, reduced
+from benchmarks.paper import TAXI_SAMPLES
+from benchmarks.paper_data import TEST_ROWS, draw_shifts, draw_statistics
+from benchmarks.results import NO_SAMPLES, Result, format_table
 from cvar_anchor_scale.models.methods import METHODS
 
 N_SEEDS = 5
@@ -15,27 +16,6 @@ ROWS_EACH = 500
 VALUES = {"gamma": [0.25, 1, 4, 16], "alpha": [0.5, 0.2, 0.1, 0.05], "radius": [0.1, 1, 10]}
 # For each example, a shift that the paper tests at.
 SHIFTS = {1: [0, 3], 2: [0], 3: [4, 0]}
-
-
-def draw_shifts(example, rng, count):
-    """Draw environments' shifts as the paper does."""
-    if example == 1:
-        is_rare = np.arange(count) < count / 10
-        return np.where(is_rare[:, None], [0, 3], [1, 0]) * rng.choice([-1, 1], (count, 1))
-    if example == 2:
-        return rng.uniform(0, 4, (count, 1))
-    return rng.normal(size=(count, 2)) + np.outer(np.arange(count) < count / 40, [4, 0])
-
-
-def draw_statistics(example, rng, shifts, rows_each):
-    if example != 1:
-        return drawn(example, rng, shifts, rows_each)
-    env = np.repeat(np.arange(len(shifts)), rows_each)
-    delta = np.asarray(shifts, float)[env]
-    hidden = rng.normal(size=delta.shape)
-    noise_variance = np.where(delta[:, 1] == 0, 2, 1)  # The rare environments are the less noisy.
-    y = hidden.sum(axis=1) + rng.normal(size=len(env)) * np.sqrt(noise_variance)
-    return reduced(delta + hidden + rng.normal(size=delta.shape), y, env)
 
 
 def list_contenders():
@@ -49,47 +29,52 @@ def list_contenders():
     return contenders
 
 
-def compare(train, tests):
-    """Return each contender's tail risk on each test over that of least squares, or NaN."""
+def compute_ratios(train, tests):
+    """Return tail risks over that of least squares, with shape (n_contenders, n_tests).
+
+    A contender whose fit is not certified gets NaN.
+    """
     least_squares = cas.fit(train, gamma=1, alpha=1)
-    ratios = []
-    for arguments in list_contenders().values():
+    baselines = [least_squares.evaluate(test).tail_risk for test in tests]
+    contenders = list_contenders()
+    risks = np.full((len(contenders), len(tests)), np.nan)
+    for index, arguments in enumerate(contenders.values()):
         try:
             model = cas.select(train, **arguments).model
         except cas.CertificateError:
-            ratios.append([np.nan] * len(tests))
             continue
-        ratios.append(
-            [
-                model.evaluate(test).tail_risk / least_squares.evaluate(test).tail_risk
-                for test in tests
-            ]
-        )
-    return np.array(ratios)
+        risks[index] = [model.evaluate(test).tail_risk for test in tests]
+    return risks / baselines
 
 
-def compare_on_example(example, seed):
+def compute_ratios_on_example(example, seed):
+    """Test on new environments like those of training, and at the example's shift."""
     rng = np.random.default_rng([example, seed])
-    train, new = (
-        draw_statistics(example, rng, draw_shifts(example, rng, count), ROWS_EACH)
-        for count in (N_ENVIRONMENTS, N_TEST_ENVIRONMENTS)
-    )
-    return compare(train, [new, draw_statistics(example, rng, [SHIFTS[example]], 200_000)])
+
+    def draw_environments(count):
+        return draw_statistics(example, rng, draw_shifts(example, rng, count), ROWS_EACH)
+
+    train = draw_environments(N_ENVIRONMENTS)
+    new = draw_environments(N_TEST_ENVIRONMENTS)
+    shifted = draw_statistics(example, rng, [SHIFTS[example]], TEST_ROWS)
+    return compute_ratios(train, [new, shifted])
 
 
-def rivals():
-    """None, which leaves the table as it is, where the public samples are absent."""
+def compare_methods():
+    """Measure each method's tail risk on test rows against that of least squares."""
     if not HAS_SAMPLES:
-        return None
+        return NO_SAMPLES
     heads = ["Method"]
     columns = []
     for example, shift in SHIFTS.items():
         heads += [f"Example {example}", f"… at ({', '.join(map(str, shift))})"]
-        columns.append(np.mean([compare_on_example(example, seed) for seed in range(N_SEEDS)], 0))
-    for name, sources in TAXI_SAMPLES.items():
-        train, test = (cas.scan(SPEC, source) for source in sources)
-        heads.append(f"{name.split()[0].rstrip(',')} taxis")
-        columns.append(compare(train, [test]))
+        by_seed = [compute_ratios_on_example(example, seed) for seed in range(N_SEEDS)]
+        columns.append(np.mean(by_seed, axis=0))
+    for name, (train_source, test_source) in TAXI_SAMPLES.items():
+        colour = name.split()[0].rstrip(",")
+        heads.append(f"{colour} taxis")
+        train = cas.scan(SPEC, train_source)
+        columns.append(compute_ratios(train, [cas.scan(SPEC, test_source)]))
 
     ratios = np.hstack(columns).round(2)
     best = np.nanmin(ratios, axis=0)
@@ -97,7 +82,7 @@ def rivals():
         [name, *map(format_ratio, row, best)]
         for name, row in zip(list_contenders(), ratios, strict=True)
     ]
-    return table(heads, rows)
+    return Result(page=format_table(heads, rows))
 
 
 def format_ratio(ratio, best):

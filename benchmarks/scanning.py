@@ -1,204 +1,185 @@
-"""The scan of the taxi trips beside every peer, at a billion rows, and at start-up."""
+"""The scan of the taxi trips: beside every peer, with other specs, and at a billion rows."""
 
-import json
 import os
-import tempfile
 from functools import partial
 
-import pyarrow.parquet as pq
-
 import cvar_anchor_scale as cas
-from benchmarks import peers
+from benchmarks.agreement import check_peer, compute_last_objective
 from benchmarks.data import (
     CUBIC_SPECS,
     HAS_SAMPLES,
     LEARNT_SPEC,
+    MILLION,
+    MONTH_ROWS,
     SPEC,
     SPECS,
+    million_trips_file,
     taxi_files,
     tlc_files,
-    trips,
-    written,
+    write_once,
 )
-from benchmarks.measure import (
-    OUTPUT,
-    agree,
-    command,
-    interleaved,
-    middle,
-    python,
-    scan,
-    table,
-    targets,
-)
+from benchmarks.measure import measure_medians
+from benchmarks.processes import OUTPUT, run_peer, run_scan
+from benchmarks.results import Result, Target, format_run, format_table
 
-STREAMING = {
+N_ROUNDS = 3
+SCIKIT_LEARN_ROWS = 24_000_000
+MONTHS_IN_BILLION = 143
+OUR_WAYS = {
+    "learnt": "**cvar-anchor scan**, the learnt spec",
+    "ours": "**cvar-anchor scan**, `taxi.toml`",
+    "one_thread": "The same on one thread",
+}
+STREAMING_PEERS = {
     "duckdb_plain": "DuckDB, all sums of products over dummies",
     "duckdb_grouped": "DuckDB, grouped by the categoricals",
     "polars_streaming": "Polars streaming, grouped likewise",
     "dask_dataframe": "Dask DataFrame, a BLAS product for each zone",
 }
-LIMITS = {
+# These only read, and so show how fast any scan could be.
+READERS = {
     "decode_duckdb": "Decode only, DuckDB",
     "decode_polars": "Decode only, Polars",
     "decompress_only": "Decompress only",
 }
-VALUES = "drawn from real trips" if HAS_SAMPLES else "synthetic"
 
 
-def our_objective():
-    return cas.fit(cas.Statistics.load(OUTPUT), gamma=peers.GAMMA, alpha=1).objective
+def _run_learnt_scan(files):
+    return run_scan(files, "--pooled", spec=LEARNT_SPEC)
 
 
-def scan_learnt(files):
-    return scan(files, "--pooled", spec=LEARNT_SPEC)
+def _run_every_way(files):
+    """Return a run for each of our ways, each streaming peer and each reader."""
+    # These fill the page cache and the compile cache.
+    run_scan(files)
+    _run_learnt_scan(files)
+
+    quick_ways = {"learnt": partial(_run_learnt_scan, files), "ours": partial(run_scan, files)}
+    for name in READERS:
+        quick_ways[name] = partial(run_peer, name, files)
+    runs = measure_medians(quick_ways, N_ROUNDS)
+
+    runs["one_thread"] = run_scan(files, "--threads", 1)
+    objective = compute_last_objective()
+    for name in STREAMING_PEERS:
+        runs[name] = run_peer(name, files)
+        check_peer(objective, runs[name])
+    return runs
 
 
-def peer(name, files):
-    return python("-m", "benchmarks.peers", name, *files)
-
-
-def against_peers():
-    runs = {}
-    for codec in ("gzip", "zstd"):
-        scan(files := tlc_files(codec))  # fills the page cache and the compile cache
-        scan_learnt(files)
-        quick = {"learnt": partial(scan_learnt, files), "ours": partial(scan, files)}
-        quick |= {name: partial(peer, name, files) for name in LIMITS}
-        runs[codec] = {name: middle(own) for name, own in interleaved(quick, 3).items()}
-        runs[codec]["one"], objective = scan(files, "--threads", 1), our_objective()
-        for name in STREAMING:
-            runs[codec][name] = peer(name, files)
-            agree(objective, json.loads(runs[codec][name].out))
-    labels = {
-        "learnt": "**cvar-anchor scan**, the learnt spec",
-        "ours": "**cvar-anchor scan**, `taxi.toml`",
-        "one": "The same on one thread",
-    }
-    labels |= STREAMING | LIMITS
-    gzip, zstd = (
-        {name: run.seconds / own["ours"].seconds for name, run in own.items()}
-        for own in runs.values()
-    )
-    rows = [
-        (
-            label,
-            *(f"{own[name].seconds:.1f}" for own in runs.values()),
-            f"{runs['gzip'][name].megabytes:,.0f}",
-        )
-        for name, label in labels.items()
-    ]
-    checks = targets(
-        ("Time over DuckDB's decoding, gzip", 1 / gzip["decode_duckdb"], "≤", 1.1),
-        ("The same for the learnt spec", gzip["learnt"] / gzip["decode_duckdb"], "≤", 1.1),
-        ("Time over DuckDB's decoding, zstd", 1 / zstd["decode_duckdb"], "≤", 1.5),
-        (
-            "Time over decompression alone, gzip (long-term goal)",
-            1 / gzip["decompress_only"],
-            "≤",
-            1.5,
+def _list_scan_targets(gzip_runs, zstd_runs):
+    gzip = {name: run.seconds for name, run in gzip_runs.items()}
+    zstd = {name: run.seconds for name, run in zstd_runs.items()}
+    best_gzip = min(gzip[name] for name in STREAMING_PEERS)
+    best_zstd = min(zstd[name] for name in STREAMING_PEERS)
+    decoding = gzip["decode_duckdb"]
+    plain_query = gzip["duckdb_plain"]
+    return [
+        Target("Time over DuckDB's decoding, gzip", gzip["ours"] / decoding, at_most=1.1),
+        Target("The same for the learnt spec", gzip["learnt"] / decoding, at_most=1.1),
+        Target(
+            "Time over DuckDB's decoding, zstd", zstd["ours"] / zstd["decode_duckdb"], at_most=1.5
         ),
-        ("Times as fast as plain DuckDB, gzip", gzip["duckdb_plain"], "≥", 10),
-        ("The learnt spec against that same query", gzip["duckdb_plain"] / gzip["learnt"], "≥", 10),
-        ("Times as fast as the best peer, gzip", min(gzip[name] for name in STREAMING), "≥", 4),
-        ("Times as fast as the best peer, zstd", min(zstd[name] for name in STREAMING), "≥", 4),
-        ("Two threads over one, gzip", gzip["one"], "≥", 1.7),
+        Target(
+            "Time over decompression alone, gzip (long-term goal)",
+            gzip["ours"] / gzip["decompress_only"],
+            at_most=1.5,
+        ),
+        Target("Times as fast as plain DuckDB, gzip", plain_query / gzip["ours"], at_least=10),
+        Target(
+            "The learnt spec against that same query", plain_query / gzip["learnt"], at_least=10
+        ),
+        Target("Times as fast as the best peer, gzip", best_gzip / gzip["ours"], at_least=4),
+        Target("Times as fast as the best peer, zstd", best_zstd / zstd["ours"], at_least=4),
+        Target("Two threads over one, gzip", gzip["one_thread"] / gzip["ours"], at_least=1.7),
+    ]
+
+
+def compare_with_streaming_peers():
+    """Time the scan of 14 months against DuckDB, Polars and Dask, and against only reading."""
+    gzip_runs = _run_every_way(tlc_files("gzip"))
+    zstd_runs = _run_every_way(tlc_files("zstd"))
+
+    rows = []
+    for name, label in (OUR_WAYS | STREAMING_PEERS | READERS).items():
+        gzip_seconds, gzip_megabytes = format_run(gzip_runs[name])
+        rows.append((label, gzip_seconds, f"{zstd_runs[name].seconds:.1f}", gzip_megabytes))
+    table = format_table(["Way", "Seconds, gzip", "Seconds, zstd", "Peak MB"], rows)
+    origin = "drawn from real trips" if HAS_SAMPLES else "synthetic"
+    return Result(
+        page=f"The values are {origin}.\n\n{table}",
+        targets=_list_scan_targets(gzip_runs, zstd_runs),
     )
-    heads = ["Way", "Seconds, gzip", "Seconds, zstd", "Peak MB"]
-    return f"The values are {VALUES}.\n\n{table(heads, rows)}\n\n{checks}"
 
 
-def in_memory():
-    million = [
-        written(
-            "million.parquet",
-            lambda path: pq.write_table(trips(1_000_000, 0), path, compression="zstd"),
-        )
+def compare_with_in_memory_peers():
+    """Time the scan against scikit-learn and ivmodels, each on as many rows as it can hold."""
+    cases = [
+        ("scikit_learn", SCIKIT_LEARN_ROWS, taxi_files(SCIKIT_LEARN_ROWS)),
+        ("ivmodels", MILLION, [million_trips_file()]),
     ]
     rows = []
-    for name, count, files in (
-        ("scikit_learn", 24, taxi_files(24_000_000)),
-        ("ivmodels", 1, million),
-    ):
-        own, run = scan(files), peer(name, files)
-        agree(our_objective(), json.loads(run.out))
-        figures = (
-            f"{run.seconds:.1f}",
-            f"{run.megabytes:,.0f}",
-            f"{own.seconds:.1f}",
-            f"{own.megabytes:,.0f}",
-        )
-        rows.append((name.replace("_", "-"), count, *figures))
-    return table(
-        ["In memory", "Million rows", "Seconds", "Peak MB", "Our seconds", "Our peak MB"], rows
-    )
+    for name, n_rows, files in cases:
+        ours = run_scan(files)
+        theirs = run_peer(name, files)
+        check_peer(compute_last_objective(), theirs)
+        label = name.replace("_", "-")
+        rows.append((label, n_rows // MILLION, *format_run(theirs), *format_run(ours)))
+    heads = ["In memory", "Million rows", "Seconds", "Peak MB", "Our seconds", "Our peak MB"]
+    return Result(page=format_table(heads, rows))
 
 
-def wordings():
+def compare_wordings():
+    """Time other specs on the gzip files against the taxi spec, and against DuckDB's query."""
     files = tlc_files("gzip")
-    specs = sorted(SPECS.glob("*.toml"))
-    ways = {spec: partial(scan, files, spec=spec) for spec in (*specs, SPEC)}
-    ways |= {spec: partial(scan, files, "--pooled", spec=spec) for spec in CUBIC_SPECS}
+    specs_with_peer = sorted(SPECS.glob("*.toml"))
+    ways = {}
+    for spec in (*specs_with_peer, SPEC):
+        ways[spec] = partial(run_scan, files, spec=spec)
+    for spec in CUBIC_SPECS:
+        ways[spec] = partial(run_scan, files, "--pooled", spec=spec)
     for way in ways.values():
-        way()  # which generates its code
-    seconds = {spec: middle(own).seconds for spec, own in interleaved(ways, 3).items()}
+        way()  # This generates its code.
+    runs = measure_medians(ways, N_ROUNDS)
+
     rows = []
-    for spec in specs:
-        ways[spec]()
-        agree(our_objective(), json.loads((theirs := peer("duckdb_wording", [spec, *files])).out))
-        rows.append((f"`{spec.name}`", f"{seconds[spec]:.1f}", f"{theirs.seconds:.1f}"))
-    rows += [(f"`cubic/{spec.name}`, pooled", f"{seconds[spec]:.1f}", "") for spec in CUBIC_SPECS]
-    rows.append(("`taxi.toml`", f"{seconds[SPEC]:.1f}", ""))
-    checks = targets(
-        *(
-            (f"`{spec.name}` over the taxi spec", seconds[spec] / seconds[SPEC], "≤", 1.3)
-            for spec in (*specs, *CUBIC_SPECS)
-        )
-    )
-    return f"{table(['Spec', 'Seconds', 'DuckDB, grouped'], rows)}\n\n{checks}"
+    for spec in specs_with_peer:
+        ways[spec]()  # This leaves its statistics for the check.
+        theirs = run_peer("duckdb_wording", [spec, *files])
+        check_peer(compute_last_objective(), theirs)
+        rows.append((f"`{spec.name}`", f"{runs[spec].seconds:.1f}", f"{theirs.seconds:.1f}"))
+    for spec in CUBIC_SPECS:
+        rows.append((f"`cubic/{spec.name}`, pooled", f"{runs[spec].seconds:.1f}", ""))
+    taxi_seconds = runs[SPEC].seconds
+    rows.append(("`taxi.toml`", f"{taxi_seconds:.1f}", ""))
+
+    targets = [
+        Target(f"`{spec.name}` over the taxi spec", runs[spec].seconds / taxi_seconds, at_most=1.3)
+        for spec in (*specs_with_peer, *CUBIC_SPECS)
+    ]
+    return Result(page=format_table(["Spec", "Seconds", "DuckDB, grouped"], rows), targets=targets)
 
 
-def billion():
-    """The learnt spec on the 14 gzip files again and again, through links in folders that make them different rows."""
+def measure_billion_rows():
+    """Time the learnt spec on the gzip files, against the same files linked again and again."""
     files = tlc_files("gzip")
-    links = [
-        written(f"again/copy={i}/a.parquet", lambda path, i=i: path.symlink_to(files[i % 14]))
-        for i in range(143)
-    ]
-    scan_learnt(files)  # which generates its code
-    small = scan_learnt(files)
-    large = scan_learnt(links)
-    assert cas.Statistics.load(OUTPUT).rows["read"] == 1_001_000_000
-    rows = [
-        (f"{n:,}", f"{run.seconds:.1f}", f"{n / run.seconds:.1f}", f"{run.megabytes:,.0f}")
-        for n, run in ((98, small), (1_001, large))
-    ]
-    checks = targets(("Peak MB at a billion rows", large.megabytes, "≤", 1000))
-    return (
-        table(["Million rows", "Seconds", "Million rows a second", "Peak MB"], rows)
-        + "\n\n"
-        + checks
-    )
+    links = []
+    for index in range(MONTHS_IN_BILLION):
+        # The folder's name is a column, which makes each copy's rows different ones.
+        make_link = partial(os.symlink, files[index % len(files)])
+        links.append(write_once(f"again/copy={index}/a.parquet", make_link))
 
+    _run_learnt_scan(files)  # This generates its code.
+    small = _run_learnt_scan(files)
+    large = _run_learnt_scan(links)
+    assert cas.Statistics.load(OUTPUT).rows["read"] == MONTHS_IN_BILLION * MONTH_ROWS
 
-def start_up():
-    small = [written("small.parquet", lambda path: pq.write_table(trips(10_000, 0), path))]
-    with tempfile.TemporaryDirectory() as cache:
-        cold = scan(small, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-    jobs = {
-        '`python -c "import numpy"`': lambda: python("-c", "import numpy"),
-        "`--help`": lambda: command("--help"),
-        "`scan` of 10,000 rows": lambda: scan(small),
-        "`info`": lambda: command("info", OUTPUT),
-        "`fit` of six settings": lambda: command("fit", OUTPUT),
-    }
-    runs = {name: middle([job() for _ in range(7)]) for name, job in jobs.items()} | {
-        "The first `scan`, which compiles the kernel": cold
-    }
-    numpy, asked, *_ = runs.values()
-    rows = [(name, f"{run.seconds:.2f}") for name, run in runs.items()]
-    return (
-        table(["Process", "Seconds"], rows)
-        + "\n\n"
-        + targets(("`--help` over importing NumPy", asked.seconds / numpy.seconds, "≤", 3))
+    rows = []
+    for n_months, run in ((len(files), small), (len(links), large)):
+        millions = n_months * MONTH_ROWS / MILLION
+        seconds, megabytes = format_run(run)
+        rows.append((f"{millions:,.0f}", seconds, f"{millions / run.seconds:.1f}", megabytes))
+    return Result(
+        page=format_table(["Million rows", "Seconds", "Million rows a second", "Peak MB"], rows),
+        targets=[Target("Peak MB at a billion rows", large.megabytes, at_most=1000)],
     )

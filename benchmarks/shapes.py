@@ -1,5 +1,7 @@
-"""Specs and files of other shapes, each also at ten times the size, beside the last release."""
+"""Specs and files of other shapes than the taxi trips', each also at ten times the size."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -9,24 +11,29 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from benchmarks.data import (
-    FOLDER,
+    FILE_ROWS,
     HAS_SAMPLES,
     LEARNT_HOUSES,
+    MILLION,
+    N_WIDE_FEATURES,
+    N_ZONES,
     SPEC,
+    draw_trips,
     houses_file,
     taxi_files,
-    trips,
-    written,
+    wide_files,
+    write_once,
+    write_parquet_once,
+    write_spec,
 )
-from benchmarks.measure import LAST_RELEASE, interleaved, middle, release, scan, table, targets
-from benchmarks.scanning import peer
+from benchmarks.measure import measure_medians
+from benchmarks.processes import extract_last_release, run_peer, run_scan
+from benchmarks.results import Result, Target, format_table
 
-WIDE = 'target = "x200"\nenvironment = "zone"\n[numeric]\n' + "".join(
-    f'x{i} = "x{i}"\n' for i in range(200)
-)
-
-
-CONTINUOUS = """target = "ln(y + 1)"
+GROWTH = 10
+N_ROUNDS = 3
+CSV_ROWS = 2_000_000
+CONTINUOUS_SPEC = """target = "ln(y + 1)"
 environment = "zone"
 where = "a < 50 AND b + c > 0.1"
 [numeric]
@@ -39,130 +46,172 @@ u = "CASE WHEN c > d THEN c - d ELSE 0 END"
 """
 
 
-def wide_table(rows, seed):
-    random = np.random.default_rng(seed)
-    return pa.table(
-        {f"x{i}": random.normal(size=rows).round(2) for i in range(201)}
-        | {"zone": random.integers(0, 262, rows)}
-    )
+@dataclass
+class Shape:
+    label: str
+    spec_text: str
+    get_files: Callable[[int], list[str]]  # from a scale, which is 1 or `GROWTH`
+    flags: tuple[str, ...] = ()
 
 
-def wide_files(count):
+def plain_files(scale):
+    return taxi_files(FILE_ROWS * scale)
+
+
+def _draw_trips_with_text(seed):
+    trips = draw_trips(FILE_ROWS, seed)
+    for column, prefix in (("PULocationID", "Pickup zone"), ("payment_type", "Payment")):
+        names = pa.array([f"{prefix} {code}" for code in range(300)])
+        position = trips.column_names.index(column)
+        trips = trips.set_column(position, column, names.take(trips[column]))
+    return trips
+
+
+def text_files(scale):
+    files = []
+    for seed in range(scale):
+        draw = partial(_draw_trips_with_text, seed)
+        files.append(write_parquet_once(f"text/{seed}.parquet", draw, compression="zstd"))
+    return files
+
+
+def one_row_group(scale):
+    def write(path):
+        trips = pq.read_table(plain_files(scale))
+        pq.write_table(trips, path, compression="zstd", row_group_size=len(trips))
+
+    return [write_once(f"row-group-{scale}.parquet", write)]
+
+
+def one_csv(scale):
+    def write(path):
+        trips = pq.read_table(plain_files(scale)).slice(0, CSV_ROWS * scale)
+        fields = []
+        for field in trips.schema:
+            fields.append(field.with_type(pa.timestamp("s")) if "time" in field.name else field)
+        pyarrow.csv.write_csv(trips.cast(pa.schema(fields)), path)
+
+    return [write_once(f"trips-{scale}.csv", write)]
+
+
+def _draw_continuous_table(seed):
+    rng = np.random.default_rng(seed)
+    columns = {name: rng.lognormal(size=FILE_ROWS) for name in "abcdy"}
+    columns["zone"] = rng.integers(0, N_ZONES, FILE_ROWS)
+    return pa.table(columns)
+
+
+def continuous_files(scale):
     return [
-        written(
-            f"wide/{i}.parquet",
-            lambda path, i=i: pq.write_table(wide_table(200_000, i), path, compression="zstd"),
-        )
-        for i in range(count)
+        write_parquet_once(f"continuous/{seed}.parquet", partial(_draw_continuous_table, seed))
+        for seed in range(scale)
     ]
 
 
-def text_files(count):
-    def write(path, seed):
-        own = trips(4_000_000, seed)
-        for name, prefix in (("PULocationID", "Pickup zone"), ("payment_type", "Payment")):
-            names = pa.array([f"{prefix} {i}" for i in range(300)]).take(own[name])
-            own = own.set_column(own.column_names.index(name), name, names)
-        pq.write_table(own, path, compression="zstd")
-
-    return [written(f"text/{i}.parquet", lambda path, i=i: write(path, i)) for i in range(count)]
+def house_files(scale):
+    return [houses_file(MILLION * scale)]
 
 
-def one_row_group(count):
-    def write(path):
-        own = pq.read_table(taxi_files(4_000_000 * count))
-        pq.write_table(own, path, compression="zstd", row_group_size=len(own))
-
-    return [written(f"row-group-{count}.parquet", write)]
+def format_even_key(n_values):
+    """Return SQL for a key whose values are spread evenly over the trips."""
+    return f"epoch_us(dropoff) // 1000000 % {n_values}"
 
 
-def one_csv(count):
-    def write(path):
-        own = pq.read_table(taxi_files(4_000_000 * count)).slice(0, 2_000_000 * count)
-        in_seconds = pa.schema(
-            [f.with_type(pa.timestamp("s")) if "time" in f.name else f for f in own.schema]
-        )
-        pyarrow.csv.write_csv(own.cast(in_seconds), path)
-
-    return [written(f"trips-{count}.csv", write)]
+def format_wide_spec():
+    lines = [f'target = "x{N_WIDE_FEATURES}"', 'environment = "zone"', "[numeric]"]
+    lines += [f'x{i} = "x{i}"' for i in range(N_WIDE_FEATURES)]
+    return "\n".join(lines)
 
 
-def continuous_files(count):
-    def write(path, seed):
-        random = np.random.default_rng(seed)
-        columns = {name: random.lognormal(size=4_000_000) for name in "abcdy"}
-        pq.write_table(pa.table(columns | {"zone": random.integers(0, 262, 4_000_000)}), path)
-
-    return [
-        written(f"continuous/{i}.parquet", lambda path, i=i: write(path, i)) for i in range(count)
-    ]
-
-
-def house_files(count):
-    return [houses_file(1_000_000 * count)]
-
-
-def shapes():
+def _list_shapes():
     taxi = Path(SPEC).read_text()
+    pooled = ("--pooled",)
 
-    def environments(count):
-        return taxi.replace(
-            'environment = "PULocationID"',
-            f'environment = "epoch_us(dropoff) // 1000000 % {count}"',
-        )
+    def with_environments(count):
+        environment = f'environment = "{format_even_key(count)}"'
+        return taxi.replace('environment = "PULocationID"', environment)
 
-    def levels(count):
-        return f'{taxi}slot = "epoch_us(dropoff) // 1000000 % {count}"\n'
+    def with_levels(count):
+        # The taxi spec ends in its table of categoricals.
+        return f'{taxi}slot = "{format_even_key(count)}"\n'
 
-    def plain(count):
-        return taxi_files(4_000_000 * count)
-
-    cases = [
-        ("The taxi spec", taxi, plain, []),
-        ("200 dense features", WIDE, wide_files, []),
-        ("10,000 environments", environments(10_000), plain, []),
-        ("100,000 environments", environments(100_000), plain, []),
-        ("100,000 environments, `--pooled`", environments(100_000), plain, ["--pooled"]),
-        ("1,000,000 environments, `--pooled`", environments(1_000_000), plain, ["--pooled"]),
-        ("Doubles without repeats", CONTINUOUS, continuous_files, []),
-        ("Text keys", taxi, text_files, []),
-        ("A categorical of 1,000 levels", levels(1_000), plain, []),
-        ("A categorical of 10,000 levels", levels(10_000), plain, []),
-        ("One row group", taxi, one_row_group, []),
-        ("One CSV file", taxi, one_csv, []),
+    shapes = [
+        Shape("The taxi spec", taxi, plain_files),
+        Shape("200 dense features", format_wide_spec(), wide_files),
+        Shape("10,000 environments", with_environments(10_000), plain_files),
+        Shape("100,000 environments", with_environments(100_000), plain_files),
+        Shape("100,000 environments, `--pooled`", with_environments(100_000), plain_files, pooled),
+        Shape(
+            "1,000,000 environments, `--pooled`", with_environments(1_000_000), plain_files, pooled
+        ),
+        Shape("Doubles without repeats", CONTINUOUS_SPEC, continuous_files),
+        Shape("Text keys", taxi, text_files),
+        Shape("A categorical of 1,000 levels", with_levels(1_000), plain_files),
+        Shape("A categorical of 10,000 levels", with_levels(10_000), plain_files),
+        Shape("One row group", taxi, one_row_group),
+        Shape("One CSV file", taxi, one_csv),
     ]
     if HAS_SAMPLES:
         houses = LEARNT_HOUSES.read_text()
-        cases.append(("Learnt on the houses, `--pooled`", houses, house_files, ["--pooled"]))
-    rows, gains, peaks = [], {}, {}
-    scan(plain(1), **release(LAST_RELEASE))  # which compiles its kernel
-    for name, spec, files, options in cases:
-        (path := FOLDER / "shape.toml").write_text(spec)
-        for file in files(10):  # or whoever goes first would pay for filling the page cache
-            Path(file).read_bytes()
-        ours = partial(scan, files(10), *options, spec=path)
-        ours()  # which generates its code
-        large, old = map(
-            middle,
-            interleaved({"ours": ours, "old": partial(ours, **release(LAST_RELEASE))}, 3).values(),
-        )
-        small = scan(files(1), *options, spec=path)
-        gains[name], peaks[name] = old.seconds / large.seconds, large.megabytes
-        million = int(small.out.split()[1].replace(",", "")) / 1e6
-        seconds = f"{small.seconds:.1f} → {large.seconds:.1f}"
-        megabytes = f"{small.megabytes:,.0f} → {large.megabytes:,.0f}"
-        rows.append(
-            (name, f"{million:g} → {10 * million:g}", seconds, megabytes, f"{gains[name]:.1f}")
-        )
-    ways = [partial(scan, one_csv(10)), partial(peer, "decode_duckdb", one_csv(10))]
-    ours, theirs = (middle(own).seconds for own in interleaved(dict(enumerate(ways)), 3).values())
-    checks = targets(
-        ("The least gain over the last release", min(gains.values()), "≥", 1),
-        ("Peak MB with 100,000 environments", peaks["100,000 environments"], "≤", 1000),
-        ("The CSV file's time over DuckDB's `read_csv`", ours / theirs, "≤", 1.5),
-    )
+        shapes.append(Shape("Learnt on the houses, `--pooled`", houses, house_files, pooled))
+    return shapes
+
+
+def _run_shape(shape, with_release):
+    """Return the runs "small" and "large", and "released" for the last release on the large."""
+    spec = write_spec("shape.toml", shape.spec_text)
+    large_files = shape.get_files(GROWTH)
+    ways = {"large": partial(run_scan, large_files, *shape.flags, spec=spec)}
+    ways["large"]()  # This fills the page cache and generates its code.
+    if with_release:
+        ways["released"] = partial(ways["large"], cwd=extract_last_release())
+    runs = measure_medians(ways, N_ROUNDS)
+    runs["small"] = run_scan(shape.get_files(1), *shape.flags, spec=spec)
+    return runs
+
+
+def _format_growth(small, large):
+    """Return the cells for the rows, the seconds and the peak megabytes."""
+    rows_read = small.stdout.split()[1]  # The scan prints "Read 4,000,000 rows ...".
+    millions = int(rows_read.replace(",", "")) / MILLION
     return (
-        table(["Shape", "Million rows", "Seconds", "Peak MB", "Gain over the last release"], rows)
-        + "\n\n"
-        + checks
+        f"{millions:g} → {GROWTH * millions:g}",
+        f"{small.seconds:.1f} → {large.seconds:.1f}",
+        f"{small.megabytes:,.0f} → {large.megabytes:,.0f}",
     )
+
+
+def _compare_csv_with_duckdb():
+    """Return the time of our scan over that of DuckDB's decoding."""
+    files = one_csv(GROWTH)
+    ways = {"ours": partial(run_scan, files), "theirs": partial(run_peer, "decode_duckdb", files)}
+    ours, theirs = measure_medians(ways, N_ROUNDS).values()
+    return ours.seconds / theirs.seconds
+
+
+def measure_shapes(*, with_release=False):
+    """Time each shape at ten times the rows against one, and if asked against the last release."""
+    if with_release:
+        run_scan(plain_files(1), cwd=extract_last_release())  # This compiles its kernel.
+    rows = []
+    peaks = {}
+    gains = {}
+    for shape in _list_shapes():
+        runs = _run_shape(shape, with_release)
+        rows.append((shape.label, *_format_growth(runs["small"], runs["large"])))
+        peaks[shape.label] = runs["large"].megabytes
+        if with_release:
+            gains[shape.label] = runs["released"].seconds / runs["large"].seconds
+
+    page = format_table(["Shape", "Million rows", "Seconds", "Peak MB"], rows)
+    csv_ratio = _compare_csv_with_duckdb()
+    targets = [
+        Target("Peak MB with 100,000 environments", peaks["100,000 environments"], at_most=1000),
+        Target("The CSV file's time over DuckDB's `read_csv`", csv_ratio, at_most=1.5),
+    ]
+    if not with_release:
+        return Result(page=page, targets=targets)
+    gain_rows = [(label, f"{gain:.1f}") for label, gain in gains.items()]
+    notes = format_table(["Shape", "Gain over the last release"], gain_rows)
+    targets.append(Target("The least gain over the last release", min(gains.values()), at_least=1))
+    return Result(page=page, notes=notes, targets=targets)
