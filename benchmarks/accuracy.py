@@ -146,7 +146,10 @@ def _average_ratios(ratios_by_set):
 
 def _format_ratios(ratios):
     """Return a cell for each method, with the ratio of tail risks and that of mean risks."""
-    return ["" if pair is None else "{:.2f} ({:.2f})".format(*pair) for pair in ratios.values()]
+    cells = []
+    for pair in ratios.values():
+        cells.append("" if pair is None else "{:.2f} ({:.2f})".format(*pair))
+    return cells
 
 
 def compare_accuracy():

@@ -7,7 +7,7 @@ from functools import partial
 import pyarrow.parquet as pq
 
 from benchmarks.agreement import check_agreement, compute_last_objective
-from benchmarks.data import draw_trips, taxi_files, write_once, write_parquet_once
+from benchmarks.data import draw_trips, fill_page_cache, taxi_files, write_once, write_parquet_once
 from benchmarks.measure import measure_medians
 from benchmarks.processes import run_scan
 from benchmarks.results import Result, Target, format_run, format_runs, format_table
@@ -41,6 +41,7 @@ def small_files():
 def measure_batch_scans():
     """Time a store against a full scan, Dask against threads, and many files against few."""
     months = monthly_files()
+    fill_page_cache(months)
     full = run_scan(months)
     objective = compute_last_objective()
 
@@ -57,6 +58,7 @@ def measure_batch_scans():
     check_agreement(objective, compute_last_objective())
 
     files = small_files()
+    fill_page_cache(files)
     few = run_scan(files[:FEW_SMALL_FILES])
     many = run_scan(files)
 

@@ -74,6 +74,12 @@ def write_parquet_once(name, make_table, **options):
     return write_once(name, lambda path: pq.write_table(make_table(), path, **options))
 
 
+def fill_page_cache(files):
+    """Read files, so that a run that is measured only once does not wait for the disk."""
+    for file in files:
+        Path(file).read_bytes()
+
+
 def write_spec(name, text):
     path = FOLDER / name
     path.write_text(text)

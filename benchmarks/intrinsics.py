@@ -54,7 +54,8 @@ def add_outer(
     for row in range(n_left):
         for vector in range(n_vectors):
             for lane in range(4):
-                rows[row * pitch + columns[vector] + lane] += left[row] * right[4 * vector + lane]
+                product = left[row] * right[4 * vector + lane]
+                rows[row * pitch + columns[vector] + lane] += product
 
 
 def centre_rows(
@@ -84,14 +85,16 @@ def add_gram_tile(
     for row in range(n_rows):
         for i in range(4):
             for j in range(8):
-                gram[i * pitch + j] += left[row * width + i] * right[row * width + j]
+                product = left[row * width + i] * right[row * width + j]
+                gram[i * pitch + j] += product
 
 
 def add_narrow_gram(gram: Doubles, left: Doubles, right: Doubles, width: int, n_rows: int) -> None:
     for row in range(n_rows):
         for i in range(width):
             for j in range(i, width):
-                gram[i * width + j] += left[row * width + i] * right[row * width + j]
+                product = left[row * width + i] * right[row * width + j]
+                gram[i * width + j] += product
 
 
 def _find_users(step):

@@ -90,7 +90,10 @@ def _time_first_scan(spec, path, pooled):
     seconds = []
 
     def compile_and_time(name, key, build_module):
-        seconds.append(time_processor(lambda: compiler._compile_module(build_module())))
+        def generate_and_compile():
+            compiler._compile_module(build_module())
+
+        seconds.append(time_processor(generate_and_compile))
         return compiler.load_generated(name, key, build_module)
 
     with (

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 
 import cvar_anchor_scale as cas
 from benchmarks.agreement import check_agreement
-from benchmarks.data import FOLDER, SPEC, million_trips_file, taxi_files
+from benchmarks.data import FOLDER, SPEC, fill_page_cache, million_trips_file, taxi_files
 from benchmarks.measure import time_call
 from benchmarks.peers import load_rows
 from benchmarks.processes import OUTPUT, run_command
@@ -101,6 +101,7 @@ def compare_with_rows():
 
     model_path = FOLDER / "model.json"
     selecting.result.save(model_path)
+    fill_page_cache(files)
     small = _run_predict(model_path, files[:N_FEW_FILES])
     large = _run_predict(model_path, files)
     assert pq.read_metadata(OUTPUT).num_rows == PREDICTED_ROWS

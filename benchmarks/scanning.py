@@ -13,6 +13,7 @@ from benchmarks.data import (
     MONTH_ROWS,
     SPEC,
     SPECS,
+    fill_page_cache,
     million_trips_file,
     taxi_files,
     tlc_files,
@@ -120,11 +121,13 @@ def compare_with_in_memory_peers():
     ]
     rows = []
     for name, n_rows, files in cases:
+        fill_page_cache(files)
         ours = run_scan(files)
         theirs = run_peer(name, files)
         check_peer(compute_last_objective(), theirs)
         label = name.replace("_", "-")
-        rows.append((label, n_rows // MILLION, *format_run(theirs), *format_run(ours)))
+        millions = n_rows // MILLION
+        rows.append((label, millions, *format_run(theirs), *format_run(ours)))
     heads = ["In memory", "Million rows", "Seconds", "Peak MB", "Our seconds", "Our peak MB"]
     return Result(page=format_table(heads, rows))
 
