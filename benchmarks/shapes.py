@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+import cvar_anchor_scale as cas
 from benchmarks.data import (
     FILE_ROWS,
     HAS_SAMPLES,
@@ -27,7 +28,7 @@ from benchmarks.data import (
     write_spec,
 )
 from benchmarks.measure import measure_medians
-from benchmarks.processes import extract_last_release, run_peer, run_scan
+from benchmarks.processes import OUTPUT, extract_last_release, run_peer, run_scan
 from benchmarks.results import Result, Target, format_table
 
 GROWTH = 10
@@ -170,10 +171,9 @@ def _run_shape(shape, with_release):
     return runs
 
 
-def _format_growth(small, large):
+def _format_growth(n_small_rows, small, large):
     """Return the cells for the rows, the seconds and the peak megabytes."""
-    rows_read = small.stdout.split()[1]  # The scan prints "Read 4,000,000 rows ...".
-    millions = int(rows_read.replace(",", "")) / MILLION
+    millions = n_small_rows / MILLION
     return (
         f"{millions:g} → {GROWTH * millions:g}",
         f"{small.seconds:.1f} → {large.seconds:.1f}",
@@ -198,7 +198,9 @@ def measure_shapes(*, with_release=False):
     gains = {}
     for shape in _list_shapes():
         runs = _run_shape(shape, with_release)
-        rows.append((shape.label, *_format_growth(runs["small"], runs["large"])))
+        n_small_rows = cas.Statistics.load(OUTPUT).rows["read"]  # The small scan is the last.
+        cells = _format_growth(n_small_rows, runs["small"], runs["large"])
+        rows.append((shape.label, *cells))
         peaks[shape.label] = runs["large"].megabytes
         if with_release:
             gains[shape.label] = runs["released"].seconds / runs["large"].seconds
