@@ -33,6 +33,7 @@ from benchmarks import (
     solver,
     splines,
     start_up,
+    teaching,
     validation,
 )
 
@@ -69,6 +70,8 @@ SECTIONS = {
     "curves": pictures.compare_curves,
     "pictures": pictures.draw_pictures,
     "first-screen": pictures.photograph_report,
+    "idea": teaching.draw_idea,
+    "tutorial": teaching.photograph_tutorial,
     "examples": paper_examples.reproduce_examples,
     "taxi": paper.compare_on_samples,
     "rivals": rivals.compare_methods,

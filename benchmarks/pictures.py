@@ -17,8 +17,28 @@ from benchmarks.results import NO_SAMPLES, Result, format_risks, format_table
 from cvar_anchor_scale import plots
 from cvar_anchor_scale.reporting.canvas import COLOURS, GREY, add_legend, make_figure, to_svg
 
+NO_BROWSER = Result(notes="Skipped: this needs Chromium.")
 
-def _save(figure, name):
+
+def find_browser():
+    return shutil.which("chromium") or shutil.which("google-chrome")
+
+
+def photograph(page, name):
+    """Save the first screen of an HTML file, beside which the browser keeps its own files."""
+    subprocess.run(
+        [
+            *(find_browser(), "--headless", "--no-sandbox", "--hide-scrollbars"),
+            *("--disable-background-networking", "--disable-component-update"),
+            *(f"--user-data-dir={page.parent}/browser", "--window-size=1080,790"),
+            *(f"--screenshot={DOCS}/{name}.png", page.as_uri()),
+        ],
+        check=True,
+        capture_output=True,
+    )
+
+
+def save_figure(figure, name):
     (DOCS / f"{name}.svg").write_text(to_svg(figure, name))
 
 
@@ -44,12 +64,12 @@ def _draw_robustness_set():
 
 def draw_pictures():
     """Draw the robustness set, and the demo's trade-off of tail risk against mean risk."""
-    _save(_draw_robustness_set(), "robustness-set")
+    save_figure(_draw_robustness_set(), "robustness-set")
     with tempfile.TemporaryDirectory() as folder:
         run_command("demo", "-o", folder)
         chosen = cas.Selection.load(f"{folder}/chosen.json")
         test = cas.Statistics.load(f"{folder}/test.parquet")
-    _save(plots.trade_off(chosen.candidates.evaluate(test), chosen=chosen.model), "trade-off")
+    save_figure(plots.trade_off(chosen.candidates.evaluate(test), chosen=chosen.model), "trade-off")
     return Result(notes="Drew robustness-set.svg and trade-off.svg.")
 
 
@@ -69,7 +89,7 @@ def compare_curves():
         rows.append((name, len(train.features), f"{test.rows['used']:,}", *risks))
 
     _, tail_model = grids["This spec"]
-    _save(plots.term_effect(tail_model, "distance_by_rate"), "curves")
+    save_figure(plots.term_effect(tail_model, "distance_by_rate"), "curves")
     heads = ["Terms", "Coefficients", "Test rows", "γ = α = 1", "γ = 1, α = 0.1"]
     return Result(page=format_table(heads, rows))
 
@@ -78,9 +98,8 @@ def photograph_report():
     """Photograph the top of the report on real trips, for the README."""
     if not HAS_SAMPLES:
         return NO_SAMPLES
-    browser = shutil.which("chromium") or shutil.which("google-chrome")
-    if not browser:
-        return Result(notes="Skipped: this needs Chromium.")
+    if not find_browser():
+        return NO_BROWSER
     features = "trip_distance,pickup_datetime,dropoff_datetime,rate_code_id,payment_type"
     with tempfile.TemporaryDirectory() as folder:
         run_command(
@@ -88,14 +107,5 @@ def photograph_report():
             *("--target", "ln(total_amount)", "--environment", "pickup_location_id"),
             *("--features", features, "-o", folder),
         )
-        subprocess.run(
-            [
-                *(browser, "--headless", "--no-sandbox", "--hide-scrollbars"),
-                *("--disable-background-networking", "--disable-component-update"),
-                *(f"--user-data-dir={folder}/browser", "--window-size=1080,790"),
-                *(f"--screenshot={DOCS}/report.png", Path(folder, "report.html").as_uri()),
-            ],
-            check=True,
-            capture_output=True,
-        )
+        photograph(Path(folder, "report.html"), "report")
     return Result(notes="Took report.png.")
