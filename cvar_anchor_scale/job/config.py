@@ -1,4 +1,4 @@
-"""Reads and checks a job file (docs/batch.md), so that a mistake shows before any row is read."""
+"""Reads and checks a job file (docs/job-file.md), so that mistakes show before a row is read."""
 
 from __future__ import annotations
 

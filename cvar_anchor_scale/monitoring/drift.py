@@ -41,7 +41,7 @@ class Drift(Tabular):
     Attributes:
         rows: How many new rows were used.
         features: A dict for each feature, with the largest drift first. Its keys are `name`,
-            `drift` and the details that docs/drift.md lists, such as `new_levels`.
+            `drift` and the details that docs/commands.md lists, such as `new_levels`.
         target: Such a dict for the target, or None if the model's file is too old to compare it.
         environments: A dict for each of the 20 environments whose mean residual moved most.
         not_compared: The features of which the model's file is too old to know enough.

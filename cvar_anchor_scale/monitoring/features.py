@@ -55,7 +55,7 @@ class BeyondKnots(TypedDict):
 
 
 class FeatureDrift(TypedDict):
-    """How one feature has moved. docs/drift.md explains the keys."""
+    """How one feature has moved. docs/commands.md explains the keys."""
 
     name: str
     drift: float
