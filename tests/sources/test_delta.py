@@ -1,29 +1,33 @@
-"""Delta Lake and Iceberg tables give the statistics of their live rows.
+"""A Delta Lake table gives the statistics of its live rows.
 
-The tables are written by their own libraries. Where `deltalake` cannot write a feature, the log is
-written here as the Delta protocol lays it out.
+The tables are written by `deltalake`. Where it cannot write a feature, the log is written here as
+the Delta protocol lays it out.
 """
 
-import gzip
 import json
-import os
 import shutil
 import struct
 from pathlib import Path
 from urllib.parse import quote
 
 import deltalake
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from pyiceberg.catalog.sql import SqlCatalog
-from pyiceberg.table import DataScan
-from pyiceberg.types import DoubleType
 from pyroaring import BitMap
 
 import cvar_anchor_scale as cas
-from tests.support import SPEC_TEXT, assert_same, process, public, rows, spec
+from cvar_anchor_scale.sources import chunk
+from tests.sources.lakehouse import (
+    PATH_PREFIXES,
+    assert_live,
+    draw_rows_after_changes,
+    draw_table,
+    read_kept_columns,
+)
+from tests.support import public, rows, spec
 
 _Z85_DIGITS = (
     "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
@@ -32,61 +36,65 @@ _DELETION_VECTOR_MAGIC = 1681511377
 _WITH_DELETION_VECTORS = {"delta.enableDeletionVectors": "true"}
 
 
-def draw_table(seed, **more_columns):
-    """Draw 200 rows whose levels are spelt otherwise in the names of partitions' folders."""
-    kinds = {"u": "007", "v": "a b/%=", "w": "7"}
-    frame = rows(seed, 200).replace({"kind": kinds}).assign(**more_columns)
-    return pa.Table.from_pandas(frame, preserve_index=False)
+# Versions
+
+TABLE_SETTINGS = {
+    "plain": {},
+    "partitioned": {"partition_by": ["kind", "code"]},
+    "mapped by name": {"configuration": {"delta.columnMapping.mode": "name"}},
+    "mapped by ID": {"configuration": {"delta.columnMapping.mode": "id"}},
+}
 
 
-def assert_live(source, live_rows, scan_spec=None, **options):
-    """Assert that a table has the statistics of these rows, and return them."""
-    scan_spec = scan_spec or spec()
-    statistics = cas.scan(scan_spec, source, **options)
-    assert_same(statistics, cas.scan(scan_spec, live_rows))
-    return statistics
+@pytest.fixture(scope="module", params=TABLE_SETTINGS)
+def history(request, tmp_path_factory):
+    """Copies of one table's folder, by the change that was made last."""
+    settings = TABLE_SETTINGS[request.param]
+    root = tmp_path_factory.mktemp("history")
+    folder = root / "latest"
+    deltalake.write_deltalake(folder, draw_table(0), **settings)
+    deltalake.write_deltalake(folder, draw_table(1), mode="overwrite")
+    overwritten = shutil.copytree(folder, root / "overwritten")
 
-
-def read_kept_columns(source, names, folder):
-    """Return the columns that `predict_to` copies from a source with the usual column `a`."""
-    model = cas.fit(cas.scan(spec(numeric={"a": "a"}, categorical={}), rows()))
-    model.predict_to(source, folder / "kept.parquet", keep=names)
-    return pq.read_table(folder / "kept.parquet", columns=names)
-
-
-# Delta Lake
-
-
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {},
-        {"partition_by": ["kind", "code"]},
-        {"configuration": {"delta.columnMapping.mode": "name"}},
-        {"configuration": {"delta.columnMapping.mode": "id"}},
-    ],
-    ids=str,
-)
-def test_delta_after_each_kind_of_change(tmp_path, settings):
-    deltalake.write_deltalake(tmp_path, draw_table(0), **settings)
-    deltalake.write_deltalake(tmp_path, draw_table(1), mode="overwrite")
-    assert_live(tmp_path, draw_table(1))
-
-    deltalake.DeltaTable(tmp_path).delete("a > 0")
-    deltalake.write_deltalake(tmp_path, draw_table(2), mode="append")
-    live = pd.concat([draw_table(1).to_pandas().query("a <= 0"), draw_table(2).to_pandas()])
-    assert assert_live(tmp_path, live).info()["snapshots"] == {str(tmp_path): 3}
+    deltalake.DeltaTable(folder).delete("a > 0")
+    deltalake.write_deltalake(folder, draw_table(2), mode="append")
+    appended = shutil.copytree(folder, root / "appended")
 
     if "configuration" not in settings:  # the library cannot compact mapped columns
-        deltalake.DeltaTable(tmp_path).optimize.compact()
-    model = cas.fit(assert_live(tmp_path, live, spec(where="kind <> '7' AND code > 1")))
-    assert sorted(model.predict(tmp_path)) == pytest.approx(sorted(model.predict(live)))
+        deltalake.DeltaTable(folder).optimize.compact()
+    return {"overwrite": overwritten, "append": appended, "compaction": folder}
 
-    assert_live(tmp_path, draw_table(0), snapshot=0)
+
+def test_overwritten_rows_are_not_read(history):
+    assert_live(history["overwrite"], draw_table(1))
+
+
+def test_the_latest_version_is_read_after_a_delete_and_an_append(history):
+    folder = history["append"]
+    statistics = assert_live(folder, draw_rows_after_changes())
+    assert statistics.info()["snapshots"] == {str(folder): 3}
+
+
+def test_a_compacted_table_is_filtered_and_predicted_as_its_live_rows(history):
+    folder = history["compaction"]
+    live = draw_rows_after_changes()
+    statistics = assert_live(folder, live, spec(where="kind <> '7' AND code > 1"))
+    model = cas.fit(statistics)
+    assert sorted(model.predict(folder)) == pytest.approx(sorted(model.predict(live)))
+
+
+def test_an_earlier_version_can_be_read(history):
+    assert_live(history["compaction"], draw_table(0), snapshot=0)
+
+
+def test_a_version_that_does_not_exist_is_an_error(history):
     with pytest.raises(cas.DataError, match="Delta Lake table that cannot be read"):
-        cas.scan(spec(), tmp_path, snapshot=99)
+        cas.scan(spec(), history["compaction"], snapshot=99)
+
+
+def test_a_pattern_for_a_tables_files_is_refused(history):
     with pytest.raises(cas.DataError, match="Delta Lake table.*Name that folder"):
-        cas.scan(spec(), f"{tmp_path}/**/*.parquet")
+        cas.scan(spec(), f"{history['compaction']}/**/*.parquet")
 
 
 def test_a_column_that_older_files_lack_is_null_there(tmp_path):
@@ -110,25 +118,36 @@ def test_a_delta_folder_with_an_escape_is_not_taken_for_another(tmp_path):
         cas.scan(spec(), tmp_path / "a%20b")
 
 
+def append_tables(folder, seeds):
+    """Add a version with one file for each seed."""
+    for seed in seeds:
+        deltalake.write_deltalake(folder, draw_table(seed), mode="append")
+
+
 def test_after_an_append_the_store_reads_one_file(cli):
-    for seed in range(24):
-        deltalake.write_deltalake("t", draw_table(seed), mode="append")
+    append_tables("t", range(24))
     job = 'spec = "spec.toml"\nstore = "store"\noutput = "out"\n[train]\nsources = ["t"]'
     Path("job.toml").write_text(job)
     cli("run job.toml")
 
-    deltalake.write_deltalake("t", draw_table(24), mode="append")
+    append_tables("t", [24])
     reports = cli("run job.toml --json").json["train"]["inputs"]
     assert sum(report["chunks_read"] for report in reports) == 1
     assert sum(report["chunks_reused"] for report in reports) == 24
     assert {report["snapshot"] for report in reports} == {24}
 
+
+def test_a_scan_on_dask_names_the_snapshot_that_it_read(cli):
+    append_tables("t", range(5))
     assert "Snapshot 3 of t" in cli("scan spec.toml t --snapshot 3 -o s.parquet --dask local").out
+
+
+def test_a_snapshot_of_a_plain_file_is_refused(cli):
     refused = cli("scan spec.toml rows.csv --snapshot 3 -o s.parquet")
     assert "not a Delta Lake or Iceberg" in refused.err
 
 
-# Delta Lake's deletion vectors
+# Deletion vectors
 
 
 def write_commit(folder, version, actions):
@@ -145,9 +164,11 @@ def read_commit(folder, version):
 
 def encode_z85(content):
     """Return bytes as text, with five digits of base 85 for every four bytes."""
+    padded = content + bytes(-len(content) % 4)
     digits = []
-    for (word,) in struct.iter_unpack(">I", content + bytes(-len(content) % 4)):
-        digits.extend(_Z85_DIGITS[word // 85**power % 85] for power in range(4, -1, -1))
+    for (word,) in struct.iter_unpack(">I", padded):
+        for power in (4, 3, 2, 1, 0):
+            digits.append(_Z85_DIGITS[word // 85**power % 85])
     return "".join(digits)
 
 
@@ -182,7 +203,7 @@ def test_deletion_vectors_are_applied_and_change_the_stores_key(tmp_path):
 
 @pytest.mark.parametrize("partition_by", [None, ["kind"]], ids=str)
 @pytest.mark.parametrize("folder_name", ["t", "a b é"])
-def test_files_with_some_all_or_none_of_their_rows_deleted(tmp_path, partition_by, folder_name):
+def test_a_file_may_lose_some_all_or_none_of_its_rows(tmp_path, partition_by, folder_name):
     folder = tmp_path / folder_name
     settings = {"configuration": _WITH_DELETION_VECTORS, "partition_by": partition_by}
     frames = []
@@ -197,10 +218,11 @@ def test_files_with_some_all_or_none_of_their_rows_deleted(tmp_path, partition_b
     assert_live(folder, live)
     assert_live(folder.as_uri(), pd.concat([thinned, *frames[1:]]), snapshot=3)
     kept = read_kept_columns(folder, ["y", "kind"], tmp_path)
-    assert kept.sort_by("y").to_pydict() == live[["y", "kind"]].sort_values("y").to_dict("list")
+    expected = live[["y", "kind"]].sort_values("y")
+    assert kept.sort_by("y").to_pydict() == expected.to_dict("list")
 
 
-@pytest.mark.parametrize("prefix", ["file://", "file:", "file://localhost", ""])
+@pytest.mark.parametrize("prefix", PATH_PREFIXES)
 def test_a_delta_log_may_give_a_files_whole_path(tmp_path, prefix):
     folder = tmp_path / "t"
     deltalake.write_deltalake(folder, rows(), configuration=_WITH_DELETION_VECTORS)
@@ -228,7 +250,7 @@ def test_tables_that_spark_wrote_give_exactly_their_live_rows(tmp_path, name):
     assert kept.sort_by("col1").to_pydict() == live.sort_by("col1").to_pydict()
 
 
-# Delta Lake's column mapping
+# Column mapping
 
 
 def mapped_field(name, field_type, physical_name, column_id):
@@ -278,6 +300,7 @@ def write_mapped_table(folder, mode, fields, stored_rows, partition=None):
 @pytest.mark.parametrize(
     ("mode", "expected"),
     [("name", {"a": 1.0, "b": 2.0, "c": None}), ("id", {"a": 2.0, "b": None, "c": 1.0})],
+    ids=["name", "id"],
 )
 def test_the_mode_decides_between_physical_names_and_ids(tmp_path, mode, expected):
     fields = [
@@ -308,9 +331,11 @@ def test_a_file_without_ids_suits_name_mode_but_not_id_mode(tmp_path):
 
 @pytest.mark.parametrize("container", ["struct", "list", "map"])
 @pytest.mark.parametrize(
-    ("mode", "expected"), [("name", {"u": 1.0, "v": None}), ("id", {"u": 2.0, "v": 1.0})]
+    ("mode", "expected"),
+    [("name", {"u": 1.0, "v": None}), ("id", {"u": 2.0, "v": 1.0})],
+    ids=["name", "id"],
 )
-def test_the_mode_holds_inside_nested_columns(tmp_path, container, mode, expected):
+def test_the_mode_holds_inside_nested_columns(tmp_path, monkeypatch, container, mode, expected):
     # The field v was dropped and added again, so the file's v is not the table's.
     inner_fields = [mapped_field("u", "double", "col-u", 3), mapped_field("v", "double", "new", 4)]
     delta_type = {"type": "struct", "fields": inner_fields}
@@ -338,160 +363,13 @@ def test_the_mode_holds_inside_nested_columns(tmp_path, container, mode, expecte
     schema = pa.schema(
         [stored_field("col-a", pa.float64(), 1), stored_field("col-s", arrow_type, 2)]
     )
-    n_pairs = 70_000  # several batches of a large row group
-    stored_rows = pa.table([[0.0, 1.0] * n_pairs, [None, value] * n_pairs], schema=schema)
+    pair_of_rows = pa.table([[0.0, 1.0], [None, value]], schema=schema)
+    # These make a large row group, with two batches of at most 49,152 rows.
+    monkeypatch.setattr(chunk, "_MOST_BATCH_EXPONENT", 14)
+    row_indices = np.tile([0, 1], 40_000)
+    stored_rows = pair_of_rows.take(row_indices)
     write_mapped_table(tmp_path / "t", mode, fields, stored_rows)
     kept = read_kept_columns(tmp_path / "t", ["s"], tmp_path)
-    assert kept["s"].to_pylist() == [None, expected] * n_pairs
-
-
-# Iceberg
-
-
-def create_iceberg_table(folder, schema, warehouse=None):
-    """Create the empty table db.t, in a catalogue that lies in the folder."""
-    warehouse = warehouse or f"file://{folder}"
-    catalogue = SqlCatalog("lake", uri=f"sqlite:///{folder}/lake.db", warehouse=warehouse)
-    catalogue.create_namespace("db")
-    return catalogue.create_table("db.t", schema)
-
-
-@pytest.fixture
-def iceberg(tmp_path):
-    """An Iceberg table in the folder db/t, with the rows of `draw_table(0)`."""
-    table = create_iceberg_table(tmp_path, draw_table(0).schema)
-    table.append(draw_table(0))
-    return table
-
-
-def test_iceberg_after_each_kind_of_change(iceberg, tmp_path):
-    folder = tmp_path / "db/t"
-    first_snapshot = iceberg.current_snapshot().snapshot_id
-    iceberg.overwrite(draw_table(1))
-    iceberg.delete("a > 0")
-    iceberg.update_spec().add_identity("kind").commit()
-    iceberg.append(draw_table(2))
-    live = pd.concat([draw_table(1).to_pandas().query("a <= 0"), draw_table(2).to_pandas()])
-    for source in (folder, iceberg.metadata_location):
-        snapshots = assert_live(source, live).info()["snapshots"]
-        assert list(snapshots.values()) == [iceberg.current_snapshot().snapshot_id]
-    assert_live(folder, draw_table(0), snapshot=first_snapshot)
-
-    iceberg.update_schema().rename_column("a", "old").rename_column("b", "a").commit()
-    iceberg.update_schema().add_column("b", DoubleType()).commit()
-    scan_spec = spec(numeric={"a": "a", "b": "coalesce(b, old)"})
-    renamed = live.assign(a=live.b, old=live.a, b=float("nan"))
-    assert_live(folder, renamed, scan_spec)
-    iceberg.overwrite(iceberg.scan().to_arrow())  # a compaction
-    assert_live(folder, renamed, scan_spec)
-
-
-@pytest.mark.parametrize("has_ids", [True, False])
-def test_iceberg_follows_changes_inside_nested_columns(tmp_path, has_ids):
-    pair = {"u": 1.0, "v": 2.0}
-    stored_rows = pa.table({"a": [0.0], "s": [pair], "l": [[pair]]})
-    map_type = pa.map_(pa.string(), stored_rows["s"].type)
-    stored_rows = stored_rows.append_column("m", pa.array([[("key", pair)]], map_type))
-    table = create_iceberg_table(tmp_path, stored_rows.schema)
-    if has_ids:
-        table.append(stored_rows)
-    else:
-        pq.write_table(stored_rows, tmp_path / "plain.parquet")
-        table.add_files([str(tmp_path / "plain.parquet")])  # which gives it a name mapping
-
-    with table.update_schema() as update:
-        update.rename_column("s", "t")
-        for parent in ("s", "l.element", "m.value"):
-            update.rename_column(f"{parent}.u", "renamed")
-            update.delete_column(f"{parent}.v")
-    with table.update_schema() as update:
-        for parent in ("t", "l", "m"):
-            update.add_column((parent, "late"), DoubleType())
-
-    changed = {"renamed": 1.0, "late": None}
-    kept = read_kept_columns(tmp_path / "db/t", ["t", "l", "m"], tmp_path)
-    assert kept.to_pylist() == [{"t": changed, "l": [changed], "m": [("key", changed)]}]
-
-
-def test_a_spec_does_not_see_a_dropped_field_under_its_name(tmp_path):
-    frame = rows()
-    stored_rows = pa.table(frame.assign(s=[{"u": b, "v": 9.0} for b in frame.b]))
-    table = create_iceberg_table(tmp_path, stored_rows.schema)
-    table.append(stored_rows)
-    scan_spec = spec(numeric={"b": "coalesce(s.v, s.u)", "a": "a"})
-    assert_live(tmp_path / "db/t", stored_rows, scan_spec, store=tmp_path / "store")
-
-    table.update_schema().delete_column("s.v").commit()
-    table.update_schema().add_column(("s", "v"), DoubleType()).commit()
-    live = frame.assign(s=[{"u": b, "v": b} for b in frame.b])
-    assert_live(tmp_path / "db/t", live, scan_spec, store=tmp_path / "store")
-
-
-def test_a_name_mapping_alone_names_the_columns_of_a_file_without_ids(tmp_path):
-    stored_rows = pa.table({"a": [1.0], "b": [2.0]})
-    pq.write_table(stored_rows, tmp_path / "plain.parquet")
-    table = create_iceberg_table(tmp_path, stored_rows.schema)
-    table.add_files([str(tmp_path / "plain.parquet")])
-    table.append(pa.table({"a": [3.0], "b": [4.0]}))
-
-    mapping = json.dumps([{"field-id": 1, "names": ["older", "b"]}])
-    table.transaction().set_properties(
-        {"schema.name-mapping.default": mapping}
-    ).commit_transaction()
-    kept = read_kept_columns(tmp_path / "db/t", ["a", "b"], tmp_path)
-    assert kept.sort_by("a").to_pylist() == [{"a": 2.0, "b": None}, {"a": 3.0, "b": 4.0}]
-
-
-@pytest.mark.parametrize("ending", [".metadata.json.gz", ".gz.metadata.json"])
-def test_compressed_iceberg_metadata(iceberg, tmp_path, ending):
-    folder = tmp_path / "db/t"
-    iceberg.overwrite(draw_table(1))
-    _, older, newer = sorted((folder / "metadata").glob("*.metadata.json"))
-    for version, plain_file in enumerate([older, newer], start=1):
-        compressed = gzip.compress(plain_file.read_bytes())
-        (folder / f"metadata/v{version}{ending}").write_bytes(compressed)
-        plain_file.unlink()
-
-    assert_live(folder, draw_table(1))
-    assert_live(folder / f"metadata/v1{ending}", draw_table(0))
-    for hint in ("1\n", "\ufeff1\r\n", "v1", f"v1{ending}"):
-        (folder / "metadata/version-hint.text").write_bytes(hint.encode())
-        assert_live(folder, draw_table(0))
-
-    (folder / f"metadata/v1{ending}").write_bytes(compressed[:50])
-    with pytest.raises(cas.DataError, match="Iceberg table that cannot be read"):
-        cas.scan(spec(), folder)
-
-
-@pytest.mark.parametrize("prefix", ["file://", "file:", "file://localhost", ""])
-def test_iceberg_locations_have_no_escapes(tmp_path, monkeypatch, prefix):
-    # The library writes file://localhost/x to localhost/x, so a link leads it to the right place.
-    monkeypatch.chdir(tmp_path)
-    Path("localhost").symlink_to("/")
-    table = create_iceberg_table(tmp_path, draw_table(0).schema, f"{prefix}{tmp_path}/a b%20c")
-    table.update_spec().add_identity("kind").commit()
-    table.append(draw_table(0))
-    Path("localhost").unlink()
-
-    for source in (table.metadata_location, (tmp_path / "a b%20c/db/t").as_uri()):
-        assert_live(source, draw_table(0))
-
-
-def test_an_iceberg_catalogue(iceberg, tmp_path):
-    (tmp_path / "s.toml").write_text(SPEC_TEXT)
-    settings = {
-        "PYICEBERG_CATALOG__LAKE__TYPE": "sql",
-        "PYICEBERG_CATALOG__LAKE__URI": f"sqlite:///{tmp_path}/lake.db",
-    }
-    arguments = ["scan", "s.toml", "iceberg://lake/db.t", "-o", "s.parquet"]
-    finished = process(*arguments, cwd=tmp_path, env=os.environ | settings)
-    assert finished.returncode == 0, finished.stderr
-    assert_same(cas.Statistics.load(tmp_path / "s.parquet"), cas.scan(spec(), draw_table(0)))
-
-
-def test_iceberg_delete_files_are_refused_by_name(iceberg, monkeypatch):
-    (task,) = iceberg.scan().plan_files()
-    task.delete_files = {task.file}  # the library writes none
-    monkeypatch.setattr(DataScan, "plan_files", lambda _: [task])
-    with pytest.raises(cas.DataError, match="Iceberg delete files"):
-        cas.scan(spec(), iceberg.metadata_location)
+    first_pair = kept["s"][:2]
+    assert first_pair.to_pylist() == [None, expected]
+    assert kept["s"].equals(first_pair.take(row_indices))
