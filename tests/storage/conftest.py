@@ -4,6 +4,7 @@ import contextlib
 import http.server
 import logging
 import re
+import socket
 import threading
 import uuid
 
@@ -16,12 +17,23 @@ from cvar_anchor_scale.storage import remote
 
 _POLL_SECONDS = 0.02  # how long a server can take to notice that it is to stop
 _KEYS_PER_PAGE = 3
+# Its routes are slow to compile, so all tests share it. Each test has a bucket to itself.
+_MOTO = DomainDispatcherApplication(create_backend_app)
 
 
 @pytest.fixture(autouse=True)
 def short_pauses(monkeypatch):
     """Shorten the pauses between retries."""
     monkeypatch.setattr(remote, "_FIRST_PAUSE_SECONDS", 0.001)
+
+
+@pytest.fixture
+def dead_url():
+    """The URL of a loopback port that is reserved for the test, and refuses every connection."""
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        _, port = reserved.getsockname()
+        yield f"http://127.0.0.1:{port}"
 
 
 @contextlib.contextmanager
@@ -38,7 +50,7 @@ class S3Server:
     """A WSGI application around moto's S3, with short pages of listings and faults on request.
 
     Attributes:
-        port: Where it listens.
+        endpoint: Where it listens, as a URL.
         client: A boto3 client for it.
         bucket: The name of a bucket that starts empty.
         drops: Set this to have so many of the next ranged downloads cut off halfway.
@@ -48,8 +60,7 @@ class S3Server:
     """
 
     def __init__(self):
-        self._moto = DomainDispatcherApplication(create_backend_app)
-        self.port = None
+        self.endpoint = None
         self.client = None
         self.bucket = uuid.uuid4().hex
         self.drops = 0
@@ -67,11 +78,19 @@ class S3Server:
             start_response("301 Moved Permanently", [("x-amz-bucket-region", self.region)])
             return []
 
-        body = b"".join(self._moto(environ, start_response))
+        body = b"".join(_MOTO(environ, start_response))
         if "HTTP_RANGE" in environ and self.drops:
             self.drops -= 1
             body = body[: len(body) // 2]
         return [body]
+
+    def put(self, key, content):
+        """Store bytes in the bucket."""
+        self.client.put_object(Bucket=self.bucket, Key=key, Body=content)
+
+    def get(self, key):
+        """Return the bytes of one of the bucket's objects."""
+        return self.client.get_object(Bucket=self.bucket, Key=key)["Body"].read()
 
     def _shorten_listing(self, environ):
         """Rewrite a request for a listing so that it asks for one short page."""
@@ -93,8 +112,14 @@ def s3(monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
 
     with _serve_in_thread(server):
-        application.port = server.port
-        application.client = boto3.client("s3", endpoint_url=endpoint)
+        application.endpoint = endpoint
+        application.client = boto3.client(
+            "s3",
+            endpoint_url=endpoint,
+            region_name="us-east-1",
+            aws_access_key_id="dummy",
+            aws_secret_access_key="dummy",
+        )
         application.client.create_bucket(Bucket=application.bucket)
         yield application
 

@@ -35,7 +35,7 @@ from tests.support import assert_same, rows, spec
         ("file:///x/#1/?.csv", "/x/#1/?.csv", r"\x\#1\?.csv"),
     ],
 )
-def test_each_spelling_of_a_uri(uri, posix_path, windows_path):
+def test_each_spelling_of_a_uri_gives_its_path(uri, posix_path, windows_path):
     assert is_file_uri(uri)
     assert convert_file_uri(uri, is_escaped=True, is_windows=False) == posix_path
     assert convert_file_uri(uri, is_escaped=True, is_windows=True) == windows_path
@@ -65,20 +65,35 @@ def test_other_locations_are_not_file_uris(location):
     assert not is_file_uri(location)
 
 
-@pytest.mark.parametrize("name", ["New York", "New%20York", "100%"])
-def test_a_user_may_escape_a_uri_or_not(tmp_path, name):
-    folder = tmp_path / "data" / name
-    folder.mkdir(parents=True)
-    rows().to_parquet(folder / "rows.parquet")
-    expected = cas.scan(spec(), rows())
-    for uri in (
-        folder.as_uri(),
-        f"file://{folder}",
-        f"file:{folder}/rows.parquet",
-        f"file://localhost{tmp_path}/*/{name}/row?.parquet",
-    ):
-        assert_same(cas.scan(spec(), uri), expected)
+@pytest.fixture(params=["New York", "New%20York", "100%"])
+def folder(request, tmp_path):
+    """An empty folder in data/, whose name a URI would escape."""
+    path = tmp_path / "data" / request.param
+    path.mkdir(parents=True)
+    return path
 
+
+@pytest.fixture(scope="module")
+def expected():
+    return cas.scan(spec(), rows())
+
+
+@pytest.mark.parametrize(
+    "template",
+    [
+        pytest.param("{escaped_uri}", id="escaped folder"),
+        pytest.param("file://{folder}", id="folder"),
+        pytest.param("file:{folder}/rows.parquet", id="file"),
+        pytest.param("file://localhost{root}/*/{folder.name}/row?.parquet", id="pattern"),
+    ],
+)
+def test_a_source_may_be_escaped_or_not(tmp_path, folder, expected, template):
+    rows().to_parquet(folder / "rows.parquet")
+    uri = template.format(escaped_uri=folder.as_uri(), folder=folder, root=tmp_path)
+    assert_same(cas.scan(spec(), uri), expected)
+
+
+def test_an_output_may_be_escaped_or_not(folder):
     write_text((folder / "first one.txt").as_uri(), "1")
     write_text(f"file://{folder}/second.txt", "2")
     assert (folder / "first one.txt").read_text() == "1"
