@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -35,108 +36,143 @@ PATIENCE = 60  # seconds, after which a test that would hang fails
 
 @pytest.fixture(scope="module")
 def client():
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
+    """A client of a cluster with two worker processes."""
     with (
         distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **options
+            n_workers=2,
+            threads_per_worker=1,
+            silence_logs=logging.CRITICAL,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as own,
+        distributed.Client(cluster, set_as_default=False) as cluster_client,
     ):
-        yield own
+        yield cluster_client
 
 
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
+    """A folder of 40 files, a quarter of which are text."""
     folder = tmp_path_factory.mktemp("data")
-    for i in range(40):
-        rows(i).to_csv(folder / f"{i}.csv") if i % 4 == 0 else rows(i).to_parquet(
-            folder / f"{i}.parquet"
-        )
+    for seed in range(40):
+        if seed % 4 == 0:
+            rows(seed).to_csv(folder / f"{seed}.csv")
+        else:
+            rows(seed).to_parquet(folder / f"{seed}.parquet")
     return folder
 
 
+@pytest.fixture(scope="module")
+def expected(data):
+    """The statistics of `data` from a scan without Dask."""
+    return cas.scan(spec(), data)
+
+
+@pytest.fixture
+def dead_port():
+    """A loopback port that is reserved for the test, and refuses every connection."""
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        _, port = reserved.getsockname()
+        yield port
+
+
+# Clusters that work
+
+
 @pytest.mark.slow
-def test_a_cluster_equals_the_local_scan(client, data, tmp_path):
-    expected = cas.scan(spec(), data)
+def test_a_cluster_equals_the_local_scan(client, data, expected):
     assert_same(cas.scan(spec(), data, dask=client), expected)
-    assert_same(
-        cas.scan(spec(), data, dask=client.scheduler.address, store=tmp_path, progress=True),
-        expected,
-    )
-    assert len(os.listdir(tmp_path / "v1")) == 40
-    assert_same(
-        cas.scan(spec(), data, dask="tcp://127.0.0.1:9", store=tmp_path), expected
-    )  # nothing is left to do
-
-    frame = dd.from_pandas(rows().assign(unused=1j), npartitions=11)
-    for scheduler in (client, None):
-        assert_same(cas.scan(spec(), frame, dask=scheduler), cas.scan(spec(), rows()))
-
-    (tmp_path / "bad.csv").write_text(
-        "y,a,b,env,kind\n" + "1,2,3,4,u\n" * 50_000 + "1,oops,3,4,u\n"
-    )
-    with pytest.raises(cas.DataError, match="line 50002, column 'a'"):
-        cas.scan(spec(), [data, tmp_path / "bad.csv"], dask=client)
 
 
 @pytest.mark.slow
-def test_a_worker_killed_during_the_scan(client, data):
-    victim, pid = next(iter(client.run(os.getpid).items()))
+def test_a_store_that_a_cluster_filled_needs_no_cluster(
+    client, data, expected, tmp_path, dead_port
+):
+    first = cas.scan(spec(), data, dask=client.scheduler.address, store=tmp_path, progress=True)
+    assert_same(first, expected)
+    assert len(os.listdir(tmp_path / "v1")) == 40
+
+    second = cas.scan(spec(), data, dask=f"tcp://127.0.0.1:{dead_port}", store=tmp_path)
+    assert_same(second, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_cluster", [True, False], ids=["on a cluster", "without one"])
+def test_a_dask_frame_gives_the_statistics_of_its_rows(client, has_cluster):
+    frame = dd.from_pandas(rows().assign(unused=1j), npartitions=11)  # Arrow has no complex type
+    statistics = cas.scan(spec(), frame, dask=client if has_cluster else None)
+    assert_same(statistics, cas.scan(spec(), rows()))
+
+
+@pytest.mark.slow
+def test_a_workers_error_reaches_the_caller_with_its_line(client, data, tmp_path):
+    bad_file = tmp_path / "bad.csv"
+    bad_file.write_text("y,a,b,env,kind\n" + "1,2,3,4,u\n" * 50_000 + "1,oops,3,4,u\n")
+    with pytest.raises(cas.DataError, match="line 50002, column 'a'"):
+        cas.scan(spec(), [data, bad_file], dask=client)
+
+
+@pytest.mark.slow
+def test_a_scan_outlives_one_of_two_workers(client, data, expected):
+    process_ids = client.run(os.getpid)
+    victim = next(iter(process_ids))
     killed = threading.Event()
 
     class Killer(distributed.SchedulerPlugin):
+        """Kills the victim as soon as it holds a result."""
+
         def transition(self, key, start, finish, *args, **kwargs):
             if finish == "memory" and kwargs.get("worker") == victim and not killed.is_set():
                 killed.set()
-                os.kill(pid, signal.SIGKILL)
+                os.kill(process_ids[victim], signal.SIGKILL)
 
     client.cluster.scheduler.add_plugin(Killer())
-    assert_same(cas.scan(spec(), data, dask=client), cas.scan(spec(), data))
+    assert_same(cas.scan(spec(), data, dask=client), expected)
     assert killed.is_set()
 
 
-def test_dask_local_from_the_command_line(cli):
+def test_the_command_starts_a_local_cluster_in_silence(cli):
     outcome = cli("scan spec.toml rows.csv -o s.parquet --dask local --threads 2")
-    assert (outcome.code, outcome.err) == (0, "")
+    assert outcome.code == 0
+    assert outcome.err == ""
     assert_same(cas.Statistics.load("s.parquet"), cas.scan(spec(), rows()))
 
 
-def test_an_adaptive_cluster_without_workers(tmp_path):
+def test_an_adaptive_cluster_may_start_without_workers(tmp_path):
     rows().to_parquet(tmp_path / "rows.parquet")
-    settings = {
-        "processes": False,
-        "host": "127.0.0.1",
-        "protocol": "tcp",
-        "dashboard_address": "127.0.0.1:0",
-    }
     with (
-        distributed.LocalCluster(n_workers=0, **settings) as cluster,
+        distributed.LocalCluster(
+            n_workers=0,
+            processes=False,
+            host="127.0.0.1",
+            protocol="tcp",
+            dashboard_address="127.0.0.1:0",
+        ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         cluster.adapt(minimum=0, maximum=1, interval="50ms")
         assert_matches_rows(cas.scan(spec(), tmp_path, dask=client), rows())
 
 
+SCHEDULER_WITHOUT_THE_PACKAGE = """\
+import sys
+
+sys.modules["cvar_anchor_scale"] = None  # which makes its import fail
+from distributed.cli.dask_scheduler import main
+
+main()
+"""
+
+
 @pytest.mark.engines
-def test_a_scheduler_without_the_package(tmp_path):
+def test_a_scheduler_without_the_package_gets_advice(tmp_path):
     rows().to_parquet(tmp_path / "rows.parquet")
-    code = "import sys; sys.modules['cvar_anchor_scale'] = None; from distributed.cli.dask_scheduler import main; main()"
-    options = (
-        "--host",
-        "127.0.0.1",
-        "--port",
-        port := free_port(),
-        "--dashboard-address",
-        "127.0.0.1:0",
-    )
-    with (
-        listening(port, sys.executable, "-c", code, *options),
-        pytest.raises(cas.SpecError, match="Install this version"),
-    ):
+    port = free_port()
+    command = [sys.executable, "-c", SCHEDULER_WITHOUT_THE_PACKAGE]
+    command += ["--host", "127.0.0.1", "--port", port, "--dashboard-address", "127.0.0.1:0"]
+    with listening(port, *command), pytest.raises(cas.SpecError, match="Install this version"):
         cas.scan(spec(), tmp_path, dask=f"tcp://127.0.0.1:{port}")
 
 
@@ -182,9 +218,10 @@ class Cluster:
         return executor.submit(cas.scan, spec(), source, dask=self.client, **options)
 
     def wait_for_tasks(self):
-        wait_until(
-            lambda: self.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
-        )
+        def count_tasks(dask_scheduler):
+            return len(dask_scheduler.tasks)
+
+        wait_until(lambda: self.client.run_on_scheduler(count_tasks))
 
     def kill_workers_at(self, task_name, state):
         """Make the present workers die when a task of that name reaches that state."""
@@ -221,6 +258,7 @@ def log(caplog, monkeypatch):
 
 @pytest.fixture
 def short_limit(monkeypatch):
+    """Make a scan wait three seconds for a worker or the scheduler, and not five minutes."""
     monkeypatch.setattr(cluster_results, "_WAIT_SECONDS", 3)
 
 
@@ -250,16 +288,16 @@ def test_a_busy_worker_is_not_reported(client, data, log):
 
 
 @pytest.mark.slow
-def test_a_worker_that_comes_after_the_warning_does_the_scan(cluster, data, log):
+def test_a_worker_that_comes_after_the_warning_does_the_scan(cluster, data, expected, log):
     scan = cluster.start_scan(data)
     wait_until(lambda: NO_WORKER in log.messages)
     cluster.add_worker()
-    assert_same(scan.result(PATIENCE), cas.scan(spec(), data))
+    assert_same(scan.result(PATIENCE), expected)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("moment", ["reading", "reading for a store", "merging", "sending"])
-def test_a_scan_outlives_its_last_worker(cluster, data, log, tmp_path, moment):
+def test_a_scan_outlives_its_last_worker(cluster, data, expected, log, tmp_path, moment):
     cluster.add_worker()
     if moment == "sending":
         cluster.kill_workers_when_asked_for_a_result()
@@ -272,7 +310,7 @@ def test_a_scan_outlives_its_last_worker(cluster, data, log, tmp_path, moment):
     scan = cluster.start_scan(data, store=store)
     wait_until(lambda: NO_WORKER in log.messages)
     cluster.add_worker()
-    assert_same(scan.result(PATIENCE), cas.scan(spec(), data))
+    assert_same(scan.result(PATIENCE), expected)
 
 
 @pytest.mark.slow
@@ -304,18 +342,20 @@ def test_a_lost_scheduler_gives_one_message(cluster, data, spec_file, tmp_path, 
     _, stderr = command.communicate(timeout=PATIENCE)
     # On a slow machine the warning has time to come first.
     lines = [line for line in stderr.splitlines() if line != f"Warning: {NO_WORKER}"]
-    assert (command.returncode, lines) == (5, [f"Error: {cluster_results.SCHEDULER_LOST}"])
+    assert command.returncode == 5
+    assert lines == [f"Error: {cluster_results.SCHEDULER_LOST}"]
 
 
 @pytest.mark.slow
 def test_a_failing_cluster_is_logged_as_json(cluster, job_file):
     command = cluster.start_command("run", job_file, "--log-json")
-    entries = []
+    problems = []
     for line in command.stderr:
-        entries.append(json.loads(line))
-        if entries[-1]["level"] == "warning":
+        entry = json.loads(line)
+        if entry["level"] != "info":
+            problems.append((entry["level"], entry["message"]))
+        if entry["level"] == "warning":
             cluster.scheduler.kill()
-    problems = [(entry["level"], entry["message"]) for entry in entries if entry["level"] != "info"]
     assert problems == [("warning", NO_WORKER), ("error", cluster_results.SCHEDULER_LOST)]
 
 
@@ -331,8 +371,8 @@ def test_a_callers_client_still_logs_its_lost_scheduler(cluster, data, caplog, m
     assert "Client report stream closed to scheduler" in caplog.messages
 
 
-def test_a_scheduler_that_cannot_be_reached(cli):
-    address = f"tcp://127.0.0.1:{free_port()}"
+def test_a_scheduler_that_cannot_be_reached_gives_one_message(cli, dead_port):
+    address = f"tcp://127.0.0.1:{dead_port}"
     with dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
         outcome = cli(f"scan spec.toml rows.csv -o s.parquet --dask {address}")
     assert outcome.code == 5
@@ -349,8 +389,8 @@ def test_a_scheduler_that_cannot_be_reached(cli):
         "hunter2@127.0.0.1",
     ],
 )
-def test_a_secret_in_an_address_is_not_shown(cli, address):
-    address = address.format(port=free_port())
+def test_a_secret_in_an_address_is_not_shown(cli, address, dead_port):
+    address = address.format(port=dead_port)
     outcome = cli(f"--debug scan spec.toml rows.csv -o s.parquet --dask {address}")
     assert outcome.code == 2
     assert "hunter2" not in outcome.err

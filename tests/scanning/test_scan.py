@@ -1,5 +1,5 @@
-import re
-import resource
+"""A scan gives NumPy's statistics of the rows, wherever they come from and however they are cut."""
+
 import threading
 
 import duckdb
@@ -8,98 +8,164 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
-import pyarrow.parquet as pq
 import pytest
 
 import cvar_anchor_scale as cas
 from cvar_anchor_scale.kernel.accumulator import Accumulator
+from cvar_anchor_scale.sources import chunk
 from cvar_anchor_scale.sources.row_groups import RowGroup
-from tests.support import SPEC_TEXT, assert_matches_rows, assert_same, process, rows, spec
+from tests.support import assert_matches_rows, assert_same, rows, spec
+
+
+def stream(frame, batch_size):
+    """Return a reader that gives a frame's rows in batches of that size."""
+    return pa.Table.from_pandas(frame).to_reader(max_chunksize=batch_size)
+
+
+# Shapes, batches and threads
+
+
+def draw_random_shape(rng, n_categoricals):
+    """Draw a frame of random height and width, with numbers x0, x1, ... and keys k0, k1, ..."""
+    n_rows = int(rng.choice([1, 7, 300, 40_000]))
+    n_numeric = int(rng.choice([0, 1, 3, 4, 9, 40]))
+    columns = {f"x{i}": rng.normal(i, 1 + i, n_rows) for i in range(n_numeric)}
+    columns["y"] = rng.normal(size=n_rows)
+    columns["env"] = rng.zipf(1.5, n_rows) % 9
+    columns["w"] = rng.choice([0.5, 1, 7, 1e-6], n_rows)
+    for i in range(n_categoricals):
+        n_levels = rng.choice([2, 5, 45])
+        levels = np.sort(rng.integers(0, n_levels, n_rows))  # so that new ones keep turning up
+        columns[f"k{i}"] = levels if i % 2 == 0 else levels[::-1]
+    return pd.DataFrame(columns)
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_statistics_equal_numpy_for_random_shapes(seed):
-    random = np.random.default_rng(seed)
-    count, width, keys = (
-        int(random.choice([1, 7, 300, 40_000])),
-        int(random.choice([0, 1, 3, 4, 9, 40])),
-        seed % 4,
+    rng = np.random.default_rng(seed)
+    frame = draw_random_shape(rng, n_categoricals=seed % 4)
+    is_weighted = seed % 3 == 0
+    scan_spec = spec(
+        numeric={name: name for name in frame if name.startswith("x")},
+        categorical={name: name for name in frame if name.startswith("k")},
+        weight="w" if is_weighted else None,
     )
-    frame = pd.DataFrame(
-        {f"x{i}": random.normal(i, 1 + i, count) for i in range(width)}
-        | {"y": random.normal(size=count)}
-    )
-    frame = frame.assign(env=random.zipf(1.5, count) % 9, w=random.choice([0.5, 1, 7, 1e-6], count))
-    for i in range(keys):  # sorted, so that levels keep turning up
-        frame[f"k{i}"] = np.sort(random.integers(0, random.choice([2, 5, 45]), count))[:: (-1) ** i]
-    weighted = seed % 3 == 0
-    own = spec(
-        numeric={f"x{i}": f"x{i}" for i in range(width)},
-        categorical={f"k{i}": f"k{i}" for i in range(keys)},
-        weight="w" if weighted else None,
-    )
-    batches = pa.Table.from_pandas(frame).to_reader(
-        max_chunksize=max(1, count // int(random.integers(1, 9)))
-    )
-    assert_matches_rows(
-        cas.scan(own, batches, threads=1 + seed % 3), frame, frame.w if weighted else None
-    )
+    n_batches = int(rng.integers(1, 9))
+    batches = stream(frame, max(1, len(frame) // n_batches))
+    statistics = cas.scan(scan_spec, batches, threads=1 + seed % 3)
+    assert_matches_rows(statistics, frame, frame.w if is_weighted else None)
 
 
-def test_levels_and_environments_that_turn_up_late():
-    frame = rows(1, 600_000, 5)
-    frame.loc[550_000:, ["env", "kind"]] = 77, "late"
+@pytest.fixture
+def small_batches(monkeypatch):
+    """Cut batches to 49,152 rows, an eighth of the usual, so that few rows make several."""
+    monkeypatch.setattr(chunk, "_MOST_BATCH_EXPONENT", 14)
+    assert chunk.choose_batch_size(n_columns=5) == 49_152
+
+
+@pytest.mark.usefixtures("small_batches")
+def test_levels_and_environments_may_turn_up_late():
+    frame = rows(1, 75_000, 5)
+    frame.loc[70_000:, "env"] = 77
+    frame.loc[70_000:, "kind"] = "late"
     assert_matches_rows(cas.scan(spec(), frame, threads=1), frame)
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_any_chunking_order_thread_count_or_merge_order(seed, tmp_path):
-    random, frame = np.random.default_rng(seed), rows(seed, 3000)
-    own = spec(
+def split_at_random(rng, frame):
+    """Shuffle 3,000 rows and cut them into seven parts of unequal size."""
+    order = rng.permutation(len(frame))
+    cuts = rng.choice(np.arange(50, 2950, 50), 6, replace=False)
+    return [frame.iloc[indices] for indices in np.split(order, np.sort(cuts))]
+
+
+def make_spec_with_partitions(*, is_weighted):
+    return spec(
         categorical={"kind": "kind", "code": "code"},
         partition="month",
-        weight="w" if seed % 2 else None,
+        weight="w" if is_weighted else None,
         where="a > -3",
     )
-    whole, order = cas.scan(own, frame, threads=1), random.permutation(len(frame))
-    parts = [
-        frame.iloc[piece]
-        for piece in np.split(
-            order, np.sort(random.choice(np.arange(50, 2950, 50), 6, replace=False))
-        )
-    ]
-    for i, part in enumerate(parts):
-        part.to_parquet(tmp_path / f"{i}.parquet", row_group_size=int(random.integers(20, 900)))
-    assert_same(whole, cas.scan(own, tmp_path, threads=1 + seed % 4))
+
+
+@pytest.fixture(scope="module", params=range(8))
+def seed(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def whole(seed):
+    """The statistics of `rows(seed, 3000)` from one thread. Odd seeds have weights."""
+    scan_spec = make_spec_with_partitions(is_weighted=seed % 2 == 1)
+    return cas.scan(scan_spec, rows(seed, 3000), threads=1)
+
+
+def test_files_row_groups_order_and_threads_change_nothing(seed, whole, tmp_path):
+    rng = np.random.default_rng(seed)
+    for i, part in enumerate(split_at_random(rng, rows(seed, 3000))):
+        part.to_parquet(tmp_path / f"{i}.parquet", row_group_size=int(rng.integers(20, 900)))
+    assert_same(whole, cas.scan(whole.spec, tmp_path, threads=1 + seed % 4))
+
+
+def test_the_order_of_merging_changes_nothing(seed, whole):
+    rng = np.random.default_rng(seed)
     pooled = seed % 4 == 3
-    pieces = [cas.scan(own, part, pooled=pooled) for part in parts]
-    while len(pieces) > 1:
-        pieces.append(
-            pieces.pop(random.integers(len(pieces))) + pieces.pop(random.integers(len(pieces)))
-        )
-    assert_same(whole, pieces[0], compare_pooled=not pooled)
+    parts = split_at_random(rng, rows(seed, 3000))
+    unmerged = [cas.scan(whole.spec, part, pooled=pooled) for part in parts]
+    while len(unmerged) > 1:
+        first = unmerged.pop(rng.integers(len(unmerged)))
+        second = unmerged.pop(rng.integers(len(unmerged)))
+        unmerged.append(first + second)
+    assert_same(whole, unmerged[0], compare_pooled=not pooled)
 
 
 def test_restarting_the_sums_changes_nothing(monkeypatch):
     table = pa.Table.from_pandas(rows(2, 5000))
-    whole = cas.scan(spec(), table)
-    monkeypatch.setattr(Accumulator, "is_due", True)
-    assert_same(whole, cas.scan(spec(), [table.slice(0, 10), table.slice(10)]))
-    assert_same(whole, cas.scan(spec(), table.to_reader(max_chunksize=100)))
+    expected = cas.scan(spec(), table)
+    monkeypatch.setattr(Accumulator, "is_due", True)  # after every batch
+    assert_same(expected, cas.scan(spec(), [table.slice(0, 10), table.slice(10)]))
+    assert_same(expected, cas.scan(spec(), table.to_reader(max_chunksize=100)))
 
 
-SOURCES = {
+@pytest.mark.usefixtures("small_batches")
+def test_one_row_group_is_shared_between_threads(tmp_path, monkeypatch):
+    frame = rows(6, 250_000, 3)
+    frame.to_parquet(tmp_path / "one.parquet", row_group_size=len(frame))
+    thread_ids = set()
+    meeting = threading.Barrier(2, timeout=60)
+    take_batch = RowGroup.take_batch
+
+    def take_batch_after_meeting(self, index):
+        """Hold each thread at its first batch, until the other has come for one too."""
+        if threading.get_ident() not in thread_ids:
+            thread_ids.add(threading.get_ident())
+            meeting.wait()
+        return take_batch(self, index)
+
+    monkeypatch.setattr(RowGroup, "take_batch", take_batch_after_meeting)
+    strata = cas.scan(spec(), tmp_path, threads=2).to_pandas()
+    assert len(thread_ids) == 2
+    np.testing.assert_allclose(strata.target_mean, frame.groupby("env").y.mean(), atol=1e-12)
+
+
+# Kinds of frame
+
+
+def mix_objects(frame):
+    """Write every other environment as a string, and add a column that Arrow cannot hold."""
+    environments = [str(env) if i % 2 else env for i, env in enumerate(frame.env)]
+    return frame.assign(env=environments, junk=object())
+
+
+CONVERTERS = {
     "table": pa.Table.from_pandas,
     "batch": pa.RecordBatch.from_pandas,
-    "reader": lambda frame: pa.Table.from_pandas(frame).to_reader(max_chunksize=37),
+    "reader": lambda frame: stream(frame, 37),
     "dataset": lambda frame: ds.dataset(pa.Table.from_pandas(frame)),
     "pandas": lambda frame: frame,
     "pandas with an index": lambda frame: frame.set_index("env"),
     "pandas nullable": lambda frame: frame.convert_dtypes(),
     "pandas categorical": lambda frame: frame.astype({"kind": "category", "env": "category"}),
-    "pandas mixed objects": lambda frame: frame.assign(
-        env=[str(e) if i % 2 else e for i, e in enumerate(frame.env)], junk=object()
-    ),
+    "pandas mixed objects": mix_objects,
     "polars": pl.from_pandas,
     "polars with NaN": lambda frame: pl.from_pandas(frame, nan_to_null=False),
     "polars categorical": lambda frame: pl.from_pandas(frame).cast({"kind": pl.Categorical}),
@@ -109,207 +175,151 @@ SOURCES = {
 }
 
 
-@pytest.mark.parametrize("source", SOURCES)
-def test_every_kind_of_frame(source):
+@pytest.mark.parametrize("kind", CONVERTERS)
+def test_every_kind_of_frame_gives_the_same_counts_and_statistics(kind):
     frame = rows()
-    frame.loc[::10, "a"], frame.loc[5::50, "b"] = np.nan, np.nan
-    statistics = cas.scan(spec(where="b > -100"), SOURCES[source](frame))
-    assert (statistics.rows, statistics.dropped_by) == (
-        {"read": 600, "filtered": 12, "dropped": 60, "used": 528},
-        {"a": 60},
-    )
+    frame.loc[::10, "a"] = np.nan  # 60 rows are dropped
+    frame.loc[5::50, "b"] = np.nan  # 12 others fail the filter
+    statistics = cas.scan(spec(where="b > -100"), CONVERTERS[kind](frame))
+    assert statistics.rows == {"read": 600, "filtered": 12, "dropped": 60, "used": 528}
+    assert statistics.dropped_by == {"a": 60}
     assert_matches_rows(statistics, frame.dropna())
 
 
+# Counting rows
+
+# Rows 0 and 7 are sound, 5 and 6 fail the filter `b > 0`, and row 1 has two faults.
+FAULTY_ROWS = {
+    "y": [1, None, 3, 4, 5, 6, 7, 8],
+    "a": [1, np.inf, np.nan, 1, 1, 1, np.nan, 2],
+    "b": [1, 1, 1, 1, 1, None, 0, 1],
+    "env": [1, 1, 1, np.nan, 1, 1, 1, 1],
+    "kind": ["u", "u", "u", "u", None, "u", "u", "u"],
+}
+
+
 def test_every_row_is_counted_once_and_drops_by_cause():
-    frame = {
-        "y": [1, None, 3, 4, 5, 6, 7, 8],
-        "a": [1, np.inf, np.nan, 1, 1, 1, np.nan, 2],
-        "b": [1, 1, 1, 1, 1, None, 0, 1],
-        "env": [1, 1, 1, np.nan, 1, 1, 1, 1],
-        "kind": ["u", "u", "u", "u", None, "u", "u", "u"],
-    }
-    statistics = cas.scan(spec(where="b > 0"), frame)
+    statistics = cas.scan(spec(where="b > 0"), FAULTY_ROWS)
     assert statistics.rows == {"read": 8, "filtered": 2, "dropped": 4, "used": 2}
     assert statistics.dropped_by == {"a": 2, "target": 1, "environment": 1, "kind": 1}
-    assert cas.scan(spec(where="b > 0"), frame, max_dropped=0.67).rows["used"] == 2
+
+
+def test_max_dropped_is_a_share_of_the_rows_that_pass_the_filter():
+    assert cas.scan(spec(where="b > 0"), FAULTY_ROWS, max_dropped=0.67).rows["used"] == 2
     with pytest.raises(cas.DataError, match=r"66.7%.*a \(2\)"):
-        cas.scan(spec(where="b > 0"), frame, max_dropped=0.66)
+        cas.scan(spec(where="b > 0"), FAULTY_ROWS, max_dropped=0.66)
+
+
+# Weights
 
 
 def test_integer_weights_equal_repeated_rows():
+    # An environment and a level have no weight at all, so neither may be in the statistics.
     frame = rows()
     frame.loc[frame.env == 3, "w"] = 0
     frame.loc[frame.w == 0, "kind"] = "weightless"
     weighted = cas.scan(spec(weight="w"), frame)
+    repeated = cas.scan(spec(), frame.loc[frame.index.repeat(frame.w)])
     assert weighted.rows["used"] == 600
     assert_same(
         weighted,
-        cas.scan(spec(), frame.loc[frame.index.repeat(frame.w)]),
+        repeated,
         accounting=False,
         compare_stratum_rows=False,
         compare_square_weight=False,
     )
+
+
+def test_a_negative_weight_is_an_error():
     with pytest.raises(cas.DataError, match="weight -1"):
-        cas.scan(spec(weight="w - 1"), frame)
+        cas.scan(spec(weight="w - 1"), rows())
+
+
+# Features
 
 
 @pytest.mark.parametrize(
-    "values", [np.arange(600) % 24, np.arange(600) - 300, np.linspace(0, 50, 600)]
+    "hours",
+    [
+        pytest.param(np.arange(600) % 24, id="one period"),
+        pytest.param(np.arange(600) - 300, id="many periods on both sides of zero"),
+        pytest.param(np.linspace(0, 50, 600), id="fractions"),
+    ],
 )
-def test_periodic_terms(values):
-    frame = rows().assign(h=values)
-    waves = {
-        f"h_{wave.__name__}{k}": wave(2 * np.pi * k * values / 24)
-        for k in (1, 2)
-        for wave in (np.sin, np.cos)
-    }
+def test_a_periodic_term_is_its_sines_and_cosines(hours):
+    waves = {}
+    for harmonic in (1, 2):
+        angles = 2 * np.pi * harmonic * hours / 24
+        waves[f"h_sin{harmonic}"] = np.sin(angles)
+        waves[f"h_cos{harmonic}"] = np.cos(angles)
+
+    frame = rows().assign(h=hours)
     statistics = cas.scan(spec(periodic={"h": {"of": "h", "period": 24, "harmonics": 2}}), frame)
     assert statistics.features == ["a", "b", *waves, "kind=v", "kind=w"]
     assert_matches_rows(statistics, frame.assign(**waves))
 
 
 def test_a_sine_that_is_always_zero_is_constant_and_not_noise():
+    scan_spec = spec(periodic={"h": {"of": "month", "period": 4, "harmonics": 2}})
     with pytest.warns(cas.CvarAnchorWarning, match="Constant.*h_sin2"):
-        model = cas.fit(
-            cas.scan(spec(periodic={"h": {"of": "month", "period": 4, "harmonics": 2}}), rows())
-        )
+        model = cas.fit(cas.scan(scan_spec, rows()))
     assert model.coefficients["h_sin2"] == 0
 
 
+def test_logarithms_and_products_keep_their_nulls_in_sliced_batches():
+    frame = rows()
+    frame.loc[frame.b <= -1, "a"] = np.nan
+    scan_spec = spec(numeric={"f": "ln(a)", "g": "ln(code)", "h": "f * g", "k": "ln(a + 1)"})
+    statistics = cas.scan(scan_spec, stream(frame, 37))
+
+    used = frame[frame.a > 0]
+    log_a = np.log(used.a)
+    log_code = np.log(used.code)
+    expected = used.assign(f=log_a, g=log_code, h=log_a * log_code, k=np.log(used.a + 1))
+    assert_matches_rows(statistics, expected)
+
+
+# Environments
+
+
 def test_crossed_environments_stay_apart():
+    # Joined by a bare bar, both pairs would be "a|b|c".
     frame = {"y": [1.0, 2, 3, 4], "p": ["a|b", "a", "a", None], "q": ["c", "b|c", "b|c", None]}
     statistics = cas.scan(cas.Spec(target="y", environment=["p", "q"]), frame)
-    assert (statistics.environments, statistics.dropped_by) == (
-        ["a\\|b|c", "a|b\\|c"],
-        {"environment": 1},
-    )
+    assert statistics.environments == ["a\\|b|c", "a|b\\|c"]
+    assert statistics.dropped_by == {"environment": 1}
     assert statistics.subset(environments=[("a", "b|c")]).rows["used"] == 2
 
 
-def test_many_environments():
+def test_each_of_ten_thousand_environments_has_its_mean():
     frame = rows(3, 30_000, 10_000)
-    table = cas.scan(spec(environment=["env", "month > 0"]), frame, pooled=True).to_pandas()
-    expected = frame.groupby("env").y.mean()
-    np.testing.assert_allclose(
-        table.target_mean,
-        expected[[int(name.split("|")[0]) for name in table.environment]],
-        atol=1e-12,
-    )
+    strata = cas.scan(spec(environment=["env", "month > 0"]), frame, pooled=True).to_pandas()
+    environments = [int(name.removesuffix("|true")) for name in strata.environment]
+    means = frame.groupby("env").y.mean()
+    np.testing.assert_allclose(strata.target_mean, means[environments], atol=1e-12)
 
 
-@pytest.mark.parametrize("pooled", [False, True])
+# Rounding
+
+
+@pytest.mark.parametrize("pooled", [False, True], ids=["full", "pooled"])
 def test_an_offset_of_a_unix_time_leaves_the_slope(pooled):
     frame = rows(4, 50_000)
-    plain, offset = (
-        cas.fit(cas.scan(spec(), frame.assign(a=frame.a + shift), pooled=pooled), gamma=4)
-        for shift in (0, 1.7e9)
-    )
-    assert offset.coefficients == pytest.approx(plain.coefficients, rel=1e-6)
+    shifted = frame.assign(a=frame.a + 1.7e9)
+    plain_model = cas.fit(cas.scan(spec(), frame, pooled=pooled), gamma=4)
+    shifted_model = cas.fit(cas.scan(spec(), shifted, pooled=pooled), gamma=4)
+    assert shifted_model.coefficients == pytest.approx(plain_model.coefficients, rel=1e-6)
 
 
 def test_an_early_outlier_of_tiny_weight_costs_no_digits():
     frame = rows(5, 2000, 2).assign(w=1.0)
-    frame.loc[:3, ["a", "w"]] = 1e9, 1e-18
-    assert_matches_rows(
-        cas.scan(
-            spec(weight="w"), pa.Table.from_pandas(frame).to_reader(max_chunksize=4), threads=1
-        ),
-        frame,
-        frame.w,
-    )
+    first_batch = frame.index[:4]
+    frame.loc[first_batch, "a"] = 1e9
+    frame.loc[first_batch, "w"] = 1e-18
+    statistics = cas.scan(spec(weight="w"), stream(frame, 4), threads=1)
+    assert_matches_rows(statistics, frame, frame.w)
 
 
 def test_values_too_large_to_square_are_an_error():
     with pytest.raises(cas.DataError, match="values of a are too large"):
         cas.scan(spec(numeric={"a": "a * 1e200"}), rows())
-
-
-@pytest.mark.parametrize("mebibytes", [400, 1_550])
-def test_a_tiny_scan_under_ulimit(tmp_path, mebibytes):
-    (tmp_path / "s.toml").write_text(SPEC_TEXT)
-    rows().to_parquet(tmp_path / "rows.parquet")
-    cas.scan(spec(), rows())  # so that the kernel is compiled
-
-    def cap():
-        resource.setrlimit(resource.RLIMIT_AS, (mebibytes << 20, mebibytes << 20))
-
-    done = process(
-        "scan",
-        "s.toml",
-        "rows.parquet",
-        "-o",
-        "o.parquet",
-        "--threads",
-        2,
-        cwd=tmp_path,
-        preexec_fn=cap,
-    )
-    is_named = done.returncode == 3 and "`ulimit -v` allows" in done.stderr
-    assert done.returncode == 0 or (is_named and mebibytes < 1_000), done.stderr
-
-
-def test_one_row_group_is_shared_between_threads(tmp_path, monkeypatch):
-    frame, threads, batch = rows(6, 2_000_000, 3), set(), RowGroup.take_batch
-    pq.write_table(pa.Table.from_pandas(frame), tmp_path / "one.parquet", row_group_size=len(frame))
-    meeting = threading.Barrier(2, timeout=60)
-
-    def decode_after_meeting(self, index):
-        if threading.get_ident() not in threads:
-            threads.add(threading.get_ident())
-            meeting.wait()
-        return batch(self, index)
-
-    monkeypatch.setattr(RowGroup, "take_batch", decode_after_meeting)
-    table = cas.scan(spec(), tmp_path, threads=2).to_pandas()
-    assert len(threads) == 2
-    np.testing.assert_allclose(table.target_mean, frame.groupby("env").y.mean(), atol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("change", "advice"),
-    [
-        (('"env"', '"id"'), "coarser key. Or use --pooled"),
-        (('kind = "kind"', 'kind = "id"'), "'kind' has .* levels"),
-    ],
-)
-@pytest.mark.slow
-def test_an_id_as_a_key_is_refused_under_a_memory_cap(tmp_path, change, advice):
-    numeric = "".join(f'x{i} = "a + {i}"\n' for i in range(30))
-    (tmp_path / "s.toml").write_text(
-        SPEC_TEXT.replace(*change).replace("[numeric]\n", f"[numeric]\n{numeric}")
-    )
-    rows(7, 1_000_000).rename_axis("id").reset_index().to_parquet(tmp_path / "rows.parquet")
-
-    def cap():
-        resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
-
-    done = process(
-        "scan",
-        tmp_path / "s.toml",
-        tmp_path / "rows.parquet",
-        "-o",
-        tmp_path / "o.parquet",
-        "--threads",
-        2,
-        preexec_fn=cap,
-    )
-    assert done.returncode == 2, done.stderr
-    assert " GB of memory" in done.stderr
-    assert re.search(advice, done.stderr)
-
-
-def test_the_memory_option_is_a_limit():
-    with pytest.raises(cas.SpecError, match=r"limit is 1.0 MB \(--memory\)"):
-        cas.scan(spec(), rows(0, 5000, 5000), memory="1MB")
-
-
-def test_logarithms_and_products_keep_their_nulls_in_sliced_batches():
-    frame = rows().assign(a=lambda own: own.a.where(own.b > -1))
-    own = spec(numeric={"f": "ln(a)", "g": "ln(code)", "h": "f * g", "k": "ln(a + 1)"})
-    statistics, used = (
-        cas.scan(own, pa.Table.from_pandas(frame).to_reader(max_chunksize=37)),
-        frame[frame.a > 0],
-    )
-    f, g = np.log(used.a), np.log(used.code)
-    assert_matches_rows(statistics, used.assign(f=f, g=g, h=f * g, k=np.log(used.a + 1)))

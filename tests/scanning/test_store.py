@@ -1,3 +1,5 @@
+"""The store keeps each chunk's statistics, so that a later scan reads only what has changed."""
+
 import os
 import signal
 import subprocess
@@ -15,148 +17,226 @@ from cvar_anchor_scale.scanning.reducer import Reducer
 from cvar_anchor_scale.sources import parquet
 from tests.support import ROOT, SPEC_TEXT, assert_same, rows, spec
 
+FILES = ["0.parquet", "1.parquet", "2.parquet"]
+ONE_ROW = "y,a,b,env,kind\n1,2,3,4,u\n"
+
+
+def list_entries(store):
+    """Return the paths of everything among a store's entries, whether finished or not."""
+    return sorted((store / "v1").iterdir())
+
+
+def rewrite_unnoticeably(path, text):
+    """Give a file other text of the same length, and put back its time of modification."""
+    before = path.stat()
+    time.sleep(0.02)  # The time of the last change of status moves only every few milliseconds.
+    path.write_text(text)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert path.stat().st_size == before.st_size
+
 
 @pytest.fixture
-def nightly(tmp_path, monkeypatch):
-    """Scans data/ through the store, checks that against a plain scan, and gives the files that were read."""
-    (tmp_path / "data").mkdir()
-    for i in range(3):
-        rows(i).to_parquet(tmp_path / f"data/{i}.parquet", row_group_size=100)
-    read, reduce = [], local.reduce_chunks
-    monkeypatch.setattr(
-        local, "reduce_chunks", lambda chunks, *more: read.extend(chunks) or reduce(chunks, *more)
-    )
+def data(tmp_path):
+    """A folder with `FILES`, each of which has six row groups."""
+    folder = tmp_path / "data"
+    folder.mkdir()
+    for seed, name in enumerate(FILES):
+        rows(seed).to_parquet(folder / name, row_group_size=100)
+    return folder
 
-    def scan(own=None, **options):
-        read.clear()
-        statistics = cas.scan(own or spec(), tmp_path / "data", store=tmp_path / "store", **options)
-        names = sorted(os.path.basename(chunk.name) for chunk in read)
-        plain = cas.scan(own or spec(), tmp_path / "data", pooled=statistics.pooled)
-        assert_same(statistics, plain)
-        assert statistics.info() == plain.info()
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "store"
+
+
+@pytest.fixture
+def rescan(data, store, monkeypatch):
+    """A function that scans `data` through `store`, and names the file of each chunk that it read.
+
+    It also asserts that the statistics are those of a scan without a store.
+    """
+    chunks_read = []
+    reduce_chunks = local.reduce_chunks
+
+    def record_and_reduce(chunks, *arguments):
+        chunks_read.extend(chunks)
+        return reduce_chunks(chunks, *arguments)
+
+    monkeypatch.setattr(local, "reduce_chunks", record_and_reduce)
+
+    def scan_and_list(scan_spec=None, **options):
+        scan_spec = scan_spec or spec()
+        chunks_read.clear()
+        statistics = cas.scan(scan_spec, data, store=store, **options)
+        names = sorted(os.path.basename(chunk.name) for chunk in chunks_read)
+
+        expected = cas.scan(scan_spec, data, pooled=statistics.pooled)
+        assert_same(statistics, expected)
+        assert statistics.info() == expected.info()
         return names
 
-    return scan
+    return scan_and_list
 
 
-def test_a_rerun_reads_only_what_is_new_or_changed(nightly, tmp_path):
-    assert len(nightly()) == 3
-    assert nightly() == []
-    (tmp_path / "data/3.csv").write_text("y,a,b,env,kind\n1,2,3,4,u\n")
-    (tmp_path / "data/0.parquet").unlink()
-    assert nightly() == ["3.csv"]
-    before = (tmp_path / "data/3.csv").stat()
-    time.sleep(0.02)
-    (tmp_path / "data/3.csv").write_text("y,a,b,env,kind\n9,2,3,4,u\n")
-    os.utime(
-        tmp_path / "data/3.csv", ns=(before.st_atime_ns, before.st_mtime_ns)
-    )  # the same size and time
-    assert nightly() == ["3.csv"]
-    assert len(os.listdir(tmp_path / "store/v1")) == 5
-    assert nightly(prune=True) == []
-    assert len(os.listdir(tmp_path / "store/v1")) == 3
+# What is read again
 
 
-def test_another_spec_reuses_nothing(nightly):
-    nightly()
-    assert [
-        len(nightly(spec(where="a > 0"))),
-        len(nightly(spec(csv={"null": ["1"]}))),
-        len(nightly(pooled=True)),
-        len(nightly()),
-    ] == [3, 3, 3, 0]
+def test_a_rerun_reads_only_what_is_new(rescan, data):
+    assert rescan() == FILES
+    assert rescan() == []
+    (data / "3.csv").write_text(ONE_ROW)
+    (data / "0.parquet").unlink()
+    assert rescan() == ["3.csv"]
 
 
-def test_damaged_and_swapped_entries_are_read_again(nightly, tmp_path, monkeypatch):
+def test_pruning_removes_the_entries_of_deleted_and_changed_files(rescan, data, store):
+    (data / "3.csv").write_text(ONE_ROW)
+    rescan()
+    (data / "0.parquet").unlink()
+    rewrite_unnoticeably(data / "3.csv", ONE_ROW.replace("1", "9"))
+    assert rescan() == ["3.csv"]
+    assert len(list_entries(store)) == 5
+
+    assert rescan(prune=True) == []
+    assert len(list_entries(store)) == 3
+
+
+def test_a_change_of_mode_keeps_the_store_and_a_hidden_edit_does_not(rescan, data):
+    text_file = data / "3.csv"
+    rows().round(1).to_csv(text_file)
+    assert rescan() == [*FILES, "3.csv"]
+
+    for path in data.iterdir():
+        path.chmod(0o664)
+    assert rescan() == []
+
+    rewrite_unnoticeably(text_file, text_file.read_text().replace("1.5", "2.5"))
+    assert rescan() == ["3.csv"]
+
+
+def test_another_spec_neither_reuses_nor_replaces_entries(rescan):
+    rescan()
+    assert rescan(spec(where="a > 0")) == FILES
+    assert rescan(spec(csv={"null": ["1"]})) == FILES
+    assert rescan(pooled=True) == FILES
+    assert rescan() == []
+
+
+def test_damaged_swapped_and_lost_entries_are_read_again(rescan, store, monkeypatch):
     for module in (parquet, survey):
-        monkeypatch.setattr(module, "CHUNK_ROWS", 200)
-    assert len(nightly()) == 9
-    entries = sorted((tmp_path / "store/v1").iterdir())
+        monkeypatch.setattr(module, "CHUNK_ROWS", 200)  # three chunks in each file
+    assert len(rescan()) == 9
+
+    entries = list_entries(store)
     entries[0].write_bytes(entries[0].read_bytes()[:500])
     entries[4].write_bytes(entries[5].read_bytes())
     entries[8].unlink()
     with pytest.warns(cas.CvarAnchorWarning, match="damaged"):
-        assert len(nightly()) == 3
-    assert nightly() == []
+        assert len(rescan()) == 3
+    assert rescan() == []
 
 
-def test_a_file_that_changes_while_it_is_read(tmp_path, monkeypatch):
+# Other processes
+
+
+def test_a_file_that_changes_while_it_is_read_is_not_stored(tmp_path, store, monkeypatch):
     path = tmp_path / "rows.csv"
     rows().to_csv(path, index=False)
-    start = Reducer.__init__
+    start_reducer = Reducer.__init__
 
     def append_and_start(self, *arguments):
         with path.open("a") as stream:
             stream.write("1,2,3,4,u,1,1,1\n")
-        start(self, *arguments)
+        start_reducer(self, *arguments)
 
     monkeypatch.setattr(Reducer, "__init__", append_and_start)
     with pytest.raises(cas.RetryLaterError, match=r"rows\.csv changed while it was being read"):
-        cas.scan(spec(), path, store=tmp_path / "store")
-    assert os.listdir(tmp_path / "store/v1") == []
+        cas.scan(spec(), path, store=store)
+    assert list_entries(store) == []
 
 
-def test_the_lock_dies_with_its_process(cli):
-    holder = "from cvar_anchor_scale.scanning.store import Store\nwith Store('store').lock(): print(flush=True); input()"
+HOLD_THE_LOCK = """\
+from cvar_anchor_scale.scanning.store import Store
+
+with Store("store").lock():
+    print(flush=True)
+    input()
+"""
+
+
+def test_the_lock_keeps_others_out_and_dies_with_its_process(cli):
+    scan_command = "scan spec.toml rows.csv -o s.parquet --store store"
     with subprocess.Popen(
-        [sys.executable, "-c", holder], stdin=subprocess.PIPE, stdout=subprocess.PIPE
-    ) as other:
-        other.stdout.readline()
-        refused = cli("scan spec.toml rows.csv -o s.parquet --store store")
-        other.kill()
-    assert (refused.code, "Another run is using store" in refused.err) == (5, True)
-    assert cli("scan spec.toml rows.csv -o s.parquet --store store").code == 0
+        [sys.executable, "-c", HOLD_THE_LOCK], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as holder:
+        holder.stdout.readline()
+        refused = cli(scan_command)
+        holder.kill()
+    assert refused.code == 5
+    assert "Another run is using store" in refused.err
+    assert cli(scan_command).code == 0
 
 
-@pytest.mark.slow
-def test_sigkill_at_twenty_seeded_moments(tmp_path):
-    (tmp_path / "data").mkdir()
-    (tmp_path / "spec.toml").write_text(SPEC_TEXT)
-    for i in range(12):
-        rows(i).to_parquet(tmp_path / f"data/{i}.parquet")
-    unbroken, random, partial = cas.scan(spec(), tmp_path / "data"), np.random.default_rng(0), 0
+def count_finished_entries(store):
+    return len(list(store.glob("v1/*.parquet")))
+
+
+@pytest.fixture
+def run_and_kill():
+    """A function that starts a job in a new process, and kills it at a chosen moment.
+
+    That is `delay` seconds after the store has got `n_entries`. `tests.forking` describes the lines
+    that are exchanged.
+    """
     command = [sys.executable, "-m", "tests.forking"]
     with subprocess.Popen(
         command, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-    ) as parent:
-        for moment in range(20):
-            job, store, output = (
-                tmp_path / "job.toml",
-                tmp_path / f"store{moment}",
-                tmp_path / "out",
-            )
-            job.write_text(
-                f'spec = "spec.toml"\nstore = "{store.name}"\noutput = "out"\n[train]\nsources = "data"'
-            )
-            print(job, file=parent.stdin, flush=True)
-            child, entries, deadline = (
-                int(parent.stdout.readline()),
-                random.integers(0, 13),
-                time.monotonic() + 60,
-            )
-            while len(list(store.glob("v1/*.parquet"))) < entries and time.monotonic() < deadline:
+    ) as launcher:
+
+        def start_and_kill(job_file, store, *, n_entries, delay):
+            print(job_file, file=launcher.stdin, flush=True)
+            child_id = int(launcher.stdout.readline())
+            deadline = time.monotonic() + 60
+            while count_finished_entries(store) < n_entries and time.monotonic() < deadline:
                 time.sleep(0.001)
-            time.sleep(random.uniform(0, 0.15 if entries == 12 else 0.01))
-            os.kill(child, signal.SIGKILL)
-            print(file=parent.stdin, flush=True)
-            parent.stdout.readline()
-            partial += 0 < len(list(store.glob("v1/*.parquet"))) < 12
-            if (output / "current").exists():
-                assert_same(cas.Statistics.load(output / "current/train.parquet"), unbroken)
-            run(load_job(str(job)), progress=False)
-            assert_same(cas.Statistics.load(output / "current/train.parquet"), unbroken)
-            assert len(os.listdir(store / "v1")) == 12
-        parent.stdin.close()
-    assert partial >= 5
+            time.sleep(delay)
+            os.kill(child_id, signal.SIGKILL)
+            print(file=launcher.stdin, flush=True)
+            launcher.stdout.readline()
+
+        yield start_and_kill
+        launcher.stdin.close()
 
 
-def test_a_change_of_mode_keeps_the_store_and_a_hidden_edit_does_not(nightly, tmp_path):
-    rows().round(1).to_csv(path := tmp_path / "data/3.csv")
-    assert len(nightly()) == 4
-    for own in (tmp_path / "data").iterdir():
-        own.chmod(0o664)
-    assert nightly() == []
-    status = path.stat()
-    path.write_text(path.read_text().replace("1.5", "2.5"))
-    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
-    assert nightly() == ["3.csv"]
+@pytest.mark.slow
+def test_a_run_that_is_killed_at_any_moment_leaves_a_sound_store_and_output(tmp_path, run_and_kill):
+    n_files = 12
+    (tmp_path / "spec.toml").write_text(SPEC_TEXT)
+    (tmp_path / "data").mkdir()
+    for seed in range(n_files):
+        rows(seed).to_parquet(tmp_path / f"data/{seed}.parquet")
+    expected = cas.scan(spec(), tmp_path / "data")
+
+    job_file = tmp_path / "job.toml"
+    published = tmp_path / "out/current"
+    rng = np.random.default_rng(0)
+    n_killed_midway = 0
+    for attempt in range(20):
+        store = tmp_path / f"store{attempt}"
+        job_file.write_text(
+            f'spec = "spec.toml"\nstore = "{store.name}"\noutput = "out"\n[train]\nsources = "data"'
+        )
+        n_entries = rng.integers(0, n_files + 1)
+        # After the last entry, a longer delay reaches into fitting and publishing.
+        longest_delay = 0.15 if n_entries == n_files else 0.01
+        run_and_kill(job_file, store, n_entries=n_entries, delay=rng.uniform(0, longest_delay))
+        if 0 < count_finished_entries(store) < n_files:
+            n_killed_midway += 1
+        if published.exists():
+            assert_same(cas.Statistics.load(published / "train.parquet"), expected)
+
+        run(load_job(str(job_file)), progress=False)
+        assert_same(cas.Statistics.load(published / "train.parquet"), expected)
+        assert len(list_entries(store)) == n_files
+    assert n_killed_midway >= 5
