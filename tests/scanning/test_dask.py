@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import importlib
 import json
 import logging
 import os
@@ -217,6 +218,14 @@ class Cluster:
         self._stack.callback(executor.shutdown, wait=False)
         return executor.submit(cas.scan, spec(), source, dask=self.client, **options)
 
+    def load_package_on_scheduler(self):
+        """Have the scheduler import what the tasks need. Until that is done it answers nobody."""
+
+        def load():
+            importlib.import_module("cvar_anchor_scale.scanning.cluster")
+
+        self.client.run_on_scheduler(load)
+
     def wait_for_tasks(self):
         def count_tasks(dask_scheduler):
             return len(dask_scheduler.tasks)
@@ -315,6 +324,7 @@ def test_a_scan_outlives_its_last_worker(cluster, data, expected, log, tmp_path,
 
 @pytest.mark.slow
 def test_the_scan_gives_up_when_no_worker_comes_back(cluster, data, short_limit):
+    cluster.load_package_on_scheduler()  # or that silence could use up the short limit
     cluster.add_worker()
     cluster.kill_workers_at("_merge_parts", "executing")
     with pytest.raises(cas.RetryLaterError, match="No worker is left.*Start one"):
