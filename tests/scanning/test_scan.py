@@ -152,7 +152,8 @@ def test_one_row_group_is_shared_between_threads(tmp_path, monkeypatch):
 
 def mix_objects(frame):
     """Write every other environment as a string, and add a column that Arrow cannot hold."""
-    environments = [str(env) if i % 2 else env for i, env in enumerate(frame.env)]
+    environments = frame.env.tolist()
+    environments[1::2] = map(str, environments[1::2])
     return frame.assign(env=environments, junk=object())
 
 
