@@ -70,7 +70,7 @@ FORMS_BY_TRAIT = {
 PLAIN_DIALECT = {trait: forms[0] for trait, forms in FORMS_BY_TRAIT.items()}
 
 
-def draw_table(seed=0, count=500):
+def draw_table(seed, count):
     """Draw rows with the columns of `SPEC`. One target in twenty is missing."""
     rng = np.random.default_rng(seed)
     # Twenty days, so that a day above 12 tells the order of day and month.
@@ -154,7 +154,8 @@ def scan(tmp_path):
 
 @pytest.fixture(scope="module")
 def table():
-    return draw_table()
+    """Rows that fill about eight of the small blocks."""
+    return draw_table(seed=0, count=200)
 
 
 @pytest.fixture(scope="module")
@@ -183,7 +184,7 @@ def test_each_unusual_form_is_recognised(scan, table, expected, trait, form):
 def test_a_random_dialect_is_recognised(scan, seed):
     rng = np.random.default_rng(seed)
     dialect = {trait: draw_form(rng, trait) for trait in FORMS_BY_TRAIT}
-    frame = draw_table(seed)
+    frame = draw_table(seed, 500)
     reordered = frame[rng.permutation(frame.columns)]
     assert_same(scan(encode_table(reordered, **dialect)), cas.scan(SPEC, frame))
 
@@ -191,7 +192,7 @@ def test_a_random_dialect_is_recognised(scan, seed):
 def test_an_unnamed_index_empty_rows_and_a_missing_last_line_end_do_no_harm(scan, table):
     frame = table.replace("two\nlines", "one")  # so that each line is a row
     lines = frame.to_csv().splitlines()
-    lines[300:300] = ["", ",,,,,", '"","",,,,']
+    lines[120:120] = ["", ",,,,,", '"","",,,,']
     assert_same(scan("\n".join(lines).encode()), cas.scan(SPEC, frame))
 
 
@@ -206,7 +207,7 @@ def test_an_offset_is_turned_to_utc(scan, table, expected):
 
 
 def test_the_first_accent_may_come_late(scan, table):
-    frame = table.assign(env=["plain"] * 499 + ["café"])
+    frame = table.assign(env=["plain"] * 199 + ["café"])
     with pytest.warns(cas.CvarAnchorWarning, match="read as Windows-1252"):
         statistics = scan(encode_table(frame, encoding="cp1252"))
     assert statistics.environments == ["café", "plain"]
