@@ -286,8 +286,9 @@ def assert_matches_rows(statistics, frame, weights=None):
 
     means = moments.means()
     covariances = moments.covariances()
+    row_environments = frame.env.astype(str).to_numpy()
     for i, environment in enumerate(aggregates.environments):
-        is_member = (frame.env.astype(str) == environment).to_numpy()
+        is_member = row_environments == environment
         values = all_values[is_member]
         weight = weights[is_member]
         _assert_close("weight", moments.weight[i], weight.sum(), rtol=1e-12)
