@@ -1,21 +1,28 @@
 """Real SQL engines behind one small interface, so that a test can run on each of them.
 
 Every session has a time zone far from UTC, which exposes SQL that depends on the session's zone.
+Engines and emulators start once for all tests, so a test loads the table that it reads.
 """
 
 import os
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
+from urllib.parse import urlencode
 
 import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from cvar_anchor_scale.warehouse import batches
 from tests.postgres import MISSING, programs, running
+from tests.support import ROOT, free_port, listening
+
+pytest.register_assert_rewrite("tests.warehouse.support", "tests.warehouse.typed")
 
 ZONE = "Asia/Kolkata"
+_EMULATE = (ROOT / ".venv-emulators/bin/python", ROOT / "tests/warehouse/emulate.py")
 
 
 @dataclass
@@ -196,3 +203,66 @@ def trino(trino_server, tmp_path_factory):
 def engine(request):
     """Each `Engine` in turn."""
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session")
+def _bigquery_host():
+    """Start BigQuery's emulator, and return its address."""
+    port = free_port()
+    with listening(port, *_EMULATE, "bigquery", port, free_port()):
+        yield f"http://127.0.0.1:{port}"
+
+
+@pytest.fixture
+def bigquery_client(_bigquery_host, monkeypatch):
+    """A client of the emulator, which has the data set d. A bigquery:// URI leads there too."""
+    from google.auth.credentials import AnonymousCredentials
+    from google.cloud import bigquery
+
+    monkeypatch.setenv("BIGQUERY_EMULATOR_HOST", _bigquery_host)
+    options = {"api_endpoint": _bigquery_host}
+    client = bigquery.Client("project", AnonymousCredentials(), client_options=options)
+    client.create_dataset("d", exists_ok=True)
+    return client
+
+
+@dataclass
+class Snowflake:
+    """Two ways to the same schema of Snowflake's emulator."""
+
+    uri: str
+    connection: object
+    password: str
+
+
+@pytest.fixture(scope="session")
+def snowflake():
+    """The `Snowflake` of a running emulator."""
+    from snowflake import connector
+
+    port = free_port()
+    password = "hunter2"
+    # Without the timeout of 0, the driver would ask the clouds' metadata services where it runs.
+    settings = {"account": "dummy", "protocol": "http", "platform_detection_timeout_seconds": 0}
+    login = {"user": "me", "password": password, "database": "db", "schema": "s"}
+    uri = f"snowflake://me:{password}@127.0.0.1:{port}/db/s?{urlencode(settings)}"
+    with (
+        listening(port, *_EMULATE, "snowflake", port),
+        connector.connect(host="127.0.0.1", port=port, **login, **settings) as connection,
+    ):
+        yield Snowflake(uri=uri, connection=connection, password=password)
+
+
+@pytest.fixture
+def duckdb_file(cli, tmp_path):
+    """The path of w.duckdb in the command's working folder. Its table t has rows.csv."""
+    path = tmp_path / "w.duckdb"
+    with duckdb.connect(path) as connection:
+        connection.execute("CREATE TABLE t AS FROM 'rows.csv'")
+    return path
+
+
+@pytest.fixture
+def small_pages(monkeypatch):
+    """Make a stream of a few rows take several pages."""
+    monkeypatch.setattr(batches, "_PAGE_VALUES", 20)

@@ -1,4 +1,4 @@
-"""Runs an emulator of a cloud warehouse on loopback, for `test_vendors.py`.
+"""Runs an emulator of a cloud warehouse on loopback, for the fixtures in `conftest.py`.
 
     python emulate.py bigquery REST_PORT GRPC_PORT
     python emulate.py snowflake PORT

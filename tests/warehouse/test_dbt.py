@@ -21,6 +21,7 @@ KEPT = ["tpep_pickup_datetime", "PULocationID"]
 
 
 def run_script(script, folder):
+    """Run shell commands, with `cvar-anchor` and `dbt` on the PATH."""
     programs = [Path(sys.executable).parent, ROOT / ".venv-dbt/bin", os.environ["PATH"]]
     variables = {"PATH": os.pathsep.join(map(str, programs)), "DO_NOT_TRACK": "1"}
     done = subprocess.run(
@@ -33,10 +34,19 @@ def run_script(script, folder):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def test_the_examples_models_are_current():
+def read_predictions(folder):
+    with duckdb.connect(folder / "fares.duckdb") as connection:
+        return connection.table("fare_predictions").to_arrow_table()
+
+
+def test_the_examples_sums_are_current():
     """`make sql` writes them again."""
     sums = cas.sql(PROJECT / "fare.toml", dialect="duckdb", ref="trips", pooled=True)
     assert sums == (PROJECT / "models/fare_sums.sql").read_text()
+
+
+def test_the_examples_predictions_are_current():
+    """`make sql` writes them again."""
     predictions = cas.Model.load(PROJECT / "fare.json").to_sql("duckdb", ref="trips", keep=KEPT)
     assert predictions + "\n" == (PROJECT / "models/fare_predictions.sql").read_text()
 
@@ -56,8 +66,7 @@ def test_the_examples_commands_train_and_score(tmp_path):
 
     local = cas.scan(folder / "fare.toml", trips, pooled=True)
     assert_same(cas.Statistics.load(folder / "statistics.parquet"), local, 1e-9)
-    with duckdb.connect(folder / "fares.duckdb") as connection:
-        scored = connection.table("fare_predictions").to_arrow_table()
+    scored = read_predictions(folder)
     assert scored.select(KEPT).to_pydict() == trips.select(KEPT).to_pydict()
     expected = cas.Model.load(folder / "fare.json").predict(trips)
     np.testing.assert_allclose(scored["prediction"], expected, atol=1e-10)
@@ -73,6 +82,5 @@ def test_text_that_looks_like_jinja_stays_text(tmp_path):
     (folder / "models/fare_predictions.sql").write_text(model.to_sql("duckdb", ref="trips"))
     run_script("dbt run --select +fare_predictions", folder)
 
-    with duckdb.connect(folder / "fares.duckdb") as connection:
-        scored = connection.table("fare_predictions").to_arrow_table()
+    scored = read_predictions(folder)
     np.testing.assert_allclose(scored["prediction"], model.predict(frame), atol=1e-10)

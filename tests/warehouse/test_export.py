@@ -4,6 +4,7 @@ import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import sqlglot
 
@@ -11,13 +12,14 @@ import cvar_anchor_scale as cas
 from cvar_anchor_scale.warehouse.dialects import DIALECTS
 from tests.additive import PAIRS, additive_rows, additive_spec
 from tests.support import rows, spec
-from tests.warehouse.test_engines import arrow, score_in_every_way
+from tests.warehouse.support import draw_awkward_rows, number_rows, score_in_every_way, to_arrow
 
 
 def assert_scores_as_here(engine, model, frame):
-    engine.load("t", arrow(frame.assign(id=range(len(frame)))))
+    engine.load("t", to_arrow(number_rows(frame)))
+    expected = model.predict(frame)
     for predictions in score_in_every_way(engine, model):
-        np.testing.assert_allclose(predictions, model.predict(frame), atol=1e-10)
+        np.testing.assert_allclose(predictions, expected, atol=1e-10)
 
 
 @pytest.fixture(scope="module")
@@ -25,11 +27,53 @@ def curved_model():
     return cas.fit(cas.scan(additive_spec(PAIRS), additive_rows()), smooth=0.01, ridge=0.01)
 
 
-def test_the_command_prints_a_select_with_the_kept_columns(cli):
+@pytest.fixture(scope="module")
+def awkward_case():
+    """A model of the first 300 awkward rows, and all of them, with new and missing values."""
+    frame = number_rows(draw_awkward_rows()).astype({"code": float})
+    awkward_spec = spec(
+        numeric={"a": "ln(a + 3)", "hole": "hole", "ratio": "b / n"},
+        periodic={"h": {"of": "hour(zoned)", "period": 24}},
+        categorical={
+            "word": "word",
+            "code": "code",
+            "dow": "dayofweek(t)",
+            "big": "b > 1",
+            "year": "date_trunc('year', t)",
+            "flag": "flag",
+        },
+    )
+    model = cas.fit(cas.scan(awkward_spec, frame[:300]))
+    frame.loc[300:309, "word"] = None
+    frame.loc[310:319, "word"] = "new"
+    frame.loc[320:329, "code"] = np.nan
+    frame.loc[330:339, "code"] = 9
+    frame.loc[340:345, "hole"] = np.inf
+
+    n_unscored = np.isnan(model.predict(frame)).sum()
+    assert 100 < n_unscored < 300, "the case needs many rows with a prediction and many without"
+    return model, frame
+
+
+def test_new_and_missing_values_are_scored_as_here(engine, awkward_case):
+    model, frame = awkward_case
+    assert_scores_as_here(engine, model, frame)
+
+
+def test_a_scored_file_has_nulls_as_a_warehouse_does(awkward_case, tmp_path):
+    model, frame = awkward_case
+    frame.to_parquet(tmp_path / "in.parquet")
+    model.predict_to(tmp_path / "in.parquet", tmp_path / "out.parquet")
+    written = pq.read_table(tmp_path / "out.parquet")["prediction"]
+
+    expected = model.predict(frame)
+    assert written.null_count == np.isnan(expected).sum()
+    np.testing.assert_allclose(written.to_numpy(), expected, atol=1e-10)
+
+
+def test_the_command_prints_a_select_with_the_kept_columns(cli, duckdb_file):
     model = cas.fit(cas.scan(spec(), rows()))
     model.save("m.json")
-    with duckdb.connect("w.duckdb") as connection:
-        connection.execute("CREATE TABLE t AS FROM 'rows.csv'")
     untyped = cli("export m.json --dialect duckdb --table t --keep env,Y").out
     typed = cli("export m.json --connect w.duckdb --table t --keep env,y").out
     assert len(typed) < len(untyped)
@@ -50,8 +94,9 @@ def test_the_command_prints_a_select_with_the_kept_columns(cli):
         ({"table": "t"}, "Give a dialect"),
         ({"connect": "w.duckdb"}, "give a table or a query"),
     ],
+    ids=["keep alone", "table and ref", "keep prediction", "no dialect", "connect alone"],
 )
-def test_options_that_do_not_fit_together(curved_model, options, message):
+def test_options_that_do_not_fit_together_are_refused(curved_model, options, message):
     with pytest.raises(cas.SpecError, match=message):
         curved_model.to_sql(**options)
 
@@ -71,7 +116,7 @@ def test_an_expression_past_the_engines_limit_names_the_select(curved_model):
 
 def test_a_short_expression_can_define_a_generated_column(postgres):
     model = cas.fit(cas.scan(spec(categorical={}), rows()))
-    postgres.load("t", arrow(rows()))
+    postgres.load("t", to_arrow(rows()))
     postgres.connection.execute(
         f"ALTER TABLE t ADD p float8 GENERATED ALWAYS AS ({model.to_sql('postgres')}) STORED"
     )
@@ -80,11 +125,12 @@ def test_a_short_expression_can_define_a_generated_column(postgres):
 
 @pytest.mark.parametrize("target", ["ln(price + 1) / 2", "3 - sqrt(price)"])
 def test_the_original_scale_is_that_of_local_predictions(engine, target):
-    frame = rows(0, 60).assign(price=lambda frame: np.exp(frame.y / 3))
+    frame = rows(count=60)
+    frame["price"] = np.exp(frame.y / 3)
     model = cas.fit(cas.scan(spec(target=target), frame))
     # These rows go far beyond training, where a root would be below zero, and some lack a value.
     frame["a"] = (10 * frame.a).mask(frame.index < 3)
-    engine.load("t", arrow(frame.assign(id=range(len(frame)))))
+    engine.load("t", to_arrow(number_rows(frame)))
 
     expected = model.predict(frame, original_scale=True)
     for predictions in score_in_every_way(engine, model, original_scale=True):
@@ -98,34 +144,40 @@ def test_levels_and_names_stay_text_in_comments(engine):
     assert_scores_as_here(engine, cas.fit(cas.scan(named, frame)), frame)
 
 
-def test_hundreds_of_levels(engine):
+def test_hundreds_of_levels_are_scored(engine):
     frame = rows().assign(number=np.arange(600) % 150)
     frame["word"] = "w" + (frame.number % 70).astype(str)
     keys = {"number": "number", "word": "word"}
     model = cas.fit(cas.scan(spec(categorical=keys), frame), ridge=0.01)
-    assert_scores_as_here(engine, model, frame.assign(number=frame.number - 3))
+    frame["number"] -= 3  # which makes three levels that the model has not seen
+    assert_scores_as_here(engine, model, frame)
 
 
-def test_hundreds_of_terms(duck):
-    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 500))).add_prefix("x")
+def test_hundreds_of_terms_are_scored(duck):
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame(rng.normal(size=(600, 500))).add_prefix("x")
     frame = rows(environments=2).join(wide)
     numbers = spec(numeric={name: name for name in wide}, categorical={})
     model = cas.fit(cas.scan(numbers, frame), gamma=1, alpha=1, ridge=1)
-    duck.load("t", arrow(frame[:5]))
+    duck.load("t", to_arrow(frame[:5]))
     scored = duck.fetch(model.to_sql("duckdb", table="t"))
     np.testing.assert_allclose(scored["prediction"], model.predict(frame[:5]), atol=1e-10)
 
 
-@pytest.mark.parametrize("options", [{"baseline": "v"}, {"missing": "level", "unseen": "average"}])
-def test_text_that_spells_the_level_of_missing_values(engine, options):
+@pytest.mark.parametrize(
+    "options",
+    [{"baseline": "v"}, {"missing": "level", "unseen": "average"}],
+    ids=["missing is dropped", "missing is a level"],
+)
+def test_text_that_spells_the_level_of_missing_values_is_scored_as_here(engine, options):
     frame = rows().replace({"kind": {"u": "(missing)"}})
     model = cas.fit(cas.scan(spec(categorical={"kind": {"of": "kind", **options}}), frame))
     frame.loc[:5, "kind"] = None
     assert_scores_as_here(engine, model, frame)
 
 
-@pytest.mark.parametrize("words", [("yes", "no"), ("Y", "N"), ("True", "False")])
-def test_booleans_where_training_had_words(engine, words):
+@pytest.mark.parametrize("words", [("yes", "no"), ("Y", "N"), ("True", "False")], ids="/".join)
+def test_booleans_are_scored_as_the_words_that_training_had(engine, words):
     frame = rows()
     is_yes = frame.kind == "v"
     training = frame.assign(kind=np.where(is_yes, *words))
@@ -138,7 +190,8 @@ def test_booleans_where_training_had_words(engine, words):
 def test_a_filter_on_the_select_reaches_an_index(postgres):
     """Analysts make a view of it, and look single rows up there."""
     model = cas.fit(cas.scan(spec(spline={"s": {"of": "b", "knots": [0, 1, 2]}}), rows()))
-    postgres.load("t", pa.Table.from_pandas(rows(count=20_000).assign(id=range(20_000))))
+    many_rows = number_rows(rows(count=20_000))  # For a few, the planner would use no index.
+    postgres.load("t", pa.Table.from_pandas(many_rows))
     postgres.connection.execute("CREATE INDEX ON t (id); ANALYZE t")
     select = model.to_sql("postgres", table="t", keep=["id"])
     steps = postgres.fetch(f"EXPLAIN SELECT * FROM ({select}) AS scored WHERE id = 7")[0]

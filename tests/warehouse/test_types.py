@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 import cvar_anchor_scale as cas
 from tests import generated
 from tests.support import rows, spec
-from tests.warehouse.test_engines import arrow, same_as_local, score_in_every_way
+from tests.warehouse.support import assert_scans_as_local, score_in_every_way, to_arrow
 
 
 @pytest.mark.slow
@@ -25,9 +25,10 @@ def test_generated_expressions_equal_the_local_scan(engine):
     )
     @given(generated.numbers(2) | generated.conditions(1), generated.seeds)
     def check(expression, seed):
-        local = generated.row_values(expression.text, tables[seed % 2])
+        index = seed % len(tables)
+        local = generated.row_values(expression.text, tables[index])
         pushed = generated.row_values(
-            expression.text, engine.connection, table=f"generated_{seed % 2}"
+            expression.text, engine.connection, table=f"generated_{index}"
         )
         # The query subtracts the mean from every row, which costs small values their last digits.
         np.testing.assert_allclose(pushed, local, rtol=1e-12, atol=1e-14 * np.abs(local).max())
@@ -35,7 +36,7 @@ def test_generated_expressions_equal_the_local_scan(engine):
     check()
 
 
-def test_wide_integers_float32_and_decimals(engine):
+def test_wide_integers_float32_and_decimals_are_computed_exactly(engine):
     table = pa.table(
         {
             "id": range(4),
@@ -61,11 +62,10 @@ def test_wide_integers_float32_and_decimals(engine):
         numeric=numeric,
         categorical={"s_key": "s", "rest": "stop % 2"},
     )
-    statistics = same_as_local(engine, typed_spec, table)
+    statistics = assert_scans_as_local(engine, typed_spec, table)
     means = statistics.to_arrow().to_pydict()
-    assert means["target_mean"][:2] == pytest.approx(
-        [4_000_000_000**2, 4_000_000_001**2], rel=1e-15
-    )
+    squares = [4_000_000_000**2, 4_000_000_001**2]  # which overflow 64 bits with a sign
+    assert means["target_mean"][:2] == pytest.approx(squares, rel=1e-15)
     expected = {
         "span": [1, 2, 3, 5],
         "low": [1, 1, 0, 1],
@@ -79,7 +79,7 @@ def test_wide_integers_float32_and_decimals(engine):
     assert statistics.info()["levels"]["s_key"] == ["0.1", "0.3", "0.7"]
 
 
-def test_text_that_holds_numbers_times_and_codes(engine):
+def test_text_is_read_as_numbers_times_or_codes_by_its_use(engine):
     table = pa.table(
         {
             "y": ["1.5", " 2", "NA", "4"],
@@ -98,10 +98,11 @@ def test_text_that_holds_numbers_times_and_codes(engine):
         columns={"code": "text", "tip": {"absent": "null"}},
         weight="coalesce(tip, 2)",
     )
-    statistics = same_as_local(engine, typed_spec, table)
+    statistics = assert_scans_as_local(engine, typed_spec, table)
     assert statistics.environments == ["007", "250.0", "250.00"]
     assert statistics.rows["dropped"] == 1
-    assert statistics.to_arrow()["mean_h"].to_pylist() == pytest.approx([23, 3, 3])
+    hours = statistics.to_arrow()["mean_h"].to_pylist()
+    assert hours == pytest.approx([23, 3, 3])
     assert statistics.info()["levels"]["area"] == ["100", "941"]
 
 
@@ -117,15 +118,18 @@ def test_text_that_holds_numbers_times_and_codes(engine):
         ([1, 2, 3], [2.0, 2.5, np.nan, np.inf, 3.0]),
         ([0.1, 0.2, 0.3], pa.array([0.2, 0.3, 0.4], pa.float32())),
     ],
+    ids=["integers as text", "fractions as text", "dates as text", "integers", "float32"],
 )
 def test_exported_sql_agrees_with_predict_on_unseen_levels(engine, levels, new):
     frame = rows()
-    frame["kind"] = frame.kind.map(dict(zip("uvw", levels, strict=True)))
-    model = cas.fit(cas.scan(spec(numeric={}), arrow(frame)))
+    level_by_kind = dict(zip("uvw", levels, strict=True))
+    frame["kind"] = frame.kind.map(level_by_kind)
+    model = cas.fit(cas.scan(spec(numeric={}), to_arrow(frame)))
     table = pa.table({"id": range(len(new)), "kind": new})
     engine.load("t", table)
+    expected = model.predict(table)
     for predictions in score_in_every_way(engine, model):
-        np.testing.assert_allclose(predictions, model.predict(table), atol=1e-12)
+        np.testing.assert_allclose(predictions, expected, atol=1e-12)
 
 
 def test_printed_sql_compares_a_float32_as_one_and_takes_declared_types(engine):

@@ -5,18 +5,16 @@ import os
 import shutil
 import sys
 from pathlib import Path
-from urllib.parse import urlencode
 
 import pyarrow as pa
 import pytest
 
 import cvar_anchor_scale as cas
-from tests.support import ROOT, assert_same, free_port, listening, process, rows, spec
+from tests.support import assert_same, free_port, listening, process, rows, spec
 from tests.warehouse import servers
 
 pytestmark = pytest.mark.engines
 
-EMULATE = (ROOT / ".venv-emulators/bin/python", ROOT / "tests/warehouse/emulate.py")
 SPEC = spec(
     weight="w",
     partition="month",
@@ -25,6 +23,9 @@ SPEC = spec(
     numeric={"a": "a"},
 )
 ROWS = rows(0, 120, 4)
+CLICKHOUSE_URI = "clickhouse://me:hunter2@127.0.0.1:{port}/default?compress=false"
+BIGQUERY_SOURCE = "--connect bigquery://project --table d.t"
+ROLES = "--target y --environment env --features a"
 BILLED_JOB = """\
 spec = "spec.toml"
 output = "out"
@@ -45,91 +46,105 @@ def write_insert(table):
     return f"INSERT INTO {table} VALUES {', '.join(tuples)}"
 
 
-def test_bigquery(cli, monkeypatch):
-    from google.auth.credentials import AnonymousCredentials
+# BigQuery
+
+
+@pytest.fixture
+def bigquery_table(bigquery_client):
+    """Put `ROWS` into the emulator's table d.t."""
+    columns = (
+        "y FLOAT64, a FLOAT64, b FLOAT64, env INT64, kind STRING, w INT64, month INT64, flag BOOL"
+    )
+    bigquery_client.delete_table("d.t", not_found_ok=True)
+    bigquery_client.query(f"CREATE TABLE d.t ({columns})").result()
+    bigquery_client.query(write_insert("d.t")).result()
+
+
+@pytest.fixture
+def costly_table(bigquery_table, monkeypatch):
+    """Make a query of d.t cost 5 GB. The emulator bills nothing, so that is put in its answers."""
     from google.cloud import bigquery
 
-    port = free_port()
-    monkeypatch.setenv("BIGQUERY_EMULATOR_HOST", f"http://127.0.0.1:{port}")
-    with listening(port, *EMULATE, "bigquery", port, free_port()):
-        client = bigquery.Client("project", AnonymousCredentials())
-        client.create_dataset("d")
-        columns = (
-            "y FLOAT64, a FLOAT64, b FLOAT64, env INT64, kind STRING, w INT64, month INT64, "
-            "flag BOOL"
-        )
-        client.query(f"CREATE TABLE d.t ({columns})").result()
-        client.query(write_insert("d.t")).result()
-
-        by_address = cas.scan(SPEC, "bigquery://project", table="d.t", store="store")
-        assert_same(by_address, cas.scan(SPEC, ROWS), 1e-8)
-        by_client = cas.scan(spec(), client, table="d.t", max_bytes_billed="1GB")
-        assert_same(by_client, cas.scan(spec(), ROWS), 1e-8)
-
-        # The emulator bills nothing, so the size is put into its answers.
-        n_bytes = 5 * 10**9
-        billed = property(lambda job: 0 if "LIMIT 0" in job.query else n_bytes)
-        monkeypatch.setattr(bigquery.QueryJob, "total_bytes_processed", billed)
-        Path("job.toml").write_text(BILLED_JOB)
-
-        (planned_input,) = cli("run job.toml --dry-run --json").json["train"]["inputs"]
-        assert planned_input["bytes_billed"] == n_bytes
-        dry_run = cli("scan spec.toml --connect bigquery://project --table d.t -o s --dry-run")
-        assert "5,000,000,000 bytes" in dry_run.out
-        refused = cli("run job.toml")
-        assert refused.code == 3
-        assert "It was not run" in refused.err
-
-        # One cap covers the sample and the pass together.
-        monkeypatch.setattr(bigquery.QueryJob, "total_bytes_billed", billed)
-        source = (
-            "--connect bigquery://project --table d.t --target y --environment env --features a"
-        )
-        assert "5,000,000,000 bytes" in cli(f"init {source} -o s.toml --dry-run").out
-        assert "10,000,000,000 bytes" in cli(f"learn {source} -o m --dry-run").out
-        assert cli(f"init {source} -o s.toml --max-bytes-billed 7GB").code == 0
-        assert "It was not run" in cli(f"learn {source} -o m --max-bytes-billed 7GB").err
-        assert cli(f"learn {source} -o m --max-bytes-billed 10GB").code == 0
+    size = property(lambda job: 0 if "LIMIT 0" in job.query else 5 * 10**9)
+    monkeypatch.setattr(bigquery.QueryJob, "total_bytes_processed", size)
+    monkeypatch.setattr(bigquery.QueryJob, "total_bytes_billed", size)
 
 
-def test_snowflake():
-    import snowflake.connector
-
-    port = free_port()
-    settings = {"account": "dummy", "protocol": "http", "platform_detection_timeout_seconds": 0}
-    login = {
-        "user": "me",
-        "password": "hunter2",
-        "host": "127.0.0.1",
-        "port": port,
-        "database": "db",
-        "schema": "s",
-    }
-    uri = f"snowflake://me:hunter2@127.0.0.1:{port}/db/s?{urlencode(settings)}"
-    with (
-        listening(port, *EMULATE, "snowflake", port),
-        snowflake.connector.connect(**login, **settings) as connection,
-    ):
-        columns = "y FLOAT, a FLOAT, b FLOAT, env INT, kind TEXT, w INT, month INT, flag BOOLEAN"
-        connection.cursor().execute(f"CREATE TABLE t ({columns})")
-        connection.cursor().execute(write_insert("t"))
-
-        with_flag = spec(numeric={"a": "a", "f": "flag"}, weight="w")
-        local = cas.scan(with_flag, ROWS.assign(flag=ROWS.a > 0))
-        assert_same(cas.scan(with_flag, uri, table="t"), local, 1e-8)
-        with pytest.raises(cas.DataError) as caught:
-            cas.scan(with_flag, uri, table="none")
-        assert "hunter2" not in str(caught.value)
+def test_bigquery_is_scanned_by_its_address(bigquery_table, tmp_path):
+    pushed = cas.scan(SPEC, "bigquery://project", table="d.t", store=tmp_path)
+    assert_same(pushed, cas.scan(SPEC, ROWS), 1e-8)
 
 
-def test_clickhouse_over_http(clickhouse):
+def test_bigquery_is_scanned_through_a_users_client(bigquery_table, bigquery_client):
+    pushed = cas.scan(spec(), bigquery_client, table="d.t", max_bytes_billed="1GB")
+    assert_same(pushed, cas.scan(spec(), ROWS), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("command", "size"),
+    [
+        pytest.param(f"scan spec.toml {BIGQUERY_SOURCE}", "5,000,000,000 bytes", id="scan"),
+        pytest.param(f"init {BIGQUERY_SOURCE} {ROLES}", "5,000,000,000 bytes", id="init"),
+        pytest.param(f"learn {BIGQUERY_SOURCE} {ROLES}", "10,000,000,000 bytes", id="learn"),
+    ],
+)
+def test_a_dry_run_says_what_bigquery_would_bill(cli, costly_table, command, size):
+    assert size in cli(f"{command} -o out --dry-run").out
+
+
+def test_a_job_past_its_cap_is_planned_but_not_run(cli, costly_table):
+    Path("job.toml").write_text(BILLED_JOB)
+    (planned_input,) = cli("run job.toml --dry-run --json").json["train"]["inputs"]
+    assert planned_input["bytes_billed"] == 5 * 10**9
+
+    refused = cli("run job.toml")
+    assert refused.code == 3
+    assert "It was not run" in refused.err
+
+
+def test_one_cap_covers_the_sample_and_the_pass_together(cli, costly_table):
+    source = f"{BIGQUERY_SOURCE} {ROLES}"
+    assert cli(f"init {source} -o s.toml --max-bytes-billed 7GB").code == 0
+    assert "It was not run" in cli(f"learn {source} -o m --max-bytes-billed 7GB").err
+    assert cli(f"learn {source} -o m --max-bytes-billed 10GB").code == 0
+
+
+# Snowflake
+
+
+def test_snowflake_is_scanned_by_its_address(snowflake):
+    columns = "y FLOAT, a FLOAT, b FLOAT, env INT, kind TEXT, w INT, month INT, flag BOOLEAN"
+    snowflake.connection.cursor().execute(f"CREATE OR REPLACE TABLE t ({columns})")
+    snowflake.connection.cursor().execute(write_insert("t"))
+
+    with_flag = spec(numeric={"a": "a", "f": "flag"}, weight="w")
+    local = cas.scan(with_flag, ROWS.assign(flag=ROWS.a > 0))
+    assert_same(cas.scan(with_flag, snowflake.uri, table="t"), local, 1e-8)
+
+
+def test_snowflakes_error_hides_the_password(snowflake):
+    with pytest.raises(cas.DataError) as caught:
+        cas.scan(spec(), snowflake.uri, table="none")
+    assert snowflake.password not in str(caught.value)
+
+
+# ClickHouse
+
+
+def test_clickhouse_is_scanned_over_http(clickhouse):
     clickhouse.load("t", pa.Table.from_pandas(ROWS))
     with servers.serving(servers.clickhouse_over(clickhouse.connection._conn)) as port:
-        uri = f"clickhouse://me:hunter2@127.0.0.1:{port}/default?compress=false"
-        assert_same(cas.scan(SPEC, uri, table="t"), cas.scan(SPEC, ROWS), 1e-8)
+        pushed = cas.scan(SPEC, CLICKHOUSE_URI.format(port=port), table="t")
+    assert_same(pushed, cas.scan(SPEC, ROWS), 1e-8)
+
+
+def test_a_clickhouse_that_is_down_is_worth_a_retry_and_hides_the_password():
     with pytest.raises(cas.RetryLaterError) as caught:
-        cas.scan(SPEC, uri, table="t")
+        cas.scan(SPEC, CLICKHOUSE_URI.format(port=free_port()), table="t")
     assert "hunter2" not in str(caught.value)
+
+
+# Databricks and Spark
 
 
 def test_databricks_gets_what_its_driver_takes(monkeypatch):
@@ -147,7 +162,7 @@ def test_databricks_gets_what_its_driver_takes(monkeypatch):
         cas.scan(SPEC, uri, table="t")
 
 
-def test_spark_connect(cli, tmp_path):
+def test_spark_is_scanned_through_spark_connect(cli, tmp_path):
     import pyspark
 
     assert shutil.which("java"), "Spark needs Java 17 or later"
