@@ -128,7 +128,6 @@ EXPRESSIONS_BY_SUBJECT = {
         "later > t",
     ],
 }
-ANCHORED = spec(environment=None, anchors={"z": "w", "e": {"of": "env", "categorical": True}})
 
 
 def test_the_taxi_case_has_its_recorded_counts_and_fits(engine):
@@ -254,9 +253,10 @@ def test_a_hundred_features_are_summed(engine):
 
 def test_anchors_are_summed_over_a_query_but_give_no_tail(engine):
     engine.load("t", to_arrow(rows()))
+    anchored = spec(environment=None, anchors={"z": "w", "e": {"of": "env", "categorical": True}})
     query = "SELECT * FROM t WHERE a > 0 -- recent\n;"
-    statistics = cas.scan(ANCHORED, engine.connection, query=query)
-    assert_same(statistics, cas.scan(ANCHORED, rows().query("a > 0")))
+    statistics = cas.scan(anchored, engine.connection, query=query)
+    assert_same(statistics, cas.scan(anchored, rows().query("a > 0")))
     with pytest.raises(cas.SpecError, match="not from a warehouse"):
         cas.fit(statistics, alpha=0.5)
 

@@ -1,7 +1,7 @@
 """The query that `sql` prints, and what `import` makes of its result."""
 
+import functools
 import json
-from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,6 +13,7 @@ from tests.support import ROOT, TAXI, assert_same, rows, spec
 from tests.warehouse.support import to_arrow
 
 FIXTURES = ROOT / "tests/fixtures"
+RELEASED_RESULTS = sorted(FIXTURES.glob("*/results/*.csv.gz"))
 DIALECT_NAMES = [
     "duckdb",
     "postgres",
@@ -31,6 +32,7 @@ TAXI_COLUMNS = (
 FOLDED_TAXI_COLUMNS = {"snowflake": TAXI_COLUMNS.upper(), "redshift": TAXI_COLUMNS.lower()}
 
 
+@functools.cache
 def make_wide_spec(n_features):
     return spec(numeric={f"x{i}": f"x{i}" for i in range(n_features)})
 
@@ -163,21 +165,21 @@ def test_the_rows_themselves_are_refused():
         cas.import_result(spec(), rows())
 
 
+def name_fixture(path):
+    return str(path.relative_to(FIXTURES))
+
+
 @pytest.mark.parametrize("pooled", [False, True], ids=["as printed", "pooled"])
-@pytest.mark.parametrize(
-    "name",
-    sorted(str(path.relative_to(FIXTURES)) for path in FIXTURES.glob("*/results/*.csv.gz")),
-)
-def test_results_of_released_queries_are_imported(name, pooled):
-    """Each is the result of what a release printed for the spec beside it."""
-    path = FIXTURES / name
-    spec_path = FIXTURES / name.replace(".csv.gz", ".json")
+@pytest.mark.parametrize("path", RELEASED_RESULTS, ids=name_fixture)
+def test_results_of_released_queries_are_imported(path, pooled):
+    """Each is the result, on the fixtures' rows, of the query for the spec beside it."""
+    spec_path = path.with_name(path.name.replace(".csv.gz", ".json"))
     stored_spec = json.loads(spec_path.read_text())
     statistics = cas.import_result(stored_spec, path, pooled=pooled)
     local = cas.scan(stored_spec, FIXTURES / "v1/rows.csv", pooled=statistics.pooled)
 
     # The first release's query has no ranges and no squared weights.
-    is_later = not Path(name).is_relative_to("v1")
+    is_later = not path.is_relative_to(FIXTURES / "v1")
     assert_same(statistics, local, compare_ranges=is_later, compare_square_weight=is_later)
     has_every_range = None not in statistics.info()["ranges"].values()
     assert has_every_range == is_later

@@ -24,15 +24,12 @@ ARRANGEMENTS = list(
         ["full", "pooled"],
     )
 )
+SPLINE = {"s": {"of": "b", "knots": [0, 1, 2]}}
 
 for_each_billed_spec = pytest.mark.parametrize(
     "changes",
-    [
-        pytest.param({}, id="plain"),
-        pytest.param({"weight": "w"}, id="weight"),
-        pytest.param({"spline": {"s": {"of": "b", "knots": [0, 1, 2]}}}, id="spline"),
-        pytest.param({"spline": {"s": {"of": "b", "knots": [0, 1, 2]}}, "weight": "w"}, id="both"),
-    ],
+    [{}, {"weight": "w"}, {"spline": SPLINE}, {"spline": SPLINE, "weight": "w"}],
+    ids=["plain", "weight", "spline", "both"],
 )
 
 

@@ -118,7 +118,10 @@ def test_an_absent_file_is_refused(tmp_path):
 
 
 class OtherDriver:
-    """A DB-API connection of which nothing is known."""
+    """A DB-API connection of which nothing is known.
+
+    A driver is recognised by words in its module's name, so this file must not be named after one.
+    """
 
     def __init__(self, connection):
         self.cursor = connection.cursor
