@@ -156,9 +156,7 @@ def test_what_learn_writes_runs_there(engine):
     assert_same(pushed, cas.scan(suggested, frame, pooled=True), 1e-9)
 
 
-def test_a_holdout_is_evaluated_there_on_all_its_rows(cli, duckdb_file, monkeypatch):
-    # Drawing the report would take most of the time.
-    monkeypatch.setattr("cvar_anchor_scale.reporting.page.can_report", lambda: False)
+def test_a_holdout_is_evaluated_there_on_all_its_rows(cli, duckdb_file):
     command = "learn --connect w.duckdb --table t --target y --environment env --features a,b"
     summary = cli(f"{command} --holdout-where month=4 -o m --json").json
     model = cas.Selection.load("m/model.json").model

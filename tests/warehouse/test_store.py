@@ -36,6 +36,18 @@ def test_only_new_and_refreshed_partitions_are_queried(engine, tmp_path):
     assert_same(load_and_scan(shrunk, refresh="latest"), cas.scan(monthly, shrunk))
 
 
+def test_a_single_number_names_a_partition_to_refresh(tmp_path):
+    monthly = spec(partition="month")
+    frame = rows()
+    with duckdb.connect() as connection:
+        connection.from_df(frame).create("t")
+        cas.scan(monthly, connection, table="t", store=tmp_path)
+        connection.execute("UPDATE t SET y = y + 1 WHERE month = 2")
+        refreshed = cas.scan(monthly, connection, table="t", store=tmp_path, refresh=2)
+    changed = frame.assign(y=frame.y.mask(frame.month == 2, frame.y + 1))
+    assert_same(refreshed, cas.scan(monthly, changed))
+
+
 def create_namesake(connection, target, kind="TABLE"):
     """Create the table `same` with one row, whose target tells it from the others of that name."""
     connection.execute(
