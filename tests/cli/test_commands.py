@@ -171,8 +171,9 @@ def test_debug_shows_the_traceback(cli, command):
 def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     message = cli("scan spec.toml rows.csv -o s.parquet --dask local").err
-    assert "pip install" in message
-    assert "[dask]" in message
+    # The first works anywhere. The package's own name would not, since it is not on PyPI.
+    assert "pip install 'dask[dataframe,distributed]>=" in message
+    assert "pip install '.[dask]'" in message
 
 
 @pytest.mark.parametrize(
