@@ -145,15 +145,17 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        advice = " ".join(advise_install(extra))
         raise SpecError(
-            f"This needs {module}, which is in the {extra!r} extra. {advise_install(extra)}"
+            f"This needs {module}, which is in the {extra!r} extra. {advice}"
         ) from error
 
 
-def advise_install(extra: str) -> str:
+def advise_install(extra: str) -> list[str]:
     """Say how to install an extra, whether the package came from a clone, a wheel or a git URL.
 
-    The package is not on PyPI, so the command names the extra's own requirements.
+    The package is not on PyPI, so the command names the extra's own requirements. Each entry of
+    the result has one whole command.
     """
     from importlib import metadata  # It is slow to import, and only this advice needs it.
 
@@ -168,5 +170,5 @@ def advise_install(extra: str) -> str:
         if re.search(rf"""extra == ['"]{extra}['"]""", line)
     ]
     if not requirements:
-        return f"In a clone of the project, run: {in_clone}"
-    return f"Run: pip install {' '.join(requirements)} (or in a clone: {in_clone})"
+        return [f"In a clone of the project, run: {in_clone}"]
+    return [f"Run: pip install {' '.join(requirements)}", f"(or in a clone: {in_clone})"]

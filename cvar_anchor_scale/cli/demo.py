@@ -144,4 +144,5 @@ def _print_next_steps(folder: Path) -> None:
     if can_report():
         display.print_section(f"For pictures, open {folder / 'report.html'}")
     else:
-        display.print_section(f"Pictures need the 'report' extra. {advise_install('report')}")
+        display.print_section("Pictures need the 'report' extra.")
+        print("\n".join(advise_install("report")))  # Wrapping would cut a command in two.
