@@ -69,11 +69,10 @@ def cli(capsys, tmp_path, monkeypatch):
     at spaces, so `cli("info s.parquet")` is `cli("info", "s.parquet")`.
     """
     from cvar_anchor_scale.cli.main import execute
-    from tests.support import SPEC_TEXT, rows
+    from tests.cli.folders import write_usual_files
 
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "spec.toml").write_text(SPEC_TEXT)
-    rows().to_csv(tmp_path / "rows.csv", index=False)
+    write_usual_files(tmp_path)
 
     def run(*arguments):
         if len(arguments) == 1:

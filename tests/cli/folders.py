@@ -20,6 +20,13 @@ def write_usual_files(folder):
     rows().to_csv(folder / "rows.csv", index=False)
 
 
+def write_usual_results(folder):
+    """Write the usual files, their statistics in s.parquet and the default grid in m.json."""
+    write_usual_files(folder)
+    run_in(folder, "scan spec.toml rows.csv -o s.parquet")
+    run_in(folder, "fit s.parquet -o m.json")
+
+
 def run_in(folder, *arguments):
     """Run a command that must succeed, as the `cli` fixture would, and return its `Outcome`."""
     if len(arguments) == 1:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.cli.folders import Snapshot, run_in, write_usual_files
+from tests.cli.folders import Snapshot, run_in, write_usual_files, write_usual_results
 from tests.support import COMMAND, SPEC_TEXT, rows
 
 FIT_BOTH = "fit a.parquet b.parquet --gamma 1,inf --alpha 0.5 --features a,kind -o m.json --json"
@@ -93,9 +93,7 @@ def test_names_stay_text_in_tables_and_csv(cli):
 @pytest.fixture(scope="module")
 def good_and_bad_files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("failures")
-    write_usual_files(folder)
-    run_in(folder, "scan spec.toml rows.csv -o s.parquet")
-    run_in(folder, "fit s.parquet -o m.json")
+    write_usual_results(folder)
 
     parquet = rows().to_parquet()
     contents = {

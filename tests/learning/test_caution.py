@@ -9,7 +9,7 @@ from cvar_anchor_scale.demo.trips import synthetic_trips
 from cvar_anchor_scale.models.evaluation import compute_residuals
 from cvar_anchor_scale.models.model import as_record
 from cvar_anchor_scale.models.residuals import has_training_rows
-from tests.cli.folders import run_in, write_usual_files
+from tests.cli.folders import run_in, write_usual_results
 from tests.support import TAXI, design, residuals, rows, spec
 
 # The cautious choice
@@ -88,9 +88,7 @@ def test_r_squared_equals_that_from_the_rows(least_squares, frame):
 def folder(tmp_path_factory):
     """A folder with the usual rows, their statistics in s.parquet and a grid in m.json."""
     folder = tmp_path_factory.mktemp("summaries")
-    write_usual_files(folder)
-    run_in(folder, "scan spec.toml rows.csv -o s.parquet")
-    run_in(folder, "fit s.parquet -o m.json")
+    write_usual_results(folder)
     return folder
 
 
